@@ -1,0 +1,221 @@
+"""`reconstruct` and `reconstruct_batch`."""
+
+import functools
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from wavetag.library import arguments
+from wavetag.library.results import Fit, Fits
+from wavetag.library.transforms import Whitener, covariance_matrix, to_one_index
+from wavetag_kernels import arrays
+from wavetag_kernels.compiler import entry
+from wavetag_kernels.hits import COLUMNS, MAX_POSITION_M, new_table
+from wavetag_kernels.lanes import WIDTH, Floats
+
+_FLOAT64 = np.dtype(np.float64)
+_SCRATCH_ROWS = 2048
+# Shared by all threads: the single-event kernel keeps the interpreter lock while it runs.
+_SCRATCH = new_table(_SCRATCH_ROWS)
+
+
+@functools.cache
+def _event_kernel() -> Callable[..., tuple[float, ...]]:
+    row, options = np.zeros(1), arguments.options("mle", 1.0, False, 0.0, 0.0, ())
+    return entry(arrays.fit_event, _SCRATCH, row, row, options, _SCRATCH, strided=True)
+
+
+@functools.lru_cache(maxsize=64)
+def _prepared(
+    sigma_ns: float, method: str, refractive_index: float, *rest: Any
+) -> tuple[Callable[..., tuple[float, ...]], Floats, NDArray[Any]]:
+    """All that a call with plain settings needs, checked once and not at every call."""
+    index = float(arguments.indices(refractive_index, 0))
+    options = arguments.options(method, index, *rest[:-1], arguments.model_bins(rest[-1]))
+    return _event_kernel(), arguments.sigmas(sigma_ns, _SCRATCH_ROWS), options
+
+
+def reconstruct(
+    positions_m: ArrayLike,
+    times_ns: ArrayLike,
+    sigma_ns: ArrayLike = 10.0,
+    method: str = "mle",
+    refractive_index: ArrayLike = 1.00014,
+    allow_upgoing: bool = False,
+    *,
+    covariance_ns2: ArrayLike | None = None,
+    floor_zenith_deg: float = 0.0,
+    floor_across_deg: float = 0.0,
+    sigma_model: ArrayLike = (),
+) -> Fit:
+    """Fit a plane wave to one event.
+
+    Positions are x north, y west, z up. Give epoch times as integers, which stay exact. `method`
+    is "mle" or "projection". `sigma_ns` and `refractive_index` are one number or one for each
+    antenna, and `covariance_ns2`, a full matrix, replaces `sigma_ns`. The floors are added to the
+    direction's errors in quadrature. `sigma_model` holds rows of (from zenith, to zenith, ns),
+    added to the timing errors in quadrature.
+
+    A hit whose time or position is not finite is left out, and the fit is flagged. The service's
+    search for outliers belongs to its selection, and is not made here.
+    """
+    if (
+        type(positions_m) is type(times_ns) is np.ndarray
+        and positions_m.dtype is times_ns.dtype is _FLOAT64
+        and times_ns.ndim == 1
+        and positions_m.shape == (count := len(times_ns), 3)
+        and count <= _SCRATCH_ROWS
+        and covariance_ns2 is None
+    ):
+        try:
+            kernel, sigmas, options = _prepared(
+                sigma_ns,
+                method,
+                refractive_index,
+                allow_upgoing,
+                floor_zenith_deg,
+                floor_across_deg,
+                sigma_model,
+            )
+        except TypeError:  # an array or a list among the settings, which no cache can hold
+            pass
+        else:
+            return tuple.__new__(Fit, kernel(positions_m, times_ns, sigmas, options, _SCRATCH))
+
+    positions, times = arguments.hit_arrays(positions_m, times_ns)
+    count = len(times)
+    offsets = np.array([0, count])
+    times = arguments.relative_times(times, offsets)
+    indices = arguments.indices(refractive_index, count)
+    rule = (bool(allow_upgoing), float(floor_zenith_deg), float(floor_across_deg))
+    bins = arguments.model_bins(sigma_model)
+    if covariance_ns2 is not None:
+        matrix = covariance_matrix(covariance_ns2, count)
+        return _fit_correlated(positions, times, matrix, indices, method, rule, bins)
+    sigmas = arguments.sigmas(sigma_ns, count)
+    if indices.ndim:
+        times, sigmas, index = to_one_index(times, sigmas, indices, offsets)
+    else:
+        index = float(indices)
+    return _fit(positions, times, sigmas, arguments.options(method, index, *rule, bins))
+
+
+def _fit(positions: Floats, times: Floats, sigmas: Floats, options: NDArray[Any]) -> Fit:
+    return Fit(*_event_kernel()(positions, times, sigmas, options, new_table(len(times))))
+
+
+def _fit_correlated(
+    positions: Floats,
+    times: Floats,
+    matrix: Floats,
+    indices: Floats,
+    method: str,
+    rule: tuple[bool, float, float],
+    bins: arguments.ModelBins,
+) -> Fit:
+    indices = np.broadcast_to(indices, len(times))
+    options = arguments.options(method, 1.0, *rule, ())
+    screened = _fit(positions, times, np.ones(len(times)), options)
+    if screened.status != "ok":
+        return screened
+    usable = np.isfinite(times) & (np.abs(positions).sum(axis=1) < MAX_POSITION_M)
+    positions, times, indices = positions[usable], times[usable], indices[usable]
+    positions, times = positions - positions[0], times - times[0]
+
+    def fit_with(covariance: Floats) -> Fit:
+        in_vacuum = (times - Whitener(covariance).weights @ times) / indices
+        whiten = Whitener(covariance / np.outer(indices, indices))
+        sigmas = np.full(len(times), whiten.sigma_ns)
+        fit = _fit(whiten(positions), whiten(in_vacuum), sigmas, options)
+        if fit.status != "ok":
+            return fit
+        curvature, error = whiten.curvature_per_km(positions, in_vacuum, fit.k)
+        return fit._replace(
+            curvature_per_km=float(curvature),
+            sigma_curvature_per_km=float(error),
+            residual_ns=fit.residual_ns * float(indices.mean()),
+            flag_bits=int(fit.flag_bits) | int(screened.flag_bits) & arrays.HIT_FAULTS,
+        )
+
+    matrix = matrix[np.ix_(usable, usable)]
+    fit = fit_with(matrix)
+    for low, high, model_ns in bins:
+        if low <= fit.zenith_deg < high:
+            return fit_with(matrix + model_ns**2 * np.eye(len(times)))
+    return fit
+
+
+def reconstruct_batch(
+    positions_m: ArrayLike,
+    times_ns: ArrayLike,
+    offsets: ArrayLike,
+    sigma_ns: ArrayLike = 10.0,
+    method: str = "mle",
+    refractive_index: ArrayLike = 1.00014,
+    allow_upgoing: bool = False,
+    *,
+    covariance_ns2: Sequence[ArrayLike] | None = None,
+    floor_zenith_deg: float = 0.0,
+    floor_across_deg: float = 0.0,
+    sigma_model: ArrayLike = (),
+    threads: int = 1,
+) -> Fits:
+    """Fit many events: event i is rows `offsets[i]:offsets[i + 1]`.
+
+    The other arguments are those of `reconstruct`, with a value for each row where it takes one
+    for each antenna, and a matrix for each event in `covariance_ns2`.
+    """
+    positions, times = arguments.hit_arrays(positions_m, times_ns)
+    bounds = arguments.event_offsets(offsets, len(times))
+    events = len(bounds) - 1
+    times = arguments.relative_times(times, bounds)
+    indices = arguments.indices(refractive_index, len(times))
+    rule = (bool(allow_upgoing), float(floor_zenith_deg), float(floor_across_deg))
+    bins = arguments.model_bins(sigma_model)
+    if threads < 1:
+        raise ValueError(f"threads must be at least 1, not {threads}")
+
+    if covariance_ns2 is not None:
+        if len(covariance_ns2) != events:
+            raise ValueError(f"covariance_ns2 must hold one matrix for each of {events} events")
+        indices, fits = np.broadcast_to(indices, len(times)), []
+        for start, stop, given in zip(bounds[:-1], bounds[1:], covariance_ns2, strict=True):
+            rows, matrix = slice(start, stop), covariance_matrix(given, stop - start)
+            event = (positions[rows], times[rows], matrix, indices[rows])
+            fits.append(_fit_correlated(*event, method, rule, bins))
+        return Fits(np.reshape(fits, (events, arrays.FIELDS)).T)
+
+    sigmas = arguments.sigmas(sigma_ns, len(times))
+    if indices.ndim:
+        times, sigmas, index = to_one_index(times, sigmas, indices, bounds)
+    else:
+        index = float(indices)
+    options = arguments.options(method, index, *rule, bins)
+    groups = -(-events // WIDTH)
+    out = np.empty((arrays.FIELDS, groups, WIDTH))
+    longest = int(np.diff(bounds).max(initial=0))
+    inputs = (np.ascontiguousarray(positions), np.ascontiguousarray(times), sigmas, bounds, options)
+
+    def fit_share(share: int) -> None:
+        lanes = np.empty((min(longest, arrays.MAX_LANE_HITS), COLUMNS, WIDTH))
+        first, end = groups * share // threads, groups * (share + 1) // threads
+        kernel(*inputs, new_table(longest), lanes, out, first, end)
+
+    kernel = _batch_kernel()
+    if threads == 1:
+        fit_share(0)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(fit_share, range(threads)))
+    return Fits(out.reshape(arrays.FIELDS, -1)[:, :events])
+
+
+@functools.cache
+def _batch_kernel() -> Callable[..., None]:
+    row, table, block = np.zeros(4), np.zeros((4, 4)), np.zeros((4, 4, 4))
+    options = arguments.options("mle", 1.0, False, 0.0, 0.0, ())
+    inputs = (table, row, row[::2], np.zeros(1, np.int64), options)
+    return entry(arrays.fit_events, *inputs, table, block, block, 0, 0, nogil=True)
