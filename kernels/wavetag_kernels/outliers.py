@@ -1,0 +1,140 @@
+"""Rescue of a good event from a few wrong hits."""
+
+import math
+
+import numpy as np
+
+from wavetag_kernels.compiler import inline, kernel
+from wavetag_kernels.eigen import eigenbasis, to_basis
+from wavetag_kernels.fit import PlaneFit, Status, fit_plane, propagation
+from wavetag_kernels.geometry import dot
+from wavetag_kernels.hits import VARIANCE
+from wavetag_kernels.lanes import Floats, Integers, Record
+from wavetag_kernels.moments import centred, moments, weigh
+
+MIN_HITS_LEFT = 5  # with fewer, almost any subset fits
+_HITS_PER_EXTRA_DROP = 6
+_STANDS_OUT = 4.0  # times the rms of the other hits, and times the hit's own error
+_NEAR_SIGMAS = 2.0
+
+RULES = np.dtype(
+    [
+        ("max_dropped", "i8"),
+        ("bad_residual_ns", "f8"),
+        ("good_residual_ns", "f8"),
+        ("min_outlier_ns", "f8"),
+        ("min_distance_km", "f8"),
+    ],
+    align=True,
+)
+
+
+@kernel
+def is_nearby(fit: PlaneFit, min_distance_km: float) -> bool:
+    """The front is more curved, either way, than a source at that distance would make it.
+
+    The benefit of the doubt is two errors, widened where the hits scatter more than they should.
+    """
+    pull = fit.curvature_per_km / fit.sigma_curvature_per_km
+    scatter = (fit.chi2 - pull * pull) / max(fit.hit_count - 4.0, 1.0)
+    error = fit.sigma_curvature_per_km * math.sqrt(max(scatter, 1.0))
+    return (abs(fit.curvature_per_km) - _NEAR_SIGMAS * error) * min_distance_km > 1.0
+
+
+@kernel
+def _suspects(hits: Floats, n: int, fit: PlaneFit, ns_per_m: float) -> tuple[int, int, float]:
+    """The two hits whose removal would lower χ² most, and the share of χ² that the first holds.
+
+    A hit of leverage h pulls the plane toward itself, and shows only 1 − h of its error. The
+    regression runs in the antennas' plane, where it stays linear even at the horizon.
+    """
+    centre = weigh(hits, n, 0.0)
+    matrix, b = moments(hits, n, centre, ns_per_m)
+    basis = eigenbasis(matrix)
+    beta, rise = to_basis(basis, b), dot(propagation(fit), basis.normal.vector)
+    per_long, per_wide = 1.0 / basis.long.value, 1.0 / basis.wide.value
+    first, second, most, next_most, chi2 = -1, -1, 0.0, 0.0, 0.0
+    for i in range(n):
+        position, time, weight = centred(hits, i, centre)
+        p = to_basis(basis, position)
+        r = time - ns_per_m * (p.x * beta.x * per_long + p.y * beta.y * per_wide + p.z * rise)
+        spread = ns_per_m * ns_per_m * (p.x * p.x * per_long + p.y * p.y * per_wide)
+        freedom = 1.0 - weight * (1.0 / centre.weight + spread)
+        gain = weight * r * r / freedom if freedom > 1e-6 else 0.0
+        chi2 += weight * r * r
+        if gain > most:
+            first, second, most, next_most = i, first, gain, most
+        elif gain > next_most:
+            second, next_most = i, gain
+    return first, second, most / chi2
+
+
+@inline
+def _fit_without(hits: Floats, n: int, options: Record, row: int) -> PlaneFit:
+    variance = hits[row, VARIANCE]
+    hits[row, VARIANCE] = math.inf
+    fit = fit_plane(hits, n, options)
+    hits[row, VARIANCE] = variance
+    return fit
+
+
+@inline
+def _squares_ns2(fit: PlaneFit) -> float:
+    return fit.residual_ns * fit.residual_ns * (fit.hit_count - 3.0)
+
+
+@inline
+def may_hide_outlier(fit: PlaneFit, rules: Record) -> bool:
+    """Bad as a whole, or large enough for one wrong hit to vanish in the average."""
+    bad = fit.residual_ns > rules.bad_residual_ns
+    return bool(bad | (_squares_ns2(fit) > rules.min_outlier_ns**2))
+
+
+@inline
+def _stands_out(before: PlaneFit, after: PlaneFit, rules: Record) -> bool:
+    excess_ns2 = _squares_ns2(before) - _squares_ns2(after)
+    large = before.residual_ns > rules.bad_residual_ns or excess_ns2 > rules.min_outlier_ns**2
+    reduced_chi2 = max(after.chi2 / (after.hit_count - 3.0), 1.0)
+    return bool(large and before.chi2 - after.chi2 > _STANDS_OUT**2 * reduced_chi2)
+
+
+@kernel
+def drop_outliers(
+    hits: Floats,
+    n: int,
+    plain: PlaneFit,
+    options: Record,
+    rules: Record,
+    dropped: Integers,
+    variances: Floats,
+) -> tuple[PlaneFit, int]:
+    """Leave out hits, worst first, if that ends in a good fit of a distant source.
+
+    Returns the fit to report, and how many rows of `dropped` it leaves out. Those rows get an
+    infinite variance; `variances` is scratch space. O(n) for each hit tried.
+    """
+    spare = int(plain.hit_count) - MIN_HITS_LEFT
+    allowed = min(rules.max_dropped, (spare + _HITS_PER_EXTRA_DROP - 1) // _HITS_PER_EXTRA_DROP)
+    best, kept, fit, tried = plain, 0, plain, 0
+    while tried < allowed and may_hide_outlier(fit, rules):
+        row, rival, share = _suspects(hits, n, fit, options.ns_per_m)
+        # Of m wrong hits the worst holds about 1/m of χ² or more. A smooth misfit has no such hit.
+        if not share * (allowed - tried) > 0.4:
+            break
+        after = _fit_without(hits, n, options, row)
+        if rival >= 0:
+            other = _fit_without(hits, n, options, rival)
+            if other.chi2 < after.chi2:
+                row, after = rival, other
+        if after.status_code != Status.ok.value:
+            break
+        dropped[tried], variances[tried] = row, hits[row, VARIANCE]
+        hits[row, VARIANCE] = math.inf
+        tried += 1
+        good = after.residual_ns <= rules.good_residual_ns
+        if good and _stands_out(fit, after, rules) and not is_nearby(after, rules.min_distance_km):
+            best, kept = after, tried
+        fit = after
+    for i in range(kept, tried):
+        hits[dropped[i], VARIANCE] = variances[i]
+    return best, kept

@@ -1,0 +1,1 @@
+"""Offline studies: reconstruction of files, calibration and validation."""

@@ -1,0 +1,1 @@
+"""Sockets, signals and processes: the running service and its peers."""

@@ -1,0 +1,1 @@
+"""Tables, layouts and recordings."""

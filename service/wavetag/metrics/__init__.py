@@ -1,0 +1,1 @@
+"""Counters that the trigger fills, and the process that serves them."""

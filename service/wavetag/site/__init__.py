@@ -1,0 +1,1 @@
+"""What describes a site: its configuration and its antennas."""

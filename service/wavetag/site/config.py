@@ -1,0 +1,143 @@
+"""Loading the configuration: the file, then WAVETAG_* variables, then flags."""
+
+import difflib
+import os
+import tomllib
+import typing
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from wavetag.errors import InputError
+from wavetag.files.text import read_lines
+from wavetag.site.section import Section
+from wavetag.site.settings import Config
+
+Place = tuple[str, ...]
+
+# A flag of `serve`, and the variable WAVETAG_<FLAG>, stand for these settings.
+FLAGS: dict[str, Place] = {
+    "layout": ("array", "layout"),
+    "frame": ("array", "frame"),
+    "input": ("input", "endpoint"),
+    "output": ("output", "endpoint"),
+    "metrics": ("metrics", "address"),
+    "hits": ("hits", "enabled"),
+    "topic": ("input", "topic"),
+    "instance": ("instance",),
+    "cpus": ("tuning", "cpus"),
+    "busy_poll": ("tuning", "busy_poll"),
+}
+_PREFIX = "WAVETAG_"
+_OTHER_VARIABLES = ("config", "cache_dir")
+_PATHS = (("array", "layout"), *(("security", key) for key in Config().security.model_dump()))
+_LISTS = (("tuning", "cpus"), ("security", "allowed_clients"))
+
+
+def load_config(path: str | os.PathLike[str] | None = None, **flags: Any) -> Config:
+    """The settings in force. Raises ValueError naming the source, the key and the fix.
+
+    For the library: `wavetag.reconstruct(p, t, **load_config(path).fit.arguments())`.
+    """
+    path = path or os.environ.get(_PREFIX + "CONFIG")
+    tree = _read(Path(path)) if path else {}
+    origins: dict[Place, str] = {}
+    given = [(FLAGS[f], v, "--" + f.replace("_", "-")) for f, v in flags.items() if v is not None]
+    for place, value, origin in (*_variables(os.environ), *given):
+        table = tree
+        for name in place[:-1]:
+            table = table.setdefault(name, {})
+        if isinstance(table, dict):  # if not, the file is at fault, and is refused below
+            table[place[-1]] = value.split(",") if place in _LISTS else value
+            origins[place] = origin
+    try:
+        return Config.model_validate(tree)
+    except ValidationError as error:
+        faults = (_explain(fault, origins, str(path or "settings")) for fault in error.errors())
+        raise InputError("\n".join(faults)) from None
+
+
+def unknown_variables() -> list[str]:
+    """WAVETAG_* variables that mean nothing here. Not an error: Kubernetes makes up such names."""
+    known = {origin for _, _, origin in _variables(os.environ)}
+    known |= {_PREFIX + name.upper() for name in _OTHER_VARIABLES}
+    return sorted(n for n, v in os.environ.items() if n.startswith(_PREFIX) and v and n not in known)
+
+
+def _places() -> Iterator[Place]:
+    for name, value in Config():
+        if isinstance(value, Section):
+            yield from ((name, key) for key in type(value).model_fields)
+
+
+def _variables(environment: Mapping[str, str]) -> Iterator[tuple[Place, str, str]]:
+    names = {joint.join(place): place for joint in ("_", "__") for place in _places()} | FLAGS
+    for name, place in names.items():
+        variable = _PREFIX + name.upper()
+        if environment.get(variable):
+            yield place, environment[variable], variable
+
+
+def _read(path: Path) -> dict[str, Any]:
+    lines = list(read_lines(path))
+    try:
+        tree: dict[str, Any] = _lower_keys(tomllib.loads("\n".join(lines) + "\n"), path)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path}: not valid TOML: {error}. Write `key = value`, with text in straight quotes, "
+            "a point for decimals, true and false in lower case, and # before a comment"
+        ) from None
+    for section, key in _PATHS:  # relative to the file, wherever the service is started
+        table = tree.get(section)
+        if isinstance(table, dict) and isinstance(table.get(key), str):
+            table[key] = path.parent / table[key]
+        elif isinstance(table, dict) and isinstance(table.get(key), list):
+            table[key] = [path.parent / p if isinstance(p, str) else p for p in table[key]]
+    return tree
+
+
+def _lower_keys(value: Any, path: Path) -> Any:
+    if isinstance(value, list):
+        return [_lower_keys(item, path) for item in value]
+    if not isinstance(value, dict):
+        return value
+    lowered = {}
+    for key, item in value.items():
+        if key.lower() in lowered:
+            raise InputError(f"{path}: {key!r} is given twice, in different letter case; keep one")
+        lowered[key.lower()] = _lower_keys(item, path)
+    return lowered
+
+
+def _keys_at(place: Place) -> list[str]:
+    model: Any = Config
+    for name in place:
+        annotation = model.model_fields[name].annotation
+        model = (typing.get_args(annotation) or (annotation,))[0]
+    return list(model.model_fields)
+
+
+def _suggestion(place: Place) -> str:
+    siblings = _keys_at(place[:-1])
+    homes = [f"[{section}]" for section, key in _places() if key == place[-1]]
+    if homes:
+        return f"move it under {' or '.join(homes)}"
+    if close := difflib.get_close_matches(place[-1], siblings, 1):
+        return f"did you mean {close[0]}?"
+    return f"the keys here are {', '.join(siblings)}"
+
+
+def _explain(fault: Any, origins: Mapping[Place, str], file: str) -> str:
+    place = tuple(part for part in fault["loc"] if isinstance(part, str))
+    steps = (f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in fault["loc"])
+    where = f"{origins.get(place, file)}: {repr(''.join(steps))[2:-1]}"
+    if fault["type"] == "extra_forbidden":
+        return f"{where} is not a setting; {_suggestion(place)}"
+    if fault["type"] == "model_type":
+        return f"{where} must be a table, with keys among {', '.join(_keys_at(place))}"
+    message = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if isinstance(fault["input"], dict):
+        return f"{where}: {message}"
+    return f"{where} = {fault['input']!r}: {message}"

@@ -1,0 +1,74 @@
+"""The antennas of an array."""
+
+import functools
+import hashlib
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from wavetag_kernels.lanes import Floats, Integers
+
+
+@dataclass(frozen=True)
+class Layout:
+    """One row for each antenna, in order of id."""
+
+    ids: Integers
+    position_m: Floats  # north, west, up
+    sigma_ns: Floats  # NaN where the configuration's applies
+    offset_ns: Floats  # how far the antenna's clock is ahead: it is subtracted from its times
+    masked: NDArray[np.bool_]
+
+    @classmethod
+    def of(
+        cls,
+        ids: ArrayLike,
+        position_m: ArrayLike,
+        sigma_ns: ArrayLike = np.nan,
+        offset_ns: ArrayLike = 0.0,
+        masked: ArrayLike = False,
+    ) -> Self:
+        keys = np.asarray(ids, np.int64)
+        order = np.argsort(keys)
+        return cls(
+            keys[order],
+            np.asarray(position_m, float)[order] + 0.0,  # -0.0 would change the digest
+            np.broadcast_to(np.asarray(sigma_ns, float), keys.shape)[order],
+            np.broadcast_to(np.asarray(offset_ns, float), keys.shape)[order],
+            np.broadcast_to(np.asarray(masked, bool), keys.shape)[order],
+        )
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def digest(self) -> str:
+        columns = (self.ids, self.position_m, self.sigma_ns, self.offset_ns, self.masked)
+        # In millionths, so that the last bit of one machine's sine does not show.
+        numbers = np.rint(np.nan_to_num(np.column_stack(columns), nan=-1.0) * 1e6) + 0.0
+        return hashlib.sha256(numbers.astype("<f8").tobytes()).hexdigest()
+
+
+def honeycomb(radius_m: float, side_m: float = 1000.0) -> Floats:
+    """The corners of a grid of hexagons, nearest to the centre first, as (north, west)."""
+    reach = int(radius_m / side_m * 1.2) + 1
+    i, j = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
+    square = i * i + i * j + j * j
+    keep = np.flatnonzero(((i - j) % 3 != 0) & (square * side_m**2 <= radius_m**2))
+    keep = keep[np.argsort(square[keep], kind="stable")]
+    return side_m * np.column_stack([i + 0.5 * j, np.sqrt(0.75) * j])[keep]
+
+
+@functools.cache
+def hexagonal_array(count: int | None = None) -> Layout:
+    """The paper's array: hexagons of 1 km side, 20 km across, with 260 m of relief.
+
+    The paper does not give its terrain, so this is a slope with hills. With `count`, the same
+    grid grows or shrinks to that many antennas.
+    """
+    ground = honeycomb(10_000.0 if count is None else 700.0 * np.sqrt(count) + 2000.0)[:count]
+    north, west = ground.T / 1000.0
+    height = 0.08 * north - 0.03 * west + 0.25 * np.sin(north / 2.3) * np.cos(west / 3.1 + 0.5)
+    height = 1100.0 + 260.0 * (height - height.min()) / np.ptp(height)
+    return Layout.of(np.arange(len(ground)), np.column_stack([ground, height]).round(3))

@@ -1,0 +1,144 @@
+"""Every setting, with its type, its limits and its default. The cuts' are in `trigger.cuts`."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from wavetag.library.arguments import model_bins
+from wavetag.site.section import Section
+from wavetag.trigger.cuts import Cuts
+from wavetag.wire.endpoints import (
+    DEFAULT_INPUT,
+    DEFAULT_METRICS,
+    DEFAULT_OUTPUT,
+    check_address,
+    check_endpoint,
+)
+from wavetag_kernels.fit import MAX_MODEL_BINS
+
+MAX_DROPPED = 16
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _check_name(name: str) -> str:
+    if not re.fullmatch(r"[^\x00-\x1f\x7f]{1,64}", name):
+        raise ValueError("it must be 1 to 64 printable characters")
+    return name
+
+
+Endpoint = Annotated[str, AfterValidator(check_endpoint)]
+
+
+class Array(Section):
+    layout: Path | None = None
+    frame: Annotated[Literal["nwu", "enu"] | None, BeforeValidator(_lower)] = None
+
+
+class Input(Section):
+    endpoint: Endpoint = DEFAULT_INPUT
+    bind: bool = False
+    topic: str = ""
+    queue: int = Field(65_536, ge=1, le=2**30)
+    max_message_mib: int = Field(16, ge=2, le=1024)
+    peer_timeout_s: float = Field(10.0, ge=0.2, le=3600)
+
+
+class Output(Section):
+    endpoint: Endpoint = DEFAULT_OUTPUT
+    bind: bool = True
+    queue: int = Field(65_536, ge=1, le=2**30)
+    linger_s: float = Field(3.0, ge=0, le=3600)
+
+
+class Metrics(Section):
+    address: Annotated[str, AfterValidator(check_address)] = DEFAULT_METRICS
+    stuck_after_s: float = Field(5.0, ge=0.5)
+    max_antennas: int = Field(2000, ge=0)
+
+
+class Security(Section):
+    key: Path | None = None
+    allowed_clients: tuple[Path, ...] = ()
+    input_server_key: Path | None = None
+    output_server_key: Path | None = None
+
+
+class ModelBin(Section):
+    min_zenith_deg: float = Field(ge=0, le=180)
+    max_zenith_deg: float = Field(ge=0, le=180)
+    sigma_ns: float = Field(ge=0, le=1e9)
+
+
+class FitSettings(Section):
+    method: Annotated[Literal["mle", "projection"], BeforeValidator(_lower)] = "mle"
+    refractive_index: float = Field(1.00014, ge=1, le=10)
+    sigma_ns: float = Field(10.0, gt=1e-9, le=1e9)
+    allow_upgoing: bool = False
+    floor_zenith_deg: float = Field(0.0, ge=0, le=90)
+    floor_across_deg: float = Field(0.0, ge=0, le=90)
+    sigma_model: tuple[ModelBin, ...] = Field((), max_length=MAX_MODEL_BINS)
+
+    @model_validator(mode="after")
+    def _bins_are_apart(self) -> Self:
+        model_bins(self.arguments()["sigma_model"])
+        return self
+
+    def arguments(self) -> dict[str, Any]:
+        """These settings as keyword arguments of `reconstruct` and `reconstruct_batch`."""
+        bins = tuple((b.min_zenith_deg, b.max_zenith_deg, b.sigma_ns) for b in self.sigma_model)
+        return self.model_dump() | {"sigma_model": bins}
+
+
+class Outliers(Section):
+    max_dropped: int = Field(3, ge=0, le=MAX_DROPPED)
+    bad_residual_ns: float = Field(60.0, gt=0)
+    good_residual_ns: float = Field(45.0, gt=0)
+    min_outlier_ns: float = Field(150.0, gt=0)
+
+    @model_validator(mode="after")
+    def _good_is_not_bad(self) -> Self:
+        if self.good_residual_ns > self.bad_residual_ns:
+            raise ValueError("good_residual_ns must not exceed bad_residual_ns")
+        return self
+
+
+class Veto(Section):
+    enabled: bool = True
+    radius_deg: float = Field(5.0, ge=1, le=45)
+    window_s: float = Field(5.0, gt=0, le=1e6)
+    max_residual_ns: float = Field(200.0, gt=0, allow_inf_nan=True)
+    max_chance: float = Field(0.04, gt=0, le=1)
+
+
+class Hits(Section):
+    enabled: bool = False
+    wait_s: float = Field(1.0, ge=0.001, le=600)
+    silent_after_s: float = Field(10.0, gt=0, le=1e6)
+    tolerance_ns: float = Field(150.0, gt=0, le=1e6)
+    link_distance_m: float = Field(0.0, ge=0)
+    buffer_hits: int = Field(0, ge=0, le=2**30)
+
+
+class Tuning(Section):
+    cpus: tuple[Annotated[int, Field(ge=0)], ...] = ()
+    busy_poll: bool = False
+
+
+class Config(Section):
+    instance: Annotated[str, AfterValidator(_check_name)] = "wavetag"
+    array: Array = Array()
+    input: Input = Input()
+    output: Output = Output()
+    metrics: Metrics = Metrics()
+    security: Security = Security()
+    fit: FitSettings = FitSettings()
+    cuts: Cuts = Cuts()
+    outliers: Outliers = Outliers()
+    veto: Veto = Veto()
+    hits: Hits = Hits()
+    tuning: Tuning = Tuning()

@@ -1,0 +1,1 @@
+"""The path from packet to tag. Nothing here owns a socket or a file."""

@@ -1,0 +1,98 @@
+"""The updates of the counters, made in compiled code."""
+
+import math
+
+from wavetag.metrics.counters import BUCKETS_NS, MAX_NAMES
+from wavetag.wire.packet import Key, Records
+from wavetag_kernels.compiler import inline, kernel
+from wavetag_kernels.fit import PlaneFit, propagation
+from wavetag_kernels.geometry import dot
+from wavetag_kernels.hits import TIME, VARIANCE, position
+from wavetag_kernels.lanes import Floats, Integers, Record
+
+
+@inline
+def observe(histogram: Integers, duration_ns: float) -> None:
+    bucket = 0
+    for bound_ns in BUCKETS_NS:
+        bucket += duration_ns > bound_ns
+    histogram[bucket] += 1
+
+
+@kernel
+def count_processing(counters: Record, duration_ns: int) -> None:
+    observe(counters.processing, duration_ns)
+    counters.processing_sum_ns += duration_ns
+
+
+@inline
+def _follow_sequence(counters: Record, sender: Record, packet: Record, fault: int) -> None:
+    if not packet.is_read[Key.seq.value]:
+        sender.unreadable += fault != 0  # it got an error tag: its gap in seq is not a loss too
+        return
+    seq = packet.number[Key.seq.value]
+    if sender.seen and seq <= sender.last_seq:
+        counters.restarts += 1
+    elif sender.seen:
+        gap = seq - sender.last_seq - 1 if float(seq) - float(sender.last_seq) < 2.0**48 else 2**48
+        counters.lost += max(gap - sender.unreadable, 0)
+    sender.seen, sender.last_seq, sender.unreadable = 1, seq, 0
+
+
+@kernel
+def count_packet(
+    counters: Record, desk: Record, senders: Records, sender: int, fault: int, received_ns: int
+) -> None:
+    packet = desk.packet
+    counters.packets += 1
+    counters.packet_ns = received_ns
+    if sender >= 0:
+        _follow_sequence(counters, senders[sender], packet, fault)
+    else:
+        counters.untracked += 1
+    if packet.is_read[Key.sent_ns.value]:
+        now_ns, sent_ns = received_ns + desk.unix_minus_monotonic_ns, packet.number[Key.sent_ns.value]
+        if 0 <= sent_ns <= now_ns:
+            observe(counters.transit, now_ns - sent_ns)
+            counters.transit_sum_ns += now_ns - sent_ns
+        else:
+            counters.skewed += 1
+
+
+@kernel
+def count_decision(counters: Record, decision: int, reasons: int, flags: int) -> None:
+    counters.tags[decision] += 1
+    first = reasons & -reasons
+    for bit in range(MAX_NAMES):
+        counters.reasons[bit] += (reasons >> bit) & 1
+        counters.first_reasons[bit] += (first >> bit) & 1
+        counters.flags[bit] += (flags >> bit) & 1
+
+
+@kernel
+def count_hits(antenna_counters: Records, hits: Records, count: int) -> None:
+    for i in range(count):
+        if 0 <= hits[i].row < len(antenna_counters):
+            antenna_counters[hits[i].row].hits += 1
+
+
+@kernel
+def count_residuals(
+    antenna_counters: Records, hits: Records, table: Floats, n: int, fit: PlaneFit, ns_per_m: float
+) -> None:
+    """For a good fit: a slightly wrong clock shows in its residuals, a very wrong one as outliers."""
+    k, total, mean_ns = propagation(fit), 0.0, 0.0
+    for i in range(n):
+        weight = 1.0 / table[i, VARIANCE]
+        total += weight
+        mean_ns += weight * (table[i, TIME] - ns_per_m * dot(position(table, i), k))
+    mean_ns /= total
+    for i in range(n):
+        if 0 <= hits[i].row < len(antenna_counters):
+            antenna = antenna_counters[hits[i].row]
+            if math.isinf(table[i, VARIANCE]):
+                antenna.outliers += 1
+            else:
+                antenna.residuals += 1
+                plane_ns = mean_ns + ns_per_m * dot(position(table, i), k)
+                antenna.residual_sum_ns += table[i, TIME] - plane_ns

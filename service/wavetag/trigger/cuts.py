@@ -1,0 +1,114 @@
+"""The cuts: their settings, their names and their tests. A new cut needs this module only."""
+
+from enum import IntEnum
+from typing import Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from wavetag.site.section import Section
+from wavetag_kernels.compiler import inline, kernel
+from wavetag_kernels.fit import PlaneFit, Status
+from wavetag_kernels.lanes import Record
+from wavetag_kernels.outliers import is_nearby
+
+MAX_ZONES = 64
+
+
+class Reason(IntEnum):
+    """The bits of a tag's `reasons`, in the order of the cut flow."""
+
+    antennas = 1
+    no_direction = 2
+    residual = 4
+    distance = 8
+    zenith = 16
+    pointing = 32
+    zone = 64
+    repeat = 128  # the veto, which has a memory and so lives in the pipeline
+
+
+class Zone(Section):
+    """A patch of sky to reject. Azimuth runs from min to max toward the west, past north if need be."""
+
+    min_zenith_deg: float = Field(0.0, ge=0, le=180)
+    max_zenith_deg: float = Field(180.0, ge=0, le=180)
+    min_azimuth_deg: float = Field(0.0, ge=0, le=360)
+    max_azimuth_deg: float = Field(360.0, ge=0, le=360)
+
+    @model_validator(mode="after")
+    def _has_area(self) -> Self:
+        _check_zeniths(self.min_zenith_deg, self.max_zenith_deg)
+        if not self.model_fields_set:
+            raise ValueError("a zone without limits would reject everything; give it some")
+        if self.min_azimuth_deg == self.max_azimuth_deg:
+            raise ValueError("min_azimuth_deg and max_azimuth_deg must differ")
+        return self
+
+
+class Cuts(Section):
+    min_antennas: int = Field(5, ge=3, le=20_000)
+    min_zenith_deg: float = Field(0.0, ge=0, le=180)
+    max_zenith_deg: float = Field(88.5, ge=0, le=180)
+    max_sigma_psi_deg: float = Field(2.5, gt=0, allow_inf_nan=True)
+    max_residual_ns: float = Field(60.0, gt=0, allow_inf_nan=True)
+    min_distance_km: float = Field(5.0, ge=0)
+    zones: tuple[Zone, ...] = Field((), max_length=MAX_ZONES)
+    prescale: int = Field(0, ge=0, le=2**62)
+
+    @model_validator(mode="after")
+    def _accepts_something(self) -> Self:
+        _check_zeniths(self.min_zenith_deg, self.max_zenith_deg)
+        return self
+
+
+def _check_zeniths(low: float, high: float) -> None:
+    if low >= high:
+        raise ValueError(f"min_zenith_deg ({low:g}) must be below max_zenith_deg ({high:g})")
+
+
+CUTS = np.dtype([*Cuts.scalar_fields(), ("zone_count", "i8"), ("zones", "f8", (MAX_ZONES, 4))])
+
+
+def compile_cuts(cuts: Cuts) -> Any:
+    record = cuts.as_record(CUTS)
+    record["zone_count"] = len(cuts.zones)
+    for row, zone in enumerate(cuts.zones):
+        record["zones"][row] = tuple(zone.model_dump().values())
+    return record
+
+
+@inline
+def _in_a_zone(fit: PlaneFit, cuts: Record) -> bool:
+    for i in range(cuts.zone_count):
+        top, bottom = cuts.zones[i, 0], cuts.zones[i, 1]
+        start, end = cuts.zones[i, 2], cuts.zones[i, 3]
+        after, before = fit.azimuth_deg >= start, fit.azimuth_deg <= end
+        within = (after and before) if start < end else (after or before)
+        if within and top <= fit.zenith_deg <= bottom:
+            return True
+    return False
+
+
+@kernel
+def failed_cuts(fit: PlaneFit, cuts: Record) -> int:
+    """The Reason bits. A number that could not be measured is NaN, and fails no comparison."""
+    out_of_range = (fit.zenith_deg < cuts.min_zenith_deg) | (fit.zenith_deg > cuts.max_zenith_deg)
+    return int(
+        Reason.antennas.value * (fit.hit_count < cuts.min_antennas)
+        | Reason.no_direction.value * (fit.status_code != Status.ok.value)
+        | Reason.residual.value * (fit.residual_ns > cuts.max_residual_ns)
+        | Reason.distance.value * is_nearby(fit, cuts.min_distance_km)
+        | Reason.zenith.value * out_of_range
+        | Reason.pointing.value * (fit.sigma_psi_deg > cuts.max_sigma_psi_deg)
+        | Reason.zone.value * _in_a_zone(fit, cuts)
+    )
+
+
+@kernel
+def is_prescaled(event: int, prescale: int) -> bool:
+    """One id in `prescale`. Ids are scrambled first (SplitMix64): a DAQ's often come in strides."""
+    z = np.uint64(event) + np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bool(prescale > 0 and (z ^ (z >> np.uint64(31))) % np.uint64(prescale) == 0)

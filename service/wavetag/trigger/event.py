@@ -1,0 +1,120 @@
+"""From a decoded packet to the table that the fit reads. A bad hit is left out and flagged."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wavetag.wire.packet import Records
+from wavetag_kernels.compiler import inline, kernel
+from wavetag_kernels.fit import Flag
+from wavetag_kernels.geometry import Vector, add_scaled
+from wavetag_kernels.hits import elapsed_ns, is_position, set_hit
+from wavetag_kernels.lanes import Floats, Record
+
+_SAME_EVENT_NS = 1e9
+_LATEST_NS = 2**63 - 1
+
+
+@inline
+def find_slot(slots: NDArray[Any], size: int, records: Records, key: int) -> int:
+    """The slot that holds the row of this id, or the empty one where it belongs.
+
+    Ids are only ever compared and hashed, so no id can index memory. `size` is a power of two.
+    """
+    slot = np.int64((np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(33)) & (size - 1)
+    while slots[slot] >= 0 and records[slots[slot]].id != key:
+        slot = (slot + 1) & (size - 1)
+    return slot  # type: ignore[return-value]
+
+
+def index_antennas(slots: NDArray[Any], antennas: Records) -> None:
+    for row in range(len(antennas)):
+        slots[find_slot(slots, len(slots), antennas, antennas[row].id)] = row
+
+
+@kernel
+def locate(
+    hits: Records, count: int, antennas: Records, slots: NDArray[Any], has_sigma: bool
+) -> None:
+    """Complete each hit from the layout. An unknown antenna gets no position."""
+    for i in range(count):
+        hit = hits[i]
+        hit.row = slots[find_slot(slots, len(slots), antennas, hit.id)]
+        if hit.row < 0:
+            hit.x_m = math.nan
+            continue
+        antenna = antennas[hit.row]
+        hit.x_m, hit.y_m, hit.z_m = antenna.x_m, antenna.y_m, antenna.z_m
+        if not has_sigma:
+            hit.sigma_ns = antenna.sigma_ns
+
+
+@inline
+def _position(hit: Record) -> Vector:
+    return Vector(hit.x_m, hit.y_m, hit.z_m)
+
+
+@inline
+def _lead_ns(hit: Record, other: Record) -> float:
+    return float(elapsed_ns(other.whole_ns, hit.whole_ns) + (other.rest_ns - hit.rest_ns))
+
+
+@kernel
+def sift(hits: Records, count: int, antennas: Records, slots: NDArray[Any]) -> tuple[int, int]:
+    """Move the usable hits to the front, in order. Returns their number, and the flags raised."""
+    size = 16
+    while size < 3 * count:
+        size *= 2
+    for slot in range(size):
+        slots[slot] = -1
+    kept = flags = 0
+    for i in range(count):
+        hit = hits[i]
+        unknown, bad_time = not is_position(_position(hit)), math.isnan(hit.rest_ns)
+        if hit.row >= 0 and antennas[hit.row].masked:
+            continue
+        if unknown or bad_time:
+            flags |= Flag.unknown_antenna.value * unknown | Flag.bad_time.value * bad_time
+            continue
+        slot = find_slot(slots, size, hits, hit.id)
+        if slots[slot] < 0:
+            if kept != i:
+                hits[kept] = hit
+            slots[slot] = kept
+            kept += 1
+        else:
+            flags |= Flag.duplicate_antenna.value
+            if _lead_ns(hit, hits[slots[slot]]) > 0.0:
+                hits[slots[slot]] = hit
+    return kept, flags
+
+
+@inline
+def _majority_time_ns(hits: Records, count: int) -> int:
+    """A time that most hits are near (Boyer and Moore's vote), so that one absurd hit cannot
+    become the reference and round the others away."""
+    choice = lead = 0
+    for i in range(count):
+        if lead == 0:
+            choice = hits[i].whole_ns
+        lead += 1 if abs(float(hits[i].whole_ns) - float(choice)) < _SAME_EVENT_NS else -1
+    return choice
+
+
+@kernel
+def fill_table(hits: Records, count: int, antennas: Records, table: Floats) -> tuple[int, int]:
+    """Returns the reference of the table's times, and the time of the earliest hit."""
+    reference_ns, origin = _majority_time_ns(hits, count), _position(hits[0])
+    earliest, earliest_ns, earliest_rest_ns = 0, math.inf, 0.0
+    for i in range(count):
+        hit = hits[i]
+        rest_ns = hit.rest_ns - (antennas[hit.row].offset_ns if hit.row >= 0 else 0.0)
+        time_ns = elapsed_ns(hit.whole_ns, reference_ns) + rest_ns
+        set_hit(table, i, add_scaled(_position(hit), origin, -1.0), time_ns, hit.sigma_ns**2)
+        if time_ns < earliest_ns:
+            earliest, earliest_ns, earliest_rest_ns = i, time_ns, rest_ns
+    whole_ns, step_ns = hits[earliest].whole_ns, round(earliest_rest_ns)
+    fits = whole_ns <= _LATEST_NS - step_ns if step_ns >= 0 else whole_ns >= -_LATEST_NS - step_ns
+    return reference_ns, whole_ns + step_ns if fits else whole_ns

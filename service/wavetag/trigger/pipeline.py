@@ -1,0 +1,152 @@
+"""The one object that turns packets into tags, for the service, the files and the benchmarks."""
+
+import mmap
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from wavetag.metrics.counters import BUCKETS_NS, Counters
+from wavetag.site.layout import Layout, hexagonal_array
+from wavetag.site.settings import Config
+from wavetag.trigger import stages
+from wavetag.trigger.cuts import Reason
+from wavetag.trigger.event import index_antennas
+from wavetag.trigger.state import (
+    MAX_TOPICS,
+    SENDER,
+    State,
+    antenna_records,
+    digest_of,
+    empty_slots,
+    new_desk,
+)
+from wavetag.trigger.stopwatch import monotonic_ns
+from wavetag.wire.format import ACCEPT, ERROR, MAX_HITS, REJECT, TOPICS, Message, pack
+from wavetag.wire.packet import HIT, Key, explain
+from wavetag.wire.tag import MAX_TAG_BYTES, constant_fields, error_tag, write_preamble
+from wavetag_kernels.compiler import entry
+from wavetag_kernels.hits import new_table
+from wavetag_kernels.sky import Sky, new_sky, vetoed_share
+
+Frames: TypeAlias = tuple[bytes, bytes]  # a topic and its payload
+_MAX_TOPIC_BYTES = 256
+
+
+class Trigger:
+    """What event packets and hit packets share: settings, counters, the sky and error tags."""
+
+    def __init__(
+        self,
+        config: Config | None = None,
+        layout: Layout | None = None,
+        counters: Counters | None = None,
+    ) -> None:
+        self.counters = counters or Counters()
+        self.on_error: Callable[[str], None] | None = None
+        self._out = mmap.mmap(-1, MAX_TAG_BYTES)  # unlike an array's, its slices are bytes
+        self._topics: dict[bytes, int] = {}
+        self._skies: dict[object, Sky] = {}
+        self._scratch = {
+            "senders": np.zeros(MAX_TOPICS, SENDER),
+            "hits": np.zeros(MAX_HITS, HIT),
+            "table": new_table(MAX_HITS),
+            "hit_slots": empty_slots(MAX_HITS),
+            "out": np.frombuffer(self._out, np.uint8),
+            "counters": self.counters.array,
+            "antenna_counters": self.counters.antennas,
+        }
+        self._configure(config or Config(), layout or hexagonal_array())
+        self._vetoed_share = entry(vetoed_share, self.state.sky)
+
+    def _configure(self, config: Config, layout: Layout) -> None:
+        antennas, slots = antenna_records(layout, config.fit.sigma_ns), empty_slots(len(layout))
+        entry(index_antennas, slots, antennas)(slots, antennas)
+        veto = config.veto
+        shape = (veto.radius_deg, veto.window_s, veto.max_chance, config.fit.allow_upgoing)
+        self._skies = {shape: self._skies.get(shape) or new_sky(*shape)}  # kept across a reload
+        desk = new_desk(config)
+        self.config, self.layout, self.digest = config, layout, digest_of(config, layout)
+        self.constants: Message = constant_fields(self.digest, config.instance)
+        desk["preamble_bytes"] = write_preamble(self._scratch["out"], self.constants)
+        self.state = State(desk, antennas, slots, sky=self._skies[shape], **self._scratch)
+        self.counters.set_antennas(layout.ids, layout.masked)
+        self.counters.record["digest"] = self.digest
+
+    def reconfigure(self, config: Config, layout: Layout) -> list[Frames]:
+        """Apply new settings from the next packet on. Returns any tags that the change releases."""
+        offset_ns = self.state.desk["unix_minus_monotonic_ns"][0]
+        self._configure(config, layout)
+        self.set_unix_time(offset_ns, 0)
+        return []
+
+    def set_unix_time(self, unix_ns: int, at_monotonic_ns: int) -> None:
+        """Tie the times of receipt to the senders' clock, for the transit metric."""
+        self.state.desk["unix_minus_monotonic_ns"] = unix_ns - at_monotonic_ns
+
+    def vetoed_share(self) -> float:
+        return self._vetoed_share(self.state.sky) if self.config.veto.enabled else 0.0
+
+    def cut_flow(self) -> tuple[int, list[tuple[str, int, int]]]:
+        """The number of events, and for each cut: its name, how many failed it, and it first."""
+        record = self.counters.record
+        counts = zip(Reason, record["reasons"], record["first_reasons"], strict=False)
+        events = int(record["tags"][ACCEPT] + record["tags"][REJECT])
+        return events, [(reason.name, int(failed), int(first)) for reason, failed, first in counts]
+
+    def _new_sender(self, topic: bytes) -> int:
+        if len(self._topics) == MAX_TOPICS or len(topic) > _MAX_TOPIC_BYTES:
+            return -1
+        return self._topics.setdefault(topic, len(self._topics))
+
+    def _explain(self, fault: int, size: int, received_ns: int) -> Frames:
+        packet = self.state.desk[0]["packet"]
+        event = int(packet["number"][Key.event]) if packet["is_read"][Key.event] else None
+        if event is not None and packet["event_is_huge"]:
+            event += 2**64
+        return self._error(explain(fault, packet, size), event, received_ns)
+
+    def refuse(self, error: str, topic: bytes, received_ns: int) -> Frames:
+        """The tag for a message that cannot be handed over as a payload."""
+        self.counters.record["packets"] += 1
+        self.counters.record["packet_ns"] = received_ns
+        if topic in self._topics:
+            self.state.senders["unreadable"][self._topics[topic]] += 1
+        return self._error(error, None, received_ns)
+
+    def _error(self, error: str, event: int | None, received_ns: int) -> Frames:
+        record = self.counters.record
+        tags = record["tags"]
+        tags[ERROR] += 1
+        tag = error_tag(self.constants, sum(tags.tolist()), int(tags[ERROR]), event, error)
+        tag["latency_ns"] = latency_ns = monotonic_ns() - received_ns
+        record["processing"][BUCKETS_NS.searchsorted(latency_ns)] += 1
+        record["processing_sum_ns"] += latency_ns
+        if self.on_error:
+            self.on_error(error)
+        return TOPICS[ERROR], pack(tag)
+
+
+class Pipeline(Trigger):
+    """Event packets in, one tag each out. Creating it compiles all that a packet can ever need."""
+
+    def __init__(
+        self,
+        config: Config | None = None,
+        layout: Layout | None = None,
+        counters: Counters | None = None,
+    ) -> None:
+        super().__init__(config, layout, counters)
+        self._tag_packet = entry(stages.tag_packet, b"", 0, 0, self.state)
+
+    def process(self, payload: bytes, topic: bytes = b"", received_ns: int = 0) -> Frames:
+        """`received_ns`, on the monotonic clock, starts the tag's latency. The default is now."""
+        received_ns = received_ns or monotonic_ns()
+        try:
+            sender = self._topics[topic]
+        except KeyError:
+            sender = self._new_sender(topic)
+        result = self._tag_packet(payload, sender, received_ns, self.state)
+        if result < 0:
+            return self._explain(-result, len(payload), received_ns)
+        return TOPICS[result & 1], self._out[: result >> 1]

@@ -1,0 +1,97 @@
+"""All that the compiled path reads and writes, allocated once."""
+
+import hashlib
+import json
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wavetag.site.layout import Layout
+from wavetag.site.settings import MAX_DROPPED, Config, Veto
+from wavetag.trigger.cuts import CUTS, compile_cuts
+from wavetag.wire.packet import PACKET, Records
+from wavetag_kernels.fit import OPTIONS, new_options
+from wavetag_kernels.lanes import Floats
+from wavetag_kernels.outliers import RULES
+from wavetag_kernels.sky import Sky
+
+MAX_TOPICS = 65_536
+_VETO = np.dtype(Veto.scalar_fields(), align=True)
+
+DESK = np.dtype(
+    [
+        ("sigma_ns", "f8"),
+        ("preamble_bytes", "i8"),
+        ("unix_minus_monotonic_ns", "i8"),
+        ("options", OPTIONS),
+        ("rules", RULES),
+        ("veto", _VETO),
+        ("cuts", CUTS),
+        ("packet", PACKET),
+        ("dropped", "i8", MAX_DROPPED),
+        ("variances", "f8", MAX_DROPPED),
+    ],
+    align=True,
+)
+ANTENNA = np.dtype(
+    [
+        ("id", "i8"),
+        ("x_m", "f8"),
+        ("y_m", "f8"),
+        ("z_m", "f8"),
+        ("sigma_ns", "f8"),
+        ("offset_ns", "f8"),
+        ("masked", "?"),
+    ],
+    align=True,
+)
+SENDER = np.dtype([("seen", "i8"), ("last_seq", "i8"), ("unreadable", "i8")])
+
+
+class State(NamedTuple):
+    desk: Records  # one DESK: the settings, and the small scratch space
+    antennas: Records
+    antenna_slots: NDArray[np.int32]  # a hash table from id to row
+    senders: Records  # one for each topic
+    hits: Records  # the event as it came, ...
+    table: Floats  # ... and as the fit reads it
+    hit_slots: NDArray[np.int32]  # a hash table that finds an antenna named twice
+    out: NDArray[np.uint8]
+    counters: Records
+    antenna_counters: Records
+    sky: Sky
+
+
+def digest_of(config: Config, layout: Layout) -> str:
+    """Covers what decides, and not where the service listens or what it is called."""
+    deciding = {"fit", "cuts", "outliers", "veto"} | ({"hits"} if config.hits.enabled else set())
+    text = json.dumps(config.model_dump(include=deciding), sort_keys=True) + layout.digest()
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
+def new_desk(config: Config) -> NDArray[Any]:
+    desk = np.zeros(1, DESK)
+    fit = config.fit.arguments()
+    desk["sigma_ns"] = fit.pop("sigma_ns")
+    desk["options"] = new_options(**fit)
+    desk["rules"] = config.outliers.as_record(RULES)
+    desk["rules"]["min_distance_km"] = config.cuts.min_distance_km
+    desk["veto"] = config.veto.as_record(_VETO)
+    desk["cuts"] = compile_cuts(config.cuts)
+    return desk
+
+
+def antenna_records(layout: Layout, sigma_ns: float) -> Records:
+    antennas = np.zeros(len(layout), ANTENNA)
+    antennas["id"], antennas["masked"] = layout.ids, layout.masked
+    antennas["x_m"], antennas["y_m"], antennas["z_m"] = layout.position_m.T
+    antennas["sigma_ns"] = np.where(np.isnan(layout.sigma_ns), sigma_ns, layout.sigma_ns)
+    antennas["offset_ns"] = layout.offset_ns
+    return antennas
+
+
+def empty_slots(entries: int) -> NDArray[np.int32]:
+    return np.full(1 << (4 * entries).bit_length(), -1, np.int32)
+
+

@@ -1,0 +1,1 @@
+"""The wire format: packets in, tags out."""

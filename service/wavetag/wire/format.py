@@ -1,0 +1,50 @@
+"""The constants of the wire format, and its plain Python side, for senders and consumers."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import msgpack
+
+VERSION = 1
+MAX_PACKET_BYTES = 1 << 20
+MAX_HITS = 20_000
+NO_CLOCK_NS = 1_000_000  # an event this close to time zero has no place on a clock
+
+DECISIONS = ("accept", "reject", "error")
+ACCEPT, REJECT, ERROR = range(3)
+TAG_PREFIX = b"tag."
+TOPICS = tuple(TAG_PREFIX + decision.encode() for decision in DECISIONS)
+HEARTBEAT = b"heartbeat"
+
+Message: TypeAlias = dict[str, Any]
+
+
+def pack(message: Mapping[str, Any]) -> bytes:
+    payload: bytes = msgpack.packb(message)
+    return payload
+
+
+def unpack(payload: bytes) -> Message | None:
+    """The map in a payload, or None if it holds none."""
+    try:
+        message = msgpack.unpackb(payload, strict_map_key=False)
+    except (ValueError, TypeError, msgpack.UnpackException):
+        return None
+    return message if isinstance(message, dict) else None
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    if isinstance(value, dict):
+        return {str(key): _finite(item) for key, item in value.items()}
+    return value
+
+
+def to_json(message: Any) -> str:
+    """Strict JSON on one line: a number that is not finite becomes null."""
+    return json.dumps(_finite(message), allow_nan=False, default=repr)

@@ -1,0 +1,323 @@
+"""Event packets and hit packets, decoded into preallocated records."""
+
+import math
+from enum import IntEnum
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wavetag.wire.format import MAX_HITS, MAX_PACKET_BYTES, VERSION
+from wavetag.wire.memory import Buffer, as_float64, read8, read32_little, read64_little
+from wavetag.wire.reader import MAX_DEPTH, TOO_DEEP, TRUNCATED, Kind, as_real, head, skip
+from wavetag_kernels.compiler import inline, kernel
+from wavetag_kernels.hits import MAX_SIGMA_NS, MIN_SIGMA_NS, is_sigma
+from wavetag_kernels.lanes import Record
+
+Records: TypeAlias = NDArray[Any]
+
+
+class Key(IntEnum):
+    event = 0
+    seq = 1
+    v = 2
+    t0_ns = 3
+    sent_ns = 4
+    time_ns = 5
+    antenna = 6
+    position_m = 7
+    sigma_ns = 8
+
+
+class Fault(IntEnum):
+    none = 0
+    too_large = 1
+    truncated = 2
+    malformed = 3
+    too_deep = 4
+    not_a_map = 5
+    trailing = 6
+    repeated = 7
+    missing = 8
+    wrong_type = 9
+    ragged_bin = 10
+    too_many_hits = 11
+    wrong_length = 12
+    version = 13
+    no_antennas = 14
+
+
+_KEYS = len(Key)
+_FIRST_ARRAY_KEY = Key.time_ns.value
+# Each name as its length and two little-endian words, which compare at once.
+_NAMES = np.array(
+    [(len(k.name), *np.frombuffer(k.name.encode().ljust(16, b"\0"), "<i8")) for k in Key], np.int64
+)
+
+PACKET = np.dtype(
+    [
+        ("at", "i8", _KEYS),  # where each key's value starts; 0 if it is absent or nil
+        ("number", "i8", _KEYS),  # the value of each key that holds one integer
+        ("is_read", "u1", _KEYS),  # whether `number` holds it
+        ("event_is_huge", "?"),
+        ("count", "i8"),
+        ("fault_key", "i8"),
+        ("fault_number", "i8"),
+        ("stack", "i8", MAX_DEPTH),
+    ],
+    align=True,
+)
+
+HIT = np.dtype(
+    [
+        ("id", "i8"),  # or the hit's index, in a packet without ids
+        ("whole_ns", "i8"),  # the time on the DAQ's clock is whole_ns + rest_ns
+        ("rest_ns", "f8"),  # NaN for a bad time
+        ("sigma_ns", "f8"),
+        ("x_m", "f8"),
+        ("y_m", "f8"),
+        ("z_m", "f8"),
+        ("row", "i8"),  # in the layout, or -1
+    ]
+)
+
+_EXPECTED = {
+    Key.event: "an integer",
+    Key.time_ns: "an array of numbers, or a bin of little-endian float64",
+    Key.antenna: "an array of integers or a bin of little-endian uint32 (in a hit packet, one id)",
+    Key.position_m: "an array of [x, y, z] numbers",
+    Key.sigma_ns: f"a number from {MIN_SIGMA_NS:g} to {MAX_SIGMA_NS:g}, or an array of such",
+}
+_SENTENCES = {
+    Fault.too_large: "The packet is too large: {size} bytes, over the limit of 1 MiB.",
+    Fault.truncated: "The payload is truncated: its MessagePack runs past its {size} bytes.",
+    Fault.malformed: "The payload is not valid MessagePack.",
+    Fault.too_deep: f"The payload is nested more than {MAX_DEPTH} levels deep.",
+    Fault.not_a_map: "The payload is not a MessagePack map.",
+    Fault.trailing: "The payload has {number} extra bytes after its MessagePack map.",
+    Fault.repeated: "The key {key} appears twice.",
+    Fault.missing: "The required key {key} is missing.",
+    Fault.wrong_type: "{key} must be {expected}.",
+    Fault.ragged_bin: "{key} is a bin of {number} bytes, which is no whole number of values.",
+    Fault.too_many_hits: f"{{key}} has {{number}} hits, over the limit of {MAX_HITS}.",
+    Fault.wrong_length: "The length of {key} is {number}, but that of time_ns is {count}.",
+    Fault.version: f"Format version v = {{number}} is not supported, only version {VERSION}.",
+    Fault.no_antennas: "One of the keys antenna and position_m is required.",
+}
+
+
+def explain(fault: int, packet: Record, size: int) -> str:
+    """The sentence for an error tag. It quotes no text from the packet."""
+    key = Key(packet["fault_key"])
+    return _SENTENCES[Fault(fault)].format(
+        size=size,
+        key=key.name,
+        number=packet["fault_number"],
+        count=packet["count"],
+        expected=_EXPECTED.get(key, "an integer that fits in int64"),
+    )
+
+
+@inline
+def _fail(packet: Record, fault: Fault, key: int, number: int) -> int:
+    packet.fault_key, packet.fault_number = key, number
+    return fault.value
+
+
+@inline
+def _find_key(data: Buffer, at: int, size: int) -> int:
+    low = high = 0
+    for i in range(min(size, 8)):
+        low |= read8(data, at + i) << 8 * i
+    for i in range(min(size, 16) - 8):
+        high |= read8(data, at + 8 + i) << 8 * i
+    for key in range(_KEYS):
+        if _NAMES[key, 1] == low and _NAMES[key, 2] == high and _NAMES[key, 0] == size:
+            return key
+    return -1
+
+
+@kernel
+def _index(data: Buffer, packet: Record) -> int:
+    """Check the whole structure, note where the known keys are, and read the plain integers.
+
+    Those are read on the way, so that a packet which breaks further on still has its id and seq.
+    """
+    kind, pairs, at = head(data, 0)
+    if kind != Kind.map.value:
+        return Fault.truncated.value if at > len(data) else Fault.not_a_map.value
+    key = -1
+    for item in range(2 * pairs):
+        kind, value, body = head(data, at)
+        end = body if kind <= Kind.boolean.value else skip(data, at, packet.stack)
+        if end < 0:
+            broken = Fault.too_deep.value if end == TOO_DEEP else Fault.malformed.value
+            return Fault.truncated.value if end == TRUNCATED else broken
+        if item % 2 == 0:
+            key = _find_key(data, body, value) if kind == Kind.text.value else -1
+        elif key >= 0 and kind != Kind.nil.value:
+            if packet.at[key]:
+                return _fail(packet, Fault.repeated, key, 0)
+            packet.at[key] = at
+            if kind == Kind.integer.value or (kind == Kind.huge.value and key <= Key.seq.value):
+                packet.number[key], packet.is_read[key] = value, True
+                packet.event_is_huge |= kind == Kind.huge.value and key == Key.event.value
+        at = end
+    return Fault.none.value if at == len(data) else _fail(packet, Fault.trailing, 0, len(data) - at)
+
+
+@kernel
+def _open(data: Buffer, packet: Record, key: int, item_bytes: int) -> tuple[int, bool, int]:
+    """Start on a column. Returns a fault, whether it is a bin, and where its items begin."""
+    kind, count, at = head(data, packet.at[key])
+    packed = kind == Kind.binary.value and item_bytes > 0
+    if packed:
+        if count % item_bytes:
+            return _fail(packet, Fault.ragged_bin, key, count), packed, at
+        count //= item_bytes
+    elif kind != Kind.array.value:
+        return _fail(packet, Fault.wrong_type, key, 0), packed, at
+    if count > MAX_HITS:
+        return _fail(packet, Fault.too_many_hits, key, count), packed, at
+    if key == Key.time_ns.value:
+        packet.count = count
+    elif count != packet.count:
+        return _fail(packet, Fault.wrong_length, key, count), packed, at
+    return Fault.none.value, packed, at
+
+
+@inline
+def _set_time(hit: Record, t0_ns: int, whole_ns: int, rest_ns: float) -> None:
+    # Tested before adding: the compiler assumes that a signed sum never overflows.
+    fits = whole_ns <= 2**63 - 1 - t0_ns if t0_ns >= 0 else whole_ns >= -(2**63 - 1) - 1 - t0_ns
+    hit.whole_ns, hit.rest_ns = (t0_ns + whole_ns, rest_ns) if fits else (0, math.nan)
+
+
+@inline
+def _set_real_time(hit: Record, t0_ns: int, time_ns: float) -> None:
+    if abs(time_ns) < 2.0**63:
+        whole_ns = int(time_ns)
+        _set_time(hit, t0_ns, whole_ns, time_ns - whole_ns)
+    else:
+        hit.whole_ns, hit.rest_ns = 0, math.nan
+
+
+@kernel
+def _read_times(data: Buffer, packet: Record, hits: Records) -> int:
+    if not packet.at[Key.time_ns.value]:
+        return _fail(packet, Fault.missing, Key.time_ns.value, 0)
+    fault, packed, at = _open(data, packet, np.int64(Key.time_ns.value), np.int64(8))
+    t0_ns = packet.number[Key.t0_ns.value]
+    for i in range(0 if fault else packet.count):
+        if packed:
+            _set_real_time(hits[i], t0_ns, as_float64(read64_little(data, at + 8 * i)))
+            continue
+        kind, value, end = head(data, at)
+        if kind == Kind.integer.value:
+            _set_time(hits[i], t0_ns, value, 0.0)
+        elif kind <= Kind.real.value:
+            _set_real_time(hits[i], t0_ns, as_real(kind, value, end - at))
+        else:
+            return _fail(packet, Fault.wrong_type, Key.time_ns.value, 0)
+        at = end
+    return fault
+
+
+@kernel
+def _read_ids(data: Buffer, packet: Record, hits: Records) -> int:
+    if not packet.at[Key.antenna.value]:
+        for i in range(packet.count):
+            hits[i].id = i
+        return Fault.none.value
+    fault, packed, at = _open(data, packet, np.int64(Key.antenna.value), np.int64(4))
+    for i in range(0 if fault else packet.count):
+        if packed:
+            hits[i].id = read32_little(data, at + 4 * i)
+            continue
+        kind, hits[i].id, at = head(data, at)  # above int64 it turns negative, like no real id
+        if kind > Kind.huge.value:
+            return _fail(packet, Fault.wrong_type, Key.antenna.value, 0)
+    return fault
+
+
+@kernel
+def _number(data: Buffer, at: int) -> tuple[float, int]:
+    """The number at `at` and where it ends, or -1 for the end if there is none."""
+    kind, value, end = head(data, at) if at >= 0 else (Kind.invalid.value, 0, 0)
+    return (as_real(kind, value, end - at), end) if kind <= Kind.real.value else (math.nan, -1)
+
+
+@kernel
+def _read_positions(data: Buffer, packet: Record, hits: Records) -> int:
+    fault, _, at = _open(data, packet, np.int64(Key.position_m.value), np.int64(0))
+    for i in range(0 if fault else packet.count):
+        kind, length, at = head(data, at)
+        hits[i].x_m, at = _number(data, at if kind == Kind.array.value and length == 3 else -1)
+        hits[i].y_m, at = _number(data, at)
+        hits[i].z_m, at = _number(data, at)
+        if at < 0:
+            return _fail(packet, Fault.wrong_type, Key.position_m.value, 0)
+    return fault
+
+
+@kernel
+def _read_sigmas(data: Buffer, packet: Record, hits: Records) -> int:
+    sigma_ns, at = _number(data, packet.at[Key.sigma_ns.value])
+    each, packed, fault = at < 0, False, Fault.none.value
+    if each:
+        fault, packed, at = _open(data, packet, np.int64(Key.sigma_ns.value), np.int64(8))
+    for i in range(0 if fault else packet.count):
+        if packed:
+            sigma_ns = as_float64(read64_little(data, at + 8 * i))
+        elif each:
+            sigma_ns, at = _number(data, at)
+        if not is_sigma(sigma_ns):
+            return _fail(packet, Fault.wrong_type, Key.sigma_ns.value, 0)
+        hits[i].sigma_ns = sigma_ns
+    return fault
+
+
+@kernel
+def _read_envelope(data: Buffer, packet: Record) -> int:
+    """What event packets and hit packets share."""
+    for key in range(_KEYS):
+        packet.at[key], packet.number[key], packet.is_read[key] = 0, 0, False
+    packet.event_is_huge, packet.count = False, 0
+    # The head of an oversized packet is not searched for an id: the refusal must be quick.
+    fault = Fault.too_large.value if len(data) > MAX_PACKET_BYTES else _index(data, packet)
+    if fault:
+        return fault
+    if packet.is_read[Key.v.value] and packet.number[Key.v.value] != VERSION:
+        return _fail(packet, Fault.version, Key.v.value, packet.number[Key.v.value])
+    for key in range(_FIRST_ARRAY_KEY):
+        if packet.at[key] and not packet.is_read[key]:
+            return _fail(packet, Fault.wrong_type, key, 0)
+    return Fault.none.value
+
+
+@kernel
+def decode_event(data: Buffer, packet: Record, hits: Records) -> int:
+    """Fill `packet` and the first `packet.count` of `hits`. Returns a Fault."""
+    fault = _read_envelope(data, packet)
+    if not fault and not packet.at[Key.event.value]:
+        fault = _fail(packet, Fault.missing, Key.event.value, 0)
+    fault = fault or _read_times(data, packet, hits)
+    if not (fault or packet.at[Key.antenna.value] or packet.at[Key.position_m.value]):
+        fault = Fault.no_antennas.value
+    fault = fault or _read_ids(data, packet, hits)
+    if not fault and packet.at[Key.position_m.value]:
+        fault = _read_positions(data, packet, hits)
+    if not fault and packet.at[Key.sigma_ns.value]:
+        fault = _read_sigmas(data, packet, hits)
+    return fault
+
+
+@kernel
+def decode_hits(data: Buffer, packet: Record, hits: Records) -> int:
+    """As `decode_event`, for one antenna's times. Its id is `packet.number[Key.antenna]`."""
+    fault = _read_envelope(data, packet)
+    if not fault and not packet.at[Key.antenna.value]:
+        fault = _fail(packet, Fault.missing, Key.antenna.value, 0)
+    if not fault and not packet.is_read[Key.antenna.value]:
+        fault = _fail(packet, Fault.wrong_type, Key.antenna.value, 0)
+    return fault or _read_times(data, packet, hits)

@@ -1,0 +1,117 @@
+"""MessagePack, read in compiled code.
+
+The msgpack library builds a Python object for every number, which costs several times the fit.
+`skip` checks a value's structure against the buffer's end; only then may it be read.
+"""
+
+from enum import IntEnum
+
+from wavetag.wire.memory import Buffer, as_float32, as_float64, read8, read16, read32, read64
+from wavetag_kernels.compiler import inline, kernel
+from wavetag_kernels.lanes import Integers
+
+MAX_DEPTH = 128
+TRUNCATED, MALFORMED, TOO_DEEP = -1, -2, -3
+
+
+class Kind(IntEnum):
+    integer = 0
+    huge = 1  # an unsigned integer above int64; the value holds its bits
+    real = 2
+    nil = 3
+    boolean = 4
+    text = 5
+    binary = 6
+    extension = 7
+    array = 8
+    map = 9
+    invalid = 10
+
+
+def _formats() -> bytes:
+    """For each first byte from 0xc0 to 0xdf: its kind, and the width of the number after it."""
+    table = [(Kind.nil, 0), (Kind.invalid, 0), (Kind.boolean, 0), (Kind.boolean, 0)]
+    table += [(kind, width) for kind in (Kind.binary, Kind.extension) for width in (1, 2, 4)]
+    table += [(Kind.real, 4), (Kind.real, 8)] + [(Kind.integer, w) for w in (1, 2, 4, 8)] * 2
+    table += [(Kind.extension, 0)] * 5 + [(Kind.text, width) for width in (1, 2, 4)]
+    table += [(kind, width) for kind in (Kind.array, Kind.map) for width in (2, 4)]
+    return bytes(16 * kind + width for kind, width in table)
+
+
+_FORMATS = _formats()
+
+
+@kernel
+def _long_head(data: Buffer, at: int, first: int) -> tuple[int, int, int]:
+    kind, width = _FORMATS[first - 0xC0] >> 4, _FORMATS[first - 0xC0] & 15
+    end = at + 1 + width
+    if end > len(data):
+        return Kind.invalid.value, 0, end
+    if width == 8:
+        value = read64(data, at + 1)
+    elif width == 4:
+        value = read32(data, at + 1)
+    elif width == 2:
+        value = read16(data, at + 1)
+    else:
+        value = read8(data, at + 1) if width else 0
+    if 0xD0 <= first <= 0xD3:  # signed
+        value = (value << (64 - 8 * width)) >> (64 - 8 * width)
+    elif first == 0xCF and value < 0:
+        kind = Kind.huge.value
+    elif kind == Kind.extension.value:  # the length leaves out the type byte
+        value = 1 + (value if width else 1 << (first - 0xD4))
+    return kind, value, end
+
+
+@kernel
+def head(data: Buffer, at: int) -> tuple[int, int, int]:
+    """The kind of the value at `at`, its number or length, and where its head ends."""
+    if at >= len(data):
+        return Kind.invalid.value, 0, at + 1
+    first = read8(data, at)
+    if first < 0x80:
+        return Kind.integer.value, first, at + 1
+    if first < 0x90:
+        return Kind.map.value, first & 15, at + 1
+    if first < 0xA0:
+        return Kind.array.value, first & 15, at + 1
+    if first < 0xC0:
+        return Kind.text.value, first & 31, at + 1
+    if first >= 0xE0:
+        return Kind.integer.value, first - 256, at + 1
+    return _long_head(data, at, first)
+
+
+@inline
+def as_real(kind: int, value: int, size: int) -> float:
+    """A number of any kind, from what `head` gave. `size` is the length of its encoding."""
+    if kind == Kind.real.value:
+        return float(as_float64(value)) if size == 9 else float(as_float32(value)) + 0.0
+    return value + (2.0**64 if kind == Kind.huge.value else 0.0)
+
+
+@kernel
+def skip(data: Buffer, at: int, stack: Integers) -> int:
+    """Where the value at `at` ends, or a negative fault. Takes at most one step for each byte."""
+    depth, left = 0, 1
+    while True:
+        kind, value, at = head(data, at)
+        left -= 1
+        if kind > Kind.boolean.value:
+            if kind == Kind.invalid.value:
+                return TRUNCATED if at > len(data) else MALFORMED
+            if kind < Kind.array.value:
+                at += value
+                if at > len(data):
+                    return TRUNCATED
+            elif depth == MAX_DEPTH:
+                return TOO_DEEP
+            else:
+                stack[depth] = left
+                depth, left = depth + 1, value if kind == Kind.array.value else 2 * value
+        while left == 0:
+            if depth == 0:
+                return at
+            depth -= 1
+            left = stack[depth]

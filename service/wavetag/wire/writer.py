@@ -1,0 +1,81 @@
+"""MessagePack, written in compiled code. Each function returns where the next value starts."""
+
+import math
+from collections.abc import Iterable
+
+import msgpack
+import numpy as np
+from numpy.typing import NDArray
+
+from wavetag.wire.memory import Buffer, copy, float_bits, write32, write64
+from wavetag_kernels.compiler import inline, kernel
+
+_WORD_BYTES = 32
+
+
+def words(texts: Iterable[str]) -> NDArray[np.uint8]:
+    """Strings of up to 31 bytes, encoded ahead of time for `put_word`."""
+    table = b"".join(msgpack.packb(text).ljust(_WORD_BYTES, b"\0") for text in texts)
+    return np.frombuffer(table, np.uint8).copy()
+
+
+@inline
+def put_word(out: Buffer, at: int, table: Buffer, index: int) -> int:
+    copy(out, at, table, index * _WORD_BYTES, _WORD_BYTES)  # a fixed size is one instruction
+    return at + 1 + int(table[index * _WORD_BYTES] & 31)
+
+
+@inline
+def put_byte(out: Buffer, at: int, byte: int) -> int:
+    out[at] = byte
+    return at + 1
+
+
+@inline
+def put_nil(out: Buffer, at: int) -> int:
+    return put_byte(out, at, 0xC0)
+
+
+@inline
+def put_bool(out: Buffer, at: int, value: bool) -> int:
+    return put_byte(out, at, 0xC3 if value else 0xC2)
+
+
+@inline
+def put_wide(out: Buffer, at: int, code: int, bits: int) -> int:
+    out[at] = code
+    write64(out, at + 1, bits)
+    return at + 9
+
+
+@kernel
+def put_int(out: Buffer, at: int, value: int) -> int:
+    return put_byte(out, at, value) if 0 <= value < 128 else put_wide(out, at, 0xD3, value)
+
+
+@inline
+def put_real(out: Buffer, at: int, value: float) -> int:
+    """NaN, the kernels' mark for a missing number, becomes nil."""
+    return put_nil(out, at) if math.isnan(value) else put_wide(out, at, 0xCB, float_bits(value))
+
+
+@kernel
+def put_array(out: Buffer, at: int, length: int) -> int:
+    if length < 16:
+        return put_byte(out, at, 0x90 + length)
+    out[at] = 0xDD
+    write32(out, at + 1, length)
+    return at + 5
+
+
+@kernel
+def put_names(out: Buffer, at: int, table: Buffer, bits: int) -> int:
+    """An array of the words whose bits are set."""
+    count = 0
+    for index in range(len(table) // _WORD_BYTES):
+        count += (bits >> index) & 1
+    at = put_array(out, at, count)
+    for index in range(len(table) // _WORD_BYTES):
+        if (bits >> index) & 1:
+            at = put_word(out, at, table, index)
+    return at
