@@ -14,7 +14,7 @@ from wavetag_kernels.moments import centred, moments, weigh
 
 MIN_HITS_LEFT = 5  # with fewer, almost any subset fits
 _HITS_PER_EXTRA_DROP = 6
-_STANDS_OUT = 4.0  # times the rms of the other hits, and times the hit's own error
+_STANDS_OUT = 6.0  # times the rms of the other hits, and times the hit's own error
 _NEAR_SIGMAS = 2.0
 
 RULES = np.dtype(
@@ -24,21 +24,20 @@ RULES = np.dtype(
         ("good_residual_ns", "f8"),
         ("min_outlier_ns", "f8"),
         ("min_distance_km", "f8"),
+        ("min_height_km", "f8"),
     ],
     align=True,
 )
 
 
 @kernel
-def is_nearby(fit: PlaneFit, min_distance_km: float) -> bool:
-    """The front is more curved, either way, than a source at that distance would make it.
+def is_nearby(fit: PlaneFit, min_distance_km: float, min_height_km: float) -> bool:
+    """The front's curvature, of either sign, puts the source both near and low, by two errors.
 
-    The benefit of the doubt is two errors, widened where the hits scatter more than they should.
+    A steep shower is near too, but high; an inclined one is low on the sky, but far.
     """
-    pull = fit.curvature_per_km / fit.sigma_curvature_per_km
-    scatter = (fit.chi2 - pull * pull) / max(fit.hit_count - 4.0, 1.0)
-    error = fit.sigma_curvature_per_km * math.sqrt(max(scatter, 1.0))
-    return (abs(fit.curvature_per_km) - _NEAR_SIGMAS * error) * min_distance_km > 1.0
+    curvature = abs(fit.curvature_per_km) - _NEAR_SIGMAS * fit.sigma_curvature_per_km
+    return (curvature * min_distance_km > 1.0) & (curvature * min_height_km > abs(fit.k_z))
 
 
 @kernel
@@ -131,8 +130,9 @@ def drop_outliers(
         dropped[tried], variances[tried] = row, hits[row, VARIANCE]
         hits[row, VARIANCE] = math.inf
         tried += 1
-        good = after.residual_ns <= rules.good_residual_ns
-        if good and _stands_out(fit, after, rules) and not is_nearby(after, rules.min_distance_km):
+        near = is_nearby(after, rules.min_distance_km, rules.min_height_km)
+        good = after.residual_ns <= rules.good_residual_ns and not near
+        if good and _stands_out(fit, after, rules):
             best, kept = after, tried
         fit = after
     for i in range(kept, tried):

@@ -1,5 +1,6 @@
 """The cuts: their settings, their names and their tests. A new cut needs this module only."""
 
+import math
 from enum import IntEnum
 from typing import Any, Self
 
@@ -50,9 +51,10 @@ class Cuts(Section):
     min_antennas: int = Field(5, ge=3, le=20_000)
     min_zenith_deg: float = Field(0.0, ge=0, le=180)
     max_zenith_deg: float = Field(88.5, ge=0, le=180)
-    max_sigma_psi_deg: float = Field(2.5, gt=0, allow_inf_nan=True)
+    max_sigma_psi_deg: float = Field(4.0, gt=0, allow_inf_nan=True)
     max_residual_ns: float = Field(60.0, gt=0, allow_inf_nan=True)
-    min_distance_km: float = Field(5.0, ge=0)
+    min_distance_km: float = Field(10.0, ge=0)
+    min_height_km: float = Field(3.0, ge=0)
     zones: tuple[Zone, ...] = Field((), max_length=MAX_ZONES)
     prescale: int = Field(0, ge=0, le=2**62)
 
@@ -90,6 +92,13 @@ def _in_a_zone(fit: PlaneFit, cuts: Record) -> bool:
     return False
 
 
+@inline
+def _pointing_deg(fit: PlaneFit) -> float:
+    """The pointing error, widened where the hits scatter more than their stated errors."""
+    ndf = fit.hit_count - 3.0
+    return fit.sigma_psi_deg * (math.sqrt(fit.chi2 / ndf) if fit.chi2 > ndf > 0.0 else 1.0)
+
+
 @kernel
 def failed_cuts(fit: PlaneFit, cuts: Record) -> int:
     """The Reason bits. A number that could not be measured is NaN, and fails no comparison."""
@@ -98,9 +107,9 @@ def failed_cuts(fit: PlaneFit, cuts: Record) -> int:
         Reason.antennas.value * (fit.hit_count < cuts.min_antennas)
         | Reason.no_direction.value * (fit.status_code != Status.ok.value)
         | Reason.residual.value * (fit.residual_ns > cuts.max_residual_ns)
-        | Reason.distance.value * is_nearby(fit, cuts.min_distance_km)
+        | Reason.distance.value * is_nearby(fit, cuts.min_distance_km, cuts.min_height_km)
         | Reason.zenith.value * out_of_range
-        | Reason.pointing.value * (fit.sigma_psi_deg > cuts.max_sigma_psi_deg)
+        | Reason.pointing.value * (_pointing_deg(fit) > cuts.max_sigma_psi_deg)
         | Reason.zone.value * _in_a_zone(fit, cuts)
     )
 

@@ -77,6 +77,7 @@ def new_desk(config: Config) -> NDArray[Any]:
     desk["options"] = new_options(**fit)
     desk["rules"] = config.outliers.as_record(RULES)
     desk["rules"]["min_distance_km"] = config.cuts.min_distance_km
+    desk["rules"]["min_height_km"] = config.cuts.min_height_km
     desk["veto"] = config.veto.as_record(_VETO)
     desk["cuts"] = compile_cuts(config.cuts)
     return desk

@@ -1,0 +1,122 @@
+"""Groups of hits that light could connect, neighbour to neighbour.
+
+A hit is compared only with the latest hits of the antennas around it, so the cost for each hit
+does not depend on the size of the array.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from wavetag_kernels.coincidence.ordering import EARLIEST_NS, Records
+from wavetag_kernels.compiler import inline, kernel
+from wavetag_kernels.lanes import Floats, Integers
+
+MAX_NEIGHBOURS = 96
+_DEFAULT_LINK_M = 3000.0  # real footprints have gaps of up to 2.7 km, from dead antennas
+_LINK_SPACINGS = 2.1
+_MAX_LOOK_BACK = 8  # hits of one neighbour: a ringing antenna must not make this quadratic
+
+_LINK = np.dtype([("row", "u4"), ("window_ns", "i4")])
+NODE = np.dtype(
+    [
+        ("root", "i4"),  # a later hit of the same cluster; after `link_hits`, its last
+        ("previous", "i4"),  # the same antenna's hit before this one
+        ("first", "i4"),  # for a root: the cluster's first hit ...
+        ("size", "i4"),  # ... and its number of hits
+        ("next", "i4"),  # the cluster's next hit, or -1
+    ]
+)
+
+
+class Links(NamedTuple):
+    starts: Integers  # antenna i's neighbours are links[starts[i]:starts[i + 1]]
+    links: Records
+    last_ns: Integers  # each antenna's latest hit, and its index
+    last_hit: Integers
+
+
+def _nearest(position_m: Floats) -> tuple[Integers, Floats]:
+    """Each antenna's nearest others and their distances, a few rows at a time to bound memory."""
+    centred = position_m - position_m.mean(axis=0)
+    square, count = np.sum(centred**2, axis=1), min(MAX_NEIGHBOURS, len(centred) - 1)
+    rows = np.empty((len(centred), count), np.int64)
+    for start in range(0, len(centred), 256):
+        apart = square - 2.0 * centred[start : start + 256] @ centred.T
+        np.fill_diagonal(apart[:, start:], np.inf)
+        rows[start : start + 256] = np.argpartition(apart, count, axis=1)[:, :count]
+    return rows, np.linalg.norm(centred[rows] - centred[:, None], axis=2)
+
+
+def new_links(position_m: Floats, ns_per_m: float, tolerance_ns: float, link_m: float) -> Links:
+    """Neighbours lie within `link_m`, or for 0, within 3 km or two spacings, whichever is more."""
+    count = len(position_m)
+    rows, distance_m = _nearest(position_m)
+    if not link_m and count > 1:
+        link_m = max(_DEFAULT_LINK_M, _LINK_SPACINGS * float(np.median(distance_m.min(axis=1))))
+    own, column = np.nonzero(distance_m <= link_m)
+    other = rows[own, column]
+    own, other = np.divmod(np.union1d(own * count + other, other * count + own), count)
+    links = np.zeros(len(own), _LINK)
+    links["row"] = other
+    apart_m = np.linalg.norm(position_m[own] - position_m[other], axis=1)
+    links["window_ns"] = np.minimum(np.ceil(apart_m * ns_per_m + tolerance_ns), 2**31 - 1)
+    starts = np.searchsorted(own, np.arange(count + 1)).astype(np.int64)
+    return Links(starts, links, np.zeros(count, np.int64), np.zeros(count, np.int64))
+
+
+@inline
+def _root(nodes: Records, hit: int) -> int:
+    while nodes[hit].root != hit:
+        nodes[hit].root = nodes[nodes[hit].root].root
+        hit = nodes[hit].root
+    return hit
+
+
+@inline
+def _join(hits: Records, nodes: Records, earlier: int, hit: int, max_span_ns: int) -> None:
+    """The newest hit becomes the root. The limit on the span ends a cluster in unceasing noise."""
+    root = _root(nodes, earlier)
+    if root != hit and hits[nodes[root].first].time_ns >= hits[hit].time_ns - max_span_ns:
+        nodes[root].root = hit
+        nodes[hit].size += nodes[root].size
+        nodes[hit].first = min(nodes[hit].first, nodes[root].first)
+
+
+@kernel
+def link_hits(hits: Records, size: int, nodes: Records, links: Links, max_span_ns: int) -> None:
+    """Cluster the first `size` hits, which are in time order."""
+    last_ns, last_hit = links.last_ns, links.last_hit
+    for row in range(len(last_ns)):
+        last_ns[row], last_hit[row] = EARLIEST_NS, -1
+    for hit in range(size):
+        time_ns, row, node = hits[hit].time_ns, hits[hit].row, nodes[hit]
+        node.root, node.first, node.size, node.previous = hit, hit, 1, last_hit[row]
+        for link in links.links[links.starts[row] : links.starts[row + 1]]:
+            if last_ns[link.row] >= time_ns - link.window_ns:
+                earlier = last_hit[link.row]
+                for _ in range(_MAX_LOOK_BACK):
+                    _join(hits, nodes, earlier, hit, max_span_ns)
+                    earlier = nodes[earlier].previous
+                    if earlier < 0 or hits[earlier].time_ns < time_ns - link.window_ns:
+                        break
+        last_ns[row], last_hit[row] = time_ns, hit
+    for hit in range(size - 1, -1, -1):  # a root comes after its hits, so one pass resolves all
+        node = nodes[hit]
+        node.root = nodes[node.root].root
+        node.next = -1 if node.root == hit else nodes[node.root].first
+        nodes[node.root].first = hit
+
+
+@kernel
+def keep_open(hits: Records, size: int, nodes: Records, first_open: int) -> int:
+    """Move to the front the clusters whose last hit is `first_open` or later. Returns their size."""
+    start = size
+    for hit in range(first_open, size):
+        start = min(start, nodes[nodes[hit].root].first)
+    kept = 0
+    for hit in range(start, size):
+        if nodes[hit].root >= first_open:
+            hits[kept] = hits[hit]
+            kept += 1
+    return kept

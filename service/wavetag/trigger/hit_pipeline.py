@@ -1,0 +1,115 @@
+"""The pipeline for hit packets: it builds the events, then fits and selects as for any other."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from wavetag.metrics.counters import Counters
+from wavetag.site.layout import Layout
+from wavetag.site.settings import Config
+from wavetag.trigger import hit_stages
+from wavetag.trigger.pipeline import Frames, Trigger
+from wavetag.trigger.stopwatch import monotonic_ns
+from wavetag.wire.format import MAX_HITS, TOPICS
+from wavetag_kernels.coincidence.clusters import NODE, Links, new_links
+from wavetag_kernels.coincidence.fronts import new_cluster
+from wavetag_kernels.coincidence.merge import new_merger
+from wavetag_kernels.coincidence.ordering import STREAM_HIT
+from wavetag_kernels.compiler import entry
+from wavetag_kernels.geometry import C_M_PER_NS
+
+POLL_NS = 5_000_000  # how often `poll` is worth calling
+_MIN_BUFFER_HITS = 1 << 20
+_BUFFER_HZ = 2500  # for each antenna: 1 kHz, held for the two waits that a stray batch may take
+
+
+class HitPipeline(Trigger):
+    """Times are the caller's: of arrival, on any steady clock, so that a recording decides alike."""
+
+    def __init__(
+        self,
+        config: Config | None = None,
+        layout: Layout | None = None,
+        counters: Counters | None = None,
+    ) -> None:
+        super().__init__(config, layout, counters)
+        self._builder = self._new_builder()
+        self._tune()
+        parts = (self.state, self._builder)
+        self._take_packet = entry(hit_stages.take_packet, b"", 0, 0, *parts)
+        self._release_hits = entry(hit_stages.release_hits, 0, False, *parts)
+        self._tag_next_event = entry(hit_stages.tag_next_event, *parts)
+        self._now_ns = 0
+
+    def _links(self) -> Links:
+        hits, ns_per_m = self.config.hits, self.config.fit.refractive_index / C_M_PER_NS
+        return new_links(self.layout.position_m, ns_per_m, hits.tolerance_ns, hits.link_distance_m)
+
+    def _new_builder(self) -> hit_stages.Builder:
+        hits, antennas = self.config.hits, len(self.layout)
+        automatic = min(max(_MIN_BUFFER_HITS, int(antennas * _BUFFER_HZ * hits.wait_s)), 1 << 25)
+        merger = new_merger(antennas, hits.buffer_hits or automatic)
+        room = len(merger.ring) + MAX_HITS
+        return hit_stages.Builder(
+            cursor=np.zeros(1, hit_stages.CURSOR),
+            merger=merger,
+            incoming=np.zeros(MAX_HITS + 1, STREAM_HIT),
+            released=np.zeros(room, STREAM_HIT),
+            spare=np.zeros(room, STREAM_HIT),
+            nodes=np.zeros(room, NODE),
+            links=self._links(),
+            cluster=new_cluster(MAX_HITS, antennas),
+            members=np.zeros(MAX_HITS, np.int64),
+        )
+
+    def _tune(self) -> None:
+        hits, builder = self.config.hits, self._builder
+        across_m = float(np.linalg.norm(np.ptp(self.layout.position_m, axis=0)))
+        crossing_ns = across_m * self.config.fit.refractive_index / C_M_PER_NS + hits.tolerance_ns
+        link_ns = int(builder.links.links["window_ns"].max(initial=0))
+        cursor, merged = builder.cursor[0], builder.merger.state[0]
+        cursor["tolerance_ns"], cursor["link_ns"] = hits.tolerance_ns, link_ns
+        cursor["max_span_ns"] = 3 * (crossing_ns + link_ns)
+        merged["wait_ns"], merged["silent_ns"] = hits.wait_s * 1e9, hits.silent_after_s * 1e9
+        merged["quorum"] = self.config.cuts.min_antennas
+        merged["reach_ns"] = crossing_ns + 3 * link_ns + 1
+        builder.merger.sources["masked"] = self.layout.masked
+
+    def reconfigure(self, config: Config, layout: Layout) -> list[Frames]:
+        """Waiting hits stay, unless the set of antennas changes: then their events come out first."""
+        same_rows = np.array_equal(layout.ids, self.layout.ids)
+        same_places = same_rows and np.array_equal(layout.position_m, self.layout.position_m)
+        same_links = same_places and (config.hits, config.fit) == (self.config.hits, self.config.fit)
+        keeps = same_rows and config.hits.buffer_hits == self.config.hits.buffer_hits
+        tags = [] if keeps else list(self.flush())
+        super().reconfigure(config, layout)
+        if not keeps:
+            events = self._builder.cursor["events"]
+            self._builder = self._new_builder()
+            self._builder.cursor["events"] = events
+        elif not same_links:
+            self._builder = self._builder._replace(links=self._links())
+        self._tune()
+        return tags
+
+    def process(self, payload: bytes, topic: bytes, received_ns: int) -> Frames | None:
+        """Take a hit packet. Only one that cannot be read gets a tag of its own."""
+        try:
+            sender = self._topics[topic]
+        except KeyError:
+            sender = self._new_sender(topic)
+        fault = self._take_packet(payload, sender, received_ns, self.state, self._builder)
+        return self._explain(fault, len(payload), monotonic_ns()) if fault else None
+
+    def poll(self, now_ns: int, flush: bool = False) -> Iterator[Frames]:
+        """The tags of the events whose windows have closed. Exhaust it before the next call."""
+        self._now_ns = now_ns
+        self._release_hits(now_ns, flush, self.state, self._builder)
+        while result := self._tag_next_event(self.state, self._builder):
+            yield TOPICS[result & 1], self._out[: result >> 1]
+
+    def flush(self) -> Iterator[Frames]:
+        """The tags of all that still waits, for the end of the input."""
+        now_ns = max(self._now_ns, int(self.counters.record["packet_ns"]))
+        for _ in range(2):  # the first round may only find that the clock has stepped back
+            yield from self.poll(now_ns, flush=True)

@@ -1,0 +1,181 @@
+"""The compiled path for hit packets: bytes -> hits -> cluster -> event, and on as in `stages`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from wavetag.trigger.accounting import count_packet, observe
+from wavetag.trigger.event import find_slot, locate
+from wavetag.trigger.stages import build_event, judge, seal
+from wavetag.trigger.state import State
+from wavetag.trigger.stopwatch import read_ns
+from wavetag.wire.packet import Key, Records, decode_hits
+from wavetag.wire.tag import put_hits
+from wavetag_kernels.coincidence.clusters import Links, keep_open, link_hits
+from wavetag_kernels.coincidence.fronts import Cluster, Search, find_events
+from wavetag_kernels.coincidence.merge import Merger, add_batch, advance
+from wavetag_kernels.coincidence.ordering import (
+    ARRIVAL_TICK_NS,
+    EARLIEST_NS,
+    LIMIT_NS,
+    sort_hits,
+)
+from wavetag_kernels.compiler import inline, kernel
+from wavetag_kernels.geometry import Vector, add_scaled
+from wavetag_kernels.hits import set_hit
+from wavetag_kernels.lanes import Integers, Record
+
+CURSOR = np.dtype(
+    [
+        ("tolerance_ns", "f8"),
+        ("link_ns", "i8"),  # the longest time between two linked hits
+        ("max_span_ns", "i8"),
+        ("size", "i8"),  # of `Builder.released`
+        ("closed_ns", "i8"),  # a cluster that ends before this is complete
+        ("next_hit", "i8"),
+        ("members", "i8"),  # the size of the cluster in hand, ...
+        ("label", "i8"),  # ... the last of its events handed out, ...
+        ("labels", "i8"),  # ... and how many it has
+        ("events", "i8"),
+        ("released_ns", "i8"),
+        ("started_ns", "i8"),
+    ]
+)
+
+
+class Builder(NamedTuple):
+    cursor: Records
+    merger: Merger
+    incoming: Records
+    released: Records
+    spare: Records
+    nodes: Records
+    links: Links
+    cluster: Cluster
+    members: Integers
+
+
+@inline
+def _tick(time_ns: int) -> int:
+    return (time_ns // ARRIVAL_TICK_NS) & 0xFFFFFFFF
+
+
+def take_packet(payload: bytes, sender: int, received_ns: int, state: State, builder: Builder) -> int:
+    """Returns the Fault of a packet that cannot be read."""
+    desk, counters = state.desk[0], state.counters[0]
+    packet, slots = desk.packet, state.antenna_slots
+    fault = decode_hits(payload, packet, state.hits)
+    count_packet(counters, desk, state.senders, sender, fault, received_ns)
+    if fault:
+        return fault
+    counters.hits += packet.count
+    row = slots[find_slot(slots, len(slots), state.antennas, packet.number[Key.antenna.value])]
+    if 0 <= row < len(state.antenna_counters):
+        state.antenna_counters[row].hits += packet.count
+    if row < 0 or state.antennas[row].masked:
+        counters.unusable_hits += packet.count
+        return 0
+    offset_ns, kept = round(state.antennas[row].offset_ns), 0
+    for i in range(packet.count):
+        hit, out = state.hits[i], builder.incoming[kept]
+        if -LIMIT_NS < hit.whole_ns < LIMIT_NS and not math.isnan(hit.rest_ns):
+            step_ns = math.floor(hit.rest_ns + 0.5) - offset_ns
+            out.time_ns, out.rest_ns = hit.whole_ns + step_ns, hit.rest_ns - step_ns
+            out.row, out.arrival = row, _tick(received_ns)
+            kept += 1
+    counters.unusable_hits += packet.count - kept
+    sort_hits(builder.incoming, builder.spare, np.int64(0), kept)
+    t0_ns = packet.number[Key.t0_ns.value]
+    vouches = packet.is_read[Key.t0_ns.value] and -LIMIT_NS < t0_ns < LIMIT_NS
+    passed_ns = t0_ns - offset_ns if vouches else EARLIEST_NS
+    add_batch(builder.merger, row, builder.incoming[:kept], passed_ns, received_ns)
+    return 0
+
+
+def release_hits(now_ns: int, flush: bool, state: State, builder: Builder) -> None:
+    """Close the windows that are due. `tag_next_event` must then be called until it is done."""
+    cursor, counters, merged = builder.cursor[0], state.counters[0], builder.merger.state[0]
+    cursor.started_ns, cursor.released_ns = read_ns(), now_ns
+    carried = keep_open(builder.released, cursor.size, builder.nodes, cursor.next_hit)
+    size, horizon_ns = advance(builder.merger, now_ns, flush, builder.released, builder.spare, carried)
+    link_hits(builder.released, size, builder.nodes, builder.links, cursor.max_span_ns)
+    cursor.size, cursor.closed_ns, cursor.next_hit = size, horizon_ns - cursor.link_ns, 0
+    counters.late_hits += merged.late
+    counters.stray_hits += merged.stray
+    counters.overflow_hits += merged.overflow
+    counters.clock_resets += merged.resets
+    counters.pending_hits, counters.live_antennas = merged.pending, merged.live
+    merged.late = merged.stray = merged.overflow = merged.resets = 0
+
+
+@inline
+def _place(antenna: Record) -> Vector:
+    return Vector(antenna.x_m, antenna.y_m, antenna.z_m)
+
+
+@kernel
+def _load_cluster(builder: Builder, antennas: Records, root: int) -> int:
+    """Copy a cluster to where the search reads it. Returns how many of its hits found room."""
+    cluster, last = builder.cluster, builder.released[root]
+    index, count = builder.nodes[root].first, 0
+    while index >= 0 and count < len(builder.members):
+        hit = builder.released[index]
+        antenna = antennas[hit.row]
+        place = add_scaled(_place(antenna), _place(antennas[last.row]), -1.0)
+        time_ns = hit.time_ns - last.time_ns + (hit.rest_ns - antenna.offset_ns)
+        set_hit(cluster.table, count, place, time_ns, antenna.sigma_ns**2)
+        builder.members[count], cluster.rows[count] = index, hit.row
+        index, count = builder.nodes[index].next, count + 1
+    return count
+
+
+@inline
+def _next_cluster(state: State, builder: Builder) -> bool:
+    """Move on to the next complete cluster that holds an event."""
+    cursor, desk = builder.cursor[0], state.desk[0]
+    search = Search(desk.options.ns_per_m, cursor.tolerance_ns, desk.cuts.min_antennas)
+    for root in range(cursor.next_hit, cursor.size):
+        if builder.released[root].time_ns >= cursor.closed_ns:
+            break
+        cursor.next_hit, node = root + 1, builder.nodes[root]
+        if node.root == root and node.size >= search.min_hits:
+            count = cursor.members = _load_cluster(builder, state.antennas, root)
+            state.counters[0].overflow_hits += node.size - count
+            cursor.label = 0
+            cursor.labels = find_events(builder.cluster, count, search, desk.options, desk.rules)
+            if cursor.labels:
+                return True
+    return False
+
+
+@inline
+def _hand_over(state: State, builder: Builder) -> tuple[int, int]:
+    """Put the current label's hits where a packet's would be. Returns their number and wait."""
+    cursor, count, ticks = builder.cursor[0], 0, 0
+    for i in range(cursor.members):
+        if builder.cluster.labels[i] == cursor.label:
+            source, hit = builder.released[builder.members[i]], state.hits[count]
+            hit.id = state.antennas[source.row].id
+            hit.whole_ns, hit.rest_ns = source.time_ns, source.rest_ns
+            ticks = max(ticks, (_tick(cursor.released_ns) - source.arrival) & 0xFFFFFFFF)
+            count += 1
+    locate(state.hits, count, state.antennas, state.antenna_slots, False)
+    return count, ticks * ARRIVAL_TICK_NS
+
+
+def tag_next_event(state: State, builder: Builder) -> int:
+    """As `stages.seal`, or 0 when no complete event is left."""
+    cursor, counters, count, wait_ns = builder.cursor[0], state.counters[0], 0, 0
+    while count == 0:
+        if cursor.label == cursor.labels and not _next_cluster(state, builder):
+            return 0
+        cursor.label += 1
+        count, wait_ns = _hand_over(state, builder)
+    cursor.events += 1
+    event = build_event(state, count)
+    at, accept = judge(state, event, cursor.events, False)
+    observe(counters.wait, wait_ns)
+    counters.wait_sum_ns += wait_ns
+    at = put_hits(state.out, at, state.hits[: event.size], wait_ns)
+    return seal(state, at, accept, cursor.started_ns)
