@@ -114,6 +114,10 @@ class Trigger:
             self.state.senders["unreadable"][self._topics[topic]] += 1
         return self._error(error, None, received_ns)
 
+    def refuse_frames(self, count: int, topic: bytes, received_ns: int) -> Frames:
+        error = f"The message has {count} frames, where a packet has one, or a topic and one."
+        return self.refuse(error, topic, received_ns)
+
     def _error(self, error: str, event: int | None, received_ns: int) -> Frames:
         record = self.counters.record
         tags = record["tags"]

@@ -1,0 +1,62 @@
+"""What the demo prints."""
+
+import numpy as np
+from rich.console import Console
+from rich.live import Live
+
+from wavetag.cli.output import cut_flow_table, new_table
+from wavetag.metrics.reading import cut_flow, quantile
+from wavetag.simulation.demo import DemoPlan, Outcome, Tally, run_demo
+
+_RECENT = 2000
+
+
+def _status(tally: Tally) -> str:
+    p50, p99 = np.percentile(tally.latency_ns[-_RECENT:], [50, 99]) / 1000
+    rate_hz = tally.tags.total() / max(tally.elapsed_s, 1e-3)
+    return (
+        f"{tally.elapsed_s:5.1f} s  {rate_hz:6,.0f} tags/s  {tally.tags['accept']:4,} accepted  "
+        f"latency p50 {p50:.1f} µs, p99 {p99:.1f} µs"
+    )
+
+
+def _summary(console: Console, outcome: Outcome) -> None:
+    tally, readings = outcome.tally, outcome.readings
+    console.print(cut_flow_table(*cut_flow(readings)))
+    truth = new_table("Against the truth", "source", "simulated", "accepted", "share")
+    for kind in sorted(outcome.simulated | outcome.accepted, reverse=True):
+        simulated, accepted = outcome.simulated[kind], outcome.accepted[kind]
+        share = f"{accepted / simulated:.2%}" if simulated else "-"
+        truth.add_row(kind, f"{simulated:,}", f"{accepted:,}", share)
+    console.print(truth)
+    tags = ", ".join(f"{tally.tags[name]:,} {name}" for name in ("accept", "reject", "error"))
+    packets, lost = (int(readings[name][""]) for name in ("packets_total", "packets_lost_total"))
+    console.print(f"Tags:          {tally.tags.total():,} ({tags}) from {packets:,} packets")
+    console.print(f"Lost:          {lost} packets before the service, {tally.gaps.missed} tags after it")
+    if tally.latency_ns:
+        p50, p99, worst = np.percentile(tally.latency_ns, [50, 99, 100]) / 1000
+        console.print(f"Latency:       p50 {p50:.1f} µs, p99 {p99:.1f} µs, max {worst:.0f} µs in the service")
+    for label, name in (("Transit:", "transit_seconds"), ("Wait for hits:", "hit_wait_seconds")):
+        if readings[f"{name}_count"][""]:
+            p50, p99 = (quantile(readings[f"{name}_bucket"], share) * 1e3 for share in (0.5, 0.99))
+            console.print(f"{label:<15}p50 {p50:.2f} ms, p99 {p99:.2f} ms")
+    if errors := outcome.errors_deg:
+        console.print(
+            f"Angular error: median {np.median(errors):.2f}°, mean {np.mean(errors):.2f}° "
+            f"over {len(errors)} accepted showers"
+        )
+
+
+def show_demo(plan: DemoPlan) -> None:
+    console, printed = Console(highlight=False, markup=False, soft_wrap=True), {0}
+    with Live(console=console, auto_refresh=False, transient=True) as live:
+
+        def show(tally: Tally) -> None:
+            if tally.latency_ns and console.is_terminal:
+                live.update(_status(tally), refresh=True)
+            elif int(tally.elapsed_s) not in printed:
+                printed.add(int(tally.elapsed_s))
+                console.print(_status(tally))
+
+        outcome = run_demo(plan, console.print, show)
+    _summary(console, outcome)

@@ -1,0 +1,56 @@
+"""The `wavetag` command."""
+
+import os
+import sys
+from typing import Annotated
+
+from wavetag.errors import InputError, RunError
+
+
+def main() -> None:
+    # Before NumPy loads: nothing here multiplies large matrices, and idle threads would spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    import typer
+
+    from wavetag.cli import measuring, offline, running, streams
+
+    app = typer.Typer(
+        help="Direction tags for radio arrays that detect air showers. Start with `wavetag demo`.",
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+
+    def show_version(wanted: bool) -> None:
+        if wanted:
+            from wavetag import __version__
+
+            print(f"wavetag {__version__}")
+            raise typer.Exit
+
+    version = typer.Option("--version", callback=show_version, help="Print the version.")
+
+    @app.callback()
+    def options(_version: Annotated[bool, version] = False) -> None:
+        """Only `--version`, which its callback handles."""
+
+    for command in (
+        *(running.demo, running.serve, running.monitor),
+        *(streams.simulate, streams.replay, streams.listen, streams.record),
+        *(offline.reconstruct, offline.calibrate, offline.validate),
+        *(measuring.bench, running.keygen, running.check),
+    ):
+        app.command()(command)
+    try:
+        try:
+            app(prog_name="wavetag")
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as `head`, has all that it wanted
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (InputError, RunError, OSError) as error:
+        print(f"wavetag: error: {error}", file=sys.stderr)
+        is_path = isinstance(error, FileNotFoundError | IsADirectoryError | PermissionError)
+        sys.exit(2 if is_path or isinstance(error, InputError) else 1)

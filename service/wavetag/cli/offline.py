@@ -1,0 +1,141 @@
+"""Commands that work on files."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from rich.console import Console
+from rich.progress import Progress
+from typer import Argument, Option
+
+from wavetag.analysis import require_extra
+from wavetag.cli import options as opt
+from wavetag.cli.output import Format, cut_flow_table, new_table, tag_printer
+from wavetag.errors import InputError
+from wavetag.wire.format import unpack
+
+_TRUTH_HELP = "Each event's id, true zenith and true azimuth, in degrees."
+
+
+def _check_target(path: Path, *inputs: Path | None) -> None:
+    """Before the work, so that none is lost to a typing mistake."""
+    if not path.parent.is_dir() or path.is_dir():
+        raise InputError(f"{path} cannot be written: name a file in a folder that exists")
+    if any(given and given.resolve() == path.resolve() for given in inputs):
+        raise InputError(f"{path} is also an input; name another file to write")
+
+
+def reconstruct(
+    table: opt.TablePath,
+    layout: opt.LayoutPath = None,
+    config: opt.ConfigPath = None,
+    format: Annotated[Format, Option(help="How to print the tags.")] = Format.table,
+    time_unit: opt.TimeUnit = None,
+    frame: opt.Frame = None,
+    event: Annotated[int | None, Option(help="Print and plot only the event with this id.")] = None,
+    plot: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Draw the sky and the cut flow, or a single event's footprint."),
+    ] = None,
+) -> None:
+    """Tag the events of a table or a recording, as the service would."""
+    from wavetag.analysis.offline import OfflineRun
+    from wavetag.files.source import open_source
+    from wavetag.site.config import load_config
+
+    if plot:
+        require_extra("--plot", "matplotlib")
+        from wavetag.analysis.run_plots import RunPlot
+
+        _check_target(plot, table, layout, config)
+        picture = RunPlot(plot)
+    settings, console = load_config(config, layout=layout, frame=frame), Console(stderr=True)
+    show, shown = tag_printer(format), 0
+    # Rows that scroll past on the same terminal are progress enough, and would tear the bar.
+    quiet = not sys.stderr.isatty() or (sys.stdout.isatty() and event is None)
+    bar = Progress(console=console, transient=True, disable=quiet, redirect_stdout=False)
+    with open_source(table, settings.array.layout, time_unit, settings.array.frame, opt.note) as source:
+        run = OfflineRun(source.content, settings, opt.note)
+        with bar:
+            task = bar.add_task("Reconstructing", total=source.size)
+            for index, (_, payload) in enumerate(run):
+                tag = unpack(payload) or {}
+                if event is None or tag["event"] == event:
+                    show(tag)
+                    shown += 1
+                    if plot:
+                        picture.add(tag, run.footprint(tag) if shown == 1 else None)
+                if index % 256 == 0:
+                    bar.update(task, completed=source.position())
+    if event is not None and not shown:
+        raise InputError(f"{table} has no event {event}")
+    sys.stdout.flush()
+    console.print(cut_flow_table(*run.pipeline.cut_flow()))
+    for warning in run.warnings():
+        opt.note(f"warning: {warning}")
+    if plot:
+        picture.save(run.pipeline.layout if run.uses_layout else None, *run.pipeline.cut_flow())
+        opt.note(f"wrote {plot}")
+
+
+def calibrate(
+    table: opt.TablePath,
+    truth: Annotated[Path, Option(metavar="FILE", help=_TRUTH_HELP)],
+    out: Annotated[Path, Option(metavar="FILE", help="The configuration to write.")],
+    layout: opt.LayoutPath = None,
+    config: Annotated[Path | None, Option(metavar="FILE", help="Settings to start from.")] = None,
+    time_unit: opt.TimeUnit = None,
+    frame: opt.Frame = None,
+    seed: opt.Seed = 1,
+) -> None:
+    """Fit the timing error and the floors to showers of known direction."""
+    require_extra("calibrate", "scipy")
+    from wavetag.analysis import calibration
+    from wavetag.analysis.samples import read_sample
+    from wavetag.site.config import load_config
+
+    _check_target(out, table, truth, layout)
+    settings = load_config(config, layout=layout, frame=frame)
+    sample = read_sample(table, truth, settings, time_unit, opt.note)
+    result = calibration.calibrate(sample, settings, seed, opt.note)
+    calibration.write_config(out, result, config)
+    headings = ("showers", "number", "68% before", "68% after", "95% before", "95% after")
+    report = new_table("Coverage, each shower judged by a fit that left it out", *headings)
+    for group in result.groups:
+        shares = (f"{side[level]:.0%}" for level in (0, 1) for side in (group.before, group.after))
+        report.add_row(group.name, str(group.size), *shares)
+    Console().print(report)
+    for name, value in result.values.items():
+        print(f"{name} = {value:g}")
+    opt.note(f"wrote {out}")
+
+
+def validate(
+    table: Annotated[
+        Path | None, Argument(metavar="[TABLE]", help="Showers; without it, simulated ones.")
+    ] = None,
+    truth: Annotated[Path | None, Option(metavar="FILE", help=_TRUTH_HELP)] = None,
+    out: Annotated[Path, Option(metavar="FILE", help="The report.")] = Path("validation.html"),
+    layout: opt.LayoutPath = None,
+    config: opt.ConfigPath = None,
+    time_unit: opt.TimeUnit = None,
+    frame: opt.Frame = None,
+    events: Annotated[int, Option(min=40, max=10**6, help="How many to simulate.")] = 2000,
+    seed: opt.Seed = 1,
+) -> None:
+    """Repeat the paper's studies, and write them as one HTML report."""
+    require_extra("validate", "scipy", "matplotlib", "jinja2")
+    from wavetag.analysis.report import write_report
+    from wavetag.analysis.samples import read_sample, simulate_sample
+    from wavetag.site.config import load_config
+
+    if (table is None) != (truth is None):
+        raise InputError("give both a TABLE and --truth, or neither for the built-in simulation")
+    _check_target(out, table, truth, layout, config)
+    settings = load_config(config, layout=layout, frame=frame)
+    if table and truth:
+        sample = read_sample(table, truth, settings, time_unit, opt.note)
+    else:
+        sample = simulate_sample(settings, events, seed, opt.note)
+    print(write_report(out, sample, settings.fit, seed))
+    opt.note(f"wrote {out}")

@@ -1,0 +1,45 @@
+"""The options that several commands share."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from wavetag.daemon.security import load_keys
+from wavetag.daemon.sockets import Link
+
+TablePath = Annotated[
+    Path, Argument(metavar="TABLE", help="An event table or a recording; - for standard input.")
+]
+ConfigPath = Annotated[Path | None, Option(metavar="FILE", help="A TOML configuration.")]
+LayoutPath = Annotated[Path | None, Option(metavar="FILE", help="The antennas' positions.")]
+TimeUnit = Annotated[
+    str | None, Option(metavar="UNIT", help="s, ms, us, ns, or a sample period such as 5ns.")
+]
+Frame = Annotated[
+    str | None,
+    Option(metavar="nwu|enu", help="The axes: north-west-up (the default) or east-north-up."),
+]
+Hits = Annotated[bool, Option("--hits", help="Single antennas' hit packets, in place of events.")]
+NoiseHz = Annotated[float, Option(min=0, max=1e5, help="With --hits: random hits on each antenna.")]
+Seed = Annotated[int, Option(min=0, help="The same seed gives the same random numbers.")]
+Duration = Annotated[float | None, Option(min=0, metavar="SECONDS", help="Stop after this long.")]
+Count = Annotated[int | None, Option(min=1, help="Stop after this many.")]
+Topic = Annotated[str, Option(help="The packets' topic frame.")]
+Bind = Annotated[bool, Option("--bind/--connect", help="Listen on the endpoint, or dial it.")]
+Wait = Annotated[float, Option(min=0, metavar="SECONDS", help="How long to wait for subscribers.")]
+Subscribers = Annotated[int, Option(min=0, help="How many to wait for: 2 for `serve` and `record`.")]
+OwnKey = Annotated[Path | None, Option(metavar="FILE", help="This side's CURVE .key_secret file.")]
+PeerKeys = Annotated[
+    list[Path] | None,
+    Option(metavar="FILE", help="The server's public key, or with --bind, each allowed client's."),
+]
+
+
+def note(sentence: str) -> None:
+    print(f"wavetag: {sentence}", file=sys.stderr)
+
+
+def link(endpoint: str, bind: bool, key: Path | None, peer_key: list[Path] | None) -> Link:
+    return Link(endpoint, bind, load_keys(key, peer_key or (), bind, ("--key", "--peer-key")))

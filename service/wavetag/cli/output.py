@@ -1,0 +1,93 @@
+"""Tags and cut flows, as text."""
+
+import csv
+import sys
+from collections.abc import Callable, Sequence
+from enum import StrEnum
+from typing import Any
+
+from rich import box
+from rich.table import Table
+
+from wavetag.wire.format import Message, to_json
+
+_COLUMNS = (  # heading, key, width, format
+    ("event", "event", 13, ""),
+    ("hits", "n_antennas", 4, ""),
+    ("zenith°", "zenith_deg", 8, ".3f"),
+    ("azimuth°", "azimuth_deg", 8, ".3f"),
+    ("error°", "sigma_psi_deg", 8, ".3f"),
+    ("rms ns", "residual_ns", 8, ".1f"),
+)
+
+
+class Format(StrEnum):
+    table = "table"
+    csv = "csv"
+    jsonl = "jsonl"
+
+
+def _printable(value: Any) -> str:
+    text = " ".join(map(str, value)) if isinstance(value, list) else str(value)
+    return text if text.isprintable() else repr(text)[1:-1]
+
+
+def _table_row(tag: Message, with_instance: bool) -> str:
+    cells = [_printable(tag.get("instance")).ljust(12)] if with_instance else []
+    for _, key, width, style in _COLUMNS:
+        value = tag.get(key)
+        cells.append((format(value, style) if isinstance(value, int | float) else "-").rjust(width))
+    decision = "error" if "error" in tag else "accept" if tag.get("accept") else "reject"
+    notes = [_printable(tag.get("error") or tag.get("reasons") or "")]
+    notes += [f"{key}: {_printable(tag[key])}" for key in ("flags", "dropped") if tag.get(key)]
+    return "  ".join([*cells, decision.ljust(8), "; ".join(filter(None, notes))]).rstrip()
+
+
+def _csv_cell(value: Any) -> Any:
+    if value is None or isinstance(value, int | float):
+        return str(value).lower() if isinstance(value, bool) else value
+    text = _printable(value)
+    # A spreadsheet would run such text as a formula.
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def tag_printer(style: Format, with_instance: bool = False) -> Callable[[Message], None]:
+    """A function that prints each tag to standard output, after a header if the style has one."""
+    writer, columns = csv.writer(sys.stdout, lineterminator="\n"), list[str]()
+
+    def show(tag: Message) -> None:
+        if style == Format.jsonl:
+            print(to_json(tag))
+            return
+        if not columns:
+            columns.extend(dict.fromkeys(["event", *map(str, tag), "error"]))
+            if style == Format.csv:
+                columns.extend(key for key in ("antenna", "time_ns", "wait_ns") if key not in tag)
+                writer.writerow(map(_csv_cell, columns))
+            else:
+                headings = [heading.rjust(width) for heading, _, width, _ in _COLUMNS]
+                print(*["instance".ljust(12)] * with_instance, *headings, "decision  notes", sep="  ")
+        if style == Format.csv:
+            writer.writerow([_csv_cell(tag.get(column)) for column in columns])
+        else:
+            print(_table_row(tag, with_instance))
+
+    return show
+
+
+def new_table(title: str, *headings: str) -> Table:
+    """Its first column holds names, and the others numbers."""
+    table = Table(title=title, title_justify="left", title_style="bold", box=box.SIMPLE_HEAD)
+    for index, heading in enumerate(headings):
+        table.add_column(heading, justify="right" if index else "left")
+    return table
+
+
+def cut_flow_table(events: int, cuts: Sequence[tuple[str, int, int]]) -> Table:
+    table, left = new_table("Cut flow", "cut", "failed", "failed first", "left", "share"), events
+    table.add_row("all events", "", "", f"{left:,}", "100.00%" if events else "-")
+    for name, failed, first in cuts:
+        left -= first
+        share = f"{left / events:.2%}" if events else "-"
+        table.add_row(name, f"{failed:,}", f"{first:,}", f"{left:,}", share)
+    return table

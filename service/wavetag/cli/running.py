@@ -1,0 +1,103 @@
+"""Commands that run or prepare the service. Each imports its work, so that `--help` is quick."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from wavetag.cli import options as opt
+from wavetag.wire.endpoints import DEFAULT_INPUT, DEFAULT_METRICS, DEFAULT_MONITOR, DEFAULT_OUTPUT
+
+
+def serve(
+    config: opt.ConfigPath = None,
+    layout: opt.LayoutPath = None,
+    input: Annotated[
+        str | None, Option(metavar="ENDPOINT", help=f"The DAQ's publisher. [default: {DEFAULT_INPUT}]")
+    ] = None,
+    output: Annotated[
+        str | None, Option(metavar="ENDPOINT", help=f"Where tags go out. [default: {DEFAULT_OUTPUT}]")
+    ] = None,
+    metrics: Annotated[
+        str | None, Option(metavar="HOST:PORT", help=f"For HTTP. [default: {DEFAULT_METRICS}]")
+    ] = None,
+    hits: opt.Hits = False,
+    frame: opt.Frame = None,
+    topic: Annotated[str | None, Option(help="Take only topics that begin with this.")] = None,
+    instance: Annotated[str | None, Option(help="The name in this service's tags.")] = None,
+    cpus: Annotated[str | None, Option(metavar="N,N", help="Pin the trigger to these.")] = None,
+    busy_poll: Annotated[bool, Option("--busy-poll", help="Spin, and never sleep.")] = False,
+) -> None:
+    """Run the trigger: packets in, tags out. SIGHUP reloads the cuts and the layout."""
+    from wavetag.daemon import logs, serve
+    from wavetag.site.config import load_config
+
+    places = {"layout": layout, "frame": frame, "input": input, "output": output, "metrics": metrics}
+    rest = {"topic": topic, "instance": instance, "cpus": cpus}
+    switches = {"hits": hits or None, "busy_poll": busy_poll or None}
+    with logs.service_log():
+        serve.serve(lambda: load_config(config, **places, **rest, **switches))
+
+
+def check(
+    config: opt.ConfigPath = None,
+    layout: opt.LayoutPath = None,
+    frame: opt.Frame = None,
+    compile: Annotated[bool, Option("--compile", help="Also fill the compile cache.")] = False,
+) -> None:
+    """Check a configuration and its layout as `serve` would, and print their digest."""
+    from wavetag.daemon.serve import links_of
+    from wavetag.files.layouts import read_layout
+    from wavetag.site.config import load_config
+    from wavetag.trigger.hit_pipeline import HitPipeline
+    from wavetag.trigger.pipeline import Pipeline
+    from wavetag.trigger.state import digest_of
+
+    settings = load_config(config, layout=layout, frame=frame)
+    antennas = read_layout(settings.array.layout, settings.array.frame, opt.note)
+    links_of(settings)
+    if compile:
+        Pipeline()
+        HitPipeline()
+    masked = antennas.masked.sum()
+    print(f"config {digest_of(settings, antennas)}: {len(antennas)} antennas, {masked} masked")
+
+
+def keygen(name: Annotated[Path, Argument(help="The files' path, without an ending.")]) -> None:
+    """Make a CURVE key pair: NAME.key to hand out, and NAME.key_secret to keep."""
+    from wavetag.daemon.security import make_keys
+
+    public, secret = make_keys(name)
+    print(f"public key: {public}\nsecret key: {secret}")
+
+
+def demo(
+    duration: Annotated[float, Option(min=0.1, metavar="SECONDS", help="How long to run.")] = 10.0,
+    rate: Annotated[float, Option(min=1, metavar="HZ", help="Events a second.")] = 1000.0,
+    hits: opt.Hits = False,
+    monitor: Annotated[bool, Option("--monitor", help="Also serve the live page.")] = False,
+    metrics: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="For HTTP. [default: a free port]")
+    ] = None,
+    seed: opt.Seed = 1,
+) -> None:
+    """Run a simulator, the service and a consumer, and sum up."""
+    from wavetag.cli.demo_view import show_demo
+    from wavetag.simulation.demo import DemoPlan
+
+    show_demo(DemoPlan(duration, rate, hits, monitor, metrics, seed))
+
+
+def monitor(
+    input: Annotated[str, Option(metavar="ENDPOINT", help="The service's output.")] = DEFAULT_OUTPUT,
+    metrics: Annotated[str, Option(metavar="HOST:PORT", help="Its metrics.")] = DEFAULT_METRICS,
+    listen: Annotated[str, Option(metavar="HOST:PORT", help="For the page.")] = DEFAULT_MONITOR,
+    duration: opt.Duration = None,
+    bind: opt.Bind = False,
+    key: opt.OwnKey = None,
+    peer_key: opt.PeerKeys = None,
+) -> None:
+    """Serve a live page for one service: sky map, rates, cut flow, latency and antenna health."""
+    from wavetag.monitor.server import run_monitor
+
+    run_monitor(opt.link(input, bind, key, peer_key), metrics, listen, duration, opt.note)

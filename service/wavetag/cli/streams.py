@@ -1,0 +1,184 @@
+"""Commands that send packets, or read a stream."""
+
+import contextlib
+import itertools
+import sys
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from wavetag.cli import options as opt
+from wavetag.cli.output import Format, tag_printer
+from wavetag.daemon import peers
+from wavetag.daemon.sockets import Sockets
+from wavetag.errors import InputError
+from wavetag.wire.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT
+from wavetag.wire.format import DECISIONS, HEARTBEAT, TAG_PREFIX, TOPICS, unpack
+
+Output = Annotated[str, Option(metavar="ENDPOINT", help="The service's input.")]
+
+
+def simulate(
+    output: Output = DEFAULT_INPUT,
+    rate: Annotated[float, Option(min=1e-3, metavar="HZ", help="Events a second.")] = 1000.0,
+    duration: opt.Duration = None,
+    count: opt.Count = None,
+    seed: opt.Seed = 1,
+    layout: opt.LayoutPath = None,
+    frame: opt.Frame = None,
+    showers: Annotated[float, Option(min=0, max=1, help="Their share of the events.")] = 0.01,
+    curved: Annotated[float, Option(min=0, max=1, help="Share of showers not plane.")] = 0.8,
+    sigma_ns: Annotated[float, Option(min=0, max=1e6, help="The timing noise.")] = 10.0,
+    start_ns: Annotated[
+        int | None, Option(min=0, max=2**62, help="The DAQ's clock at the start. [default: now]")
+    ] = None,
+    hits: opt.Hits = False,
+    noise_hz: opt.NoiseHz = 200.0,
+    truth: Annotated[Path | None, Option(metavar="FILE", help="Write the truth as CSV.")] = None,
+    table: Annotated[Path | None, Option(metavar="FILE", help="Write CSV; send nothing.")] = None,
+    topic: opt.Topic = "",
+    subscribers: opt.Subscribers = 1,
+    wait: opt.Wait = 600.0,
+    bind: opt.Bind = True,
+    key: opt.OwnKey = None,
+    peer_key: opt.PeerKeys = None,
+) -> None:
+    """Stand in for the DAQ: showers among ground transmitters and an aircraft."""
+    from wavetag.files.layouts import read_layout
+    from wavetag.simulation import feeds
+    from wavetag.simulation.events import EPOCH_NS, Simulator
+    from wavetag.site.config import load_config
+
+    if table and not (count or duration):
+        raise InputError("--table needs --count or --duration")
+    array = load_config(layout=layout, frame=frame).array
+    antennas = read_layout(array.layout, array.frame, opt.note)
+    simulator = Simulator(antennas, seed, showers, curved, sigma_ns)
+    with contextlib.ExitStack() as stack:
+        if not table:
+            interrupted = stack.enter_context(peers.until_interrupted())
+            link = opt.link(output, bind, key, peer_key)
+            sender = peers.open_sender(stack.enter_context(Sockets()), link, lossless=False)
+            opt.note(f"waiting for a subscriber on {output}")
+            peers.wait_for_subscribers(sender, subscribers, wait, interrupted)
+        start = start_ns if start_ns is not None else EPOCH_NS if table else time.time_ns()
+        events: Any = itertools.islice(simulator.events(rate, start), count)
+        if duration is not None:
+            events = itertools.takewhile(lambda e: e.t0_ns - start < duration * 1e9, events)
+        if truth:
+            events = feeds.with_truth(events, stack.enter_context(truth.open("w", newline="")))
+        if table:
+            with table.open("w", newline="") as out:
+                opt.note(f"wrote {feeds.write_table(events, antennas, out)} events to {table}")
+            return
+        ids = antennas.ids[~antennas.masked] if hits else None
+        schedule = feeds.simulated(events, start, ids, noise_hz, seed)
+        opt.note(f"sent {peers.send_on_time(sender, schedule, topic.encode(), interrupted)} packets")
+
+
+def replay(
+    table: opt.TablePath,
+    layout: opt.LayoutPath = None,
+    output: Output = DEFAULT_INPUT,
+    rate: Annotated[
+        float | None,
+        Option(min=0, metavar="HZ", help="0 for no pause. [default: 1000, or as recorded]"),
+    ] = None,
+    time_unit: opt.TimeUnit = None,
+    frame: opt.Frame = None,
+    config: opt.ConfigPath = None,
+    ids_only: Annotated[
+        bool, Option("--ids-only", help="Send no positions: the service's layout applies.")
+    ] = False,
+    hits: opt.Hits = False,
+    noise_hz: opt.NoiseHz = 0.0,
+    seed: opt.Seed = 1,
+    topic: opt.Topic = "",
+    subscribers: opt.Subscribers = 1,
+    wait: opt.Wait = 600.0,
+    bind: opt.Bind = True,
+    key: opt.OwnKey = None,
+    peer_key: opt.PeerKeys = None,
+) -> None:
+    """Send a table or a recording as packets, once the service has subscribed."""
+    from wavetag.files.source import Recording, open_source
+    from wavetag.simulation import feeds
+    from wavetag.site.config import load_config
+
+    settings, link = load_config(config, layout=layout, frame=frame), opt.link(output, bind, key, peer_key)
+    array, rate_hz = settings.array, 1000.0 if rate is None else rate
+    with open_source(table, array.layout, time_unit, array.frame, opt.note) as source:
+        schedule: Any
+        if isinstance(source.content, Recording):
+            schedule = feeds.recorded(source.content, rate)
+        elif hits:
+            schedule = feeds.tabled_hits(source.content, rate_hz, noise_hz, seed)
+        else:
+            schedule = feeds.tabled(source.content, rate_hz, ids_only, settings.fit.sigma_ns)
+        with Sockets() as sockets, peers.until_interrupted() as interrupted:
+            sender = peers.open_sender(sockets, link, lossless=True)
+            opt.note(f"waiting for a subscriber on {output}")
+            peers.wait_for_subscribers(sender, subscribers, wait, interrupted)
+            sent = peers.send_on_time(sender, schedule, topic.encode(), interrupted)
+    opt.note(f"sent {sent} packets")
+
+
+def listen(
+    input: Annotated[
+        list[str] | None,
+        Option(metavar="ENDPOINT", help=f"A service's output; repeatable. [default: {DEFAULT_OUTPUT}]"),
+    ] = None,
+    topic: Annotated[str, Option(help="Such as tag.accept.")] = TAG_PREFIX.decode(),
+    format: Annotated[Format, Option(help="How to print the tags.")] = Format.table,
+    count: opt.Count = None,
+    duration: opt.Duration = None,
+    bind: opt.Bind = False,
+    key: opt.OwnKey = None,
+    peer_key: opt.PeerKeys = None,
+) -> None:
+    """Print tags as they come. Missed ones are reported on standard error."""
+    decisions = [d for d, t in zip(DECISIONS, TOPICS, strict=True) if t.startswith(topic.encode())]
+    if not decisions:
+        raise InputError(f"--topic {topic!r} matches none of {b', '.join(TOPICS).decode()}")
+    endpoints = input or [DEFAULT_OUTPUT]
+    # Several services each have their own key, in the order of the endpoints.
+    one_each = peer_key and not bind and len(peer_key) == len(endpoints)
+    keys = [[k] for k in peer_key] if peer_key and one_each else [peer_key or []] * len(endpoints)
+    links = [opt.link(e, bind, key, k) for e, k in zip(endpoints, keys, strict=True)]
+    show, gaps, shown = tag_printer(format, len(links) > 1 or bind), peers.GapCounter(), 0
+    with Sockets() as sockets, peers.until_interrupted() as interrupted:
+        poller, heard = peers.open_reader(sockets, links, [topic.encode(), HEARTBEAT]), set()
+        for frames in peers.receive(poller, interrupted, duration):
+            if frames is None:
+                sys.stdout.flush()
+            elif message := unpack(frames[-1]):
+                if (instance := repr(message.get("instance"))) not in heard:
+                    heard.add(instance)
+                    opt.note(f"hearing {instance}")
+                if missed := gaps.see(frames[0], message, decisions):
+                    opt.note(f"warning: missed {missed} tags of {instance}")
+                if frames[0] != HEARTBEAT:
+                    show(message)
+                    shown += 1
+            if shown == count:
+                break
+
+
+def record(
+    file: Annotated[Path, Argument(help="The recording to create.")],
+    input: Annotated[str, Option(metavar="ENDPOINT", help="The DAQ's publisher.")] = DEFAULT_INPUT,
+    topic: Annotated[str, Option(help="Take only topics that begin with this.")] = "",
+    count: opt.Count = None,
+    duration: opt.Duration = None,
+    bind: opt.Bind = False,
+    key: opt.OwnKey = None,
+    peer_key: opt.PeerKeys = None,
+) -> None:
+    """Save a live stream of event or hit packets, for `replay` and `reconstruct`."""
+    from wavetag.daemon.recorder import record_stream
+
+    link = opt.link(input, bind, key, peer_key)
+    saved, lost = record_stream(link, topic, file, count, duration, opt.note)
+    opt.note(f"saved {saved} packets in {file}; {lost} were lost on the way, by their seq")

@@ -1,0 +1,150 @@
+"""The trigger loop: receive, process, publish, and the chores in between."""
+
+import logging
+import time
+from collections.abc import Callable, Iterable
+
+import zmq
+
+from wavetag.daemon.inlet import Inlet
+from wavetag.daemon.sockets import Socket
+from wavetag.trigger.hit_pipeline import POLL_NS, HitPipeline
+from wavetag.trigger.pipeline import Frames, Pipeline
+from wavetag.trigger.stopwatch import monotonic_ns
+from wavetag.wire.format import DECISIONS, HEARTBEAT, pack
+
+log = logging.getLogger("wavetag")
+
+IDLE_MS, HIT_IDLE_MS = 20, 2  # how long a receive may block
+_CHORES_NS = 250_000_000  # on a busy input; at 1 kHz that keeps them out of the 99th percentile
+_HEARTBEAT_NS = 1_000_000_000
+_DRAIN_NS = 3_000_000_000
+_MORE = int(zmq.SNDMORE)  # an enum member costs a conversion at each call
+
+
+class Loop:
+    def __init__(self, pipeline: Pipeline | HitPipeline, inlet: Inlet, outlet: Socket) -> None:
+        self._pipeline, self._inlet, self._outlet = pipeline, inlet, outlet
+        self._record = pipeline.counters.record
+        self._started_ns = time.time_ns()
+        self._due_ns = self._heartbeat_ns = 0
+        self._stop_by_ns: int | None = None
+        self._sky_at_seq = -1
+        self._topic = b""
+        self._jobs: list[Callable[[], Iterable[Frames]]] = []
+        self.each_second: Callable[[], None] = lambda: None
+
+    def stop(self) -> None:
+        """Tag what has already arrived, then return. Safe in a signal handler."""
+        self._stop_by_ns = self._stop_by_ns or monotonic_ns() + _DRAIN_NS
+        self._due_ns = 0
+
+    def between_packets(self, job: Callable[[], Iterable[Frames]]) -> None:
+        """Safe in a signal handler."""
+        self._jobs.append(job)
+        self._due_ns = 0
+
+    def run(self, busy_poll: bool) -> None:
+        # Everything that a packet needs is a local, and `send` is that of pyzmq's compiled layer.
+        receive, send = self._inlet.socket.recv, zmq.backend.Socket.send
+        outlet, process, clock = self._outlet, self._pipeline.process, monotonic_ns
+        flags, idle_ns = int(zmq.DONTWAIT) if busy_poll else 0, 0
+        idle_step_ns = 10**6 * (HIT_IDLE_MS if isinstance(self._pipeline, HitPipeline) else IDLE_MS)
+        self._chores(clock(), drained=False)
+        while True:
+            try:
+                frame = receive(flags, False)
+            except zmq.Again:
+                now_ns = clock()
+                if not busy_poll or now_ns > max(idle_ns, self._record["packet_ns"]) + idle_step_ns:
+                    idle_ns = now_ns
+                    if not self._chores(now_ns, drained=True):
+                        break
+                continue
+            now_ns = clock()
+            topic = b""
+            if frame.more:
+                self._topic = topic = frame.bytes
+                frame = receive(0, False)
+            if frame.more:
+                tag: Frames | None = self._refuse_frames(topic, now_ns)
+            else:
+                tag = process(frame.bytes, topic, now_ns)
+            if tag:
+                send(outlet, tag[0], _MORE)
+                send(outlet, tag[1])
+            if now_ns >= self._due_ns and not self._chores(now_ns, drained=False):
+                break
+        if isinstance(self._pipeline, HitPipeline):
+            self._publish(self._pipeline.flush())
+        self._beat(clock())
+
+    def _refuse_frames(self, topic: bytes, now_ns: int) -> Frames:
+        count = 3
+        while self._inlet.socket.recv(copy=False).more:
+            count += 1
+        return self._pipeline.refuse_frames(count, topic, now_ns)
+
+    def _publish(self, tags: Iterable[Frames]) -> None:
+        for topic, payload in tags:
+            self._outlet.send(topic, _MORE)
+            self._outlet.send(payload)
+
+    def _chores(self, now_ns: int, drained: bool) -> bool:
+        """Returns whether to go on."""
+        record, inlet, pipeline = self._record, self._inlet, self._pipeline
+        record["loop_ns"] = now_ns
+        self._due_ns = now_ns + _CHORES_NS
+        if isinstance(pipeline, HitPipeline):
+            self._due_ns = now_ns + POLL_NS
+            self._publish(pipeline.poll(now_ns))
+        while self._jobs:
+            self._publish(self._jobs.pop(0)())
+        if inlet.watch(now_ns, int(record["packet_ns"]), drained):
+            self._publish([pipeline.refuse(self._dropped_sentence(), self._topic, now_ns)])
+        record["connections"], record["disconnects"] = inlet.connections, inlet.disconnects
+        if drained or now_ns >= self._heartbeat_ns:
+            self._measure_sky()
+        if now_ns >= self._heartbeat_ns:
+            self._beat(now_ns)
+            self.each_second()
+        if self._stop_by_ns is None:
+            return True
+        self._due_ns = 0
+        waiting = inlet.socket.poll(0)
+        if waiting and now_ns > self._stop_by_ns:
+            log.warning("stopping with packets still queued: the input outruns the service")
+            return False
+        return bool(waiting)
+
+    def _dropped_sentence(self) -> str:
+        limit = self._pipeline.config.input.max_message_mib
+        return (
+            f"The input connection was cut, and made again: a message was too large (over {limit} "
+            "MiB, where a packet may have 1 MiB), or broke the ZeroMQ protocol."
+        )
+
+    def _measure_sky(self) -> None:
+        seq = sum(self._record["tags"].tolist()) + self._record["reloads"]
+        if seq != self._sky_at_seq:
+            self._sky_at_seq, self._record["sky_vetoed"] = seq, self._pipeline.vetoed_share()
+
+    def _beat(self, now_ns: int) -> None:
+        record, unix_ns = self._record, time.time_ns()
+        self._pipeline.set_unix_time(unix_ns, monotonic_ns())
+        self._heartbeat_ns += _HEARTBEAT_NS
+        if self._heartbeat_ns <= now_ns:
+            self._heartbeat_ns = now_ns + _HEARTBEAT_NS
+        tags = record["tags"].tolist()
+        beat = {
+            **self._pipeline.constants,
+            "seq": sum(tags),
+            "topic_seq": dict(zip(DECISIONS, tags, strict=True)),
+            "time_ns": unix_ns,
+            "started_ns": self._started_ns,
+            "packets": int(record["packets"]),
+            "packets_lost": int(record["lost"]),
+            "input_connected": bool(record["connections"]),
+            "sky_vetoed": float(record["sky_vetoed"]),
+        }
+        self._publish([(HEARTBEAT, pack(beat))])

@@ -1,0 +1,148 @@
+"""The life of the service: start, reload, stop."""
+
+import gc
+import logging
+import os
+import signal
+from collections.abc import Callable
+
+import zmq
+
+import wavetag
+from wavetag.daemon.inlet import Inlet
+from wavetag.daemon.loop import HIT_IDLE_MS, IDLE_MS, Loop
+from wavetag.daemon.processes import pin
+from wavetag.daemon.security import load_keys
+from wavetag.daemon.sockets import Link, Sockets
+from wavetag.errors import InputError
+from wavetag.files.layouts import read_layout
+from wavetag.metrics.collector import Description
+from wavetag.metrics.supervisor import Exporter
+from wavetag.site.config import unknown_variables
+from wavetag.site.layout import Layout
+from wavetag.site.settings import Config
+from wavetag.trigger.cuts import Reason
+from wavetag.trigger.hit_pipeline import HitPipeline
+from wavetag.trigger.pipeline import Frames, Pipeline, Trigger
+from wavetag.trigger.stopwatch import monotonic_ns
+from wavetag.wire.format import pack
+from wavetag_kernels.fit import Flag
+
+log = logging.getLogger("wavetag")
+
+_NEED_RESTART = ("instance", "input", "output", "metrics", "tuning")
+
+
+def links_of(config: Config) -> tuple[Link, Link]:
+    security, links = config.security, []
+    for name, side in (("input", config.input), ("output", config.output)):
+        server = getattr(security, f"{name}_server_key")
+        peers = security.allowed_clients if side.bind else [server] if server else []
+        peer_setting = "allowed_clients" if side.bind else f"{name}_server_key"
+        keys = load_keys(security.key, peers, side.bind, ("security.key", f"security.{peer_setting}"))
+        links.append(Link(side.endpoint, side.bind, keys))
+    return links[0], links[1]
+
+
+def _layout(config: Config) -> Layout:
+    return read_layout(config.array.layout, config.array.frame, lambda note: log.info("%s", note))
+
+
+def _reload(load: Callable[[], Config], trigger: Trigger, links: tuple[Link, Link]) -> list[Frames]:
+    old, record = trigger.config, trigger.counters.record
+    try:
+        config = load()
+        layout, new_links = _layout(config), links_of(config)
+        if config.hits.enabled != old.hits.enabled:
+            raise InputError("hits.enabled cannot change without a restart")
+    except Exception as error:  # whatever a file holds, the run goes on
+        record["failed_reloads"] += 1
+        record["reload_failing"] = 1
+        log.error("reload refused, and the old settings stay: %s", error)
+        return []
+    stale = [name for name in _NEED_RESTART if getattr(config, name) != getattr(old, name)]
+    for link, new in zip(links, new_links, strict=True):
+        if link.keys and new.keys and link.bind and new.bind and link.keys.public == new.keys.public:
+            link.keys.peers = new.keys.peers
+        elif link.keys != new.keys:
+            stale.append("security")
+    if stale:
+        log.warning("changes to %s wait for a restart", ", ".join(dict.fromkeys(stale)))
+    kept = {name: getattr(old, name) for name in _NEED_RESTART}
+    tags = trigger.reconfigure(config.model_copy(update=kept), layout)
+    record["reloads"] += 1
+    record["reload_failing"] = 0
+    log.info("reloaded: config %s, %d antennas", trigger.digest, len(layout))
+    return tags
+
+
+def _warm_up(config: Config, layout: Layout) -> None:
+    """Run the code once, on counters of its own, so that the first packet finds it in memory."""
+    ids = layout.ids[:8].tolist()
+    if config.hits.enabled:
+        hits = HitPipeline(config, layout)
+        for antenna in ids:
+            hits.process(pack({"antenna": antenna, "time_ns": [0]}), b"", 1)
+        list(hits.flush())
+    else:
+        events = Pipeline(config, layout)
+        events.process(pack({"event": 0, "t0_ns": 10**9, "antenna": ids, "time_ns": [0] * len(ids)}))
+        events.process(b"")
+
+
+def serve(load: Callable[[], Config]) -> None:
+    """Run until SIGTERM or SIGINT. SIGHUP calls `load` again."""
+    early_reloads: list[bool] = []
+    signal.signal(signal.SIGHUP, lambda *_: early_reloads.append(True))
+    for number in (signal.SIGTERM, signal.SIGINT):  # nothing to flush yet, and a compiler to outrun
+        signal.signal(number, lambda *_: os._exit(0))
+    config = load()
+    layout, links = _layout(config), links_of(config)
+    for name in unknown_variables():
+        log.warning("the variable %s is not a setting, and has no effect", name)
+    names = [reason.name for reason in Reason], [flag.name for flag in Flag]
+    limits = config.metrics.stuck_after_s, config.metrics.max_antennas
+    about = Description(config.instance, wavetag.__version__, *names, *limits)
+
+    with Exporter(config.metrics.address, about) as exporter, Sockets() as sockets:
+        record = exporter.counters.record
+        record["loop_ns"] = record["packet_ns"] = monotonic_ns()
+        pin(config.tuning.cpus)
+
+        def count_denial() -> None:
+            record["denied"] += 1
+            log.warning("refused a client whose key is not in security.allowed_clients")
+
+        for link in links:
+            if link.keys:
+                link.keys.on_denied = count_denial
+        queue = {zmq.SNDHWM: config.output.queue, zmq.LINGER: int(config.output.linger_s * 1000)}
+        outlet = sockets.open(zmq.PUB, links[1], queue)
+        log.info("loading the kernels; the first start on a machine compiles them, within a minute")
+        _warm_up(config, layout)
+        kind = HitPipeline if config.hits.enabled else Pipeline
+        pipeline = kind(config, layout, exporter.counters)
+        pipeline.on_error = lambda error: log.warning("bad packet: %s", error)
+        gc.collect()
+        gc.freeze()  # the compiler's objects would make each full collection take 100 ms
+        inlet = Inlet(sockets, links[0], config.input, HIT_IDLE_MS if config.hits.enabled else IDLE_MS)
+        loop = Loop(pipeline, inlet, outlet)
+        loop.each_second = exporter.revive
+
+        def reload(*_: object) -> None:
+            loop.between_packets(lambda: _reload(load, pipeline, links))
+
+        signal.signal(signal.SIGHUP, reload)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: loop.stop())
+        if early_reloads:
+            reload()
+        record["loop_ns"], record["ready"] = monotonic_ns(), 1
+        log.info(
+            "ready: %s from %s, tags on %s, metrics on http://%s/metrics, %d antennas, config %s",
+            *("hits" if config.hits.enabled else "events", links[0].endpoint, links[1].endpoint),
+            *(config.metrics.address, len(layout), pipeline.digest),
+        )
+        loop.run(config.tuning.busy_poll)
+        record["ready"] = 0
+        log.info("stopping after %d packets, %d lost", record["packets"], record["lost"])

@@ -1,0 +1,94 @@
+"""The counters as Prometheus metrics."""
+
+import itertools
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+
+from wavetag.metrics.counters import BUCKETS_NS, HISTOGRAMS, SCALARS, Counters
+from wavetag.wire.format import DECISIONS
+
+_PREFIX = "wavetag_"
+_BOUNDS = [*(repr(bound / 1e9) for bound in BUCKETS_NS.tolist()), "+Inf"]
+
+
+class Description(NamedTuple):
+    """What the exporter must be told, since it does not load the service's modules."""
+
+    instance: str
+    version: str
+    reasons: list[str]
+    flags: list[str]
+    stuck_after_s: float
+    max_antennas: int
+
+
+def seconds_since(monotonic_ns: int) -> float:
+    return max(time.clock_gettime_ns(time.CLOCK_MONOTONIC) - int(monotonic_ns), 0) / 1e9
+
+
+def _labelled(name: str, text: str, label: str, names: list[str], values: list[int]) -> Metric:
+    family = CounterMetricFamily(_PREFIX + name, text, labels=[label])
+    for value_name, value in zip(names, values, strict=False):
+        family.add_metric([value_name], value)
+    return family
+
+
+class TriggerCollector(Collector):
+    def __init__(self, counters: Counters, description: Description) -> None:
+        self._counters, self._about = counters, description
+
+    def collect(self) -> Iterator[Metric]:
+        now, about = self._counters.array.copy()[0], self._about
+        for field, (name, text) in SCALARS.items():
+            kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+            yield kind(_PREFIX + name, text, int(now[field]))
+        for name, text, label, names, field in (
+            ("tags_total", "Tags published.", "decision", list(DECISIONS), "tags"),
+            ("cut_failures_total", "Events that failed each cut.", "reason", about.reasons, "reasons"),
+            ("cut_flow_total", "Events by the first cut they failed.", "reason", about.reasons, "first_reasons"),
+            ("flags_total", "Tags that carry each flag.", "flag", about.flags, "flags"),
+        ):
+            yield _labelled(name, text, label, names, now[field].tolist())
+        for field, (name, text) in HISTOGRAMS.items():
+            buckets = list(zip(_BOUNDS, itertools.accumulate(now[field].tolist()), strict=True))
+            yield HistogramMetricFamily(_PREFIX + name, text, buckets, now[f"{field}_sum_ns"] / 1e9)
+        for name, text, value in (
+            ("sky_vetoed_ratio", "Share of the sky under the veto on repeats.", now["sky_vetoed"]),
+            ("last_packet_age_seconds", "Since the last packet, or the start.", seconds_since(now["packet_ns"])),
+            ("loop_age_seconds", "Since the trigger loop last showed life.", seconds_since(now["loop_ns"])),
+        ):
+            yield GaugeMetricFamily(_PREFIX + name, text, float(value))
+        labels = {"name": about.instance, "version": about.version, "config": now["digest"].decode()}
+        info = GaugeMetricFamily(_PREFIX + "info", "What is running.", labels=list(labels))
+        info.add_metric(list(labels.values()), 1)
+        yield info
+
+    def antenna_text(self) -> bytes:
+        """The antennas' health, in the text format. prometheus-client takes over ten times as
+        long for each sample, and here are thousands, all plain numbers."""
+        count = min(int(self._counters.record["antenna_count"]), self._about.max_antennas)
+        rows = self._counters.antennas[:count].copy()
+        masked, rows = rows[rows["masked"] != 0], rows[rows["masked"] == 0]
+        residuals = {"_count": rows["residuals"], "_sum": rows["residual_sum_ns"] / 1e9}
+        lines = []
+        for name, kind, text, owners, series in (
+            ("hits_total", "counter", "Hits received.", rows, {"": rows["hits"]}),
+            ("outliers_total", "counter", "Hits left out of a fit.", rows, {"": rows["outliers"]}),
+            ("residual_seconds", "summary", "Time behind the plane, in good fits.", rows, residuals),
+            ("masked", "gauge", "1 for an antenna that the layout masks.", masked, {"": masked["masked"]}),
+        ):
+            name = f"{_PREFIX}antenna_{name}"
+            lines += [f"# HELP {name} {text}", f"# TYPE {name} {kind}"]
+            for suffix, values in series.items():
+                pairs = zip(owners["id"].tolist(), values.tolist(), strict=True)
+                lines += [f'{name}{suffix}{{antenna="{owner}"}} {value}' for owner, value in pairs]
+        return "\n".join([*lines, ""]).encode()

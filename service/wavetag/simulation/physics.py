@@ -1,0 +1,63 @@
+"""Footprints and arrival times of air showers and of man-made sources."""
+
+import math
+
+import numpy as np
+
+from wavetag_kernels.atmosphere import EARTH_RADIUS_M, mean_refractive_index
+from wavetag_kernels.geometry import C_M_PER_NS
+from wavetag_kernels.lanes import Floats, Integers
+
+MIN_ANTENNAS = 5
+_SEA_LEVEL_DENSITY = 0.1225  # g/cm² for each metre
+_SCALE_HEIGHT_M = 8400.0
+_PATH_M = np.geomspace(2e6, 1.0, 200)
+
+
+def toward(zenith_deg: float, azimuth_deg: float) -> Floats:
+    """The unit vector to where a wave comes from."""
+    zenith, azimuth = math.radians(zenith_deg), math.radians(azimuth_deg)
+    flat = math.sin(zenith)
+    return np.array([flat * math.cos(azimuth), flat * math.sin(azimuth), math.cos(zenith)])
+
+
+def angles_deg(vector: Floats) -> tuple[float, float]:
+    x, y, z = vector
+    return math.degrees(math.atan2(math.hypot(x, y), z)), math.degrees(math.atan2(y, x)) % 360
+
+
+def shower_maximum(core_m: Floats, axis: Floats, depth_g_per_cm2: float = 750.0) -> Floats:
+    """Where a shower that lands at `core_m` has crossed that much air, and emits most."""
+    radius_m = EARTH_RADIUS_M + core_m[2]
+    height_m = np.sqrt(radius_m**2 + _PATH_M**2 + 2 * radius_m * _PATH_M * axis[2]) - EARTH_RADIUS_M
+    density = _SEA_LEVEL_DENSITY * np.exp(-np.maximum(height_m, 0.0) / _SCALE_HEIGHT_M)
+    depth = np.cumsum(0.5 * (density[1:] + density[:-1]) * -np.diff(_PATH_M))
+    maximum: Floats = core_m + axis * max(np.interp(depth_g_per_cm2, depth, _PATH_M[1:]), 2000.0)
+    return maximum
+
+
+def shower_footprint(
+    rng: np.random.Generator, position_m: Floats, axis: Floats, size: int | None = None
+) -> tuple[Integers, Floats]:
+    """The antennas that trigger, and the point of emission. They lie within a cone about the axis,
+    a little wider than Cherenkov's; or they are the `size` nearest to it."""
+    core_m = position_m[rng.integers(len(position_m))] + np.append(rng.normal(0, 300, 2), 0.0)
+    source_m = shower_maximum(core_m, axis, rng.normal(750.0, 50.0))
+    offset_m = position_m - core_m
+    off_axis_m = np.linalg.norm(offset_m - np.outer(offset_m @ axis, axis), axis=1)
+    radius_m = np.linalg.norm(source_m - core_m) * math.radians(rng.uniform(0.8, 1.5))
+    count = size or max(int(np.sum(off_axis_m < radius_m)), MIN_ANTENNAS + int(rng.integers(3)))
+    return np.argsort(off_axis_m)[:count], source_m
+
+
+def plane_times_ns(position_m: Floats, axis: Floats, index: float = 1.00014) -> Floats:
+    delay_ns: Floats = -(position_m - position_m.mean(axis=0)) @ axis * index / C_M_PER_NS
+    return delay_ns
+
+
+def spherical_times_ns(position_m: Floats, source_m: Floats, index: float | None) -> Floats:
+    """With no `index`, each path has the atmosphere's own."""
+    indices = mean_refractive_index(source_m, position_m) if index is None else index
+    offset_m = position_m - source_m
+    delay_ns: Floats = np.sqrt((offset_m * offset_m).sum(axis=1)) * (indices / C_M_PER_NS)
+    return delay_ns
