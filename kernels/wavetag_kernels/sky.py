@@ -18,22 +18,22 @@ from wavetag_kernels.lanes import Floats, Record
 
 DEPTH = 4
 _CELLS_PER_RADIUS = 5
-_PROBES = 256
+_PROBES = 200
+_BANDS = 6  # of equal area, from zenith to nadir: showers crowd into the inclined ones
+_GOLDEN = (math.sqrt(5.0) - 1.0) / 2.0
 _WINDOW_CUTS = 6
 _RULE_LIFE_EVENTS = 256
 
 _RING = np.dtype([("start", "i8"), ("cells", "i8"), ("sin", "f8"), ("cos", "f8")])
+# In force in a band: a veto takes `repeats` stamps within `window_ns`.
+_RULE = np.dtype([("repeats", "i8"), ("window_ns", "f8"), ("made_ns", "f8"), ("uses_left", "i8")])
 _STATE = np.dtype(
     [
         ("radius_deg", "f8"),
         ("cos_radius", "f8"),
         ("window_ns", "f8"),
         ("max_chance", "f8"),
-        ("visible_cells", "i8"),
-        ("rule_repeats", "i8"),  # the rule in force: this many stamps ...
-        ("rule_window_ns", "f8"),  # ... this close in time
-        ("rule_time_ns", "f8"),
-        ("rule_uses", "i8"),
+        ("visible_bands", "i8"),
         ("last_ns", "f8", 5),  # the latest event times, newest first
         ("clock_ns", "f8"),  # their median
     ]
@@ -42,6 +42,7 @@ _STATE = np.dtype(
 
 class Sky(NamedTuple):
     state: NDArray[Any]
+    rules: NDArray[Any]
     rings: NDArray[Any]
     stamps_ns: Floats
 
@@ -57,10 +58,9 @@ def new_sky(radius_deg: float, window_s: float, max_chance: float, whole_sphere:
     state = np.zeros(1, _STATE)
     state["radius_deg"], state["cos_radius"] = radius_deg, math.cos(math.radians(radius_deg))
     state["window_ns"], state["max_chance"] = window_s * 1e9, max_chance
-    state["visible_cells"] = cells if whole_sphere else cells // 2
-    state["rule_uses"] = _RULE_LIFE_EVENTS
+    state["visible_bands"] = _BANDS if whole_sphere else _BANDS // 2
     state["last_ns"] = state["clock_ns"] = -math.inf
-    return Sky(state, rings, np.full((cells, DEPTH), math.nan))
+    return Sky(state, np.zeros(_BANDS, _RULE), rings, np.full((cells, DEPTH), math.nan))
 
 
 @inline
@@ -72,26 +72,29 @@ def _repeats(stamps_ns: Floats, cell: int, time_ns: float, window_ns: float) -> 
 
 
 @kernel
-def _rule(state: Record, stamps_ns: Floats, time_ns: float) -> tuple[int, float]:
+def _rule(state: Record, stamps_ns: Floats, band: int, time_ns: float) -> tuple[int, float]:
     """How many repeats, within what time, are too many to be chance.
 
-    On a quiet sky, one within the whole window. The busier the sky at large, as a fixed set of
+    On a quiet sky, one within the whole window. The busier the band at large, as a fixed set of
     cells samples it, the more it takes, and then the shorter the window gets.
     """
-    window_ns = state.window_ns
+    window_ns, tolerated = state.window_ns, state.max_chance
     for _ in range(_WINDOW_CUTS):
         busy = 0
         for probe in range(_PROBES):
-            cell = (2 * probe + 1) * state.visible_cells // (2 * _PROBES)
+            # Golden-ratio steps: even ones could fall in step with the rings, and line up.
+            step = probe * _GOLDEN
+            cell = int((band + step - int(step)) * len(stamps_ns) / _BANDS)
             busy += _repeats(stamps_ns, cell, time_ns, window_ns) > 0
         chance = busy / _PROBES  # of one repeat or more; the rest follows from Poisson's law
         term = 1.0 - chance
         mean = -math.log(max(term, 1e-9))
         for repeats in range(1, DEPTH + 1):
-            if chance <= state.max_chance:
+            if chance <= tolerated:
                 return repeats, window_ns
             term *= mean / repeats
             chance -= term
+            tolerated = 0.25 * state.max_chance  # a steady source meets any rule: be generous
         window_ns *= 0.25
     return DEPTH + 1, window_ns  # every direction repeats all the time: a stopped clock
 
@@ -127,14 +130,16 @@ def is_repeat(sky: Sky, zenith_deg: float, azimuth_deg: float, time_ns: float) -
     if _repeats(sky.stamps_ns, cell, time_ns, state.window_ns) == 0:
         return False
     # Sampling the sky costs more than a fit, so the rule is reused, except for a close call.
-    repeats = _repeats(sky.stamps_ns, cell, time_ns, state.rule_window_ns)
-    aged = abs(time_ns - state.rule_time_ns) > state.window_ns / 8
-    if aged or state.rule_uses >= _RULE_LIFE_EVENTS or state.rule_repeats <= repeats < DEPTH:
-        state.rule_repeats, state.rule_window_ns = _rule(state, sky.stamps_ns, time_ns)
-        state.rule_time_ns, state.rule_uses = time_ns, 0
-        repeats = _repeats(sky.stamps_ns, cell, time_ns, state.rule_window_ns)
-    state.rule_uses += 1
-    return bool(repeats >= state.rule_repeats)
+    band = cell * _BANDS // len(sky.stamps_ns)
+    rule = sky.rules[band]
+    repeats = _repeats(sky.stamps_ns, cell, time_ns, rule.window_ns)
+    aged = abs(time_ns - rule.made_ns) > state.window_ns / 4
+    if aged or rule.uses_left == 0 or rule.repeats <= repeats < DEPTH:
+        rule.repeats, rule.window_ns = _rule(state, sky.stamps_ns, band, time_ns)
+        rule.made_ns, rule.uses_left = time_ns, _RULE_LIFE_EVENTS
+        repeats = _repeats(sky.stamps_ns, cell, time_ns, rule.window_ns)
+    rule.uses_left -= 1
+    return bool(repeats >= rule.repeats)
 
 
 @kernel
@@ -162,9 +167,9 @@ def stamp(sky: Sky, zenith_deg: float, azimuth_deg: float, time_ns: float) -> No
 
 def vetoed_share(sky: Sky) -> float:
     """The share of the visible sky that would be vetoed at the latest event's time."""
-    state = sky.state[0]
-    repeats, window_ns = _rule(state, sky.stamps_ns, state.last_ns[0])
-    vetoed = 0
-    for cell in range(state.visible_cells):
-        vetoed += _repeats(sky.stamps_ns, cell, state.last_ns[0], window_ns) >= repeats
-    return float(vetoed / state.visible_cells)
+    state, cells, vetoed = sky.state[0], len(sky.stamps_ns), 0
+    for band in range(state.visible_bands):
+        repeats, window_ns = _rule(state, sky.stamps_ns, band, state.last_ns[0])
+        for cell in range(band * cells // _BANDS, (band + 1) * cells // _BANDS):
+            vetoed += _repeats(sky.stamps_ns, cell, state.last_ns[0], window_ns) >= repeats
+    return float(vetoed * _BANDS / (cells * state.visible_bands))

@@ -1,2 +1,144 @@
-def bench() -> None:
-    """x"""
+"""The `bench` command."""
+
+import contextlib
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from rich.console import Console
+from typer import Exit, Option
+
+from wavetag.analysis import require_extra
+from wavetag.bench.results import PERCENTILES, compare, failures
+from wavetag.cli import options as opt
+from wavetag.cli.output import new_table
+from wavetag.errors import InputError
+from wavetag.wire.format import to_json
+
+_COUNTS = ("sent", "lost", "reordered", "duplicated", "errors")
+_US = {"": 1.0, "us": 1.0, "µs": 1.0, "ms": 1e3, "s": 1e6}
+
+
+def _microseconds(text: str) -> float:
+    match = re.fullmatch(r"(\d+\.?\d*(?:e[-+]?\d+)?) ?(|us|µs|ms|s)", text)
+    if not match:
+        raise InputError(f"--max-p99 {text!r}: give microseconds, or a time such as 2ms")
+    return float(match[1]) * _US[match[2]]
+
+
+def _cores(text: str) -> list[int]:
+    if not re.fullmatch(r"(\d+(,\d+)*)?", text):
+        raise InputError(f"--cpus {text!r}: give numbers such as 0 or 2,3")
+    return [int(number) for number in text.split(",") if number]
+
+
+def _print(report: dict[str, Any], title: str) -> None:
+    service, relay, console = report["service"], report["relay"], Console()
+    table = new_table(title, "µs", *PERCENTILES)
+    for name, row, style in (
+        ("wavetag", service["latency_us"], ",.1f"),
+        ("bare relay", relay["latency_us"], ",.1f"),
+        ("ratio", report["ratio"], ".2f"),
+        ("generator late (wavetag)", service["generator_lateness_us"], ",.1f"),
+        ("generator late (relay)", relay["generator_lateness_us"], ",.1f"),
+    ):
+        table.add_row(name, *(format(value, style) for value in row.values()))
+    counts = new_table("Events", "", *_COUNTS)
+    for name, summary in (("wavetag", service), ("bare relay", relay)):
+        counts.add_row(name, *(f"{summary[count]:,}" for count in _COUNTS))
+    console.print(table, counts)
+    if "sweep" in report:
+        sweep = new_table("Rate sweep", "sustained", "offered Hz", "tags/s", "lost", "p99 µs")
+        for step in report["sweep"]:
+            figures = step["rate_hz"], step["replies_per_s"], step["lost"], step["latency_us"]["p99"]
+            sweep.add_row("yes" if step["sustained"] else "no", *(f"{n:,.0f}" for n in figures))
+        console.print(sweep)
+        print(f"Highest rate without loss: {report['max_rate_hz']:,.0f} Hz")
+
+
+def bench(
+    rate: Annotated[
+        float | None, Option(min=1, max=1e6, metavar="HZ", help="[default: 1000, or 20 with --hits]")
+    ] = None,
+    duration: Annotated[
+        float, Option(min=0.01, metavar="SECONDS", help="For each of the service and the relay.")
+    ] = 5.0,
+    load: Annotated[Literal["steady", "poisson", "burst"], Option(help="The spacing.")] = "steady",
+    burst: Annotated[int, Option(min=1, help="Events in each burst.")] = 100,
+    stream: Annotated[Literal["showers", "background", "mixed"], Option(help="The events.")] = "showers",
+    antennas: Annotated[int, Option(min=3, max=20_000, help="Hits in each event.")] = 20,
+    sweep: Annotated[bool, Option("--sweep", help="Also find the highest rate.")] = False,
+    cpus: Annotated[str, Option(metavar="N,N", help="Pin all that the harness starts.")] = "",
+    json: Annotated[Path | None, Option(metavar="FILE", help="The report; - to print it.")] = None,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the percentiles.")] = None,
+    max_p99: Annotated[str | None, Option(metavar="TIME", help="Fail above this: 500us.")] = None,
+    max_loss: Annotated[float | None, Option(min=0, max=1, help="Fail above this share.")] = None,
+    input: Annotated[
+        str | None, Option(metavar="ENDPOINT", help="A running service's input, to bind as its DAQ.")
+    ] = None,
+    output: Annotated[str | None, Option(metavar="ENDPOINT", help="That service's output.")] = None,
+    config: opt.ConfigPath = None,
+    layout: opt.LayoutPath = None,
+    frame: opt.Frame = None,
+    hits: opt.Hits = False,
+    seed: opt.Seed = 1,
+    key: opt.OwnKey = None,
+    peer_key: Annotated[Path | None, Option(metavar="FILE", help="That service's public key.")] = None,
+) -> None:
+    """Measure the round trip through a service, beside a bare relay's. Starts one, or with --input
+    and --output uses a running one, whose --config and --layout it should be given."""
+    from wavetag.bench import harness
+    from wavetag.bench.load import Pattern, Stream, Workload
+    from wavetag.files.layouts import read_layout
+    from wavetag.site.config import load_config
+
+    limit_us, cores = _microseconds(max_p99) if max_p99 else None, _cores(cpus)
+    if (input is None) != (output is None):
+        raise InputError("give both --input and --output for a running service, or neither")
+    if plot:
+        require_extra("--plot", "matplotlib")
+        from wavetag.analysis.figures import check_format, new_figure
+        from wavetag.bench.plot import draw_percentiles
+
+        check_format(plot)
+    for path in filter(None, (plot, json)):
+        opt.check_target(path, config, layout)
+    settings = load_config(config, layout=layout, frame=frame, hits=hits or None)
+    if settings.security.key and not input:
+        raise InputError("with security.key set, start the service, and give --input and --output")
+    hits, array = settings.hits.enabled, settings.array
+    rate_hz = rate or (20.0 if hits else 1000.0)
+    workload = Workload(read_layout(array.layout, array.frame, opt.note), Stream(stream), antennas, hits, seed)
+    with contextlib.ExitStack() as stack:
+        if input and output:
+            peer = [peer_key] if peer_key else None
+            packets = opt.link(input, not settings.input.bind, key, peer)
+            target = harness.Target(packets, opt.link(output, not settings.output.bind, key, peer))
+        else:
+            opt.note("starting a service and a relay")
+            given = {"--config": config, "--layout": layout, "--frame": frame}
+            arguments = [f"{flag}={value}" for flag, value in given.items() if value]
+            target = stack.enter_context(harness.own_service(arguments + ["--hits"] * hits))
+        rig = stack.enter_context(harness.Harness(target, workload, cores, settings.input.topic, seed))
+        samples = rig.measure(rate_hz, duration, Pattern(load), burst)
+        run = {"rate_hz": rate_hz, "load": load, "stream": stream, "antennas": antennas, "cpus": cores}
+        report = {"run": run | {"hits": hits}, **compare(*samples)}
+        if sweep:
+            report["sweep"] = rig.sweep(rate_hz)
+            report["max_rate_hz"] = harness.highest_rate_hz(report["sweep"])
+    report["failures"] = failures(report["service"], limit_us, max_loss)
+    title = f"Round trip: {rate_hz:,.0f} Hz {load}, {antennas} antennas, cpus {cpus or 'any'}"
+    if str(json) == "-":
+        print(to_json(report))
+    else:
+        _print(report, title)
+        if json:
+            json.write_text(to_json(report) + "\n")
+    if plot:
+        figure = new_figure(7.5, 4.5)
+        draw_percentiles(figure.subplots(), *samples, title)
+        figure.savefig(plot)
+    for failure in report["failures"]:
+        opt.note(f"failed: {failure}")
+    if report["failures"]:
+        raise Exit(1)

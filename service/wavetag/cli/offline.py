@@ -17,14 +17,6 @@ from wavetag.wire.format import unpack
 _TRUTH_HELP = "Each event's id, true zenith and true azimuth, in degrees."
 
 
-def _check_target(path: Path, *inputs: Path | None) -> None:
-    """Before the work, so that none is lost to a typing mistake."""
-    if not path.parent.is_dir() or path.is_dir():
-        raise InputError(f"{path} cannot be written: name a file in a folder that exists")
-    if any(given and given.resolve() == path.resolve() for given in inputs):
-        raise InputError(f"{path} is also an input; name another file to write")
-
-
 def reconstruct(
     table: opt.TablePath,
     layout: opt.LayoutPath = None,
@@ -47,7 +39,7 @@ def reconstruct(
         require_extra("--plot", "matplotlib")
         from wavetag.analysis.run_plots import RunPlot
 
-        _check_target(plot, table, layout, config)
+        opt.check_target(plot, table, layout, config)
         picture = RunPlot(plot)
     settings, console = load_config(config, layout=layout, frame=frame), Console(stderr=True)
     show, shown = tag_printer(format), 0
@@ -94,7 +86,7 @@ def calibrate(
     from wavetag.analysis.samples import read_sample
     from wavetag.site.config import load_config
 
-    _check_target(out, table, truth, layout)
+    opt.check_target(out, table, truth, layout)
     settings = load_config(config, layout=layout, frame=frame)
     sample = read_sample(table, truth, settings, time_unit, opt.note)
     result = calibration.calibrate(sample, settings, seed, opt.note)
@@ -131,7 +123,7 @@ def validate(
 
     if (table is None) != (truth is None):
         raise InputError("give both a TABLE and --truth, or neither for the built-in simulation")
-    _check_target(out, table, truth, layout, config)
+    opt.check_target(out, table, truth, layout, config)
     settings = load_config(config, layout=layout, frame=frame)
     if table and truth:
         sample = read_sample(table, truth, settings, time_unit, opt.note)

@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from wavetag.daemon.security import load_keys
 from wavetag.daemon.sockets import Link
+from wavetag.errors import InputError
 
 TablePath = Annotated[
     Path, Argument(metavar="TABLE", help="An event table or a recording; - for standard input.")
@@ -39,6 +40,14 @@ PeerKeys = Annotated[
 
 def note(sentence: str) -> None:
     print(f"wavetag: {sentence}", file=sys.stderr)
+
+
+def check_target(path: Path, *inputs: Path | None) -> None:
+    """Before the work, so that none is lost to a typing mistake."""
+    if not path.parent.is_dir() or path.is_dir():
+        raise InputError(f"{path} cannot be written: name a file in a folder that exists")
+    if any(given and given.resolve() == path.resolve() for given in inputs):
+        raise InputError(f"{path} is also an input; name another file to write")
 
 
 def link(endpoint: str, bind: bool, key: Path | None, peer_key: list[Path] | None) -> Link:

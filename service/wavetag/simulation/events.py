@@ -15,7 +15,7 @@ from wavetag_kernels.lanes import Floats, Integers
 EPOCH_NS = 1_800_000_000 * 10**9
 SHOWER, GROUND, AIRCRAFT = "shower", "ground", "aircraft"
 _AIRCRAFT_SHARE = 0.25
-_AIRCRAFT_M_PER_S, _AIRCRAFT_HEIGHT_M, _AIRCRAFT_TRACK_M = 230.0, 9500.0, 80_000.0
+_AIRCRAFT_M_PER_S, _AIRCRAFT_HEIGHT_M, _AIRCRAFT_TRACK_M = 230.0, 9500.0, 160_000.0
 _AIR_INDEX = 1.00025
 
 
@@ -56,19 +56,21 @@ class Simulator:
         self._shower_share, self._curved_share, self._size = shower_share, curved_share, antennas
         self._centre_m = self._position_m.mean(axis=0)
         reach_m = np.linalg.norm(self._position_m - self._centre_m, axis=1).max()
-        # Two transformers among the antennas, and three towns or mines toward the horizon.
+        # Two transformers among the antennas, then towns and a mountain mast far away. The terrain
+        # shows each far source to one patch of the array, and its front is almost a plane there.
         sources = [rng.choice(self._position_m) + np.array([300.0, -200.0, 20.0]) for _ in range(2)]
-        for zenith_deg in (89.5, 89.0, 88.0):
-            away = physics.toward(zenith_deg, rng.uniform(0, 360))
-            sources.append(self._centre_m + away * (reach_m + rng.uniform(15e3, 40e3)))
         self._fixed = [(source_m, self._nearest(source_m)) for source_m in sources]
+        for zenith_deg, distance_m in ((89.5, 25e3), (89.0, 50e3), (87.0, 90e3)):
+            away = physics.toward(zenith_deg, rng.uniform(0, 360))
+            patch = self._nearest(rng.choice(self._position_m))
+            self._fixed.append((self._centre_m + away * (reach_m + distance_m), patch))
         self._heading = physics.toward(90.0, rng.uniform(0, 360))
 
     def _nearest(self, source_m: Floats) -> Integers:
         return np.argsort(((self._position_m - source_m) ** 2).sum(axis=1))
 
     def _aircraft_m(self, time_s: float) -> Floats:
-        along_m = (time_s * _AIRCRAFT_M_PER_S + 15e3) % _AIRCRAFT_TRACK_M - _AIRCRAFT_TRACK_M / 2
+        along_m = (time_s * _AIRCRAFT_M_PER_S + 25e3) % _AIRCRAFT_TRACK_M - _AIRCRAFT_TRACK_M / 2
         aside_m = np.array([-6000.0 * self._heading[1], 6000.0 * self._heading[0], _AIRCRAFT_HEIGHT_M])
         place_m: Floats = self._centre_m + aside_m + along_m * self._heading
         return place_m
@@ -85,7 +87,7 @@ class Simulator:
         rng = self._rng
         if rng.random() < _AIRCRAFT_SHARE:
             kind, source_m = AIRCRAFT, self._aircraft_m(time_s)
-            nearest = self._nearest(source_m)
+            nearest = self._nearest(self._centre_m + 0.1 * (source_m - self._centre_m))
         else:
             kind, (source_m, nearest) = GROUND, self._fixed[rng.integers(len(self._fixed))]
         size = self._size or 4 + int(rng.exponential(6.0))

@@ -42,7 +42,7 @@ def load_config(path: str | os.PathLike[str] | None = None, **flags: Any) -> Con
     For the library: `wavetag.reconstruct(p, t, **load_config(path).fit.arguments())`.
     """
     path = path or os.environ.get(_PREFIX + "CONFIG")
-    tree = _read(Path(path)) if path else {}
+    tree = read_settings(Path(path)) if path else {}
     origins: dict[Place, str] = {}
     given = [(FLAGS[f], v, "--" + f.replace("_", "-")) for f, v in flags.items() if v is not None]
     for place, value, origin in (*_variables(os.environ), *given):
@@ -80,7 +80,8 @@ def _variables(environment: Mapping[str, str]) -> Iterator[tuple[Place, str, str
             yield place, environment[variable], variable
 
 
-def _read(path: Path) -> dict[str, Any]:
+def read_settings(path: Path) -> dict[str, Any]:
+    """One file's tables, unchecked."""
     lines = list(read_lines(path))
     try:
         tree: dict[str, Any] = _lower_keys(tomllib.loads("\n".join(lines) + "\n"), path)
@@ -92,9 +93,9 @@ def _read(path: Path) -> dict[str, Any]:
     for section, key in _PATHS:  # relative to the file, wherever the service is started
         table = tree.get(section)
         if isinstance(table, dict) and isinstance(table.get(key), str):
-            table[key] = path.parent / table[key]
+            table[key] = str(path.parent / table[key])
         elif isinstance(table, dict) and isinstance(table.get(key), list):
-            table[key] = [path.parent / p if isinstance(p, str) else p for p in table[key]]
+            table[key] = [str(path.parent / p) if isinstance(p, str) else p for p in table[key]]
     return tree
 
 

@@ -111,7 +111,7 @@ class Veto(Section):
     enabled: bool = True
     radius_deg: float = Field(5.0, ge=1, le=45)
     window_s: float = Field(5.0, gt=0, le=1e6)
-    max_residual_ns: float = Field(300.0, gt=0, allow_inf_nan=True)
+    max_residual_ns: float = Field(200.0, gt=0, allow_inf_nan=True)
     max_chance: float = Field(0.04, gt=0, le=1)
 
 

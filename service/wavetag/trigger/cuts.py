@@ -14,6 +14,7 @@ from wavetag_kernels.lanes import Record
 from wavetag_kernels.outliers import is_nearby
 
 MAX_ZONES = 64
+_FAR_KM = 50.0
 
 
 class Reason(IntEnum):
@@ -93,6 +94,17 @@ def _in_a_zone(fit: PlaneFit, cuts: Record) -> bool:
 
 
 @inline
+def _residual_ns(fit: PlaneFit) -> float:
+    """Less what a far source's curvature explains: over the footprints of the largest inclined
+    showers, that alone exceeds the cut."""
+    if not (0.0 < fit.curvature_per_km * _FAR_KM < 1.0 and fit.hit_count > 6.0):
+        return fit.residual_ns
+    explained = (fit.curvature_per_km / fit.sigma_curvature_per_km) ** 2 / fit.chi2
+    ndf = fit.hit_count - 3.0
+    return fit.residual_ns * math.sqrt(max(1.0 - explained, 0.0) * ndf / (ndf - 1.0))
+
+
+@inline
 def _pointing_deg(fit: PlaneFit) -> float:
     """The pointing error, widened where the hits scatter more than their stated errors."""
     ndf = fit.hit_count - 3.0
@@ -106,7 +118,7 @@ def failed_cuts(fit: PlaneFit, cuts: Record) -> int:
     return int(
         Reason.antennas.value * (fit.hit_count < cuts.min_antennas)
         | Reason.no_direction.value * (fit.status_code != Status.ok.value)
-        | Reason.residual.value * (fit.residual_ns > cuts.max_residual_ns)
+        | Reason.residual.value * (_residual_ns(fit) > cuts.max_residual_ns)
         | Reason.distance.value * is_nearby(fit, cuts.min_distance_km, cuts.min_height_km)
         | Reason.zenith.value * out_of_range
         | Reason.pointing.value * (_pointing_deg(fit) > cuts.max_sigma_psi_deg)

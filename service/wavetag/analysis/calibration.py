@@ -1,0 +1,112 @@
+"""The timing error and the floors that make the error ellipses true."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import tomli_w
+from scipy.optimize import minimize
+
+from wavetag.analysis.samples import Sample, coverage, pulls, zenith_groups
+from wavetag.errors import InputError
+from wavetag.files.layouts import Notes
+from wavetag.site.config import read_settings
+from wavetag.site.settings import Config, FitSettings
+from wavetag_kernels.fit import Flag
+from wavetag_kernels.lanes import Floats
+
+# With 50, a coverage of 68% is known to ±7 points. With fewer, a result would say nothing.
+MIN_SHOWERS = 50
+_FOLDS = 10
+_NAMES = ("sigma_ns", "floor_zenith_deg", "floor_across_deg")
+_START, _BOUNDS = (10.0, 0.1, 0.1), ((0.01, 1e4), (0.0, 10.0), (0.0, 10.0))
+_ANTENNA_EDGES = (3, 10, 20, 60, np.inf)
+_GROSS_PULL = 4.0
+
+
+class Group(NamedTuple):
+    name: str
+    size: int
+    before: list[float]  # coverage at each of LEVELS
+    after: list[float]
+
+
+class Calibration(NamedTuple):
+    values: dict[str, float]
+    settings: FitSettings
+    groups: list[Group]
+
+
+def _with(settings: FitSettings, values: Floats) -> FitSettings:
+    return settings.model_copy(update=dict(zip(_NAMES, values.tolist(), strict=True)))
+
+
+def _best_values(sample: Sample, settings: FitSettings) -> Floats:
+    """By maximum likelihood. Beyond four errors the loss is linear, so one stray cannot rule it."""
+
+    def loss(values: Floats) -> float:
+        squared, log_area = pulls(sample.fit(_with(settings, values)), sample.truth_deg)
+        tamed = 2 * _GROSS_PULL * np.sqrt(squared) - _GROSS_PULL**2
+        return float(np.mean(np.where(squared < _GROSS_PULL**2, squared, tamed) + log_area))
+
+    # In logarithms: a simplex that touches a bound sticks to it.
+    low, high = np.transpose(_BOUNDS)
+    options = {"xatol": 1e-3, "fatol": 1e-7, "initial_simplex": np.log(_START) + 0.7 * np.eye(4, 3)}
+    found = minimize(
+        lambda logs: loss(np.clip(np.exp(logs), low, high)),
+        np.log(_START),
+        method="Nelder-Mead",
+        options=options,
+    )
+    values: Floats = np.clip(np.exp(found.x), low, high)
+    return values
+
+
+def calibrate(sample: Sample, config: Config, seed: int, note: Notes) -> Calibration:
+    settings, fits = config.fit, sample.fit(config.fit)
+    # Their errors are not ellipses, or their hits are not one front's.
+    unfit = fits["flag_bits"].astype(int) & (Flag.near_horizon | Flag.mirror_ambiguous) != 0
+    unfit |= fits["residual_ns"] > max(config.cuts.max_residual_ns, 5 * np.nanmedian(fits["residual_ns"]))
+    unfit |= ~np.isfinite(fits["sigma_azimuth_deg"])
+    if unfit.any():
+        note(f"leaving out {unfit.sum()} showers near the horizon, ambiguous or badly fitted")
+    sample = sample.select(~unfit)
+    if len(sample) < MIN_SHOWERS:
+        raise InputError(
+            f"{len(sample)} usable showers are too few to calibrate; at least {MIN_SHOWERS} are needed"
+        )
+    if np.isfinite(sample.sigma_ns).any():
+        note("antennas with a timing error of their own keep it; sigma_ns is for the others")
+
+    before, after = pulls(sample.fit(settings), sample.truth_deg)[0], np.empty(len(sample))
+    folds = np.random.default_rng(seed).permutation(len(sample)) % _FOLDS
+    for fold in range(_FOLDS):
+        held = sample.select(folds == fold)
+        learnt = _with(settings, _best_values(sample.select(folds != fold), settings))
+        after[folds == fold] = pulls(held.fit(learnt), held.truth_deg)[0]
+
+    sizes = np.diff(sample.offsets)
+    parts = [("all", sizes > 0)]
+    parts += [(f"zenith {name}", part) for name, part in zenith_groups(sample.truth_deg[:, 0])]
+    for low, high in zip(_ANTENNA_EDGES, _ANTENNA_EDGES[1:], strict=False):
+        name = f"{low} to {high - 1} antennas" if high < np.inf else f"{low} antennas or more"
+        parts.append((name, (sizes >= low) & (sizes < high)))
+    groups = [Group(n, int(p.sum()), coverage(before[p]), coverage(after[p])) for n, p in parts if p.any()]
+    best = np.round(_best_values(sample, settings), 4)
+    if np.isfinite(sample.sigma_ns).all():
+        best[0] = settings.sigma_ns  # nothing in the sample depends on it
+    return Calibration(dict(zip(_NAMES, best.tolist(), strict=True)), _with(settings, best), groups)
+
+
+def write_config(path: Path, result: Calibration, base: Path | None) -> None:
+    """The settings of `base`, if any, with the calibrated [fit]."""
+    tree = read_settings(base.resolve()) if base else {}
+    tree["fit"] = result.settings.model_dump(mode="json")
+    if not result.settings.sigma_model:
+        del tree["fit"]["sigma_model"]
+    overall = result.groups[0]
+    heading = (
+        f"# From `wavetag calibrate` on {overall.size} showers. In cross-validation the 68% region\n"
+        f"# held {overall.after[0]:.0%} of them, and the 95% region {overall.after[1]:.0%}.\n\n"
+    )
+    path.write_text(heading + tomli_w.dumps(tree), encoding="utf-8")

@@ -1,0 +1,61 @@
+"""The validation report: one HTML file that needs nothing beside it."""
+
+import base64
+import io
+from importlib import resources
+from pathlib import Path
+
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+
+import wavetag
+from wavetag.analysis import study_plots
+from wavetag.analysis.samples import LEVELS, Sample
+from wavetag.analysis.studies import REALISATIONS, Studies
+from wavetag.site.settings import FitSettings
+
+
+def _embedded(figure: Figure) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="png")
+    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def write_report(path: Path, sample: Sample, settings: FitSettings, seed: int) -> str:
+    """Returns the headline figures, as lines of text."""
+    studies = Studies(sample, settings, seed)
+    zenith_deg, sizes = studies.bin_zenith_deg, np.array([part.sum() for _, part in studies.bins])
+    accuracy = {name: studies.estimators(name) for name in studies.sets}
+    coverage = {name: studies.coverage(name) for name in studies.sets}
+    scatter, bias = studies.scatter(), studies.index_bias()
+    figures = {
+        "accuracy": study_plots.accuracy_plot(zenith_deg, accuracy),
+        "scatter": study_plots.scatter_plot(scatter),
+        "coverage": study_plots.coverage_plot(zenith_deg, sizes, {k: v[0] for k, v in coverage.items()}),
+        "index": study_plots.index_plot(zenith_deg, bias),
+    }
+    source = (resources.files("wavetag.analysis") / "report.html").read_text(encoding="utf-8")
+    template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)
+    page = template.render(
+        version=wavetag.__version__,
+        sample=sample,
+        simulated=sample.source_m is not None,
+        settings=settings,
+        seed=seed,
+        bins=[(name, int(part.sum())) for name, part in studies.bins],
+        levels=LEVELS,
+        realisations=REALISATIONS,
+        images={name: _embedded(figure) for name, figure in figures.items()},
+        accuracy=accuracy,
+        coverage=coverage,
+        scatter=scatter,
+        bias=bias,
+    )
+    path.write_text(page, encoding="utf-8")
+    lines = [f"{sample.name}, {len(sample)} events"]
+    for name in studies.sets:
+        shares = ", ".join(f"{share:.1%}" for share in coverage[name][1])
+        error_deg = accuracy[name]["semi-analytical"].psi_deg.overall
+        lines.append(f"{name}: mean error {error_deg:.3f}°; 68%, 95% and 99.5% regions hold {shares}")
+    return "\n".join(lines)

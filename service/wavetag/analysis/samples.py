@@ -1,0 +1,154 @@
+"""Showers of known direction, from files or from the simulator, and how far a fit misses them."""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wavetag.errors import InputError
+from wavetag.files.layouts import Notes, read_layout
+from wavetag.files.source import Recording, open_source
+from wavetag.files.truth import read_truth
+from wavetag.library.fitting import reconstruct_batch
+from wavetag.library.results import Fits
+from wavetag.simulation import physics
+from wavetag.site.settings import Config, FitSettings
+from wavetag_kernels.lanes import Floats, Integers
+
+LEVELS = (0.68, 0.95, 0.995)
+PAPER_ZENITHS_DEG = (74.76, 81.26, 84.95, 87.08)
+_MAX_MEDIAN_ERROR_DEG = 5.0
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Event i is rows `offsets[i]:offsets[i + 1]`."""
+
+    name: str
+    position_m: Floats
+    time_ns: Floats
+    sigma_ns: Floats  # NaN where the configuration's applies
+    offsets: Integers
+    truth_deg: Floats  # zenith and azimuth
+    source_m: Floats | None = None  # the point of emission, known only in the built-in simulation
+
+    @classmethod
+    def of(cls, name: str, events: list[tuple[Floats, Floats, Floats]], truth_deg: Floats) -> "Sample":
+        position_m, time_ns, sigma_ns = (np.concatenate(part) for part in zip(*events, strict=True))
+        offsets = np.cumsum([0, *(len(times) for _, times, _ in events)])
+        return cls(name, position_m, time_ns, sigma_ns, offsets, truth_deg)
+
+    def __len__(self) -> int:
+        return len(self.truth_deg)
+
+    def rows(self, event: int) -> slice:
+        return slice(self.offsets[event], self.offsets[event + 1])
+
+    def errors_ns(self, settings: FitSettings) -> Floats:
+        return np.nan_to_num(self.sigma_ns, nan=settings.sigma_ns)
+
+    def fit(self, settings: FitSettings, **changes: Any) -> Fits:
+        arguments = settings.arguments() | {"sigma_ns": self.errors_ns(settings)} | changes
+        return reconstruct_batch(self.position_m, self.time_ns, self.offsets, **arguments)
+
+    def select(self, keep: NDArray[np.bool_]) -> "Sample":
+        sizes = np.diff(self.offsets)
+        hits = (column[np.repeat(keep, sizes)] for column in (self.position_m, self.time_ns, self.sigma_ns))
+        sources = None if self.source_m is None else self.source_m[keep]
+        offsets = np.cumsum([0, *sizes[keep]])
+        return Sample(self.name, next(hits), next(hits), next(hits), offsets, self.truth_deg[keep], sources)
+
+
+def unit_vectors(zenith_deg: Floats, azimuth_deg: Floats) -> Floats:
+    zenith, azimuth = np.radians(zenith_deg), np.radians(azimuth_deg)
+    flat = np.sin(zenith)
+    return np.column_stack([flat * np.cos(azimuth), flat * np.sin(azimuth), np.cos(zenith)])
+
+
+def angular_error_deg(zenith_deg: Floats, azimuth_deg: Floats, truth_deg: Floats) -> Floats:
+    chord = np.linalg.norm(unit_vectors(zenith_deg, azimuth_deg) - unit_vectors(*truth_deg.T), axis=1)
+    error: Floats = np.degrees(2.0 * np.arcsin(np.minimum(chord / 2.0, 1.0)))
+    return error
+
+
+def wrapped_deg(difference_deg: Floats) -> Floats:
+    return (difference_deg + 180.0) % 360.0 - 180.0
+
+
+def pulls(fits: Fits, truth_deg: Floats) -> tuple[Floats, Floats]:
+    """The truth's squared distance in units of the error ellipse, and the log of the ellipse's
+    squared area. In the tangent plane, so that it also holds near the zenith."""
+    zenith, azimuth, true = fits["zenith_deg"], fits["azimuth_deg"], unit_vectors(*truth_deg.T)
+    along = np.degrees(np.sum(true * unit_vectors(zenith + 90.0, azimuth), axis=1))
+    across = np.degrees(np.sum(true * unit_vectors(0 * zenith + 90.0, azimuth + 90.0), axis=1))
+    sigma_across = fits["sigma_azimuth_deg"] * np.sin(np.radians(zenith))
+    u, v, rho = along / fits["sigma_zenith_deg"], across / sigma_across, fits["correlation"]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        squared = (u * u - 2 * rho * u * v + v * v) / (1 - rho * rho)
+        return squared, np.log((fits["sigma_zenith_deg"] * sigma_across) ** 2 * (1 - rho * rho))
+
+
+def contour(level: float) -> float:
+    """The squared pull inside which a two-dimensional Gaussian has this share of its mass."""
+    return -2.0 * math.log(1.0 - level)
+
+
+def coverage(squared_pulls: Floats) -> list[float]:
+    return [float(np.mean(squared_pulls <= contour(level))) for level in LEVELS]
+
+
+def zenith_groups(zenith_deg: Floats, count: int = 4) -> list[tuple[str, NDArray[np.bool_]]]:
+    """Of about equal size; or one for each angle, if a simulation has only a few."""
+    values = np.unique(zenith_deg)
+    if len(values) <= count + 1:
+        return [(f"{value:.1f}°", zenith_deg == value) for value in values]
+    edges = np.quantile(zenith_deg, np.linspace(0, 1, count + 1))
+    index = np.searchsorted(edges[1:-1], zenith_deg, "right")
+    return [(f"{edges[i]:.0f}° to {edges[i + 1]:.0f}°", index == i) for i in np.unique(index)]
+
+
+def read_sample(table: Path, truth: Path, config: Config, time_unit: str | None, note: Notes) -> Sample:
+    """Refuses a truth that cannot belong to the table, and leaves out events with no direction."""
+    array = config.array
+    with open_source(table, array.layout, time_unit, array.frame, note) as source:
+        if isinstance(source.content, Recording):
+            raise InputError(f"{table} is a recording; showers of known direction come as a table")
+        events = [event.placed(source.content.layout, math.nan) for event in source.content]
+    hits = [(*e.arrays(), np.array(e.sigma_ns or [math.nan] * len(e.time_ns))) for e in events]
+    sample = Sample.of(table.name, hits, read_truth(truth, [event.event for event in events]))
+    fits = sample.fit(config.fit)
+    fitted = fits["status"] == "ok"
+    if not fitted.any():
+        raise InputError(f"no event in {table} has a direction")
+    if not fitted.all():
+        note(f"leaving out {np.sum(~fitted)} events that have no direction")
+    errors = angular_error_deg(fits["zenith_deg"], fits["azimuth_deg"], sample.truth_deg)[fitted]
+    if np.median(errors) > _MAX_MEDIAN_ERROR_DEG:
+        raise InputError(
+            f"the fits are typically {np.median(errors):.0f}° from {truth}. Check --frame and "
+            "--time-unit, and that the angles are in degrees and say where the shower comes from"
+        )
+    return sample.select(fitted)
+
+
+def simulate_sample(config: Config, count: int, seed: int, note: Notes) -> Sample:
+    """Spherical fronts from the shower's maximum, at the paper's zenith angles."""
+    layout = read_layout(config.array.layout, config.array.frame, note)
+    working = ~layout.masked
+    position_m, sigma_ns = layout.position_m[working], layout.sigma_ns[working]
+    if len(position_m) < physics.MIN_ANTENNAS:
+        raise InputError(f"the layout has only {len(position_m)} antennas that are not masked")
+    rng = np.random.default_rng(seed)
+    truth_deg = np.column_stack([np.resize(PAPER_ZENITHS_DEG, count), rng.uniform(0, 360, count)])
+    events, sources = [], []
+    for axis in unit_vectors(*truth_deg.T):
+        rows, source_m = physics.shower_footprint(rng, position_m, axis)
+        noise_ns = rng.normal(0.0, np.nan_to_num(sigma_ns[rows], nan=config.fit.sigma_ns))
+        time_ns = physics.spherical_times_ns(position_m[rows], source_m, None) + noise_ns
+        events.append((position_m[rows], time_ns, sigma_ns[rows]))
+        sources.append(source_m)
+    sample = replace(Sample.of("built-in simulation", events, truth_deg), source_m=np.array(sources))
+    return sample.select(sample.fit(config.fit)["status"] == "ok")

@@ -1,0 +1,144 @@
+"use strict";
+// Everything from the service is set as text or as a number, and never parsed as markup.
+
+const SILENT_AFTER_S = 10;
+const MAX_ELLIPSE_DEG = 20; // larger ones say nothing, and would cover the map
+const CONTOUR_68 = Math.sqrt(-2 * Math.log(0.32));
+const STATES = ["silent", "outliers", "offset", "masked", "quiet", "ok"];
+const FAULTS = STATES.slice(0, 3);
+
+const byId = (id) => document.getElementById(id);
+const sum = (values) => values.reduce((a, b) => a + b, 0);
+const fixed = (value, digits = 0, unit = "") =>
+  value == null ? "–" : value.toLocaleString("en", { minimumFractionDigits: digits, maximumFractionDigits: digits }) + unit;
+const duration = (s) => (s == null ? "–" : s < 1e-3 ? fixed(s * 1e6, 1, " µs") : fixed(s * 1e3, 1, " ms"));
+
+function shape(name, attributes, text = "") {
+  const element = document.createElementNS("http://www.w3.org/2000/svg", name);
+  for (const [key, value] of Object.entries(attributes)) element.setAttribute(key, value);
+  element.textContent = text;
+  return element;
+}
+
+function fillTable(id, rows, classOf = () => "") {
+  byId(id).replaceChildren(...rows.map((cells) => {
+    const row = document.createElement("tr");
+    row.className = classOf(cells);
+    for (const cell of cells) row.insertCell().append(cell);
+    return row;
+  }));
+}
+
+// North is up and west is left, as azimuth runs. Below the horizon, events sit on the rim.
+function onSky(zenith, azimuth) {
+  const radius = Math.min(zenith, 96), angle = (azimuth * Math.PI) / 180;
+  return [-radius * Math.sin(angle), -radius * Math.cos(angle)];
+}
+
+function ellipse([zenith, azimuth, sigmaZenith, sigmaAzimuth, correlation]) {
+  return Array.from({ length: 20 }, (_, i) => {
+    const u = CONTOUR_68 * Math.cos((i * Math.PI) / 10), v = CONTOUR_68 * Math.sin((i * Math.PI) / 10);
+    const across = correlation * u + Math.sqrt(Math.max(1 - correlation ** 2, 0)) * v;
+    return onSky(zenith + sigmaZenith * u, azimuth + sigmaAzimuth * across).join(",");
+  }).join(" ");
+}
+
+function drawSky(sky) {
+  const parts = [shape("path", { class: "grid", d: "M-90 0H90M0 -90V90" })];
+  for (const r of [30, 60, 90]) parts.push(shape("circle", { class: "grid", r }), shape("text", { x: 6, y: 5.5 - r }, `${r}°`));
+  for (const [x, y, text] of [[0, -99, "N 0°"], [-102, 1.5, "W 90°"], [0, 102, "S 180°"], [102, 1.5, "E 270°"]])
+    parts.push(shape("text", { x, y }, text));
+  for (const decision of ["reject", "accept"]) {
+    for (const point of sky[decision]) {
+      const [cx, cy] = onSky(point[0], point[1]);
+      parts.push(shape("circle", { class: decision, cx, cy, r: decision === "accept" ? 0.75 : 0.5 }));
+      if (!point.includes(null) && Math.max(point[2], point[3]) < MAX_ELLIPSE_DEG)
+        parts.push(shape("polygon", { class: decision, points: ellipse(point) }));
+    }
+  }
+  byId("sky").replaceChildren(...parts);
+}
+
+// On a logarithmic scale: accepted events are hundreds of times rarer than rejected ones.
+function drawRates(rates) {
+  const decades = Math.max(1, Math.ceil(Math.log10(Math.max(1, ...Object.values(rates).flat()))));
+  const y = (count) => (count ? 118 - (110 * Math.log10(count)) / decades : 132);
+  const parts = [shape("text", { x: 44, y: 147 }, "a minute ago"), shape("text", { x: 376, y: 147 }, "now")];
+  for (const count of [0, ...Array.from({ length: decades + 1 }, (_, i) => 10 ** i)]) {
+    parts.push(shape("path", { class: "grid", d: `M44 ${y(count)}H398` }));
+    parts.push(shape("text", { x: 40, y: y(count) + 3, "text-anchor": "end" }, fixed(count)));
+  }
+  for (const decision of ["error", "reject", "accept"]) {
+    const points = rates[decision].map((count, i) => `${44 + 6 * i},${y(count)}`).join(" ");
+    parts.push(shape("polyline", { class: decision, points }));
+  }
+  byId("rates").replaceChildren(...parts);
+}
+
+function showMetrics(metrics) {
+  const [events, cuts] = metrics?.cut_flow ?? [0, []];
+  let left = events;
+  const bar = () => Object.assign(document.createElement("meter"), { max: events || 1, value: left });
+  const flow = metrics ? [["all events", "", fixed(events), bar()]] : [["no metrics"]];
+  for (const [name, failed, first] of cuts) {
+    left -= first;
+    flow.push([name, fixed(failed), fixed(left), bar()]);
+  }
+  fillTable("flow", flow);
+  const names = { processing: "in the service", transit: "DAQ to service", hit_wait: "wait for hits" };
+  const latency = Object.entries(metrics?.latency_s ?? {}).filter(([name, s]) => name === "processing" || s[0] != null);
+  fillTable("latency", latency.map(([name, s]) => [names[name], ...s.map(duration)]));
+  const antennas = [...(metrics?.antennas ?? [])];
+  antennas.sort((a, b) => STATES.indexOf(a.state) - STATES.indexOf(b.state) || b.rate_hz - a.rate_hz);
+  const cells = (a) => [a.id, a.state, fixed(a.rate_hz, 1), fixed(a.residual_ns, 1, " ns"), fixed(a.outliers)];
+  fillTable("antennas", antennas.map(cells), (row) => row[1]);
+  const faulty = antennas.filter((a) => FAULTS.includes(a.state)).length;
+  byId("antenna-summary").textContent = metrics ? `${faulty} of ${antennas.length} to look at, last minute` : "";
+}
+
+function judge(state) {
+  const metrics = state.metrics;
+  if (state.heartbeat_age_s == null) return ["stale", "STALE: no heartbeat yet"];
+  if (state.stale) return ["stale", `STALE: no heartbeat for ${fixed(state.heartbeat_age_s)} s`];
+  if (!state.input_connected) return ["warning", "DAQ not connected"];
+  if (!metrics) return ["warning", "Metrics unreachable"];
+  if (metrics.packet_age_s > SILENT_AFTER_S) return ["warning", `No packet for ${fixed(metrics.packet_age_s)} s`];
+  if (metrics.recently_lost) return ["warning", `Losing input: ${fixed(metrics.recently_lost)} in the last minute`];
+  if (metrics.reload_failing) return ["warning", "The last reload was refused"];
+  return ["live", "Live"];
+}
+
+function showStatus([level, text]) {
+  document.body.className = level;
+  byId("status").textContent = text;
+  document.title = `${text} · wavetag monitor`;
+}
+
+function show(state) {
+  showStatus(judge(state));
+  const texts = {
+    identity: state.instance && `${state.instance} · config ${state.config}`,
+    rate: fixed(sum(Object.values(state.rates).map((counts) => counts.at(-1)))),
+    accepted: fixed(sum(state.rates.accept)),
+    errors: fixed(sum(state.rates.error)),
+    lost: fixed(state.packets_lost) + (state.metrics?.hits_lost ? ` + ${fixed(state.metrics.hits_lost)} hits` : ""),
+    missed: fixed(state.tags_missed),
+    vetoed: fixed(state.sky_vetoed == null ? null : 100 * state.sky_vetoed, 1, "%"),
+  };
+  for (const [id, text] of Object.entries(texts)) byId(id).textContent = text;
+  drawSky(state.sky);
+  drawRates(state.rates);
+  showMetrics(state.metrics);
+}
+
+async function refresh() {
+  try {
+    show(await (await fetch("state.json", { signal: AbortSignal.timeout(3000) })).json());
+  } catch (error) {
+    showStatus(["stale", "STALE: the monitor does not answer"]);
+    console.warn(error);
+  }
+  setTimeout(refresh, 1000);
+}
+
+refresh();

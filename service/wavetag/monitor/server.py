@@ -1,0 +1,60 @@
+"""The monitor: a subscriber, a scraper, and the page's few routes."""
+
+import functools
+import threading
+import time
+from collections.abc import Callable
+from importlib import resources
+
+from wavetag.daemon import peers
+from wavetag.daemon.sockets import Link, Sockets
+from wavetag.daemon.web import Reply, listen, server_on
+from wavetag.errors import InputError
+from wavetag.metrics.reading import read_metrics
+from wavetag.monitor.view import View
+from wavetag.wire.endpoints import check_address
+from wavetag.wire.format import to_json, unpack
+
+_FILES = {
+    "/": ("page.html", "text/html"),
+    "/page.css": ("page.css", "text/css"),
+    "/page.js": ("page.js", "text/javascript"),
+}
+
+
+def _file(name: str, kind: str) -> Reply:
+    return Reply(200, (resources.files("wavetag.monitor") / name).read_bytes(), f"{kind}; charset=utf-8")
+
+
+def run_monitor(
+    link: Link, metrics: str, address: str, duration_s: float | None, note: Callable[[str], None]
+) -> None:
+    try:
+        check_address(metrics)
+    except ValueError as error:
+        raise InputError(f"--metrics {metrics!r}: {error}") from None
+    view, lock = View(), threading.Lock()
+
+    def state() -> Reply:
+        with lock:
+            snapshot = view.snapshot(time.monotonic())
+        return Reply(200, to_json(snapshot).encode(), "application/json")
+
+    def scrape() -> None:
+        while True:
+            if readings := read_metrics(metrics):
+                with lock:
+                    view.add_readings(readings, time.monotonic())
+            time.sleep(1.0)
+
+    routes = {path: functools.partial(_file, *file) for path, file in _FILES.items()}
+    with listen(address) as listener, Sockets() as sockets, peers.until_interrupted() as interrupted:
+        server = server_on(listener, {**routes, "/state.json": state})
+        for job in (server.serve_forever, scrape):
+            threading.Thread(target=job, daemon=True).start()
+        note(f"the live page is at http://{address}/")
+        for frames in peers.receive(peers.open_reader(sockets, [link], [b""]), interrupted, duration_s):
+            if frames and (message := unpack(frames[-1])):
+                with lock:
+                    view.add_message(frames[0], message, time.monotonic())
+        server.shutdown()

@@ -1,0 +1,122 @@
+"""What the page shows, kept in bounded memory from the tags and the metrics."""
+
+import math
+import statistics
+from collections import Counter, deque
+from typing import Any
+
+from wavetag.daemon.peers import GapCounter
+from wavetag.metrics.reading import Readings, cut_flow, quantile
+from wavetag.wire.format import DECISIONS, HEARTBEAT, Message
+
+STALE_AFTER_S = 3.0
+_WINDOW_S = 60  # for rates, latency and antenna health
+_SKY_S, _SKY_POINTS = 300.0, {"accept": 300, "reject": 500}
+_SKY_FIELDS = ("zenith_deg", "azimuth_deg", "sigma_zenith_deg", "sigma_azimuth_deg", "correlation")
+_DRIFT_NS, _MIN_RESIDUALS = 15.0, 10
+_MIN_OUTLIERS, _OUTLIER_SHARE = 3, 0.2
+_MIN_TYPICAL_HITS = 10
+
+
+def _number(value: object) -> float | None:
+    return float(value) if isinstance(value, int | float) and math.isfinite(value) else None
+
+
+class View:
+    def __init__(self) -> None:
+        self._beat: Message = {}
+        self._beat_s = self._metrics_s = -math.inf
+        self._gaps = GapCounter()
+        self._sky = {name: deque[tuple[float, list[Any]]](maxlen=n) for name, n in _SKY_POINTS.items()}
+        self._seconds: dict[int, Counter[str]] = {}
+        self._readings: deque[tuple[float, Readings]] = deque(maxlen=_WINDOW_S + 1)
+
+    def add_message(self, topic: bytes, message: Message, now_s: float) -> None:
+        self._gaps.see(topic, message, DECISIONS)
+        if topic == HEARTBEAT:
+            self._beat, self._beat_s = message, now_s
+            return
+        decision = topic.decode(errors="replace").removeprefix("tag.")
+        if decision in DECISIONS:
+            if int(now_s) not in self._seconds:
+                self._seconds = {s: c for s, c in self._seconds.items() if s > now_s - _WINDOW_S - 2}
+                self._seconds[int(now_s)] = Counter()
+            self._seconds[int(now_s)][decision] += 1
+        point = [_number(message.get(field)) for field in _SKY_FIELDS]
+        if decision in self._sky and None not in point[:2]:
+            self._sky[decision].append((now_s, point))
+
+    def add_readings(self, readings: Readings, now_s: float) -> None:
+        if self._readings and readings["packets_total"][""] < self._readings[-1][1]["packets_total"][""]:
+            self._readings.clear()  # the service has restarted
+        self._readings.append((now_s, readings))
+        self._metrics_s = now_s
+
+    def snapshot(self, now_s: float) -> dict[str, Any]:
+        seconds = range(int(now_s) - _WINDOW_S, int(now_s))
+        sky = {k: [p for at_s, p in v if now_s - at_s < _SKY_S] for k, v in self._sky.items()}
+        return {
+            "instance": str(self._beat.get("instance", "")),
+            "config": str(self._beat.get("config", "")),
+            "heartbeat_age_s": now_s - self._beat_s,
+            "stale": now_s - self._beat_s > STALE_AFTER_S,
+            "input_connected": bool(self._beat.get("input_connected")),
+            "packets_lost": _number(self._beat.get("packets_lost")),
+            "sky_vetoed": _number(self._beat.get("sky_vetoed")),
+            "tags_missed": self._gaps.missed,
+            "rates": {d: [self._seconds.get(s, Counter())[d] for s in seconds] for d in DECISIONS},
+            "sky": sky,
+            "metrics": self._from_metrics() if now_s - self._metrics_s < 2 * STALE_AFTER_S else None,
+        }
+
+    def _from_metrics(self) -> dict[str, Any]:
+        (then_s, then), (now_s, now) = self._readings[0], self._readings[-1]
+
+        def recent(name: str) -> dict[str, float]:
+            before = then.get(name, {})
+            return {key: value - before.get(key, value) for key, value in now.get(name, {}).items()}
+
+        shares = (0.5, 0.99, 0.999)
+        hit_losses = ("hits_late_total", "hits_overflow_total")
+        return {
+            "packet_age_s": now["last_packet_age_seconds"][""],
+            "recently_lost": sum(recent(name)[""] for name in ("packets_lost_total", *hit_losses)),
+            "hits_lost": sum(now[name][""] for name in hit_losses),
+            "reload_failing": bool(now["reload_failing"][""]),
+            "cut_flow": cut_flow(now),
+            "latency_s": {
+                name: [quantile(recent(f"{name}_seconds_bucket"), share) for share in shares]
+                for name in ("processing", "transit", "hit_wait")
+            },
+            "antennas": _antenna_rows(
+                recent("antenna_hits_total"),
+                recent("antenna_residual_seconds_count"),
+                recent("antenna_residual_seconds_sum"),
+                recent("antenna_outliers_total"),
+                max(now_s - then_s, 1e-9),
+            )
+            + [{"id": antenna, "state": "masked"} for antenna in now.get("antenna_masked", {})],
+        }
+
+
+def _antenna_rows(
+    hits: dict[str, float],
+    fitted: dict[str, float],
+    residual_sum_s: dict[str, float],
+    outliers: dict[str, float],
+    span_s: float,
+) -> list[dict[str, Any]]:
+    """Silence counts only once a typical antenna has had enough hits to make it unlikely."""
+    busy = bool(hits) and statistics.median(hits.values()) >= _MIN_TYPICAL_HITS
+    rows = []
+    for antenna, count in hits.items():
+        used, dropped = fitted[antenna], outliers[antenna]
+        mean_ns = 1e9 * residual_sum_s[antenna] / used if used else math.nan
+        state = "ok" if count else "silent" if busy else "quiet"
+        if used >= _MIN_RESIDUALS and abs(mean_ns) > _DRIFT_NS:
+            state = "offset"
+        if dropped >= max(_MIN_OUTLIERS, _OUTLIER_SHARE * (used + dropped)):
+            state = "outliers"
+        figures = {"rate_hz": count / span_s, "residual_ns": mean_ns, "outliers": dropped}
+        rows.append({"id": antenna, "state": state, **figures})
+    return rows
