@@ -1,14 +1,16 @@
 """The fit on a caller's arrays: one event, or many, eight at a time."""
 
+import math
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from wavetag_kernels.compiler import inline, kernel
 from wavetag_kernels.fit import Flag, PlaneFit, fit_plane
 from wavetag_kernels.geometry import Vector, add_scaled
-from wavetag_kernels.hits import MAX_TIME_NS, clear_hit, is_position, set_hit
-from wavetag_kernels.lanes import WIDTH, Floats, Integers, load, store
+from wavetag_kernels.hits import MAX_TIME_NS, WEIGHT, clear_hit, is_position, set_hit
+from wavetag_kernels.lanes import WIDTH, Floats, Integers, any_of, gather, load, prefetch, store, where
 
 FIELDS = len(PlaneFit._fields)
 FLAG_BITS = PlaneFit._fields.index("flag_bits")
@@ -67,9 +69,49 @@ def _fit_rows(
 
 def fit_event(
     positions_m: Floats, times_ns: Floats, sigmas_ns: Floats, options: NDArray[Any], hits: Floats
-) -> tuple[float, ...]:
-    """The fields of PlaneFit. `hits` is scratch space of at least as many rows as the event."""
-    return _fit_rows(positions_m, times_ns, sigmas_ns, 0, len(times_ns), options, hits)
+) -> tuple[float, ...] | None:
+    """The fields of PlaneFit; or None if the shapes disagree, or `hits`, the scratch, is too small."""
+    count = len(times_ns)
+    if positions_m.shape != (count, 3) or count > min(len(hits), len(sigmas_ns)):
+        return None
+    return _fit_rows(positions_m, times_ns, sigmas_ns, np.int64(0), count, options, hits)
+
+
+@inline
+def _gather_position(positions_m: Floats, bounds: Integers, row: int) -> Vector:
+    x, y = gather(positions_m, bounds, row, 0), gather(positions_m, bounds, row, 1)
+    return Vector(x, y, gather(positions_m, bounds, row, 2))
+
+
+@kernel
+def _stage_lanes(
+    positions_m: Floats, times_ns: Floats, sigmas_ns: Floats, bounds: Integers, lanes: Floats
+) -> int:
+    """Copy a group of events into `lanes`. Returns the rows in use, or 0 if the group is not
+    plain: short of events, or with one that is empty, very large or has a bad hit."""
+    shortest, longest = MAX_LANE_HITS, 0
+    for lane in range(len(bounds) - 1):
+        size = bounds[lane + 1] - bounds[lane]
+        shortest, longest = min(shortest, size), max(longest, size)
+        lanes[0, WEIGHT, lane] = size
+    if len(bounds) <= WIDTH or shortest == 0 or longest > MAX_LANE_HITS:
+        return 0
+    sizes, t0_ns = load(lanes, 0, WEIGHT), gather(times_ns, bounds, 0, 0)
+    origin, faults = _gather_position(positions_m, bounds, np.int64(0)), 0.0
+    one_sigma = sigmas_ns.strides[0] == 0
+    for row in range(longest):
+        # The lanes jump about too much for the hardware to foresee the next group.
+        for ahead in range(bounds[WIDTH] + row * WIDTH, bounds[WIDTH] + (row + 1) * WIDTH, 8):
+            prefetch(times_ns, ahead)
+            for line in range(3):
+                prefetch(positions_m, 3 * ahead + 8 * line)
+        p, time_ns = _gather_position(positions_m, bounds, row), gather(times_ns, bounds, row, 0)
+        sigma_ns = sigmas_ns[0] if one_sigma else gather(sigmas_ns, bounds, row, 0)
+        plain = is_position(p) & (abs(time_ns) <= MAX_TIME_NS)
+        faults += where(plain, 0.0, 1.0)
+        variance = where(sizes > row, sigma_ns * sigma_ns, math.inf)
+        set_hit(lanes, row, add_scaled(p, origin, -1.0), time_ns - t0_ns, variance)
+    return 0 if any_of(faults > 0.0) else longest
 
 
 def fit_events(
@@ -85,26 +127,18 @@ def fit_events(
     end_group: int,
 ) -> None:
     """Fill out[field, group, lane] for event `group * WIDTH + lane`."""
-    events = len(offsets) - 1
     for group in range(first_group, end_group):
-        longest = 0
-        for event in range(group * WIDTH, min((group + 1) * WIDTH, events)):
-            longest = max(longest, offsets[event + 1] - offsets[event])
-        for lane in range(WIDTH):
-            event = group * WIDTH + lane
-            start, stop = offsets[min(event, events)], offsets[min(event + 1, events)]
-            if longest > MAX_LANE_HITS:
-                one = _fit_rows(positions_m, times_ns, sigmas_ns, start, stop, options, hits)
-                for field in range(FIELDS):
-                    out[field, group, lane] = one[field]
-            else:
-                table = lanes[:, :, lane]
-                flags = _stage(positions_m, times_ns, sigmas_ns, start, stop, table)
-                out[FLAG_BITS, group, lane] = flags
-                for row in range(stop - start, longest):
-                    clear_hit(table, row)
-        if longest <= MAX_LANE_HITS:
-            fit = fit_plane(lanes, longest, options[0])
-            for field in range(FLAG_BITS):
+        bounds = offsets[group * WIDTH : (group + 1) * WIDTH + 1]
+        rows = _stage_lanes(positions_m, times_ns, sigmas_ns, bounds, lanes)
+        if rows:
+            for field in range(FIELDS):  # the fit hides the wait for these
+                prefetch(out, (field * out.shape[1] + group) * WIDTH)
+            fit = fit_plane(lanes, rows, options[0])
+            for field in range(FIELDS):
                 store(out, field, group, fit[field])
-            store(out, FLAG_BITS, group, load(out, FLAG_BITS, group) + fit.flag_bits)
+            continue
+        for lane in range(len(bounds) - 1):
+            start, stop = bounds[lane], bounds[lane + 1]
+            one = _fit_rows(positions_m, times_ns, sigmas_ns, start, stop, options, hits)
+            for field in range(FIELDS):
+                out[field, group, lane] = one[field]

@@ -32,12 +32,12 @@ def instruction(typer: Callable[..., Any]) -> Callable[..., Any]:
     return cast(Callable[..., Any], intrinsic(typer))
 
 
-def entry(function: F, *examples: Any, strided: bool = False, nogil: bool = False) -> F:
+def entry(function: F, *examples: Any, strided: bool = False, nogil: bool = False, cache: bool = True) -> F:
     """Compile `function` now, for the types of `examples`, and return its native entry point.
 
     The result skips Numba's dispatch, so a call is quick and can never start a compilation. It
     does not check types either: the caller must pass what it showed here. With `strided`, arrays
-    may have any strides.
+    may have any strides. The cache watches the kernels and the package that holds `function`.
     """
     kinds = tuple(numba.typeof(example) for example in examples)
     if strided:
@@ -46,7 +46,8 @@ def entry(function: F, *examples: Any, strided: bool = False, nogil: bool = Fals
     if key not in _dispatchers:
         source = getattr(function, "py_func", function)
         dispatcher = numba.njit(**_OPTIONS, nogil=nogil, no_cfunc_wrapper=True)(source)
-        dispatcher._cache = DigestCache(source)
+        if cache:
+            dispatcher._cache = DigestCache(source)
         _dispatchers[key] = dispatcher
     return cast(F, _dispatchers[key].compile(kinds))
 

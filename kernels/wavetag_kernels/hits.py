@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from wavetag_kernels.compiler import inline
 from wavetag_kernels.geometry import Vector
-from wavetag_kernels.lanes import Floats, load
+from wavetag_kernels.lanes import Floats, load, store
 
 # Metres and nanoseconds from a reference near the event, the timing variance in ns², and the
 # weight in 1/ns², which the fit fills in. A row of infinite variance counts for nothing.
@@ -33,9 +33,11 @@ def position(hits: Floats, row: int) -> Vector:
 
 @inline
 def set_hit(hits: Floats, row: int, position_m: Vector, time_ns: float, variance: float) -> None:
-    hits[row, X], hits[row, Y], hits[row, Z] = position_m
-    hits[row, TIME] = time_ns
-    hits[row, VARIANCE] = variance
+    store(hits, row, X, position_m.x)
+    store(hits, row, Y, position_m.y)
+    store(hits, row, Z, position_m.z)
+    store(hits, row, TIME, time_ns)
+    store(hits, row, VARIANCE, variance)
 
 
 @inline

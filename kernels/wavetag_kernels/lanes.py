@@ -33,6 +33,13 @@ _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _SCALARS = (types.Float, types.Integer)
 
 
+def empty_lanes(rows: int, columns: int) -> Floats:
+    """A table of lanes, each on one cache line: across two, every access costs double."""
+    memory = np.empty((rows * columns + 1) * WIDTH)
+    start = -memory.ctypes.data // memory.itemsize % WIDTH
+    return memory[start : start + rows * columns * WIDTH].reshape(rows, columns, WIDTH)
+
+
 class Lanes(types.Type):
     def can_convert_from(self, _context: Any, other: Any) -> Any:
         return Conversion.safe if isinstance(other, _SCALARS) else None
@@ -154,3 +161,39 @@ def zero_like(_context: Any, table: Any) -> Any:
     """Zero, of the type that `load` gives for this table."""
     real = _lanes if table.ndim == 3 else types.float64
     return real(table), lambda context, _b, _s, _a: context.get_value_type(real)(None)
+
+
+@instruction
+def gather(_context: Any, values: Any, bounds: Any, _step: Any, _column: Any) -> Any:
+    """In each lane, values[row] or values[row, column], where row is `step` after bounds[lane].
+
+    A lane stops at the last row before bounds[lane + 1], and so must have one.
+    """
+
+    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        source = context.make_array(values)(context, builder, args[0])
+        edges = context.make_array(bounds)(context, builder, args[1]).data
+        step, column, result = args[2], args[3], _VECTOR(ir.Undefined)
+        for lane in range(WIDTH):
+            start, stop = (builder.load(cgutils.gep(builder, edges, lane + i)) for i in (0, 1))
+            row, last = builder.add(start, step), builder.sub(stop, step.type(1))
+            index = [builder.select(builder.icmp_signed("<", row, last), row, last), column]
+            cell = cgutils.get_item_pointer(context, builder, values, source, index[: values.ndim])
+            result = builder.insert_element(result, builder.load(cell), ir.IntType(32)(lane))
+        return result
+
+    return _lanes(values, bounds, types.intp, types.intp), emit
+
+
+@instruction
+def prefetch(_context: Any, values: Any, _index: Any) -> Any:
+    """Start loading the float at this flat index. A hint, and harmless beyond the array's end."""
+
+    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        data = context.make_array(values)(context, builder, args[0]).data
+        address, number = builder.gep(data, [args[1]]), ir.IntType(32)
+        shape = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
+        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        builder.call(function, [address, number(0), number(3), number(1)])
+
+    return types.void(values, types.intp), emit

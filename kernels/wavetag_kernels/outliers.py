@@ -117,8 +117,9 @@ def drop_outliers(
     best, kept, fit, tried = plain, 0, plain, 0
     while tried < allowed and may_hide_outlier(fit, rules):
         row, rival, share = _suspects(hits, n, fit, options.ns_per_m)
-        # Of m wrong hits the worst holds about 1/m of χ² or more. A smooth misfit has no such hit.
-        if not share * (allowed - tried) > 0.4:
+        # Of m wrong hits the worst holds about 1/m of χ² or more. A curved front has no such hit.
+        curved = (fit.curvature_per_km / fit.sigma_curvature_per_km) ** 2 / fit.chi2
+        if not share * (allowed - tried) > 0.4 or curved > max(2.0 * share, 0.7):
             break
         after = _fit_without(hits, n, options, row)
         if rival >= 0:

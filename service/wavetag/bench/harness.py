@@ -29,7 +29,7 @@ _BLOCK_S, _MIN_BLOCK = 0.5, 20
 _QUIET_MS = 1500  # with no reply for this long after the last send, the rest are lost
 _WARM_UP_S = 30.0
 _SWEEP_S, _SWEEP_MAX_HZ = 1.0, 1e6
-_KEEPS_UP = 0.9
+_KEEPS_UP = 0.98
 
 
 @dataclass

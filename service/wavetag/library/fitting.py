@@ -14,28 +14,32 @@ from wavetag.library.transforms import Whitener, covariance_matrix, to_one_index
 from wavetag_kernels import arrays
 from wavetag_kernels.compiler import entry
 from wavetag_kernels.hits import COLUMNS, MAX_POSITION_M, new_table
-from wavetag_kernels.lanes import WIDTH, Floats
+from wavetag_kernels.lanes import WIDTH, Floats, empty_lanes
 
-_FLOAT64 = np.dtype(np.float64)
-_SCRATCH_ROWS = 2048
+_ARRAY, _FLOAT64, _new_tuple = np.ndarray, np.dtype(np.float64), tuple.__new__
+_SCRATCH_ROWS = 20_000
 # Shared by all threads: the single-event kernel keeps the interpreter lock while it runs.
 _SCRATCH = new_table(_SCRATCH_ROWS)
 
 
 @functools.cache
-def _event_kernel() -> Callable[..., tuple[float, ...]]:
+def _event_kernel() -> Callable[..., Any]:
     row, options = np.zeros(1), arguments.options("mle", 1.0, False, 0.0, 0.0, ())
     return entry(arrays.fit_event, _SCRATCH, row, row, options, _SCRATCH, strided=True)
 
 
 @functools.lru_cache(maxsize=64)
-def _prepared(
-    sigma_ns: float, method: str, refractive_index: float, *rest: Any
-) -> tuple[Callable[..., tuple[float, ...]], Floats, NDArray[Any]]:
-    """All that a call with plain settings needs, checked once and not at every call."""
-    index = float(arguments.indices(refractive_index, 0))
-    options = arguments.options(method, index, *rest[:-1], arguments.model_bins(rest[-1]))
-    return _event_kernel(), arguments.sigmas(sigma_ns, _SCRATCH_ROWS), options
+def _prepared(key: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The settings, and the kernel and arrays that go with them."""
+    sigma_ns, method, index, *rule, sigma_model = key
+    index, bins = float(arguments.indices(index, 0)), arguments.model_bins(sigma_model)
+    sigmas = np.broadcast_to(float(arguments.sigmas(sigma_ns, 1)[0]), _SCRATCH_ROWS)
+    if np.ndim(sigma_ns):
+        raise TypeError("a tuple of errors belongs to one event's antennas")
+    return key, _event_kernel(), sigmas, arguments.options(method, index, *rule, bins)
+
+
+_latest: tuple[Any, ...] = (None,)
 
 
 def reconstruct(
@@ -62,28 +66,26 @@ def reconstruct(
     A hit whose time or position is not finite is left out, and the fit is flagged. The service's
     search for outliers belongs to its selection, and is not made here.
     """
+    # The usual call takes a short cut, since the checks below cost ten times the fit.
     if (
-        type(positions_m) is type(times_ns) is np.ndarray
+        type(positions_m) is type(times_ns) is _ARRAY
         and positions_m.dtype is times_ns.dtype is _FLOAT64
+        and positions_m.ndim == 2
         and times_ns.ndim == 1
-        and positions_m.shape == (count := len(times_ns), 3)
-        and count <= _SCRATCH_ROWS
         and covariance_ns2 is None
     ):
+        global _latest
+        key = (sigma_ns, method, refractive_index, allow_upgoing, floor_zenith_deg, floor_across_deg, sigma_model)
         try:
-            kernel, sigmas, options = _prepared(
-                sigma_ns,
-                method,
-                refractive_index,
-                allow_upgoing,
-                floor_zenith_deg,
-                floor_across_deg,
-                sigma_model,
-            )
-        except TypeError:  # an array or a list among the settings, which no cache can hold
+            prepared = _latest
+            if key != prepared[0]:
+                prepared = _latest = _prepared(key)
+        except (TypeError, ValueError):  # an array among the settings, or a fault to report below
             pass
         else:
-            return tuple.__new__(Fit, kernel(positions_m, times_ns, sigmas, options, _SCRATCH))
+            _, kernel, sigmas, options = prepared
+            if fields := kernel(positions_m, times_ns, sigmas, options, _SCRATCH):
+                return _new_tuple(Fit, fields)
 
     positions, times = arguments.hit_arrays(positions_m, times_ns)
     count = len(times)
@@ -195,12 +197,12 @@ def reconstruct_batch(
         index = float(indices)
     options = arguments.options(method, index, *rule, bins)
     groups = -(-events // WIDTH)
-    out = np.empty((arrays.FIELDS, groups, WIDTH))
+    out = empty_lanes(arrays.FIELDS, groups)
     longest = int(np.diff(bounds).max(initial=0))
     inputs = (np.ascontiguousarray(positions), np.ascontiguousarray(times), sigmas, bounds, options)
 
     def fit_share(share: int) -> None:
-        lanes = np.empty((min(longest, arrays.MAX_LANE_HITS), COLUMNS, WIDTH))
+        lanes = empty_lanes(min(longest + 1, arrays.MAX_LANE_HITS), COLUMNS)
         first, end = groups * share // threads, groups * (share + 1) // threads
         kernel(*inputs, new_table(longest), lanes, out, first, end)
 

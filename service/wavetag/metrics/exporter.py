@@ -19,7 +19,7 @@ from wavetag.metrics.collector import Description, TriggerCollector, seconds_sin
 from wavetag.metrics.counters import Counters
 
 _TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
-_NICENESS = 10
+_NICENESS = 19
 
 
 def main() -> None:
@@ -42,7 +42,7 @@ def main() -> None:
         "/healthz": health,
         "/readyz": lambda: health() if counters.record["ready"] else Reply(503, b"not ready\n"),
     }
-    os.nice(_NICENESS)
+    os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
     server = server_on(socket.socket(fileno=listener), routes)
     threading.Thread(target=server.serve_forever, args=(3600,), daemon=True).start()
     sys.stdin.buffer.read()

@@ -31,9 +31,8 @@ class Exporter(contextlib.ExitStack):
     def _start(self) -> subprocess.Popen[bytes]:
         arguments = [*map(str, self._descriptors), str(os.getpid()), json.dumps(self._description)]
         command = [sys.executable, "-P", "-m", "wavetag.metrics.exporter", *arguments]
-        return subprocess.Popen(
-            command, stdin=subprocess.PIPE, pass_fds=self._descriptors, start_new_session=True
-        )
+        # Not in a session of its own: Linux would schedule that as an equal, however nice.
+        return subprocess.Popen(command, stdin=subprocess.PIPE, pass_fds=self._descriptors)
 
     def _stop(self) -> None:
         self._process.kill()

@@ -1,0 +1,107 @@
+"""The library and the pipeline in one process, against NumPy and SciPy."""
+
+import itertools
+
+import numpy as np
+
+import wavetag
+from benchmarks.baselines import numpy_fit
+from benchmarks.measure import Figure, interleaved, one_core
+from wavetag.analysis.figures import BLUE, GREEN, GREY, ORANGE, label, new_figure
+from wavetag.analysis.minimiser import minimise_pairs
+from wavetag.bench.load import Stream, Workload
+from wavetag.simulation.events import Simulator
+from wavetag.site.layout import hexagonal_array
+from wavetag.trigger.pipeline import Pipeline
+
+_COUNTS = (3, 10, 30, 100, 300, 1000, 3000, 10_000)
+_MAX_PAIRWISE = 1000
+
+
+def showers(layout, antennas, count):
+    simulator = Simulator(layout, shower_share=1.0, curved_share=0.0, antennas=antennas)
+    events = list(itertools.islice(simulator.events(1000.0), count))
+    return [(layout.position_m[e.antenna], e.time_ns.astype(float)) for e in events]
+
+
+def packets(stream, count, antennas=20, layout=None):
+    workload = Workload(layout or hexagonal_array(), stream, antennas, False, 1)
+    return [event[0] for event in workload.block(np.arange(count) * 10**6, itertools.count()).packets]
+
+
+def _each(function, items):
+    def job():
+        for item in items:
+            function(*item)
+
+    return job, len(items)
+
+
+def _batch(events, copies):
+    positions, times = (np.concatenate(column * copies) for column in zip(*events, strict=True))
+    offsets = np.arange(0, len(times) + 1, len(events[0][1]))
+    return lambda: wavetag.reconstruct_batch(positions, times, offsets), len(offsets) - 1
+
+
+def _fresh(stream, size, rounds):
+    """A new stretch of the stream for each round: the veto's clock must run on."""
+    process, payloads = Pipeline().process, iter(packets(stream, size * (rounds + 1)))
+
+    def job():
+        for payload in itertools.islice(payloads, size):
+            process(payload)
+
+    return job, size
+
+
+def speed(_out):
+    events, rounds = showers(hexagonal_array(), 20, 2000), 21
+    for event in events[:100]:  # a baseline that gives other answers would be no baseline
+        assert abs(numpy_fit(*event)[0] - wavetag.reconstruct(*event).zenith_deg) < 1e-6
+    jobs = {
+        "numpy": _each(numpy_fit, events[:300]),
+        "batch": _batch(events, 10),
+        "call": _each(wavetag.reconstruct, events * 2),
+        "showers": _fresh(Stream.showers, 3000, rounds),
+        "background": _fresh(Stream.background, 3000, rounds),
+    }
+    with one_core():
+        seconds = interleaved(jobs, rounds)
+    for what, name, target in (
+        ("reconstruct_batch, per event", "batch", 200),
+        ("one reconstruct call", "call", 40),
+        ("packet to tag, showers", "showers", 10),
+        ("packet to tag, background", "background", 10),
+    ):
+        detail = f"{seconds[name] * 1e6:.3g} µs against NumPy's {seconds['numpy'] * 1e6:.0f} µs"
+        yield Figure(what, seconds["numpy"] / seconds[name], "×", at_least=target, detail=detail)
+
+
+def scaling(out):
+    layout, seconds = hexagonal_array(max(_COUNTS)), {}
+    with one_core():
+        jobs = {}
+        for count in _COUNTS:
+            events = showers(layout, count, max(4, min(400, 20_000 // count)))
+            process = Pipeline(layout=layout).process
+            jobs["reconstruct", count] = _each(wavetag.reconstruct, events * 3)
+            payloads = packets(Stream.showers, len(events), count, layout)
+            jobs["packet to tag", count] = _each(process, [(payload,) for payload in payloads])
+            jobs["NumPy/SciPy", count] = _each(numpy_fit, events[:40])
+            if count <= _MAX_PAIRWISE:
+                pairs = [(*event, np.full(count, 10.0), 1.00014) for event in events[: 1 + 300 // count // 10]]
+                jobs["pairwise minimiser", count] = _each(minimise_pairs, pairs)
+        seconds = interleaved(jobs, 7)
+    figure = new_figure(7.5, 4.5)
+    axes = figure.subplots()
+    colours = {"pairwise minimiser": GREY, "NumPy/SciPy": ORANGE, "packet to tag": GREEN, "reconstruct": BLUE}
+    for name, colour in colours.items():
+        counts = [count for count in _COUNTS if (name, count) in seconds]
+        axes.loglog(counts, [seconds[name, n] * 1e6 for n in counts], "o-", color=colour, label=name)
+    label(axes, "antennas", "µs for each event", "Time against antenna count, one core")
+    axes.legend()
+    figure.savefig(out / "scaling.png")
+    for name in ("reconstruct", "packet to tag"):
+        small, large = seconds[name, 1000], seconds[name, 10_000]
+        detail = f"{large * 1e6:.0f} µs against {small * 1e6:.1f} µs"
+        yield Figure(f"10,000 against 1,000 antennas, {name}", large / small, "×", at_most=12, detail=detail)

@@ -1,0 +1,104 @@
+"""The running service, from outside."""
+
+import contextlib
+import multiprocessing
+import os
+import socket
+import statistics
+import time
+
+import numpy as np
+
+from benchmarks.measure import Figure, last_core, resident_mb
+from wavetag.analysis.figures import new_figure
+from wavetag.bench.harness import SERVICE, Harness, highest_rate_hz, own_service
+from wavetag.bench.load import Stream, Workload
+from wavetag.bench.plot import draw_percentiles
+from wavetag.bench.results import Samples, compare
+from wavetag.site.layout import hexagonal_array
+from wavetag.wire.endpoints import split_address
+
+_RATE_HZ = 1000.0
+
+
+@contextlib.contextmanager
+def _rig(stream, cpus, *arguments):
+    workload = Workload(hexagonal_array(), stream, 20, "--hits" in arguments, 1)
+    with own_service(arguments) as target, Harness(target, workload, cpus) as harness:
+        yield harness, target
+
+
+def round_trip(out):
+    figure = new_figure(11, 4.4)
+    panels = figure.subplots(1, 2, sharey=True)
+    for name, stream, cpus, panel in (
+        ("one core, showers", Stream.showers, last_core(), panels[0]),
+        ("one core, background", Stream.background, last_core(), None),
+        ("unpinned, showers", Stream.showers, (), panels[1]),
+    ):
+        with _rig(stream, cpus) as (harness, _):
+            samples = harness.measure(_RATE_HZ, 20.0)
+        result = compare(*samples)
+        for percentile, limit in (("p50", 1.5), ("p99", 2.0)):
+            ours, floor = (result[side]["latency_us"][percentile] for side in ("service", "relay"))
+            detail = f"{ours:.0f} µs against {floor:.0f} µs; {result['service']['lost']} lost"
+            what = f"round trip {percentile}, {name}"
+            yield Figure(what, ours / floor, "×", at_most=limit if cpus else None, detail=detail)
+        if panel:
+            draw_percentiles(panel, *samples, f"1 kHz, 20 antennas, {name}")
+    figure.savefig(out / "latency.png")
+
+
+def throughput(_out):
+    with _rig(Stream.showers, last_core()) as (harness, _):
+        burst = harness.run_block(SERVICE, np.zeros(50_000, np.int64), Samples()).summary()
+        rate_hz = highest_rate_hz(harness.sweep(8000.0))
+    faults = burst["lost"] + burst["reordered"] + burst["errors"]
+    speed = burst["replies_per_s"] / _RATE_HZ
+    yield Figure("burst of 50,000, against 1 kHz", speed, "×", at_least=20, detail="one core for all")
+    yield Figure("burst of 50,000, lost or out of order", faults, "", at_most=0)
+    yield Figure("highest rate without loss", rate_hz / 1000, " kHz", detail="one core for all")
+
+
+def _scrape(address, active, scrapes):
+    """A bare client, as light as Prometheus's own: its cost is not the service's."""
+    os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+    while active.wait():
+        with socket.create_connection(split_address(address)) as connection:
+            connection.sendall(b"GET /metrics HTTP/1.0\r\n\r\n")
+            while connection.recv(1 << 20):
+                pass
+        scrapes.value += 1
+        time.sleep(0.1 - time.monotonic() % 0.1)
+
+
+def scraping(_out):
+    """The median over pairs of blocks: here a whole run's p99 is that of its few noisiest seconds."""
+    spawn = multiprocessing.get_context("spawn")
+    active, scrapes, p99 = spawn.Event(), spawn.Value("i", 0), {False: [], True: []}
+    due_ns = np.arange(1000) * 10**6
+    with _rig(Stream.showers, ()) as (harness, target):
+        scraper = spawn.Process(target=_scrape, args=(target.metrics, active, scrapes), daemon=True)
+        scraper.start()
+        for turn in range(30):
+            for scraped in (False, True)[:: -1 if turn % 2 else 1]:
+                (active.set if scraped else active.clear)()
+                samples = harness.run_block(SERVICE, due_ns, Samples())
+                p99[scraped].append(samples.summary()["latency_us"]["p99"])
+        scraper.kill()
+    ratio = statistics.median(a / b for a, b in zip(p99[True], p99[False], strict=True))
+    with_us, without_us = statistics.median(p99[True]), statistics.median(p99[False])
+    detail = f"{with_us:.0f} µs against {without_us:.0f} µs; {scrapes.value} scrapes"
+    yield Figure("p99 scraped at 10 Hz, two cores", ratio, "×", at_most=1.2, detail=detail)
+
+
+def memory(_out):
+    due_ns, sizes, lost = np.arange(50_000) * 30_000, [], 0
+    with _rig(Stream.mixed, ()) as (harness, target):
+        for _ in range(100):
+            lost += harness.run_block(SERVICE, due_ns, Samples()).lost
+            sizes.append(resident_mb(target.pid))
+    detail = f"service and exporter; {lost} lost"
+    yield Figure("memory over 5 million packets", max(sizes), " MB", at_most=300, detail=detail)
+    growth = statistics.median(sizes[-20:]) - statistics.median(sizes[20:40])
+    yield Figure("its growth, second to fifth million", growth, " MB", at_most=5)

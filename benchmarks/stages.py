@@ -1,0 +1,72 @@
+"""Where a packet's time goes, from a stopwatch between the service's own stages."""
+
+import numpy as np
+import zmq
+
+from benchmarks.compute import packets
+from benchmarks.measure import Figure, interleaved, one_core
+from wavetag.bench.load import Stream
+from wavetag.daemon.sockets import Link, Sockets
+from wavetag.trigger.accounting import count_packet, count_processing
+from wavetag.trigger.pipeline import Pipeline
+from wavetag.trigger.stages import account, build_event, complete_hits, decide, encode, select
+from wavetag.trigger.stopwatch import read_ns
+from wavetag.wire.packet import decode_event
+from wavetag_kernels.compiler import entry
+from wavetag_kernels.fit import fit_plane
+
+_STAGES = ("decode", "fit", "select", "encode", "metrics")
+
+
+def _timed(payload, state, laps):
+    desk, counters = state.desk[0], state.counters[0]
+    t0 = read_ns()
+    fault = decode_event(payload, desk.packet, state.hits)
+    complete_hits(state)
+    event = build_event(state, desk.packet.count)
+    t1 = read_ns()
+    plain = fit_plane(state.table, event.size, desk.options)
+    t2 = read_ns()
+    fit, dropped, reasons = select(state, event, plain)
+    verdict = decide(state, event, fit, reasons, desk.packet.number[0], False)
+    t3 = read_ns()
+    encode(state, fit, dropped, verdict)
+    t4 = read_ns()
+    count_packet(counters, desk, state.senders, 0, fault, t0)
+    account(state, event, fit, dropped, verdict)
+    count_processing(counters, t4 - t0)
+    t5 = read_ns()
+    clock = read_ns() - t5
+    for stage, lap in enumerate((t1 - t0, t2 - t1, t3 - t2, t4 - t3, t5 - t4)):
+        laps[stage] = lap - clock
+
+
+def _send_seconds(tag):
+    with Sockets() as sockets:
+        outlet = sockets.open(zmq.XPUB, Link("tcp://127.0.0.1:*", True), {})
+        sockets.open(zmq.SUB, Link(outlet.last_endpoint.decode()), {zmq.SUBSCRIBE: b""})
+        outlet.recv()
+        send, more = zmq.backend.Socket.send, int(zmq.SNDMORE)
+
+        def job():
+            for _ in range(1000):
+                send(outlet, tag[0], more)
+                send(outlet, tag[1])
+
+        return interleaved({"send": (job, 1000)})["send"]
+
+
+def breakdown(_out):
+    laps_us = {}
+    with one_core():
+        for stream in (Stream.showers, Stream.background):
+            pipeline, payloads = Pipeline(), packets(stream, 20_000)
+            laps = np.zeros((len(payloads), len(_STAGES)), np.int64)
+            timed = entry(_timed, b"", pipeline.state, laps[0], cache=False)
+            for payload, row in zip(payloads, laps, strict=True):
+                timed(payload, pipeline.state, row)
+            laps_us[stream] = np.median(laps, axis=0) / 1000
+        send_us = _send_seconds(pipeline.process(payloads[0])) * 1e6
+    for stage, clean, background in zip(_STAGES, *laps_us.values(), strict=True):
+        yield Figure(f"stage: {stage}", clean, " µs", detail=f"{background:.2f} µs on background")
+    yield Figure("stage: send", send_us, " µs", detail="back to back, with libzmq's thread")
