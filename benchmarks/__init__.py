@@ -1,1 +1,1 @@
-"""Benchmarks. Each figure is a ratio to a baseline of the same run: see `python -m benchmarks -h`."""
+"""Benchmarks against baselines of the same run: see `python -m benchmarks -h`."""

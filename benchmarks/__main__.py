@@ -15,7 +15,9 @@ def main():
     usual += [service.throughput, service.scraping, service.memory, hits.event_builder]
     groups = {group.__name__: group for group in (*usual, files.large_tables, soak.soak)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("groups", nargs="*", help=f"of {', '.join(groups)}; the last two only if named")
+    parser.add_argument(
+        "groups", nargs="*", help=f"of {', '.join(groups)}; the last two only if named"
+    )
     parser.add_argument("--out", type=Path, default=Path("build/bench"), help="for plots and JSON")
     arguments = parser.parse_args()
     if unknown := set(arguments.groups) - set(groups):

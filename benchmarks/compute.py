@@ -26,7 +26,9 @@ def showers(layout, antennas, count):
 
 def packets(stream, count, antennas=20, layout=None):
     workload = Workload(layout or hexagonal_array(), stream, antennas, False, 1)
-    return [event[0] for event in workload.block(np.arange(count) * 10**6, itertools.count()).packets]
+    return [
+        event[0] for event in workload.block(np.arange(count) * 10**6, itertools.count()).packets
+    ]
 
 
 def _each(function, items):
@@ -89,19 +91,31 @@ def scaling(out):
             jobs["packet to tag", count] = _each(process, [(payload,) for payload in payloads])
             jobs["NumPy/SciPy", count] = _each(numpy_fit, events[:40])
             if count <= _MAX_PAIRWISE:
-                pairs = [(*event, np.full(count, 10.0), 1.00014) for event in events[: 1 + 300 // count // 10]]
+                pairs = [
+                    (*event, np.full(count, 10.0), 1.00014)
+                    for event in events[: 1 + 300 // count // 10]
+                ]
                 jobs["pairwise minimiser", count] = _each(minimise_pairs, pairs)
         seconds = interleaved(jobs, 7)
     figure = new_figure(7.5, 4.5)
     axes = figure.subplots()
-    colours = {"pairwise minimiser": GREY, "NumPy/SciPy": ORANGE, "packet to tag": GREEN, "reconstruct": BLUE}
+    colours = {
+        "pairwise minimiser": GREY,
+        "NumPy/SciPy": ORANGE,
+        "packet to tag": GREEN,
+        "reconstruct": BLUE,
+    }
     for name, colour in colours.items():
         counts = [count for count in _COUNTS if (name, count) in seconds]
-        axes.loglog(counts, [seconds[name, n] * 1e6 for n in counts], "o-", color=colour, label=name)
+        axes.loglog(
+            counts, [seconds[name, n] * 1e6 for n in counts], "o-", color=colour, label=name
+        )
     label(axes, "antennas", "µs for each event", "Time against antenna count, one core")
     axes.legend()
     figure.savefig(out / "scaling.png")
     for name in ("reconstruct", "packet to tag"):
         small, large = seconds[name, 1000], seconds[name, 10_000]
         detail = f"{large * 1e6:.0f} µs against {small * 1e6:.1f} µs"
-        yield Figure(f"10,000 against 1,000 antennas, {name}", large / small, "×", at_most=12, detail=detail)
+        yield Figure(
+            f"10,000 against 1,000 antennas, {name}", large / small, "×", at_most=12, detail=detail
+        )

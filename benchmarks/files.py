@@ -14,7 +14,10 @@ from wavetag.site.layout import hexagonal_array
 def _run(folder, rows):
     """Seconds of CPU and peak megabytes, on a row-aligned GRAND table."""
     events, table, layout = showers(hexagonal_array(), 20, 500), folder / "table", folder / "layout"
-    texts = [[(f"{t * 1e-9:.9e} 100\n", "{} {} {}\n".format(*p)) for p, t in zip(*e, strict=True)] for e in events]
+    texts = [
+        [(f"{t * 1e-9:.9e} 100\n", "{} {} {}\n".format(*p)) for p, t in zip(*e, strict=True)]
+        for e in events
+    ]
     with table.open("w") as times, layout.open("w") as places:
         for row in range(rows):
             time_text, place_text = texts[row // 20 % len(texts)][row % 20]
@@ -29,8 +32,14 @@ def _run(folder, rows):
 
 def large_tables(_out):
     with tempfile.TemporaryDirectory() as folder:
-        _, (small_s, small_mb), (large_s, large_mb) = (_run(Path(folder), n) for n in (100, 10**6, 10**7))
+        _, (small_s, small_mb), (large_s, large_mb) = (
+            _run(Path(folder), n) for n in (100, 10**6, 10**7)
+        )
     detail = f"{large_s:.0f} s against {small_s:.1f} s"
-    yield Figure("10 against 1 million rows, time", large_s / small_s, "×", at_most=11, detail=detail)
+    yield Figure(
+        "10 against 1 million rows, time", large_s / small_s, "×", at_most=11, detail=detail
+    )
     detail = f"{large_mb:.0f} MB against {small_mb:.0f} MB"
-    yield Figure("10 against 1 million rows, memory", large_mb / small_mb, "×", at_most=1.05, detail=detail)
+    yield Figure(
+        "10 against 1 million rows, memory", large_mb / small_mb, "×", at_most=1.05, detail=detail
+    )

@@ -22,7 +22,11 @@ _NOISE_HZ, _SHOWERS_HZ = 1000.0, 5.0
 
 def _stream(layout, seconds):
     simulator = Simulator(layout, shower_share=1.0)
-    events = list(itertools.takewhile(lambda e: e.t0_ns < EPOCH_NS + seconds * 1e9, simulator.events(_SHOWERS_HZ)))
+    events = list(
+        itertools.takewhile(
+            lambda e: e.t0_ns < EPOCH_NS + seconds * 1e9, simulator.events(_SHOWERS_HZ)
+        )
+    )
     timed = list(feeds.simulated(events, EPOCH_NS, layout.ids, _NOISE_HZ, 1))
     span_s = (timed[-1][1]["t0_ns"] - EPOCH_NS) / 1e9 + 0.05
     return [(at_ns, pack(packet)) for at_ns, packet in timed], span_s
@@ -72,10 +76,14 @@ def event_builder(out):
         stream, span_s = _stream(layout, 10.0)
         cpu_s, lost = _through_sockets(layout, stream, out)
         detail = f"{cpu_s / span_s:.0%} of a core, through sockets"
-        yield Figure("hits: real time at 300 × 1 kHz", span_s / cpu_s, "×", at_least=3, detail=detail)
+        yield Figure(
+            "hits: real time at 300 × 1 kHz", span_s / cpu_s, "×", at_least=3, detail=detail
+        )
         yield Figure("hits: lost, late or overflowed", lost, "", at_most=0)
         base_s = _in_process(layout, stream)
-        yield Figure("hits: cost at 300 antennas", base_s * 1e9, " ns", detail="for each hit, in process")
+        yield Figure(
+            "hits: cost at 300 antennas", base_s * 1e9, " ns", detail="for each hit, in process"
+        )
         for count, seconds in ((3000, 2.0), (10_000, 1.0)):
             layout = hexagonal_array(count)
             hit_s = _in_process(layout, _stream(layout, seconds)[0])

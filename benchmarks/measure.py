@@ -30,7 +30,7 @@ class Figure(NamedTuple):
 
 
 def interleaved(jobs, rounds=15):
-    """Median seconds per item of {name: (function, items)}. Taking turns spreads the noise evenly."""
+    """Median seconds per item of {name: (function, items)}. Turns spread the noise evenly."""
     times = {name: [] for name in jobs}
     for _ in range(rounds + 1):
         for name, (function, items) in jobs.items():

@@ -55,13 +55,15 @@ def throughput(_out):
         rate_hz = highest_rate_hz(harness.sweep(8000.0))
     faults = burst["lost"] + burst["reordered"] + burst["errors"]
     speed = burst["replies_per_s"] / _RATE_HZ
-    yield Figure("burst of 50,000, against 1 kHz", speed, "×", at_least=20, detail="one core for all")
+    yield Figure(
+        "burst of 50,000, against 1 kHz", speed, "×", at_least=20, detail="one core for all"
+    )
     yield Figure("burst of 50,000, lost or out of order", faults, "", at_most=0)
     yield Figure("highest rate without loss", rate_hz / 1000, " kHz", detail="one core for all")
 
 
 def _scrape(address, active, scrapes):
-    """A bare client, as light as Prometheus's own: its cost is not the service's."""
+    """The client yields to everything, as if on another host: its cost is not the service's."""
     os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
     while active.wait():
         with socket.create_connection(split_address(address)) as connection:
@@ -73,7 +75,7 @@ def _scrape(address, active, scrapes):
 
 
 def scraping(_out):
-    """The median over pairs of blocks: here a whole run's p99 is that of its few noisiest seconds."""
+    """The median over pairs of blocks: a whole run's p99 is that of its noisiest seconds."""
     spawn = multiprocessing.get_context("spawn")
     active, scrapes, p99 = spawn.Event(), spawn.Value("i", 0), {False: [], True: []}
     due_ns = np.arange(1000) * 10**6

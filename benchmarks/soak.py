@@ -85,15 +85,35 @@ def soak(out, minutes=20.0):
         metrics = {name: values.get("") for name, values in read_metrics(target.metrics).items()}
     config.unlink()
     tagged, lost = consumer.tags.total(), metrics["packets_lost_total"]
-    detail = f"{truth['made']:,} made, {tagged:,} tagged, {lost:.0f} counted lost of {truth['skipped']} withheld"
-    yield Figure("soak: packets unaccounted for", abs(truth["made"] - tagged - lost), "", at_most=0, detail=detail)
+    detail = (
+        f"{truth['made']:,} made, {truth['skipped']} withheld, {tagged:,} tags, {lost:.0f} lost"
+    )
+    yield Figure(
+        "soak: packets unaccounted for",
+        abs(truth["made"] - tagged - lost),
+        "",
+        at_most=0,
+        detail=detail,
+    )
     errors = consumer.tags[b"tag.error"]
-    yield Figure("soak: error tags off the bad packets", abs(errors - truth["bad"]), "", at_most=0, detail=f"{errors:,} tags")
-    yield Figure("soak: tags missed or out of order", consumer.gaps.missed + consumer.disorder, "", at_most=0)
-    done, refused, restarts = (metrics[f"{n}_total"] for n in ("reloads", "reload_failures", "sender_restarts"))
+    yield Figure(
+        "soak: error tags off the bad packets",
+        abs(errors - truth["bad"]),
+        "",
+        at_most=0,
+        detail=f"{errors:,} tags",
+    )
+    yield Figure(
+        "soak: tags missed or out of order", consumer.gaps.missed + consumer.disorder, "", at_most=0
+    )
+    done, refused, restarts = (
+        metrics[f"{n}_total"] for n in ("reloads", "reload_failures", "sender_restarts")
+    )
     wrong = abs(done + refused - truth["reloads"]) + abs(restarts - 1)
     detail = f"{done:.0f} reloads, {refused:.0f} refused, {restarts:.0f} restart"
     yield Figure("soak: reloads and restarts miscounted", wrong, "", at_most=0, detail=detail)
     fifth = len(sizes) // 5
     growth = statistics.median(sizes[-fifth:]) - statistics.median(sizes[fifth : 2 * fifth])
-    yield Figure("soak: memory growth", growth, " MB", at_most=5, detail=f"{max(sizes):.0f} MB at most")
+    yield Figure(
+        "soak: memory growth", growth, " MB", at_most=5, detail=f"{max(sizes):.0f} MB at most"
+    )

@@ -3,14 +3,23 @@
 import math
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-from wavetag_kernels.compiler import inline, kernel
+from wavetag_kernels.compiler import inline, kernel, variable
 from wavetag_kernels.fit import Flag, PlaneFit, fit_plane
 from wavetag_kernels.geometry import Vector, add_scaled
 from wavetag_kernels.hits import MAX_TIME_NS, WEIGHT, clear_hit, is_position, set_hit
-from wavetag_kernels.lanes import WIDTH, Floats, Integers, any_of, gather, load, prefetch, store, where
+from wavetag_kernels.lanes import (
+    WIDTH,
+    Floats,
+    Integers,
+    any_of,
+    gather,
+    load,
+    prefetch,
+    store,
+    where,
+)
 
 FIELDS = len(PlaneFit._fields)
 FLAG_BITS = PlaneFit._fields.index("flag_bits")
@@ -70,11 +79,11 @@ def _fit_rows(
 def fit_event(
     positions_m: Floats, times_ns: Floats, sigmas_ns: Floats, options: NDArray[Any], hits: Floats
 ) -> tuple[float, ...] | None:
-    """The fields of PlaneFit; or None if the shapes disagree, or `hits`, the scratch, is too small."""
+    """The fields of PlaneFit; or None if the shapes disagree or the scratch is too small."""
     count = len(times_ns)
     if positions_m.shape != (count, 3) or count > min(len(hits), len(sigmas_ns)):
         return None
-    return _fit_rows(positions_m, times_ns, sigmas_ns, np.int64(0), count, options, hits)
+    return _fit_rows(positions_m, times_ns, sigmas_ns, variable(0), count, options, hits)
 
 
 @inline
@@ -97,7 +106,7 @@ def _stage_lanes(
     if len(bounds) <= WIDTH or shortest == 0 or longest > MAX_LANE_HITS:
         return 0
     sizes, t0_ns = load(lanes, 0, WEIGHT), gather(times_ns, bounds, 0, 0)
-    origin, faults = _gather_position(positions_m, bounds, np.int64(0)), 0.0
+    origin, faults = _gather_position(positions_m, bounds, variable(0)), 0.0
     one_sigma = sigmas_ns.strides[0] == 0
     for row in range(longest):
         # The lanes jump about too much for the hardware to foresee the next group.

@@ -12,7 +12,7 @@ import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import llvmlite
 import numba
@@ -35,6 +35,12 @@ def source_digest(package: str) -> str:
 
 def cache_root() -> Path:
     return Path(os.environ.get("WAVETAG_CACHE_DIR") or platformdirs.user_cache_dir("wavetag"))
+
+
+def is_writable() -> bool:
+    with contextlib.suppress(OSError):
+        cache_root().mkdir(parents=True, exist_ok=True)
+    return os.access(cache_root(), os.W_OK)
 
 
 class _Locator:
@@ -67,8 +73,16 @@ class DigestCache(caching.FunctionCache):
     """A damaged or unwritable cache costs a compilation, never the start."""
 
     _impl_class = _Implementation
+    on_miss: ClassVar[Callable[[], None] | None] = None  # a chance to fill the cache from outside
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        result = self._load(signature, context)
+        if result is None and DigestCache.on_miss:
+            DigestCache.on_miss()
+            return self._load(signature, context)
+        return result
+
+    def _load(self, signature: Any, context: Any) -> Any:
         try:
             return super().load_overload(signature, context)
         except Exception:  # unpickling a damaged file can raise anything

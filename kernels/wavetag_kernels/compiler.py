@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.extending import intrinsic
 
 from wavetag_kernels.cache import DigestCache
@@ -15,6 +16,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 # reorder the subtractions that keep large coordinates exact.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
 _INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+# Numba compiles a function again for each constant that it is called with. This hides a constant.
+variable = cast(Callable[[int], int], np.int64)
 
 
 def kernel(function: F) -> F:
@@ -32,7 +37,9 @@ def instruction(typer: Callable[..., Any]) -> Callable[..., Any]:
     return cast(Callable[..., Any], intrinsic(typer))
 
 
-def entry(function: F, *examples: Any, strided: bool = False, nogil: bool = False, cache: bool = True) -> F:
+def entry(
+    function: F, *examples: Any, strided: bool = False, nogil: bool = False, cache: bool = True
+) -> F:
     """Compile `function` now, for the types of `examples`, and return its native entry point.
 
     The result skips Numba's dispatch, so a call is quick and can never start a compilation. It

@@ -173,7 +173,7 @@ def _model_variance_ns2(zenith: Real, options: Record) -> Real:
 
 @inline
 def fit_plane(hits: Floats, n: int, options: Record) -> PlaneFit:
-    """Fit the first `n` rows. σ_model needs the zenith angle and alters the weights: a second fit."""
+    """Fit the first `n` rows. σ_model needs the zenith and alters the weights: a second fit."""
     fit = _fit_with(hits, n, options, zero_like(hits))
     variance = _model_variance_ns2(fit.zenith_deg, options)
     if any_of(variance > 0.0):

@@ -101,7 +101,7 @@ def _rule(state: Record, stamps_ns: Floats, band: int, time_ns: float) -> tuple[
 
 @kernel
 def follow_clock(sky: Sky, time_ns: float) -> None:
-    """Note an event's time. When the clock has truly stepped back, forget what is now the future."""
+    """Note an event's time. If the clock has truly stepped back, forget what is now future."""
     state = sky.state[0]
     last = state.last_ns
     for i in range(4, 0, -1):

@@ -1,4 +1,4 @@
-"""The covariance of the direction (section 2.2), and the warnings where it is not the whole story."""
+"""The covariance of the direction (section 2.2), and warnings where it is not the whole story."""
 
 from typing import NamedTuple
 

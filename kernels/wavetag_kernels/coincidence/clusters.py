@@ -110,7 +110,7 @@ def link_hits(hits: Records, size: int, nodes: Records, links: Links, max_span_n
 
 @kernel
 def keep_open(hits: Records, size: int, nodes: Records, first_open: int) -> int:
-    """Move to the front the clusters whose last hit is `first_open` or later. Returns their size."""
+    """Move to the front the clusters whose last hit is `first_open` or later. Returns the size."""
     start = size
     for hit in range(first_open, size):
         start = min(start, nodes[nodes[hit].root].first)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wavetag_kernels.compiler import inline, kernel
+from wavetag_kernels.compiler import inline, kernel, variable
 from wavetag_kernels.fit import fit_plane, propagation
 from wavetag_kernels.geometry import Vector, add_scaled, cross, dot, scaled
 from wavetag_kernels.hits import TIME, copy_row, new_table, position
@@ -98,7 +98,10 @@ def _best_through(
 ) -> tuple[Plane, float]:
     """The better of the two planes through three hits, and its vote: up to 1 from each free hit."""
     origin = position(table, i)
-    a, b = add_scaled(position(table, j), origin, -1.0), add_scaled(position(table, k), origin, -1.0)
+    a, b = (
+        add_scaled(position(table, j), origin, -1.0),
+        add_scaled(position(table, k), origin, -1.0),
+    )
     lag_a, lag_b = table[j, TIME] - table[i, TIME], table[k, TIME] - table[i, TIME]
     normal = cross(a, b)
     inverse = 1.0 / dot(normal, normal)
@@ -119,7 +122,7 @@ def _best_through(
 
 @kernel
 def _consensus(cluster: Cluster, n: int, anchors: int, search: Search) -> tuple[Plane, float]:
-    partners, at = cluster.partners, cluster.anchors
+    table, labels, partners, at = cluster.table, cluster.labels, cluster.partners, cluster.anchors
     best, most = Plane(Vector(0.0, 0.0, 0.0), 0.0), 0.0
     others = min(search.min_hits, _ANCHORS // 4) - 3  # that a triple needs in reach to matter
     for i in range(anchors):
@@ -127,14 +130,13 @@ def _consensus(cluster: Cluster, n: int, anchors: int, search: Search) -> tuple[
         for j in range(i + 1, anchors):
             common = partners[i] & partners[j] if (partners[i] >> j) & 1 else 0
             limit = min(tries + _TRIES_PER_PAIR, _TRIES_PER_HIT)
-            for k in range(anchors - 1, j if common else anchors, -1):
-                if tries < limit and (common >> k) & 1:
-                    if _count_bits(common & partners[k]) >= others:
-                        tries += 1
-                        table, labels = cluster.table, cluster.labels
-                        plane, vote = _best_through(table, labels, n, at[i], at[j], at[k], search)
-                        if vote > most:
-                            best, most = plane, vote
+            for k in range(anchors - 1, j if common and tries < limit else anchors, -1):
+                in_reach = _count_bits(common & partners[k]) if (common >> k) & 1 else -1
+                if tries < limit and in_reach >= others:
+                    tries += 1
+                    plane, vote = _best_through(table, labels, n, at[i], at[j], at[k], search)
+                    if vote > most:
+                        best, most = plane, vote
         if most > 0.9 * n:
             break
     return best, most
@@ -155,9 +157,9 @@ def _gather(cluster: Cluster, n: int, plane: Plane, tolerance_ns: float) -> int:
         cluster.voter[cluster.rows[i]] = -1
     for i in range(n):
         rival, miss_ns = cluster.voter[cluster.rows[i]], _miss_ns(table, i, plane)
-        if labels[i] == FREE and miss_ns <= tolerance_ns:
-            if rival < 0 or miss_ns < _miss_ns(table, rival, plane):
-                cluster.voter[cluster.rows[i]] = i
+        to_beat_ns = tolerance_ns if rival < 0 else _miss_ns(table, rival, plane)
+        if labels[i] == FREE and miss_ns < to_beat_ns:
+            cluster.voter[cluster.rows[i]] = i
     for i in range(n):
         if cluster.voter[cluster.rows[i]] == i:
             labels[i] = _TRIAL
@@ -179,7 +181,7 @@ def _is_front(
         fit = fit_plane(cluster.subset, size, options)
         near = is_nearby(fit, rules.min_distance_km, rules.min_height_km)
         holds = size >= search.min_hits and fit.residual_ns <= rules.bad_residual_ns and not near
-        if size == previous or size == n:
+        if size in (previous, n):
             break
         slowness, time_ns = scaled(propagation(fit), search.ns_per_m), 0.0
         for i in range(size):
@@ -233,7 +235,7 @@ def _label_core(cluster: Cluster, n: int, anchors: int, label: int, search: Sear
 @kernel
 def find_events(cluster: Cluster, n: int, search: Search, options: Record, rules: Record) -> int:
     """Label the first `n` hits with the events they form. Returns the highest label in use."""
-    labels, free, events = cluster.labels, np.int64(FREE), 0
+    labels, free, events = cluster.labels, variable(FREE), 0
     for i in range(n):
         labels[i] = FREE
     anchors = _choose_anchors(cluster, n, free, search)

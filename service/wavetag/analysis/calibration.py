@@ -1,5 +1,6 @@
 """The timing error and the floors that make the error ellipses true."""
 
+import itertools
 from pathlib import Path
 from typing import NamedTuple
 
@@ -66,14 +67,16 @@ def calibrate(sample: Sample, config: Config, seed: int, note: Notes) -> Calibra
     settings, fits = config.fit, sample.fit(config.fit)
     # Their errors are not ellipses, or their hits are not one front's.
     unfit = fits["flag_bits"].astype(int) & (Flag.near_horizon | Flag.mirror_ambiguous) != 0
-    unfit |= fits["residual_ns"] > max(config.cuts.max_residual_ns, 5 * np.nanmedian(fits["residual_ns"]))
+    unfit |= fits["residual_ns"] > max(
+        config.cuts.max_residual_ns, 5 * np.nanmedian(fits["residual_ns"])
+    )
     unfit |= ~np.isfinite(fits["sigma_azimuth_deg"])
     if unfit.any():
         note(f"leaving out {unfit.sum()} showers near the horizon, ambiguous or badly fitted")
     sample = sample.select(~unfit)
     if len(sample) < MIN_SHOWERS:
         raise InputError(
-            f"{len(sample)} usable showers are too few to calibrate; at least {MIN_SHOWERS} are needed"
+            f"{len(sample)} usable showers are too few to calibrate: it takes {MIN_SHOWERS}"
         )
     if np.isfinite(sample.sigma_ns).any():
         note("antennas with a timing error of their own keep it; sigma_ns is for the others")
@@ -88,10 +91,12 @@ def calibrate(sample: Sample, config: Config, seed: int, note: Notes) -> Calibra
     sizes = np.diff(sample.offsets)
     parts = [("all", sizes > 0)]
     parts += [(f"zenith {name}", part) for name, part in zenith_groups(sample.truth_deg[:, 0])]
-    for low, high in zip(_ANTENNA_EDGES, _ANTENNA_EDGES[1:], strict=False):
-        name = f"{low} to {high - 1} antennas" if high < np.inf else f"{low} antennas or more"
+    for low, high in itertools.pairwise(_ANTENNA_EDGES):
+        name = f"{low} to {high - 1} antennas" if high < np.inf else f"{low}+ antennas"
         parts.append((name, (sizes >= low) & (sizes < high)))
-    groups = [Group(n, int(p.sum()), coverage(before[p]), coverage(after[p])) for n, p in parts if p.any()]
+    groups = [
+        Group(n, int(p.sum()), coverage(before[p]), coverage(after[p])) for n, p in parts if p.any()
+    ]
     best = np.round(_best_values(sample, settings), 4)
     if np.isfinite(sample.sigma_ns).all():
         best[0] = settings.sigma_ns  # nothing in the sample depends on it
@@ -106,7 +111,7 @@ def write_config(path: Path, result: Calibration, base: Path | None) -> None:
         del tree["fit"]["sigma_model"]
     overall = result.groups[0]
     heading = (
-        f"# From `wavetag calibrate` on {overall.size} showers. In cross-validation the 68% region\n"
+        f"# From `wavetag calibrate` on {overall.size} showers. Cross-validated, the 68% region\n"
         f"# held {overall.after[0]:.0%} of them, and the 95% region {overall.after[1]:.0%}.\n\n"
     )
     path.write_text(heading + tomli_w.dumps(tree), encoding="utf-8")

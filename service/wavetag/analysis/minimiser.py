@@ -9,7 +9,11 @@ from wavetag_kernels.lanes import Floats
 
 
 def minimise_pairs(
-    position_m: Floats, time_ns: Floats, sigma_ns: Floats, index: float, max_zenith_deg: float = 90.0
+    position_m: Floats,
+    time_ns: Floats,
+    sigma_ns: Floats,
+    index: float,
+    max_zenith_deg: float = 90.0,
 ) -> tuple[float, float]:
     """Zenith and azimuth in degrees. O(n²) for each step; it shares no code with the kernels."""
     first, second = np.triu_indices(len(time_ns), 1)
@@ -27,6 +31,8 @@ def minimise_pairs(
     _, azimuth_deg = angles_deg(position_m[time_ns.argmin()] - position_m[time_ns.argmax()])
     bounds = ((-np.pi / 2, np.radians(max_zenith_deg)), (None, None))
     start = np.radians([60.0, azimuth_deg])
-    found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-14})
+    found = minimize(
+        loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-14}
+    )
     zenith_deg, azimuth_deg = np.degrees(found.x)
     return abs(zenith_deg), (azimuth_deg + 180.0 * (zenith_deg < 0)) % 360.0

@@ -32,7 +32,9 @@ def write_report(path: Path, sample: Sample, settings: FitSettings, seed: int) -
     figures = {
         "accuracy": study_plots.accuracy_plot(zenith_deg, accuracy),
         "scatter": study_plots.scatter_plot(scatter),
-        "coverage": study_plots.coverage_plot(zenith_deg, sizes, {k: v[0] for k, v in coverage.items()}),
+        "coverage": study_plots.coverage_plot(
+            zenith_deg, sizes, {k: v[0] for k, v in coverage.items()}
+        ),
         "index": study_plots.index_plot(zenith_deg, bias),
     }
     source = (resources.files("wavetag.analysis") / "report.html").read_text(encoding="utf-8")
@@ -57,5 +59,7 @@ def write_report(path: Path, sample: Sample, settings: FitSettings, seed: int) -
     for name in studies.sets:
         shares = ", ".join(f"{share:.1%}" for share in coverage[name][1])
         error_deg = accuracy[name]["semi-analytical"].psi_deg.overall
-        lines.append(f"{name}: mean error {error_deg:.3f}°; 68%, 95% and 99.5% regions hold {shares}")
+        lines.append(
+            f"{name}: mean error {error_deg:.3f}°; 68%, 95% and 99.5% regions hold {shares}"
+        )
     return "\n".join(lines)

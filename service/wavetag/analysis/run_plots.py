@@ -36,21 +36,30 @@ class RunPlot:
         elif (slot := self._random.randrange(self._seen[accept])) < _MAX_POINTS:
             self._points[accept][slot] = point
 
-    def save(self, layout: Layout | None, events: int, cuts: Sequence[tuple[str, int, int]]) -> None:
+    def save(
+        self, layout: Layout | None, events: int, cuts: Sequence[tuple[str, int, int]]
+    ) -> None:
         figure = _footprint(*self._single, layout) if self._single else self._overview(events, cuts)
         figure.savefig(self._path)
 
     def _overview(self, events: int, cuts: Sequence[tuple[str, int, int]]) -> Figure:
         figure = new_figure(11, 5.4)
         sky: Any = figure.add_subplot(1, 2, 1, projection="polar")
-        for accept, name, colour, size in ((False, "rejected", GREY, 7), (True, "accepted", BLUE, 18)):
+        for accept, name, colour, size in (
+            (False, "rejected", GREY, 7),
+            (True, "accepted", BLUE, 18),
+        ):
             zenith, azimuth = np.reshape(self._points[accept], (-1, 2)).T
             text = f"{name} ({self._seen[accept]:,})"
-            sky.scatter(np.radians(azimuth), zenith, size, colour, alpha=0.7, linewidths=0, label=text)
+            sky.scatter(
+                np.radians(azimuth), zenith, size, colour, alpha=0.7, linewidths=0, label=text
+            )
         sky.set_theta_zero_location("N")
         sky.set_thetagrids(range(0, 360, 90), ["N 0°", "W 90°", "S 180°", "E 270°"])
         sky.tick_params(axis="x", pad=12)
-        sky.set_ylim(0, max([92.0, *(z + 2 for points in self._points.values() for z, _ in points)]))
+        sky.set_ylim(
+            0, max([92.0, *(z + 2 for points in self._points.values() for z, _ in points)])
+        )
         sky.set_rgrids([30, 60, 90], ["30°", "60°", "90°"])
         sky.set_title("Where the waves come from (zenith at the centre)", fontsize=11)
         figure.legend(loc="outside lower left", ncols=2)
@@ -69,9 +78,11 @@ def _footprint(tag: Message, hits: Footprint, layout: Layout | None) -> Figure:
     axes, east_north = figure.subplots(), np.array([[0, 1e-3], [-1e-3, 0], [0, 0]])
     km, used = hits.position_m @ east_north, ~hits.dropped
     if layout:
-        axes.plot(*(layout.position_m @ east_north).T, "+", color=GREY, markersize=4, label="antenna")
+        axes.plot(
+            *(layout.position_m @ east_north).T, "+", color=GREY, markersize=4, label="antenna"
+        )
     time_us = (hits.time_ns[used] - hits.time_ns[used].min()) / 1000
-    dots = axes.scatter(*km[used].T, c=time_us, s=90, cmap="viridis", zorder=3)
+    dots = axes.scatter(km[used, 0], km[used, 1], c=time_us, s=90, cmap="viridis", zorder=3)
     figure.colorbar(dots, label="time after the first hit (µs)")
     if hits.dropped.any():
         axes.plot(*km[hits.dropped].T, "x", color=ORANGE, markersize=11, label="dropped hit")

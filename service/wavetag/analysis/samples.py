@@ -36,7 +36,9 @@ class Sample:
     source_m: Floats | None = None  # the point of emission, known only in the built-in simulation
 
     @classmethod
-    def of(cls, name: str, events: list[tuple[Floats, Floats, Floats]], truth_deg: Floats) -> "Sample":
+    def of(
+        cls, name: str, events: list[tuple[Floats, Floats, Floats]], truth_deg: Floats
+    ) -> "Sample":
         position_m, time_ns, sigma_ns = (np.concatenate(part) for part in zip(*events, strict=True))
         offsets = np.cumsum([0, *(len(times) for _, times, _ in events)])
         return cls(name, position_m, time_ns, sigma_ns, offsets, truth_deg)
@@ -51,15 +53,20 @@ class Sample:
         return np.nan_to_num(self.sigma_ns, nan=settings.sigma_ns)
 
     def fit(self, settings: FitSettings, **changes: Any) -> Fits:
-        arguments = settings.arguments() | {"sigma_ns": self.errors_ns(settings)} | changes
+        arguments = {**settings.arguments(), "sigma_ns": self.errors_ns(settings), **changes}
         return reconstruct_batch(self.position_m, self.time_ns, self.offsets, **arguments)
 
     def select(self, keep: NDArray[np.bool_]) -> "Sample":
         sizes = np.diff(self.offsets)
-        hits = (column[np.repeat(keep, sizes)] for column in (self.position_m, self.time_ns, self.sigma_ns))
+        hits = (
+            column[np.repeat(keep, sizes)]
+            for column in (self.position_m, self.time_ns, self.sigma_ns)
+        )
         sources = None if self.source_m is None else self.source_m[keep]
         offsets = np.cumsum([0, *sizes[keep]])
-        return Sample(self.name, next(hits), next(hits), next(hits), offsets, self.truth_deg[keep], sources)
+        return Sample(
+            self.name, next(hits), next(hits), next(hits), offsets, self.truth_deg[keep], sources
+        )
 
 
 def unit_vectors(zenith_deg: Floats, azimuth_deg: Floats) -> Floats:
@@ -69,7 +76,9 @@ def unit_vectors(zenith_deg: Floats, azimuth_deg: Floats) -> Floats:
 
 
 def angular_error_deg(zenith_deg: Floats, azimuth_deg: Floats, truth_deg: Floats) -> Floats:
-    chord = np.linalg.norm(unit_vectors(zenith_deg, azimuth_deg) - unit_vectors(*truth_deg.T), axis=1)
+    chord = np.linalg.norm(
+        unit_vectors(zenith_deg, azimuth_deg) - unit_vectors(*truth_deg.T), axis=1
+    )
     error: Floats = np.degrees(2.0 * np.arcsin(np.minimum(chord / 2.0, 1.0)))
     return error
 
@@ -110,7 +119,9 @@ def zenith_groups(zenith_deg: Floats, count: int = 4) -> list[tuple[str, NDArray
     return [(f"{edges[i]:.0f}° to {edges[i + 1]:.0f}°", index == i) for i in np.unique(index)]
 
 
-def read_sample(table: Path, truth: Path, config: Config, time_unit: str | None, note: Notes) -> Sample:
+def read_sample(
+    table: Path, truth: Path, config: Config, time_unit: str | None, note: Notes
+) -> Sample:
     """Refuses a truth that cannot belong to the table, and leaves out events with no direction."""
     array = config.array
     with open_source(table, array.layout, time_unit, array.frame, note) as source:
@@ -150,5 +161,7 @@ def simulate_sample(config: Config, count: int, seed: int, note: Notes) -> Sampl
         time_ns = physics.spherical_times_ns(position_m[rows], source_m, None) + noise_ns
         events.append((position_m[rows], time_ns, sigma_ns[rows]))
         sources.append(source_m)
-    sample = replace(Sample.of("built-in simulation", events, truth_deg), source_m=np.array(sources))
+    sample = replace(
+        Sample.of("built-in simulation", events, truth_deg), source_m=np.array(sources)
+    )
     return sample.select(sample.fit(config.fit)["status"] == "ok")

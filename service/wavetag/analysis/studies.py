@@ -73,13 +73,16 @@ class Studies:
     def _binned(self, values: Floats) -> Binned:
         parts = [values[part] for _, part in self.bins]
         errors = [part.std() / np.sqrt(max(len(part) - 1, 1)) for part in parts]
-        return Binned(np.array([part.mean() for part in parts]), np.array(errors), float(values.mean()))
+        return Binned(
+            np.array([part.mean() for part in parts]), np.array(errors), float(values.mean())
+        )
 
     def _accuracy(self, zenith_deg: Floats, azimuth_deg: Floats) -> Accuracy:
         truth = self.sample.truth_deg
         psi = angular_error_deg(zenith_deg, azimuth_deg, truth)
-        residuals = zenith_deg - truth[:, 0], wrapped_deg(azimuth_deg - truth[:, 1])
-        return Accuracy(*map(self._binned, residuals), self._binned(psi), float(np.median(psi)))  # type: ignore[call-arg]
+        zenith = self._binned(zenith_deg - truth[:, 0])
+        azimuth = self._binned(wrapped_deg(azimuth_deg - truth[:, 1]))
+        return Accuracy(zenith, azimuth, self._binned(psi), float(np.median(psi)))
 
     def estimators(self, name: str) -> dict[str, Accuracy]:
         sample, settings = self.sets[name]
@@ -90,7 +93,9 @@ class Studies:
         sigma_ns, found = sample.errors_ns(settings), []
         usable = np.isfinite(sample.time_ns) & np.isfinite(sample.position_m).all(axis=1)
         for event in range(len(sample)):
-            rows = (sample.offsets[event] + np.flatnonzero(usable[sample.rows(event)]))[:_MAX_PAIRWISE_HITS]
+            rows = (sample.offsets[event] + np.flatnonzero(usable[sample.rows(event)]))[
+                :_MAX_PAIRWISE_HITS
+            ]
             hits = sample.position_m[rows], sample.time_ns[rows], sigma_ns[rows]
             limit_deg = 180.0 if settings.allow_upgoing else 90.0
             found.append(minimise_pairs(*hits, settings.refractive_index, limit_deg))
@@ -114,21 +119,36 @@ class Studies:
         copies = [(sample.position_m[rows], time_ns, sigma_ns) for time_ns in (clean_ns, *noisy)]
         fits = Sample.of("", copies, np.tile(truth, (len(copies), 1))).fit(self._bare)
         predicted, fits = fits[0].covariance_deg2, fits[1:]
-        miss = np.column_stack([fits["zenith_deg"] - truth[0], wrapped_deg(fits["azimuth_deg"] - truth[1])])
+        miss = np.column_stack(
+            [fits["zenith_deg"] - truth[0], wrapped_deg(fits["azimuth_deg"] - truth[1])]
+        )
         squared = np.einsum("ni,ij,nj->n", miss, np.linalg.inv(predicted), miss)
         return Scatter(truth, len(sigma_ns), fits, predicted, coverage(squared))
 
     def _sources_m(self) -> Floats:
         if self.sample.source_m is not None:
             return self.sample.source_m
-        cores = [np.nanmean(self.sample.position_m[self.sample.rows(i)], axis=0) for i in range(len(self.sample))]
+        cores = [
+            np.nanmean(self.sample.position_m[self.sample.rows(i)], axis=0)
+            for i in range(len(self.sample))
+        ]
         axes = unit_vectors(*self.sample.truth_deg.T)
         return np.array([physics.shower_maximum(c, a) for c, a in zip(cores, axes, strict=True)])
 
     def index_bias(self) -> dict[str, Binned]:
         sample = self.sample
-        paths = ((source, sample.position_m[sample.rows(i)]) for i, source in enumerate(self._sources_m()))
-        each = np.nan_to_num(np.concatenate([mean_refractive_index(*path) for path in paths]), nan=1.0)
+        paths = (
+            (source, sample.position_m[sample.rows(i)])
+            for i, source in enumerate(self._sources_m())
+        )
+        each = np.nan_to_num(
+            np.concatenate([mean_refractive_index(*path) for path in paths]), nan=1.0
+        )
         indices = {"index 1": 1.0, "index 1.00014": 1.00014, "index per antenna": each}
-        fits = {label: sample.fit(self.settings, refractive_index=n) for label, n in indices.items()}
-        return {label: self._binned(f["zenith_deg"] - sample.truth_deg[:, 0]) for label, f in fits.items()}
+        fits = {
+            label: sample.fit(self.settings, refractive_index=n) for label, n in indices.items()
+        }
+        return {
+            label: self._binned(f["zenith_deg"] - sample.truth_deg[:, 0])
+            for label, f in fits.items()
+        }

@@ -18,7 +18,9 @@ def _series(axes: Axes, zenith_deg: Floats, series: Mapping[str, Binned]) -> Non
     nudge = 0.012 * max(np.ptp(zenith_deg), 1.0)
     for index, (name, binned) in enumerate(series.items()):
         x = zenith_deg + (index - 1) * nudge
-        axes.errorbar(x, binned.mean, binned.error, fmt=MARKERS[index], color=COLOURS[index], label=name)
+        axes.errorbar(
+            x, binned.mean, binned.error, fmt=MARKERS[index], color=COLOURS[index], label=name
+        )
     axes.axhline(0.0, color=GREY, linewidth=1)
 
 
@@ -28,7 +30,9 @@ def accuracy_plot(zenith_deg: Floats, sets: Mapping[str, Mapping[str, Accuracy]]
     rows = ("mean zenith residual (°)", "mean azimuth residual (°)", "mean angular error (°)")
     for column, (name, estimators) in enumerate(sets.items()):
         for row, (text, field) in enumerate(zip(rows, Accuracy._fields, strict=False)):
-            _series(grid[row, column], zenith_deg, {k: getattr(a, field) for k, a in estimators.items()})
+            _series(
+                grid[row, column], zenith_deg, {k: getattr(a, field) for k, a in estimators.items()}
+            )
             label(grid[row, column], _ZENITH * (row == 2), text * (column == 0), name * (row == 0))
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure
@@ -59,11 +63,21 @@ def coverage_plot(zenith_deg: Floats, sizes: Floats, sets: Mapping[str, Floats])
     for column, (axes, level) in enumerate(zip(figure.subplots(1, 3), LEVELS, strict=True)):
         band = 200 * np.sqrt(level * (1 - level) / sizes)
         high = np.minimum(100 * level + band, 100)
-        axes.fill_between(zenith_deg, 100 * level - band, high, color=GREY, alpha=0.25, label="target ± 2σ")
+        axes.fill_between(
+            zenith_deg, 100 * level - band, high, color=GREY, alpha=0.25, label="target ± 2σ"
+        )
         axes.axhline(100 * level, color=GREY, linewidth=1)
         for index, (name, shares) in enumerate(sets.items()):
-            axes.plot(zenith_deg, 100 * shares[:, column], MARKERS[index], color=COLOURS[index], label=name)
-        label(axes, _ZENITH, "truth inside the region (%)" * (column == 0), f"{100 * level:g}% region")
+            axes.plot(
+                zenith_deg,
+                100 * shares[:, column],
+                MARKERS[index],
+                color=COLOURS[index],
+                label=name,
+            )
+        label(
+            axes, _ZENITH, "truth inside the region (%)" * (column == 0), f"{100 * level:g}% region"
+        )
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure
 

@@ -19,7 +19,7 @@ from wavetag.bench.generator import run_generator
 from wavetag.bench.load import Pattern, Workload, key_of, schedule_ns
 from wavetag.bench.results import Samples
 from wavetag.daemon.processes import child, free_addresses, pin, wait_until_ready
-from wavetag.daemon.sockets import Link, Sockets
+from wavetag.daemon.sockets import Link, Options, Sockets
 from wavetag.errors import RunError
 from wavetag.wire.format import TAG_PREFIX, TOPICS, unpack
 from wavetag_kernels.lanes import Integers
@@ -56,14 +56,21 @@ def own_service(arguments: Sequence[object]) -> Iterator[Target]:
             except RunError as error:
                 log.seek(0)
                 raise RunError(f"{error}\n{log.read()}".strip()) from None
-            yield Target(Link(f"tcp://{packets}", True), Link(f"tcp://{tags}"), metrics, process.pid)
+            yield Target(
+                Link(f"tcp://{packets}", True), Link(f"tcp://{tags}"), metrics, process.pid
+            )
 
 
 class Harness(contextlib.ExitStack):
     """With `cpus`, everything that it starts runs on those, and so does this process meanwhile."""
 
     def __init__(
-        self, target: Target, workload: Workload, cpus: Sequence[int] = (), topic: str = "", seed: int = 1
+        self,
+        target: Target,
+        workload: Workload,
+        cpus: Sequence[int] = (),
+        topic: str = "",
+        seed: int = 1,
     ) -> None:
         super().__init__()
         self._workload, self._rng = workload, np.random.default_rng(seed)
@@ -81,10 +88,14 @@ class Harness(contextlib.ExitStack):
             if target.pid:
                 pin(cpus, target.pid)
         relay_in, relay_out = (f"tcp://{address}" for address in free_addresses(2))
-        self.enter_context(child("wavetag.bench.relay", relay_in, relay_out, stdin=subprocess.DEVNULL))
+        self.enter_context(
+            child("wavetag.bench.relay", relay_in, relay_out, stdin=subprocess.DEVNULL)
+        )
         sockets = self.enter_context(Sockets())
-        options = {zmq.SUBSCRIBE: TAG_PREFIX, zmq.RCVHWM: 0, zmq.RCVTIMEO: _QUIET_MS // 10}
-        self._readers = [sockets.open(zmq.SUB, link, options) for link in (target.tags, Link(relay_out))]
+        options: Options = {zmq.SUBSCRIBE: TAG_PREFIX, zmq.RCVHWM: 0, zmq.RCVTIMEO: _QUIET_MS // 10}
+        self._readers = [
+            sockets.open(zmq.SUB, link, options) for link in (target.tags, Link(relay_out))
+        ]
         spawn = multiprocessing.get_context("spawn")
         self._pipe, other_end = spawn.Pipe()
         links = [target.packets, Link(relay_in, True)]
@@ -101,9 +112,13 @@ class Harness(contextlib.ExitStack):
         """Until replies come, for a subscription takes time to reach its publisher."""
         deadline = time.monotonic() + _WARM_UP_S
         for side in (SERVICE, RELAY):
-            while (trial := self.run_block(side, np.arange(3) * 10**7, Samples())).lost == trial.sent:
+            while (
+                trial := self.run_block(side, np.arange(3) * 10**7, Samples())
+            ).lost == trial.sent:
                 if time.monotonic() > deadline:
-                    raise RunError(f"no tag comes from {target.tags.endpoint}; check keys, topic and mode")
+                    raise RunError(
+                        f"no tag comes from {target.tags.endpoint}; check keys, topic and mode"
+                    )
 
     def run_block(self, side: int, due_ns: Integers, samples: Samples) -> Samples:
         block = self._workload.block(due_ns, self._seqs[side])
@@ -128,7 +143,8 @@ class Harness(contextlib.ExitStack):
         return samples
 
     def _collect(self, side: int, count: int, give_up_ns: int) -> list[tuple[int, bytes, bytes]]:
-        receive, clock, replies = self._readers[side].recv, time.monotonic_ns, []
+        receive, clock = self._readers[side].recv, time.monotonic_ns
+        replies: list[tuple[int, bytes, bytes]] = []
         gc.disable()
         try:
             while len(replies) < count:

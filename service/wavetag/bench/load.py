@@ -1,4 +1,4 @@
-"""What the harness sends, and when. The schedule is fixed in advance and never waits for a reply."""
+"""What the harness sends, and when. The schedule is fixed, and never waits for a reply."""
 
 import itertools
 import time
@@ -38,17 +38,23 @@ class Block(NamedTuple):
     keys: list[int]  # what identifies each event's reply
 
 
-def schedule_ns(pattern: Pattern, rate_hz: float, count: int, burst: int, rng: np.random.Generator) -> Integers:
+def schedule_ns(
+    pattern: Pattern, rate_hz: float, count: int, burst: int, rng: np.random.Generator
+) -> Integers:
     steps = np.arange(count)
     if pattern == Pattern.poisson:
         return np.cumsum(rng.exponential(1e9 / rate_hz, count)).astype(np.int64)
-    return ((steps // burst * burst if pattern == Pattern.burst else steps) * 1e9 / rate_hz).astype(np.int64)
+    return ((steps // burst * burst if pattern == Pattern.burst else steps) * 1e9 / rate_hz).astype(
+        np.int64
+    )
 
 
 class Workload:
     """Simulated events with fresh ids and a running clock, so that the veto does its real work."""
 
-    def __init__(self, layout: Layout, stream: Stream, antennas: int, hits: bool, seed: int) -> None:
+    def __init__(
+        self, layout: Layout, stream: Stream, antennas: int, hits: bool, seed: int
+    ) -> None:
         simulator = Simulator(layout, seed, _SHOWER_SHARES[stream], antennas=antennas)
         size = max(min(_POOL, 100_000 // antennas), 10)
         pool = list(itertools.islice(simulator.events(1000.0), size))
@@ -62,7 +68,9 @@ class Workload:
         packets, keys, start_ns = [], [], self._clock_ns
         for due in due_ns.tolist():
             event = next(self._events)
-            self._clock_ns = max(start_ns + due, self._clock_ns + _SPACING_NS * (1 + 9 * self._hits))
+            self._clock_ns = max(
+                start_ns + due, self._clock_ns + _SPACING_NS * (1 + 9 * self._hits)
+            )
             if self._hits:
                 keys.append(self._clock_ns // _SPACING_NS)
                 messages = self._hit_packets(event, keys[-1])

@@ -1,6 +1,6 @@
 """The floor: a bare pyzmq relay, which receives a packet and sends a topic and that packet.
 
-    python -m wavetag.bench.relay INPUT OUTPUT
+python -m wavetag.bench.relay INPUT OUTPUT
 """
 
 import sys

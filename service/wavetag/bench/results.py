@@ -13,7 +13,9 @@ PERCENTILES = {"p50": 50.0, "p99": 99.0, "p99.9": 99.9, "max": 100.0}
 def _percentiles_us(parts: list[Floats]) -> dict[str, float]:
     values = np.concatenate([np.empty(0), *parts]) / 1000
     shares = list(PERCENTILES.values())
-    found = np.percentile(values, shares, method="higher") if len(values) else [np.nan] * len(shares)
+    found = (
+        np.percentile(values, shares, method="higher") if len(values) else [np.nan] * len(shares)
+    )
     return dict(zip(PERCENTILES, map(float, found), strict=True))
 
 
@@ -30,7 +32,9 @@ class Samples:
     errors: int = 0
     seconds: float = 0.0  # from each block's start to its last reply
 
-    def add_block(self, due_ns: Floats, sent_ns: Floats, order: list[int], reply_ns: list[int]) -> None:
+    def add_block(
+        self, due_ns: Floats, sent_ns: Floats, order: list[int], reply_ns: list[int]
+    ) -> None:
         """`order` holds the index of each reply's event. All times count from the block's start."""
         events, first = np.unique(np.array(order, int), return_index=True)
         arrival = np.array(order, int)[np.sort(first)]
@@ -58,7 +62,9 @@ def compare(service: Samples, relay: Samples) -> dict[str, Any]:
     return {"service": ours, "relay": floor, "ratio": ratio}
 
 
-def failures(summary: dict[str, Any], max_p99_us: float | None, max_loss: float | None) -> list[str]:
+def failures(
+    summary: dict[str, Any], max_p99_us: float | None, max_loss: float | None
+) -> list[str]:
     """An acceptance test's verdict. An error tag is as good as a loss."""
     p99, missing = summary["latency_us"]["p99"], summary["lost"] + summary["errors"]
     found = []
@@ -67,5 +73,7 @@ def failures(summary: dict[str, Any], max_p99_us: float | None, max_loss: float 
     if max_p99_us is not None and not p99 <= max_p99_us:
         found.append(f"p99 is {p99:.1f} µs, over the limit of {max_p99_us:g} µs")
     if max_loss is not None and missing > max_loss * summary["sent"]:
-        found.append(f"{missing} of {summary['sent']} events were lost, over the share {max_loss:g}")
+        found.append(
+            f"{missing} of {summary['sent']} events were lost, over the share {max_loss:g}"
+        )
     return found

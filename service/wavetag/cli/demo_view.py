@@ -32,10 +32,14 @@ def _summary(console: Console, outcome: Outcome) -> None:
     tags = ", ".join(f"{tally.tags[name]:,} {name}" for name in ("accept", "reject", "error"))
     packets, lost = (int(readings[name][""]) for name in ("packets_total", "packets_lost_total"))
     console.print(f"Tags:          {tally.tags.total():,} ({tags}) from {packets:,} packets")
-    console.print(f"Lost:          {lost} packets before the service, {tally.gaps.missed} tags after it")
+    console.print(
+        f"Lost:          {lost} packets before the service, {tally.gaps.missed} tags after it"
+    )
     if tally.latency_ns:
         p50, p99, worst = np.percentile(tally.latency_ns, [50, 99, 100]) / 1000
-        console.print(f"Latency:       p50 {p50:.1f} µs, p99 {p99:.1f} µs, max {worst:.0f} µs in the service")
+        console.print(
+            f"Latency:       p50 {p50:.1f} µs, p99 {p99:.1f} µs, max {worst:.0f} µs in the service"
+        )
     for label, name in (("Transit:", "transit_seconds"), ("Wait for hits:", "hit_wait_seconds")):
         if readings[f"{name}_count"][""]:
             p50, p99 = (quantile(readings[f"{name}_bucket"], share) * 1e3 for share in (0.5, 0.99))

@@ -50,7 +50,12 @@ def _print(report: dict[str, Any], title: str) -> None:
     if "sweep" in report:
         sweep = new_table("Rate sweep", "sustained", "offered Hz", "tags/s", "lost", "p99 µs")
         for step in report["sweep"]:
-            figures = step["rate_hz"], step["replies_per_s"], step["lost"], step["latency_us"]["p99"]
+            figures = (
+                step["rate_hz"],
+                step["replies_per_s"],
+                step["lost"],
+                step["latency_us"]["p99"],
+            )
             sweep.add_row("yes" if step["sustained"] else "no", *(f"{n:,.0f}" for n in figures))
         console.print(sweep)
         print(f"Highest rate without loss: {report['max_rate_hz']:,.0f} Hz")
@@ -58,14 +63,17 @@ def _print(report: dict[str, Any], title: str) -> None:
 
 def bench(
     rate: Annotated[
-        float | None, Option(min=1, max=1e6, metavar="HZ", help="[default: 1000, or 20 with --hits]")
+        float | None,
+        Option(min=1, max=1e6, metavar="HZ", help="[default: 1000, or 20 with --hits]"),
     ] = None,
     duration: Annotated[
         float, Option(min=0.01, metavar="SECONDS", help="For each of the service and the relay.")
     ] = 5.0,
     load: Annotated[Literal["steady", "poisson", "burst"], Option(help="The spacing.")] = "steady",
     burst: Annotated[int, Option(min=1, help="Events in each burst.")] = 100,
-    stream: Annotated[Literal["showers", "background", "mixed"], Option(help="The events.")] = "showers",
+    stream: Annotated[
+        Literal["showers", "background", "mixed"], Option(help="The events.")
+    ] = "showers",
     antennas: Annotated[int, Option(min=3, max=20_000, help="Hits in each event.")] = 20,
     sweep: Annotated[bool, Option("--sweep", help="Also find the highest rate.")] = False,
     cpus: Annotated[str, Option(metavar="N,N", help="Pin all that the harness starts.")] = "",
@@ -74,7 +82,8 @@ def bench(
     max_p99: Annotated[str | None, Option(metavar="TIME", help="Fail above this: 500us.")] = None,
     max_loss: Annotated[float | None, Option(min=0, max=1, help="Fail above this share.")] = None,
     input: Annotated[
-        str | None, Option(metavar="ENDPOINT", help="A running service's input, to bind as its DAQ.")
+        str | None,
+        Option(metavar="ENDPOINT", help="A running service's input, to bind as its DAQ."),
     ] = None,
     output: Annotated[str | None, Option(metavar="ENDPOINT", help="That service's output.")] = None,
     config: opt.ConfigPath = None,
@@ -83,7 +92,9 @@ def bench(
     hits: opt.Hits = False,
     seed: opt.Seed = 1,
     key: opt.OwnKey = None,
-    peer_key: Annotated[Path | None, Option(metavar="FILE", help="That service's public key.")] = None,
+    peer_key: Annotated[
+        Path | None, Option(metavar="FILE", help="That service's public key.")
+    ] = None,
 ) -> None:
     """Measure the round trip through a service, beside a bare relay's. Starts one, or with --input
     and --output uses a running one, whose --config and --layout it should be given."""
@@ -108,7 +119,9 @@ def bench(
         raise InputError("with security.key set, start the service, and give --input and --output")
     hits, array = settings.hits.enabled, settings.array
     rate_hz = rate or (20.0 if hits else 1000.0)
-    workload = Workload(read_layout(array.layout, array.frame, opt.note), Stream(stream), antennas, hits, seed)
+    workload = Workload(
+        read_layout(array.layout, array.frame, opt.note), Stream(stream), antennas, hits, seed
+    )
     with contextlib.ExitStack() as stack:
         if input and output:
             peer = [peer_key] if peer_key else None
@@ -119,9 +132,17 @@ def bench(
             given = {"--config": config, "--layout": layout, "--frame": frame}
             arguments = [f"{flag}={value}" for flag, value in given.items() if value]
             target = stack.enter_context(harness.own_service(arguments + ["--hits"] * hits))
-        rig = stack.enter_context(harness.Harness(target, workload, cores, settings.input.topic, seed))
+        rig = stack.enter_context(
+            harness.Harness(target, workload, cores, settings.input.topic, seed)
+        )
         samples = rig.measure(rate_hz, duration, Pattern(load), burst)
-        run = {"rate_hz": rate_hz, "load": load, "stream": stream, "antennas": antennas, "cpus": cores}
+        run = {
+            "rate_hz": rate_hz,
+            "load": load,
+            "stream": stream,
+            "antennas": antennas,
+            "cpus": cores,
+        }
         report = {"run": run | {"hits": hits}, **compare(*samples)}
         if sweep:
             report["sweep"] = rig.sweep(rate_hz)

@@ -27,7 +27,9 @@ def reconstruct(
     event: Annotated[int | None, Option(help="Print and plot only the event with this id.")] = None,
     plot: Annotated[
         Path | None,
-        Option(metavar="FILE", help="Draw the sky and the cut flow, or a single event's footprint."),
+        Option(
+            metavar="FILE", help="Draw the sky and the cut flow, or a single event's footprint."
+        ),
     ] = None,
 ) -> None:
     """Tag the events of a table or a recording, as the service would."""
@@ -46,7 +48,9 @@ def reconstruct(
     # Rows that scroll past on the same terminal are progress enough, and would tear the bar.
     quiet = not sys.stderr.isatty() or (sys.stdout.isatty() and event is None)
     bar = Progress(console=console, transient=True, disable=quiet, redirect_stdout=False)
-    with open_source(table, settings.array.layout, time_unit, settings.array.frame, opt.note) as source:
+    with open_source(
+        table, settings.array.layout, time_unit, settings.array.frame, opt.note
+    ) as source:
         run = OfflineRun(source.content, settings, opt.note)
         with bar:
             task = bar.add_task("Reconstructing", total=source.size)

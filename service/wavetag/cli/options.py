@@ -30,7 +30,9 @@ Count = Annotated[int | None, Option(min=1, help="Stop after this many.")]
 Topic = Annotated[str, Option(help="The packets' topic frame.")]
 Bind = Annotated[bool, Option("--bind/--connect", help="Listen on the endpoint, or dial it.")]
 Wait = Annotated[float, Option(min=0, metavar="SECONDS", help="How long to wait for subscribers.")]
-Subscribers = Annotated[int, Option(min=0, help="How many to wait for: 2 for `serve` and `record`.")]
+Subscribers = Annotated[
+    int, Option(min=0, help="How many to wait for: 2 for `serve` and `record`.")
+]
 OwnKey = Annotated[Path | None, Option(metavar="FILE", help="This side's CURVE .key_secret file.")]
 PeerKeys = Annotated[
     list[Path] | None,

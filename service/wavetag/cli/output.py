@@ -66,7 +66,9 @@ def tag_printer(style: Format, with_instance: bool = False) -> Callable[[Message
                 writer.writerow(map(_csv_cell, columns))
             else:
                 headings = [heading.rjust(width) for heading, _, width, _ in _COLUMNS]
-                print(*["instance".ljust(12)] * with_instance, *headings, "decision  notes", sep="  ")
+                print(
+                    *["instance".ljust(12)] * with_instance, *headings, "decision  notes", sep="  "
+                )
         if style == Format.csv:
             writer.writerow([_csv_cell(tag.get(column)) for column in columns])
         else:

@@ -13,10 +13,12 @@ def serve(
     config: opt.ConfigPath = None,
     layout: opt.LayoutPath = None,
     input: Annotated[
-        str | None, Option(metavar="ENDPOINT", help=f"The DAQ's publisher. [default: {DEFAULT_INPUT}]")
+        str | None,
+        Option(metavar="ENDPOINT", help=f"The DAQ's publisher. [default: {DEFAULT_INPUT}]"),
     ] = None,
     output: Annotated[
-        str | None, Option(metavar="ENDPOINT", help=f"Where tags go out. [default: {DEFAULT_OUTPUT}]")
+        str | None,
+        Option(metavar="ENDPOINT", help=f"Where tags go out. [default: {DEFAULT_OUTPUT}]"),
     ] = None,
     metrics: Annotated[
         str | None, Option(metavar="HOST:PORT", help=f"For HTTP. [default: {DEFAULT_METRICS}]")
@@ -32,7 +34,13 @@ def serve(
     from wavetag.daemon import logs, serve
     from wavetag.site.config import load_config
 
-    places = {"layout": layout, "frame": frame, "input": input, "output": output, "metrics": metrics}
+    places = {
+        "layout": layout,
+        "frame": frame,
+        "input": input,
+        "output": output,
+        "metrics": metrics,
+    }
     rest = {"topic": topic, "instance": instance, "cpus": cpus}
     switches = {"hits": hits or None, "busy_poll": busy_poll or None}
     with logs.service_log():
@@ -89,7 +97,9 @@ def demo(
 
 
 def monitor(
-    input: Annotated[str, Option(metavar="ENDPOINT", help="The service's output.")] = DEFAULT_OUTPUT,
+    input: Annotated[
+        str, Option(metavar="ENDPOINT", help="The service's output.")
+    ] = DEFAULT_OUTPUT,
     metrics: Annotated[str, Option(metavar="HOST:PORT", help="Its metrics.")] = DEFAULT_METRICS,
     listen: Annotated[str, Option(metavar="HOST:PORT", help="For the page.")] = DEFAULT_MONITOR,
     duration: opt.Duration = None,

@@ -75,7 +75,9 @@ def simulate(
             return
         ids = antennas.ids[~antennas.masked] if hits else None
         schedule = feeds.simulated(events, start, ids, noise_hz, seed)
-        opt.note(f"sent {peers.send_on_time(sender, schedule, topic.encode(), interrupted)} packets")
+        opt.note(
+            f"sent {peers.send_on_time(sender, schedule, topic.encode(), interrupted)} packets"
+        )
 
 
 def replay(
@@ -107,7 +109,10 @@ def replay(
     from wavetag.simulation import feeds
     from wavetag.site.config import load_config
 
-    settings, link = load_config(config, layout=layout, frame=frame), opt.link(output, bind, key, peer_key)
+    settings, link = (
+        load_config(config, layout=layout, frame=frame),
+        opt.link(output, bind, key, peer_key),
+    )
     array, rate_hz = settings.array, 1000.0 if rate is None else rate
     with open_source(table, array.layout, time_unit, array.frame, opt.note) as source:
         schedule: Any
@@ -128,7 +133,9 @@ def replay(
 def listen(
     input: Annotated[
         list[str] | None,
-        Option(metavar="ENDPOINT", help=f"A service's output; repeatable. [default: {DEFAULT_OUTPUT}]"),
+        Option(
+            metavar="ENDPOINT", help=f"A service's output; repeatable. [default: {DEFAULT_OUTPUT}]"
+        ),
     ] = None,
     topic: Annotated[str, Option(help="Such as tag.accept.")] = TAG_PREFIX.decode(),
     format: Annotated[Format, Option(help="How to print the tags.")] = Format.table,

@@ -21,18 +21,23 @@ from wavetag.site.settings import Input
 
 log = logging.getLogger("wavetag")
 
-_UP, _DOWN, _RETRY = zmq.EVENT_HANDSHAKE_SUCCEEDED, zmq.EVENT_DISCONNECTED, zmq.EVENT_CONNECT_RETRIED
+_UP, _DOWN, _RETRY = (
+    zmq.EVENT_HANDSHAKE_SUCCEEDED,
+    zmq.EVENT_DISCONNECTED,
+    zmq.EVENT_CONNECT_RETRIED,
+)
 _REFUSED = (
     zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
     | zmq.EVENT_HANDSHAKE_FAILED_AUTH
 )
+_READABLE = int(zmq.POLLIN)
 _GIVEN_UP_NS = 10_000_000  # libzmq announces its retry at once, if it means to make one
 _REFUSED_PAUSE_NS = 1_000_000_000
 
 
 def _events(monitor: Socket) -> Iterator[int]:
-    while monitor.get(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
+    while int(monitor.get(zmq.EVENTS)) & _READABLE:
         yield struct.unpack_from("=H", monitor.recv_multipart()[0])[0]
 
 
@@ -47,11 +52,15 @@ class Inlet:
             zmq.HANDSHAKE_IVL: patience_ms,
         }
         watched = _UP | _DOWN | _RETRY | (_REFUSED if link.bind else 0)
-        self.socket = sockets.new(zmq.SUB, link, {**options, zmq.SUBSCRIBE: settings.topic.encode()})
+        self.socket = sockets.new(
+            zmq.SUB, link, {**options, zmq.SUBSCRIBE: settings.topic.encode()}
+        )
         self._monitor = sockets.enter_context(self.socket.get_monitor_socket(watched))
         sockets.callback(self.socket.disable_monitor)
         beats = {zmq.HEARTBEAT_IVL: patience_ms // 4, zmq.HEARTBEAT_TIMEOUT: 3 * patience_ms // 4}
-        self._sentinel = sockets.new(zmq.SUB, Link(link.endpoint, False, link.keys), options | beats)
+        self._sentinel = sockets.new(
+            zmq.SUB, Link(link.endpoint, False, link.keys), options | beats
+        )
         self._sentinel_monitor = sockets.enter_context(self._sentinel.get_monitor_socket(_DOWN))
         sockets.callback(self._sentinel.disable_monitor)
         self._guarding = self._was_up = self._suspect = self._warned = self._refused = False
@@ -95,7 +104,9 @@ class Inlet:
                 self._lose_connection()
             elif not self._warned:
                 self._warned = True
-                log.warning("no handshake on %s: wrong keys, or not a publisher?", self._link.endpoint)
+                log.warning(
+                    "no handshake on %s: wrong keys, or not a publisher?", self._link.endpoint
+                )
             if not self._link.bind:
                 self._redial_at_ns = now_ns + (_GIVEN_UP_NS if self._was_up else _REFUSED_PAUSE_NS)
 

@@ -48,7 +48,9 @@ def wait_for_subscribers(
             count -= sender.recv().startswith(b"\x01")
         elif time.monotonic() > deadline:
             endpoint = sender.getsockopt_string(zmq.LAST_ENDPOINT)
-            raise RunError(f"nobody subscribed on {endpoint} within {timeout_s:g} s; is `serve` up?")
+            raise RunError(
+                f"nobody subscribed on {endpoint} within {timeout_s:g} s; is `serve` up?"
+            )
 
 
 def send_on_time(
@@ -114,7 +116,7 @@ class GapCounter:
     _last: dict[tuple[str, str], int] = field(default_factory=dict)
 
     def see(self, topic: bytes, message: Message, decisions: Iterable[str]) -> int:
-        """`decisions` are those subscribed to. Returns how many this message shows to be missing."""
+        """`decisions` are those subscribed to. Returns how many this message shows missing."""
         numbers, before = message.get("topic_seq"), self.missed
         if topic != HEARTBEAT:
             self._step(message, topic.decode(errors="replace").rpartition(".")[2], numbers, 1)

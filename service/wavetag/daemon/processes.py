@@ -54,7 +54,7 @@ def free_addresses(count: int) -> list[str]:
 @contextlib.contextmanager
 def child(module: str, *arguments: object, **options: Any) -> Iterator[subprocess.Popen[bytes]]:
     """`python -m module`, in its own group, so that Ctrl-C reaches only the parent."""
-    command = [sys.executable, "-m", module, *map(str, arguments)]
+    command = [sys.executable, "-P", "-m", module, *map(str, arguments)]
     process = subprocess.Popen(command, preexec_fn=end_with_parent, process_group=0, **options)
     try:
         yield process

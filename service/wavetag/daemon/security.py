@@ -62,7 +62,9 @@ class Keys:
         return key in self.peers
 
 
-def load_keys(own: Path | None, peers: Iterable[Path], bind: bool, names: tuple[str, str]) -> Keys | None:
+def load_keys(
+    own: Path | None, peers: Iterable[Path], bind: bool, names: tuple[str, str]
+) -> Keys | None:
     """`names` are what the user calls the own key and the peers' keys, for the messages."""
     peers = list(peers)
     if own is None:

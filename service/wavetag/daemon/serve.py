@@ -14,6 +14,7 @@ from wavetag.daemon.loop import HIT_IDLE_MS, IDLE_MS, Loop
 from wavetag.daemon.processes import pin
 from wavetag.daemon.security import load_keys
 from wavetag.daemon.sockets import Link, Sockets
+from wavetag.daemon.warmup import warm_up
 from wavetag.errors import InputError
 from wavetag.files.layouts import read_layout
 from wavetag.metrics.collector import Description
@@ -25,7 +26,6 @@ from wavetag.trigger.cuts import Reason
 from wavetag.trigger.hit_pipeline import HitPipeline
 from wavetag.trigger.pipeline import Frames, Pipeline, Trigger
 from wavetag.trigger.stopwatch import monotonic_ns
-from wavetag.wire.format import pack
 from wavetag_kernels.fit import Flag
 
 log = logging.getLogger("wavetag")
@@ -39,7 +39,9 @@ def links_of(config: Config) -> tuple[Link, Link]:
         server = getattr(security, f"{name}_server_key")
         peers = security.allowed_clients if side.bind else [server] if server else []
         peer_setting = "allowed_clients" if side.bind else f"{name}_server_key"
-        keys = load_keys(security.key, peers, side.bind, ("security.key", f"security.{peer_setting}"))
+        keys = load_keys(
+            security.key, peers, side.bind, ("security.key", f"security.{peer_setting}")
+        )
         links.append(Link(side.endpoint, side.bind, keys))
     return links[0], links[1]
 
@@ -62,7 +64,13 @@ def _reload(load: Callable[[], Config], trigger: Trigger, links: tuple[Link, Lin
         return []
     stale = [name for name in _NEED_RESTART if getattr(config, name) != getattr(old, name)]
     for link, new in zip(links, new_links, strict=True):
-        if link.keys and new.keys and link.bind and new.bind and link.keys.public == new.keys.public:
+        if (
+            link.keys
+            and new.keys
+            and link.bind
+            and new.bind
+            and link.keys.public == new.keys.public
+        ):
             link.keys.peers = new.keys.peers
         elif link.keys != new.keys:
             stale.append("security")
@@ -74,20 +82,6 @@ def _reload(load: Callable[[], Config], trigger: Trigger, links: tuple[Link, Lin
     record["reload_failing"] = 0
     log.info("reloaded: config %s, %d antennas", trigger.digest, len(layout))
     return tags
-
-
-def _warm_up(config: Config, layout: Layout) -> None:
-    """Run the code once, on counters of its own, so that the first packet finds it in memory."""
-    ids = layout.ids[:8].tolist()
-    if config.hits.enabled:
-        hits = HitPipeline(config, layout)
-        for antenna in ids:
-            hits.process(pack({"antenna": antenna, "time_ns": [0]}), b"", 1)
-        list(hits.flush())
-    else:
-        events = Pipeline(config, layout)
-        events.process(pack({"event": 0, "t0_ns": 10**9, "antenna": ids, "time_ns": [0] * len(ids)}))
-        events.process(b"")
 
 
 def serve(load: Callable[[], Config]) -> None:
@@ -118,14 +112,15 @@ def serve(load: Callable[[], Config]) -> None:
                 link.keys.on_denied = count_denial
         queue = {zmq.SNDHWM: config.output.queue, zmq.LINGER: int(config.output.linger_s * 1000)}
         outlet = sockets.open(zmq.PUB, links[1], queue)
-        log.info("loading the kernels; the first start on a machine compiles them, within a minute")
-        _warm_up(config, layout)
+        warm_up(config.hits.enabled)
         kind = HitPipeline if config.hits.enabled else Pipeline
         pipeline = kind(config, layout, exporter.counters)
         pipeline.on_error = lambda error: log.warning("bad packet: %s", error)
         gc.collect()
         gc.freeze()  # the compiler's objects would make each full collection take 100 ms
-        inlet = Inlet(sockets, links[0], config.input, HIT_IDLE_MS if config.hits.enabled else IDLE_MS)
+        inlet = Inlet(
+            sockets, links[0], config.input, HIT_IDLE_MS if config.hits.enabled else IDLE_MS
+        )
         loop = Loop(pipeline, inlet, outlet)
         loop.each_second = exporter.revive
 

@@ -33,7 +33,9 @@ def listen(address: str) -> socket.socket:
     return listener
 
 
-def server_on(listener: socket.socket, routes: Mapping[str, Callable[[], Reply]]) -> ThreadingHTTPServer:
+def server_on(
+    listener: socket.socket, routes: Mapping[str, Callable[[], Reply]]
+) -> ThreadingHTTPServer:
     class Handler(BaseHTTPRequestHandler):
         timeout = 10
 

@@ -101,14 +101,18 @@ def read_places(path: Path, frame: str | None, note: Notes) -> Iterator[Place]:
         sheet.require("antenna", "x", "y", "z")
         for name in sheet.other_columns:
             # A misspelt mask or offset column would otherwise be dropped without a word.
-            meant = difflib.get_close_matches(name.lower(), ("masked", "offset_ns", "sigma_ns"), 1, 0.7)
+            meant = difflib.get_close_matches(
+                name.lower(), ("masked", "offset_ns", "sigma_ns"), 1, 0.7
+            )
             if meant and meant[0] not in sheet.header:
                 raise sheet.fault(sheet.header_line, f"unknown column {name!r}; is it {meant[0]}?")
             note(f"{path}: ignoring the column {name!r}")
     position = position_reader(sheet, frame, note)
     key_at, has_ids = sheet.position_of("antenna") or 0, "withid" in path.name.lower()
     parsers = {"sigma_ns": timing_error, "offset_ns": _offset, "masked": _truth}
-    extras = [(name, sheet.header[name][0], f) for name, f in parsers.items() if name in sheet.header]
+    extras = [
+        (name, sheet.header[name][0], f) for name, f in parsers.items() if name in sheet.header
+    ]
     for row in sheet:
         place = Place(row[0], sheet.cell(row, key_at, "antenna id", whole), position(row))
         for name, at, parse in extras:

@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 _SNIFFED_LINES = 300
 _COMMENT = re.compile(r'"?(#|//|%)')
-_NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?([\d.,]*\d\.?)([eE][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 _SWAP = str.maketrans(",.", ".,")
 
@@ -42,14 +42,14 @@ def _numbers_in(fields: list[str]) -> int:
 
 
 def _delimiter(texts: list[str]) -> str | None:
-    """The one that finds most numbers. A comma must also beat reading commas as decimal marks."""
-    score = {d: sum(_numbers_in(_split(t, d)) for t in texts) for d in (";", "\t", None, ",")}
-    for delimiter in (";", "\t"):
-        if score[delimiter] and score[delimiter] >= score[None]:
-            if sum(delimiter in text for text in texts) > len(texts) // 2:
-                return delimiter
-    spaced = sum(len(_split(t, None)) >= 3 and not re.search(r",(\s|$)", t) for t in texts)
-    return "," if score[","] > score[None] and spaced <= len(texts) // 2 else None
+    """The one that finds most numbers; None for white space. A decimal comma finds fewer."""
+
+    def numbers_found(delimiter: str | None) -> int:
+        rows = (_split(text, delimiter) for text in texts)
+        return sum(_numbers_in(fields) for fields in rows if len(fields) >= 3)
+
+    best = max((";", "\t", None, ","), key=numbers_found)
+    return best if numbers_found(best) else None
 
 
 def _name(field: str) -> str:
@@ -57,7 +57,7 @@ def _name(field: str) -> str:
 
 
 class Sheet:
-    """A table's rows, and its header if it has one. Comments, blank rows and titles are passed over.
+    """A table's rows, and its header if any. Comments, blank rows and titles are passed over.
 
     `header` maps each meaning in `columns` to its position and to the name that the file used.
     """
@@ -96,7 +96,7 @@ class Sheet:
                 return index
             if not comment or not named or self._meanings(fields, columns):
                 above.append((line, fields, bool(comment)))
-        if above and not above[-1][2] and not self._meanings(above[-1][1], columns):
+        if above and not above[-1][2] and _numbers_in(re.split(r"[\s,;]+", " ".join(above[-1][1]))):
             raise self.fault(above[-1][0], "expected three or more columns of numbers by this line")
         raise InputError(f"{self.path}: there are no rows of data")
 
@@ -117,7 +117,9 @@ class Sheet:
                 for position, (field, meaning) in enumerate(zip(fields, meanings, strict=True)):
                     if meaning in self.header:
                         first = self.header[meaning][1]
-                        raise self.fault(line, f"columns {first!r} and {field!r} say the same thing")
+                        raise self.fault(
+                            line, f"columns {first!r} and {field!r} say the same thing"
+                        )
                     if meaning:
                         self.header[meaning] = position, _name(field)
                     elif field:
@@ -129,7 +131,9 @@ class Sheet:
             line, fields, _ = plain[-1]
             if _numbers_in(fields[:1]) or self._delimiter is not None:
                 known = ", ".join(dict.fromkeys(columns.values()))
-                raise self.fault(line, f"this is neither numbers nor a header with names of {known}")
+                raise self.fault(
+                    line, f"this is neither numbers nor a header with names of {known}"
+                )
 
     def __iter__(self) -> Iterator[Row]:
         delimiter, header = self._delimiter, self._header_fields

@@ -1,4 +1,4 @@
-"""The one way in for `reconstruct`, `replay`, `calibrate` and `validate`: a table or a recording."""
+"""The way in for `reconstruct`, `replay`, `calibrate` and `validate`: a table or a recording."""
 
 import contextlib
 import itertools

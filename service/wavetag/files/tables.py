@@ -46,7 +46,7 @@ class TableEvent:
         return {key: value for key, value in vars(self).items() if value is not None}
 
     def placed(self, layout: Layout | None, default_sigma_ns: float) -> "TableEvent":
-        """With the layout's positions, offsets, errors and mask applied: it then needs no layout."""
+        """With the layout's positions, offsets, errors and mask applied, to need no layout."""
         if self.position_m is not None or self.antenna is None or layout is None:
             return self
         ids = np.array(self.antenna)
@@ -57,8 +57,9 @@ class TableEvent:
         time_ns = np.array(self.time_ns) - known * layout.offset_ns[rows]
         sigma_ns = np.array(self.sigma_ns or layout.sigma_ns[rows])[keep]
         given = None if np.isnan(sigma_ns).all() else np.nan_to_num(sigma_ns, nan=default_sigma_ns)
-        hits = (column[keep].tolist() for column in (time_ns, ids, position_m))
-        return TableEvent(self.event, self.t0_ns, *hits, None if given is None else given.tolist())
+        times, antennas, places = (column[keep].tolist() for column in (time_ns, ids, position_m))
+        errors = None if given is None else given.tolist()
+        return TableEvent(self.event, self.t0_ns, times, antennas, places, errors)
 
     def arrays(self) -> tuple[Floats, Floats]:
         return np.array(self.position_m, float).reshape(-1, 3), np.array(self.time_ns, float)
@@ -83,7 +84,9 @@ def _changes(rows: list[Row], column: int) -> int:
 
 
 def _shape_of(sheet: Sheet, rows: list[Row]) -> _Shape:
-    if sheet.header and not (sheet.header_is_comment and sheet.header.get("time", "  ")[1] == "time"):
+    if sheet.header and not (
+        sheet.header_is_comment and sheet.header.get("time", "  ")[1] == "time"
+    ):
         sheet.require("event", "time", *("xyz" if "x" in sheet.header else ["antenna"]))
         (time, name), at = sheet.header["time"], sheet.position_of
         unit = name.rpartition("_")[2] if name not in _TIME_NAMES else None
@@ -138,7 +141,9 @@ class Table:
             raise sheet.fault(sheet.header_line, cause)
         unit = TimeUnit(given or str(stated))
         if self._shape.width == 0 and stated and unit.ns != TimeUnit(stated).ns:
-            raise sheet.fault(sheet.header_line, f"the header says {stated}, but --time-unit {given}")
+            raise sheet.fault(
+                sheet.header_line, f"the header says {stated}, but --time-unit {given}"
+            )
         return unit
 
     def _key(self, row: Row) -> int:
@@ -171,7 +176,9 @@ class Table:
             place = next(places, None)
             if place and place.key == key:
                 return place
-            self._note(f"{self._sheet.path}, line {row[0]}: out of step with {path}; joining by key")
+            self._note(
+                f"{self._sheet.path}, line {row[0]}: out of step with {path}; joining by key"
+            )
             layout = layouts.read_layout(path, self._frame or "nwu", self._note)
             self._by_key = dict(zip(layout.ids.tolist(), layout.position_m.tolist(), strict=True))
         if key not in self._by_key:
@@ -183,7 +190,9 @@ class Table:
         for number, group in itertools.groupby(rows, lambda row: cell(row, at, "event id", whole)):
             hits = list(group)
             event = self._event(number, hits)
-            is_end_marker = self._shape.t0 == 0 and not (number or event.t0_ns or any(event.time_ns))
+            is_end_marker = self._shape.t0 == 0 and not (
+                number or event.t0_ns or any(event.time_ns)
+            )
             if not (is_end_marker and self._shape.width and len(hits) == 1):
                 yield event
 

@@ -22,7 +22,9 @@ _NOT_TEXT = {
     b"\x1f\x8b": "compressed; unpack it, or pipe it through zcat and give - as the file",
 }
 # What word processors and spreadsheets put in place of plain characters.
-_PLAIN = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\u200b": None})
+_PLAIN = str.maketrans(
+    {"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\u200b": None}
+)
 
 
 @contextlib.contextmanager

@@ -66,7 +66,9 @@ def doubt_about(unit: TimeUnit, events: Iterable[tuple[Floats, Floats]]) -> str 
         return None
     if not typical:
         return "all the hits of an event have one time: were digits lost in saving the table?"
-    doubt = f"in units of {unit.text}, events last {typical:.3g} times what light needs to cross them"
+    doubt = (
+        f"in units of {unit.text}, events last {typical:.3g} times what light needs to cross them"
+    )
     implied = {u: typical * float(TimeUnit(u).ns / unit.ns) for u in _USUAL_UNITS if u != unit.text}
     fitting = [u for u in implied if 0.05 < implied[u] <= 1.2]
     if not fitting:

@@ -22,7 +22,7 @@ _COLUMNS = dict.fromkeys(EVENT_NAMES, "event") | {
 
 
 def read_truth(path: Path, events: Sequence[int]) -> Floats:
-    """(zenith, azimuth) in degrees for each of `events`: in order, since ids may repeat, or by id."""
+    """(zenith, azimuth) in degrees for `events`: in order, since ids may repeat, or by id."""
     sheet = Sheet(read_lines(path), path, _COLUMNS)
     if sheet.header:
         sheet.require("event", "zenith", "azimuth")

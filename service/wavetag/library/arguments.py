@@ -53,7 +53,7 @@ def event_offsets(offsets: ArrayLike, hit_count: int) -> Integers:
         raise ValueError("offsets must be whole numbers")
     if given[0] < 0 or given[-1] > hit_count or (given[1:] < given[:-1]).any():
         raise ValueError(f"offsets must never decrease, and lie from 0 to the {hit_count} hits")
-    return np.require(given, np.int64, "CA")
+    return np.require(given, np.int64, ["C", "A"])
 
 
 def spread(per_event: NDArray[Any], offsets: Integers, hit_count: int) -> NDArray[Any]:
@@ -68,12 +68,12 @@ def relative_times(times: NDArray[Any], offsets: Integers) -> Floats:
     starts = np.minimum(offsets[:-1], len(times) - 1)
     if times.dtype.kind == "f":
         epochs = np.nan_to_num(np.fmin.reduceat(times[: offsets[-1] or None], starts))
-        return (times - spread(epochs, offsets, len(times))).astype(np.float64)
+        return np.asarray(times - spread(epochs, offsets, len(times)), np.float64)
     wide = times.astype(np.uint64 if times.dtype.kind == "u" else np.int64, copy=False)
     epochs = spread(wide[starts], offsets, len(times))
     # Through the unsigned distance, which cannot overflow.
     distance = (np.maximum(wide, epochs) - np.minimum(wide, epochs)).view(np.uint64)
-    return np.where(wide < epochs, -1.0, 1.0) * distance
+    return np.asarray(np.where(wide < epochs, -1.0, 1.0) * distance, np.float64)
 
 
 def per_hit(name: str, value: ArrayLike, hit_count: int, low: float, high: float) -> Floats:

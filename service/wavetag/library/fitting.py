@@ -75,7 +75,15 @@ def reconstruct(
         and covariance_ns2 is None
     ):
         global _latest
-        key = (sigma_ns, method, refractive_index, allow_upgoing, floor_zenith_deg, floor_across_deg, sigma_model)
+        key: Any = (
+            sigma_ns,
+            method,
+            refractive_index,
+            allow_upgoing,
+            floor_zenith_deg,
+            floor_across_deg,
+            sigma_model,
+        )
         try:
             prepared = _latest
             if key != prepared[0]:

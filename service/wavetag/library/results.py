@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wavetag_kernels.fit import Flag, PlaneFit, Status
+from wavetag_kernels.geometry import DEG_PER_RAD
 from wavetag_kernels.lanes import Floats
 
 _STATUS_NAMES = np.array([status.name for status in Status])
@@ -58,7 +59,7 @@ class Fit(PlaneFit):
     @property
     def covariance(self) -> Floats:
         """The same in rad²: the paper's Σ̄."""
-        return self.covariance_deg2 * np.radians(1.0) ** 2
+        return self.covariance_deg2 / DEG_PER_RAD**2
 
     def __repr__(self) -> str:
         names = ("status", "n_antennas", "zenith_deg", "azimuth_deg", "sigma_psi_deg", "flags")
@@ -107,5 +108,5 @@ _DERIVED: Mapping[str, Any] = {
     "covariance_deg2": lambda f: _covariance_deg2(
         f["sigma_zenith_deg"], f["sigma_azimuth_deg"], f["correlation"]
     ),
-    "covariance": lambda f: f["covariance_deg2"] * np.radians(1.0) ** 2,
+    "covariance": lambda f: f["covariance_deg2"] / DEG_PER_RAD**2,
 }

@@ -1,5 +1,7 @@
 """Changes of variables that turn the paper's two generalisations into the plain fit."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -62,7 +64,7 @@ class Whitener:
         if len(times_ns) < 4 or not lever @ lever > 1e-9 * (delay @ delay):
             return np.nan, np.nan
         residual = self(times_ns - ns_per_m * centred @ k)
-        return lever @ residual / (lever @ lever), self.sigma_ns / np.sqrt(lever @ lever)
+        return float(lever @ residual / (lever @ lever)), self.sigma_ns / math.sqrt(lever @ lever)
 
 
 def covariance_matrix(covariance_ns2: ArrayLike, hit_count: int) -> Floats:

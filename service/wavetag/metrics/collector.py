@@ -53,8 +53,20 @@ class TriggerCollector(Collector):
             yield kind(_PREFIX + name, text, int(now[field]))
         for name, text, label, names, field in (
             ("tags_total", "Tags published.", "decision", list(DECISIONS), "tags"),
-            ("cut_failures_total", "Events that failed each cut.", "reason", about.reasons, "reasons"),
-            ("cut_flow_total", "Events by the first cut they failed.", "reason", about.reasons, "first_reasons"),
+            (
+                "cut_failures_total",
+                "Events that failed each cut.",
+                "reason",
+                about.reasons,
+                "reasons",
+            ),
+            (
+                "cut_flow_total",
+                "Events by the first cut they failed.",
+                "reason",
+                about.reasons,
+                "first_reasons",
+            ),
             ("flags_total", "Tags that carry each flag.", "flag", about.flags, "flags"),
         ):
             yield _labelled(name, text, label, names, now[field].tolist())
@@ -63,11 +75,23 @@ class TriggerCollector(Collector):
             yield HistogramMetricFamily(_PREFIX + name, text, buckets, now[f"{field}_sum_ns"] / 1e9)
         for name, text, value in (
             ("sky_vetoed_ratio", "Share of the sky under the veto on repeats.", now["sky_vetoed"]),
-            ("last_packet_age_seconds", "Since the last packet, or the start.", seconds_since(now["packet_ns"])),
-            ("loop_age_seconds", "Since the trigger loop last showed life.", seconds_since(now["loop_ns"])),
+            (
+                "last_packet_age_seconds",
+                "Since the last packet, or the start.",
+                seconds_since(now["packet_ns"]),
+            ),
+            (
+                "loop_age_seconds",
+                "Since the trigger loop last showed life.",
+                seconds_since(now["loop_ns"]),
+            ),
         ):
             yield GaugeMetricFamily(_PREFIX + name, text, float(value))
-        labels = {"name": about.instance, "version": about.version, "config": now["digest"].decode()}
+        labels = {
+            "name": about.instance,
+            "version": about.version,
+            "config": now["digest"].decode(),
+        }
         info = GaugeMetricFamily(_PREFIX + "info", "What is running.", labels=list(labels))
         info.add_metric(list(labels.values()), 1)
         yield info
@@ -83,8 +107,20 @@ class TriggerCollector(Collector):
         for name, kind, text, owners, series in (
             ("hits_total", "counter", "Hits received.", rows, {"": rows["hits"]}),
             ("outliers_total", "counter", "Hits left out of a fit.", rows, {"": rows["outliers"]}),
-            ("residual_seconds", "summary", "Time behind the plane, in good fits.", rows, residuals),
-            ("masked", "gauge", "1 for an antenna that the layout masks.", masked, {"": masked["masked"]}),
+            (
+                "residual_seconds",
+                "summary",
+                "Time behind the plane, in good fits.",
+                rows,
+                residuals,
+            ),
+            (
+                "masked",
+                "gauge",
+                "1 for an antenna that the layout masks.",
+                masked,
+                {"": masked["masked"]},
+            ),
         ):
             name = f"{_PREFIX}antenna_{name}"
             lines += [f"# HELP {name} {text}", f"# TYPE {name} {kind}"]

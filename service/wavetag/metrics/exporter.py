@@ -17,9 +17,9 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from wavetag.daemon.web import Reply, server_on
 from wavetag.metrics.collector import Description, TriggerCollector, seconds_since
 from wavetag.metrics.counters import Counters
+from wavetag.metrics.priority import serve_in_spare_time
 
 _TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
-_NICENESS = 19
 
 
 def main() -> None:
@@ -38,13 +38,14 @@ def main() -> None:
         return Reply(200, b"ok\n")
 
     routes = {
-        "/metrics": lambda: Reply(200, generate_latest(registry) + collector.antenna_text(), _TEXT_FORMAT),
+        "/metrics": lambda: Reply(
+            200, generate_latest(registry) + collector.antenna_text(), _TEXT_FORMAT
+        ),
         "/healthz": health,
         "/readyz": lambda: health() if counters.record["ready"] else Reply(503, b"not ready\n"),
     }
-    os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
     server = server_on(socket.socket(fileno=listener), routes)
-    threading.Thread(target=server.serve_forever, args=(3600,), daemon=True).start()
+    threading.Thread(target=serve_in_spare_time, args=(server,), daemon=True).start()
     sys.stdin.buffer.read()
     os._exit(0)
 

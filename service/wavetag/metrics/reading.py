@@ -31,7 +31,9 @@ def quantile(buckets: Mapping[str, float], share: float) -> float:
     for bound, count in buckets.items():
         if count >= rank > 0:
             high = float(bound)
-            return low if math.isinf(high) else low + (high - low) * (rank - below) / (count - below)
+            return (
+                low if math.isinf(high) else low + (high - low) * (rank - below) / (count - below)
+            )
         low, below = float(bound), count
     return math.nan
 

@@ -23,7 +23,9 @@ _FILES = {
 
 
 def _file(name: str, kind: str) -> Reply:
-    return Reply(200, (resources.files("wavetag.monitor") / name).read_bytes(), f"{kind}; charset=utf-8")
+    return Reply(
+        200, (resources.files("wavetag.monitor") / name).read_bytes(), f"{kind}; charset=utf-8"
+    )
 
 
 def run_monitor(
@@ -48,12 +50,18 @@ def run_monitor(
             time.sleep(1.0)
 
     routes = {path: functools.partial(_file, *file) for path, file in _FILES.items()}
-    with listen(address) as listener, Sockets() as sockets, peers.until_interrupted() as interrupted:
+    with (
+        listen(address) as listener,
+        Sockets() as sockets,
+        peers.until_interrupted() as interrupted,
+    ):
         server = server_on(listener, {**routes, "/state.json": state})
         for job in (server.serve_forever, scrape):
             threading.Thread(target=job, daemon=True).start()
         note(f"the live page is at http://{address}/")
-        for frames in peers.receive(peers.open_reader(sockets, [link], [b""]), interrupted, duration_s):
+        for frames in peers.receive(
+            peers.open_reader(sockets, [link], [b""]), interrupted, duration_s
+        ):
             if frames and (message := unpack(frames[-1])):
                 with lock:
                     view.add_message(frames[0], message, time.monotonic())

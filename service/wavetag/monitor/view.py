@@ -27,7 +27,9 @@ class View:
         self._beat: Message = {}
         self._beat_s = self._metrics_s = -math.inf
         self._gaps = GapCounter()
-        self._sky = {name: deque[tuple[float, list[Any]]](maxlen=n) for name, n in _SKY_POINTS.items()}
+        self._sky = {
+            name: deque[tuple[float, list[Any]]](maxlen=n) for name, n in _SKY_POINTS.items()
+        }
         self._seconds: dict[int, Counter[str]] = {}
         self._readings: deque[tuple[float, Readings]] = deque(maxlen=_WINDOW_S + 1)
 
@@ -39,7 +41,9 @@ class View:
         decision = topic.decode(errors="replace").removeprefix("tag.")
         if decision in DECISIONS:
             if int(now_s) not in self._seconds:
-                self._seconds = {s: c for s, c in self._seconds.items() if s > now_s - _WINDOW_S - 2}
+                self._seconds = {
+                    s: c for s, c in self._seconds.items() if s > now_s - _WINDOW_S - 2
+                }
                 self._seconds[int(now_s)] = Counter()
             self._seconds[int(now_s)][decision] += 1
         point = [_number(message.get(field)) for field in _SKY_FIELDS]
@@ -47,7 +51,10 @@ class View:
             self._sky[decision].append((now_s, point))
 
     def add_readings(self, readings: Readings, now_s: float) -> None:
-        if self._readings and readings["packets_total"][""] < self._readings[-1][1]["packets_total"][""]:
+        if (
+            self._readings
+            and readings["packets_total"][""] < self._readings[-1][1]["packets_total"][""]
+        ):
             self._readings.clear()  # the service has restarted
         self._readings.append((now_s, readings))
         self._metrics_s = now_s
@@ -66,7 +73,9 @@ class View:
             "tags_missed": self._gaps.missed,
             "rates": {d: [self._seconds.get(s, Counter())[d] for s in seconds] for d in DECISIONS},
             "sky": sky,
-            "metrics": self._from_metrics() if now_s - self._metrics_s < 2 * STALE_AFTER_S else None,
+            "metrics": self._from_metrics()
+            if now_s - self._metrics_s < 2 * STALE_AFTER_S
+            else None,
         }
 
     def _from_metrics(self) -> dict[str, Any]:

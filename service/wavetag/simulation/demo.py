@@ -71,7 +71,9 @@ def _compare(tally: Tally, readings: Readings, truth: Path) -> Outcome:
     accepted, errors_deg = Counter[str](), []
     for tag in tally.accepted:
         apart = np.abs(times - tag["first_hit_ns"])
-        row = rows[apart.argmin()] if apart.min(initial=2**62) < _SAME_EVENT_NS else {"kind": "noise"}
+        row = (
+            rows[apart.argmin()] if apart.min(initial=2**62) < _SAME_EVENT_NS else {"kind": "noise"}
+        )
         accepted[row["kind"]] += 1
         if row["kind"] == "shower":
             true = toward(float(row["zenith_deg"]), float(row["azimuth_deg"]))
@@ -85,7 +87,9 @@ def run_demo(plan: DemoPlan, say: Callable[[str], None], show: Callable[[Tally],
     daq, tags, metrics = f"tcp://{daq}", f"tcp://{tags}", plan.metrics or metrics
     mode = ["--hits"] if plan.hits else []
     # A site's own settings would not match what is simulated.
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("WAVETAG_") or "CACHE" in k}
+    environment = {
+        k: v for k, v in os.environ.items() if not k.startswith("WAVETAG_") or "CACHE" in k
+    }
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         log = stack.enter_context((folder / "log").open("ab"))

@@ -35,7 +35,7 @@ class SimulatedEvent:
 
 
 class Simulator:
-    """With `antennas`, every event has that many hits; otherwise footprints vary as real ones do."""
+    """With `antennas`, every event has that many hits; otherwise footprints vary."""
 
     def __init__(
         self,
@@ -71,7 +71,9 @@ class Simulator:
 
     def _aircraft_m(self, time_s: float) -> Floats:
         along_m = (time_s * _AIRCRAFT_M_PER_S + 25e3) % _AIRCRAFT_TRACK_M - _AIRCRAFT_TRACK_M / 2
-        aside_m = np.array([-6000.0 * self._heading[1], 6000.0 * self._heading[0], _AIRCRAFT_HEIGHT_M])
+        aside_m = np.array(
+            [-6000.0 * self._heading[1], 6000.0 * self._heading[0], _AIRCRAFT_HEIGHT_M]
+        )
         place_m: Floats = self._centre_m + aside_m + along_m * self._heading
         return place_m
 
@@ -80,7 +82,12 @@ class Simulator:
         axis = physics.toward(rng.uniform(62.0, 86.0), rng.uniform(0, 360))
         rows, source_m = physics.shower_footprint(rng, self._position_m, axis, self._size)
         if rng.random() < self._curved_share:
-            return SHOWER, axis, rows, physics.spherical_times_ns(self._position_m[rows], source_m, None)
+            return (
+                SHOWER,
+                axis,
+                rows,
+                physics.spherical_times_ns(self._position_m[rows], source_m, None),
+            )
         return SHOWER, axis, rows, physics.plane_times_ns(self._position_m[rows], axis)
 
     def _background(self, time_s: float) -> tuple[str, Floats, Integers, Floats]:
@@ -106,4 +113,6 @@ class Simulator:
             time_ns = time_ns + rng.standard_normal(len(rows)) * self._sigma_ns[rows]
             time_ns = np.rint(time_ns - time_ns.min() + self._offset_ns[rows]).astype(np.int64)
             t0_ns = start_ns + round(time_s * 1e9)
-            yield SimulatedEvent(number, kind, *physics.angles_deg(axis), t0_ns, self._ids[rows], time_ns)
+            yield SimulatedEvent(
+                number, kind, *physics.angles_deg(axis), t0_ns, self._ids[rows], time_ns
+            )

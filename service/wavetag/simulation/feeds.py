@@ -41,7 +41,11 @@ def write_table(events: Iterable[SimulatedEvent], layout: Layout, out: TextIO) -
 
 
 def simulated(
-    events: Iterable[SimulatedEvent], start_ns: int, hit_ids: Integers | None, noise_hz: float, seed: int
+    events: Iterable[SimulatedEvent],
+    start_ns: int,
+    hit_ids: Integers | None,
+    noise_hz: float,
+    seed: int,
 ) -> Iterator[Timed]:
     """Event packets, or with `hit_ids`, those antennas' hit packets."""
     if hit_ids is None:

@@ -1,4 +1,4 @@
-"""Events taken apart into each antenna's hit packets, as a DAQ sees them before it builds events."""
+"""Events taken apart into each antenna's hit packets, as they are before the event builder."""
 
 from collections.abc import Iterable, Iterator
 from typing import TypeAlias
@@ -28,7 +28,10 @@ def hit_packets(
     while idle < 2:
         t0_ns = start_ns + batch * batch_ns
         noise = rng.poisson(noise_hz * batch_ns * 1e-9 * len(ids))
-        parts = [(antenna, time_ns), (rng.choice(ids, noise), t0_ns + rng.integers(0, batch_ns, noise))]
+        parts = [
+            (antenna, time_ns),
+            (rng.choice(ids, noise), t0_ns + rng.integers(0, batch_ns, noise)),
+        ]
         while upcoming is not None and upcoming[1].min() < t0_ns + batch_ns:
             parts.append(upcoming)
             upcoming = next(stream, None)

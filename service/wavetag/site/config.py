@@ -63,7 +63,9 @@ def unknown_variables() -> list[str]:
     """WAVETAG_* variables that mean nothing here. Not an error: Kubernetes makes up such names."""
     known = {origin for _, _, origin in _variables(os.environ)}
     known |= {_PREFIX + name.upper() for name in _OTHER_VARIABLES}
-    return sorted(n for n, v in os.environ.items() if n.startswith(_PREFIX) and v and n not in known)
+    return sorted(
+        n for n, v in os.environ.items() if n.startswith(_PREFIX) and v and n not in known
+    )
 
 
 def _places() -> Iterator[Place]:

@@ -46,7 +46,9 @@ class Layout:
     def digest(self) -> str:
         columns = (self.ids, self.position_m, self.sigma_ns, self.offset_ns, self.masked)
         # In millionths, so that the last bit of one machine's sine does not show.
-        numbers = np.rint(np.nan_to_num(np.column_stack(columns), nan=-1.0) * 1e6) + 0.0
+        numbers = (
+            np.rint(np.nan_to_num(np.column_stack(columns).astype(float), nan=-1.0) * 1e6) + 0.0
+        )
         return hashlib.sha256(numbers.astype("<f8").tobytes()).hexdigest()
 
 

@@ -43,22 +43,22 @@ class Input(Section):
     endpoint: Endpoint = DEFAULT_INPUT
     bind: bool = False
     topic: str = ""
-    queue: int = Field(65_536, ge=1, le=2**30)
-    max_message_mib: int = Field(16, ge=2, le=1024)
-    peer_timeout_s: float = Field(10.0, ge=0.2, le=3600)
+    queue: int = Field(default=65_536, ge=1, le=2**30)
+    max_message_mib: int = Field(default=16, ge=2, le=1024)
+    peer_timeout_s: float = Field(default=10.0, ge=0.2, le=3600)
 
 
 class Output(Section):
     endpoint: Endpoint = DEFAULT_OUTPUT
     bind: bool = True
-    queue: int = Field(65_536, ge=1, le=2**30)
-    linger_s: float = Field(3.0, ge=0, le=3600)
+    queue: int = Field(default=65_536, ge=1, le=2**30)
+    linger_s: float = Field(default=3.0, ge=0, le=3600)
 
 
 class Metrics(Section):
     address: Annotated[str, AfterValidator(check_address)] = DEFAULT_METRICS
-    stuck_after_s: float = Field(5.0, ge=0.5)
-    max_antennas: int = Field(2000, ge=0)
+    stuck_after_s: float = Field(default=5.0, ge=0.5)
+    max_antennas: int = Field(default=2000, ge=0)
 
 
 class Security(Section):
@@ -76,12 +76,12 @@ class ModelBin(Section):
 
 class FitSettings(Section):
     method: Annotated[Literal["mle", "projection"], BeforeValidator(_lower)] = "mle"
-    refractive_index: float = Field(1.00014, ge=1, le=10)
-    sigma_ns: float = Field(10.0, gt=1e-9, le=1e9)
+    refractive_index: float = Field(default=1.00014, ge=1, le=10)
+    sigma_ns: float = Field(default=10.0, gt=1e-9, le=1e9)
     allow_upgoing: bool = False
-    floor_zenith_deg: float = Field(0.0, ge=0, le=90)
-    floor_across_deg: float = Field(0.0, ge=0, le=90)
-    sigma_model: tuple[ModelBin, ...] = Field((), max_length=MAX_MODEL_BINS)
+    floor_zenith_deg: float = Field(default=0.0, ge=0, le=90)
+    floor_across_deg: float = Field(default=0.0, ge=0, le=90)
+    sigma_model: tuple[ModelBin, ...] = Field(default=(), max_length=MAX_MODEL_BINS)
 
     @model_validator(mode="after")
     def _bins_are_apart(self) -> Self:
@@ -95,10 +95,10 @@ class FitSettings(Section):
 
 
 class Outliers(Section):
-    max_dropped: int = Field(3, ge=0, le=MAX_DROPPED)
-    bad_residual_ns: float = Field(60.0, gt=0)
-    good_residual_ns: float = Field(45.0, gt=0)
-    min_outlier_ns: float = Field(150.0, gt=0)
+    max_dropped: int = Field(default=3, ge=0, le=MAX_DROPPED)
+    bad_residual_ns: float = Field(default=60.0, gt=0)
+    good_residual_ns: float = Field(default=45.0, gt=0)
+    min_outlier_ns: float = Field(default=150.0, gt=0)
 
     @model_validator(mode="after")
     def _good_is_not_bad(self) -> Self:
@@ -109,19 +109,19 @@ class Outliers(Section):
 
 class Veto(Section):
     enabled: bool = True
-    radius_deg: float = Field(5.0, ge=1, le=45)
-    window_s: float = Field(5.0, gt=0, le=1e6)
-    max_residual_ns: float = Field(200.0, gt=0, allow_inf_nan=True)
-    max_chance: float = Field(0.04, gt=0, le=1)
+    radius_deg: float = Field(default=5.0, ge=1, le=45)
+    window_s: float = Field(default=5.0, gt=0, le=1e6)
+    max_residual_ns: float = Field(default=200.0, gt=0, allow_inf_nan=True)
+    max_chance: float = Field(default=0.04, gt=0, le=1)
 
 
 class Hits(Section):
     enabled: bool = False
-    wait_s: float = Field(1.0, ge=0.001, le=600)
-    silent_after_s: float = Field(10.0, gt=0, le=1e6)
-    tolerance_ns: float = Field(150.0, gt=0, le=1e6)
-    link_distance_m: float = Field(0.0, ge=0)
-    buffer_hits: int = Field(0, ge=0, le=2**30)
+    wait_s: float = Field(default=1.0, ge=0.001, le=600)
+    silent_after_s: float = Field(default=10.0, gt=0, le=1e6)
+    tolerance_ns: float = Field(default=150.0, gt=0, le=1e6)
+    link_distance_m: float = Field(default=0.0, ge=0)
+    buffer_hits: int = Field(default=0, ge=0, le=2**30)
 
 
 class Tuning(Section):

@@ -51,7 +51,10 @@ def count_packet(
     else:
         counters.untracked += 1
     if packet.is_read[Key.sent_ns.value]:
-        now_ns, sent_ns = received_ns + desk.unix_minus_monotonic_ns, packet.number[Key.sent_ns.value]
+        now_ns, sent_ns = (
+            received_ns + desk.unix_minus_monotonic_ns,
+            packet.number[Key.sent_ns.value],
+        )
         if 0 <= sent_ns <= now_ns:
             observe(counters.transit, now_ns - sent_ns)
             counters.transit_sum_ns += now_ns - sent_ns
@@ -80,7 +83,7 @@ def count_hits(antenna_counters: Records, hits: Records, count: int) -> None:
 def count_residuals(
     antenna_counters: Records, hits: Records, table: Floats, n: int, fit: PlaneFit, ns_per_m: float
 ) -> None:
-    """For a good fit: a slightly wrong clock shows in its residuals, a very wrong one as outliers."""
+    """In good fits, a slightly wrong clock shows as a residual, a very wrong one as outliers."""
     k, total, mean_ns = propagation(fit), 0.0, 0.0
     for i in range(n):
         weight = 1.0 / table[i, VARIANCE]

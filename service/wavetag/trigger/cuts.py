@@ -31,12 +31,12 @@ class Reason(IntEnum):
 
 
 class Zone(Section):
-    """A patch of sky to reject. Azimuth runs from min to max toward the west, past north if need be."""
+    """A patch of sky to reject. Azimuth runs up from min to max, past north if need be."""
 
-    min_zenith_deg: float = Field(0.0, ge=0, le=180)
-    max_zenith_deg: float = Field(180.0, ge=0, le=180)
-    min_azimuth_deg: float = Field(0.0, ge=0, le=360)
-    max_azimuth_deg: float = Field(360.0, ge=0, le=360)
+    min_zenith_deg: float = Field(default=0.0, ge=0, le=180)
+    max_zenith_deg: float = Field(default=180.0, ge=0, le=180)
+    min_azimuth_deg: float = Field(default=0.0, ge=0, le=360)
+    max_azimuth_deg: float = Field(default=360.0, ge=0, le=360)
 
     @model_validator(mode="after")
     def _has_area(self) -> Self:
@@ -49,15 +49,15 @@ class Zone(Section):
 
 
 class Cuts(Section):
-    min_antennas: int = Field(5, ge=3, le=20_000)
-    min_zenith_deg: float = Field(0.0, ge=0, le=180)
-    max_zenith_deg: float = Field(88.5, ge=0, le=180)
-    max_sigma_psi_deg: float = Field(4.0, gt=0, allow_inf_nan=True)
-    max_residual_ns: float = Field(60.0, gt=0, allow_inf_nan=True)
-    min_distance_km: float = Field(10.0, ge=0)
-    min_height_km: float = Field(3.0, ge=0)
-    zones: tuple[Zone, ...] = Field((), max_length=MAX_ZONES)
-    prescale: int = Field(0, ge=0, le=2**62)
+    min_antennas: int = Field(default=5, ge=3, le=20_000)
+    min_zenith_deg: float = Field(default=0.0, ge=0, le=180)
+    max_zenith_deg: float = Field(default=88.5, ge=0, le=180)
+    max_sigma_psi_deg: float = Field(default=4.0, gt=0, allow_inf_nan=True)
+    max_residual_ns: float = Field(default=60.0, gt=0, allow_inf_nan=True)
+    min_distance_km: float = Field(default=10.0, ge=0)
+    min_height_km: float = Field(default=3.0, ge=0)
+    zones: tuple[Zone, ...] = Field(default=(), max_length=MAX_ZONES)
+    prescale: int = Field(default=0, ge=0, le=2**62)
 
     @model_validator(mode="after")
     def _accepts_something(self) -> Self:

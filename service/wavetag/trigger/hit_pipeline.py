@@ -24,7 +24,7 @@ _BUFFER_HZ = 2500  # for each antenna: 1 kHz, held for the two waits that a stra
 
 
 class HitPipeline(Trigger):
-    """Times are the caller's: of arrival, on any steady clock, so that a recording decides alike."""
+    """The caller gives the times of arrival, on any steady clock: a recording decides alike."""
 
     def __init__(
         self,
@@ -76,10 +76,13 @@ class HitPipeline(Trigger):
         builder.merger.sources["masked"] = self.layout.masked
 
     def reconfigure(self, config: Config, layout: Layout) -> list[Frames]:
-        """Waiting hits stay, unless the set of antennas changes: then their events come out first."""
+        """Waiting hits stay, unless the set of antennas changes: then their events come out."""
         same_rows = np.array_equal(layout.ids, self.layout.ids)
         same_places = same_rows and np.array_equal(layout.position_m, self.layout.position_m)
-        same_links = same_places and (config.hits, config.fit) == (self.config.hits, self.config.fit)
+        same_links = same_places and (config.hits, config.fit) == (
+            self.config.hits,
+            self.config.fit,
+        )
         keeps = same_rows and config.hits.buffer_hits == self.config.hits.buffer_hits
         tags = [] if keeps else list(self.flush())
         super().reconfigure(config, layout)

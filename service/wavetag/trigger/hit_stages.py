@@ -21,7 +21,7 @@ from wavetag_kernels.coincidence.ordering import (
     LIMIT_NS,
     sort_hits,
 )
-from wavetag_kernels.compiler import inline, kernel
+from wavetag_kernels.compiler import inline, kernel, variable
 from wavetag_kernels.geometry import Vector, add_scaled
 from wavetag_kernels.hits import set_hit
 from wavetag_kernels.lanes import Integers, Record
@@ -61,7 +61,9 @@ def _tick(time_ns: int) -> int:
     return (time_ns // ARRIVAL_TICK_NS) & 0xFFFFFFFF
 
 
-def take_packet(payload: bytes, sender: int, received_ns: int, state: State, builder: Builder) -> int:
+def take_packet(
+    payload: bytes, sender: int, received_ns: int, state: State, builder: Builder
+) -> int:
     """Returns the Fault of a packet that cannot be read."""
     desk, counters = state.desk[0], state.counters[0]
     packet, slots = desk.packet, state.antenna_slots
@@ -85,7 +87,7 @@ def take_packet(payload: bytes, sender: int, received_ns: int, state: State, bui
             out.row, out.arrival = row, _tick(received_ns)
             kept += 1
     counters.unusable_hits += packet.count - kept
-    sort_hits(builder.incoming, builder.spare, np.int64(0), kept)
+    sort_hits(builder.incoming, builder.spare, variable(0), kept)
     t0_ns = packet.number[Key.t0_ns.value]
     vouches = packet.is_read[Key.t0_ns.value] and -LIMIT_NS < t0_ns < LIMIT_NS
     passed_ns = t0_ns - offset_ns if vouches else EARLIEST_NS
@@ -98,7 +100,9 @@ def release_hits(now_ns: int, flush: bool, state: State, builder: Builder) -> No
     cursor, counters, merged = builder.cursor[0], state.counters[0], builder.merger.state[0]
     cursor.started_ns, cursor.released_ns = read_ns(), now_ns
     carried = keep_open(builder.released, cursor.size, builder.nodes, cursor.next_hit)
-    size, horizon_ns = advance(builder.merger, now_ns, flush, builder.released, builder.spare, carried)
+    size, horizon_ns = advance(
+        builder.merger, now_ns, flush, builder.released, builder.spare, carried
+    )
     link_hits(builder.released, size, builder.nodes, builder.links, cursor.max_span_ns)
     cursor.size, cursor.closed_ns, cursor.next_hit = size, horizon_ns - cursor.link_ns, 0
     counters.late_hits += merged.late

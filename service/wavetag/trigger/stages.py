@@ -136,7 +136,7 @@ def judge(state: State, event: Event, number: int, is_huge: bool) -> tuple[int, 
 
 @inline
 def seal(state: State, at: int, accept: bool, started_ns: int) -> int:
-    """Finish the tag. Returns twice its size plus its decision: one number is cheapest to return."""
+    """Finish the tag. Returns twice its size plus its decision: one number is cheapest."""
     latency_ns = read_ns() - started_ns
     count_processing(state.counters[0], latency_ns)
     return 2 * put_latency(state.out, at, latency_ns) + (ACCEPT if accept else REJECT)

@@ -94,5 +94,3 @@ def antenna_records(layout: Layout, sigma_ns: float) -> Records:
 
 def empty_slots(entries: int) -> NDArray[np.int32]:
     return np.full(1 << (4 * entries).bit_length(), -1, np.int32)
-
-

@@ -23,7 +23,9 @@ def check_address(address: str) -> str:
 
 def check_endpoint(endpoint: str) -> str:
     tcp = re.fullmatch(r"tcp://\S+:([0-9]{1,5}|\*)", endpoint)
-    if not (re.fullmatch(r"ipc://.+", endpoint) or (tcp and (tcp[1] == "*" or int(tcp[1]) < 65536))):
+    if not (
+        re.fullmatch(r"ipc://.+", endpoint) or (tcp and (tcp[1] == "*" or int(tcp[1]) < 65536))
+    ):
         raise ValueError(f"write it as tcp://HOST:PORT or ipc://PATH, such as {DEFAULT_INPUT}")
     return endpoint
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from wavetag.wire.format import MAX_HITS, MAX_PACKET_BYTES, VERSION
 from wavetag.wire.memory import Buffer, as_float64, read8, read32_little, read64_little
 from wavetag.wire.reader import MAX_DEPTH, TOO_DEEP, TRUNCATED, Kind, as_real, head, skip
-from wavetag_kernels.compiler import inline, kernel
+from wavetag_kernels.compiler import inline, kernel, variable
 from wavetag_kernels.hits import MAX_SIGMA_NS, MIN_SIGMA_NS, is_sigma
 from wavetag_kernels.lanes import Record
 
@@ -206,7 +206,7 @@ def _set_real_time(hit: Record, t0_ns: int, time_ns: float) -> None:
 def _read_times(data: Buffer, packet: Record, hits: Records) -> int:
     if not packet.at[Key.time_ns.value]:
         return _fail(packet, Fault.missing, Key.time_ns.value, 0)
-    fault, packed, at = _open(data, packet, np.int64(Key.time_ns.value), np.int64(8))
+    fault, packed, at = _open(data, packet, variable(Key.time_ns.value), variable(8))
     t0_ns = packet.number[Key.t0_ns.value]
     for i in range(0 if fault else packet.count):
         if packed:
@@ -229,7 +229,7 @@ def _read_ids(data: Buffer, packet: Record, hits: Records) -> int:
         for i in range(packet.count):
             hits[i].id = i
         return Fault.none.value
-    fault, packed, at = _open(data, packet, np.int64(Key.antenna.value), np.int64(4))
+    fault, packed, at = _open(data, packet, variable(Key.antenna.value), variable(4))
     for i in range(0 if fault else packet.count):
         if packed:
             hits[i].id = read32_little(data, at + 4 * i)
@@ -249,7 +249,7 @@ def _number(data: Buffer, at: int) -> tuple[float, int]:
 
 @kernel
 def _read_positions(data: Buffer, packet: Record, hits: Records) -> int:
-    fault, _, at = _open(data, packet, np.int64(Key.position_m.value), np.int64(0))
+    fault, _, at = _open(data, packet, variable(Key.position_m.value), variable(0))
     for i in range(0 if fault else packet.count):
         kind, length, at = head(data, at)
         hits[i].x_m, at = _number(data, at if kind == Kind.array.value and length == 3 else -1)
@@ -265,7 +265,7 @@ def _read_sigmas(data: Buffer, packet: Record, hits: Records) -> int:
     sigma_ns, at = _number(data, packet.at[Key.sigma_ns.value])
     each, packed, fault = at < 0, False, Fault.none.value
     if each:
-        fault, packed, at = _open(data, packet, np.int64(Key.sigma_ns.value), np.int64(8))
+        fault, packed, at = _open(data, packet, variable(Key.sigma_ns.value), variable(8))
     for i in range(0 if fault else packet.count):
         if packed:
             sigma_ns = as_float64(read64_little(data, at + 8 * i))

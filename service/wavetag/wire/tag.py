@@ -137,7 +137,9 @@ def put_latency(out: Buffer, at: int, latency_ns: int) -> int:
     return put_int(out, _key(out, at, Field.latency_ns), latency_ns)
 
 
-def error_tag(constants: Message, seq: int, topic_seq: int, event: int | None, error: str) -> Message:
+def error_tag(
+    constants: Message, seq: int, topic_seq: int, event: int | None, error: str
+) -> Message:
     """The tag of a packet that cannot be read: the same keys, most of them nil, and `error`."""
     blank = dict.fromkeys([*(field.name for field in Field if field < Field.antenna), *FIT_NUMBERS])
     status = Status.bad_packet.name
