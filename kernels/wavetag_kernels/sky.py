@@ -134,7 +134,8 @@ def is_repeat(sky: Sky, zenith_deg: float, azimuth_deg: float, time_ns: float) -
     rule = sky.rules[band]
     repeats = _repeats(sky.stamps_ns, cell, time_ns, rule.window_ns)
     aged = abs(time_ns - rule.made_ns) > state.window_ns / 4
-    if aged or rule.uses_left == 0 or rule.repeats <= repeats < DEPTH:
+    plain = rule.repeats < DEPTH == _repeats(sky.stamps_ns, cell, time_ns, rule.window_ns / 4)
+    if aged or rule.uses_left == 0 or (repeats >= rule.repeats and not plain):
         rule.repeats, rule.window_ns = _rule(state, sky.stamps_ns, band, time_ns)
         rule.made_ns, rule.uses_left = time_ns, _RULE_LIFE_EVENTS
         repeats = _repeats(sky.stamps_ns, cell, time_ns, rule.window_ns)

@@ -41,7 +41,7 @@ def run_generator(pipe: Connection, links: list[Link], topic: bytes) -> None:
                     sleep(early_ns / 1e9)
                 sent_ns.append(clock())
                 for packet in event:
-                    if topic:
+                    if topic and index == 0:  # the relay takes one frame
                         send(topic, more)
                     send(packet)
             pipe.recv()  # hold back the answer: it must not compete with the last replies

@@ -46,10 +46,12 @@ def main() -> None:
     try:
         try:
             app(prog_name="wavetag")
+        except SystemExit as end:  # Typer turns a closed pipe into a failure
+            raise end.__context__ if isinstance(end.__context__, BrokenPipeError) else end from None
         finally:
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has all that it wanted
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     except (InputError, RunError, OSError) as error:
         print(f"wavetag: error: {error}", file=sys.stderr)
         is_path = isinstance(error, FileNotFoundError | IsADirectoryError | PermissionError)

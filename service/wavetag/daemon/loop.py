@@ -18,7 +18,8 @@ log = logging.getLogger("wavetag")
 IDLE_MS, HIT_IDLE_MS = 20, 2  # how long a receive may block
 _CHORES_NS = 250_000_000  # on a busy input; at 1 kHz that keeps them out of the 99th percentile
 _HEARTBEAT_NS = 1_000_000_000
-_DRAIN_NS = 3_000_000_000
+_SKY_NS = 100_000_000
+_IN_FLIGHT_NS, _DRAIN_NS = 100_000_000, 3_000_000_000
 _MORE = int(zmq.SNDMORE)  # an enum member costs a conversion at each call
 
 
@@ -27,8 +28,8 @@ class Loop:
         self._pipeline, self._inlet, self._outlet = pipeline, inlet, outlet
         self._record = pipeline.counters.record
         self._started_ns = time.time_ns()
-        self._due_ns = self._heartbeat_ns = 0
-        self._stop_by_ns: int | None = None
+        self._due_ns = self._heartbeat_ns = self._sky_ns = 0
+        self._stop_ns: int | None = None
         self._sky_at_seq = -1
         self._topic = b""
         self._jobs: list[Callable[[], Iterable[Frames]]] = []
@@ -36,7 +37,7 @@ class Loop:
 
     def stop(self) -> None:
         """Tag what has already arrived, then return. Safe in a signal handler."""
-        self._stop_by_ns = self._stop_by_ns or monotonic_ns() + _DRAIN_NS
+        self._stop_ns = self._stop_ns or monotonic_ns()
         self._due_ns = 0
 
     def between_packets(self, job: Callable[[], Iterable[Frames]]) -> None:
@@ -103,16 +104,17 @@ class Loop:
         if inlet.watch(now_ns, int(record["packet_ns"]), drained):
             self._publish([pipeline.refuse(self._dropped_sentence(), self._topic, now_ns)])
         record["connections"], record["disconnects"] = inlet.connections, inlet.disconnects
-        if drained or now_ns >= self._heartbeat_ns:
+        if (drained and now_ns >= self._sky_ns) or now_ns >= self._heartbeat_ns:
+            self._sky_ns = now_ns + _SKY_NS
             self._measure_sky()
         if now_ns >= self._heartbeat_ns:
             self._beat(now_ns)
             self.each_second()
-        if self._stop_by_ns is None:
+        if self._stop_ns is None:
             return True
         self._due_ns = 0
-        waiting = inlet.socket.poll(0)
-        if waiting and now_ns > self._stop_by_ns:
+        waiting = now_ns < self._stop_ns + _IN_FLIGHT_NS or inlet.socket.poll(0)
+        if waiting and now_ns > self._stop_ns + _DRAIN_NS:
             log.warning("stopping with packets still queued: the input outruns the service")
             return False
         return bool(waiting)

@@ -39,9 +39,7 @@ def warm_up(hits: bool) -> None:
         DigestCache.on_miss = None
         log.info("compiling the kernels for this machine, which takes under a minute")
         if not is_writable():
-            log.warning(
-                "%s is read-only: each start compiles. Set WAVETAG_CACHE_DIR", cache_root()
-            )
+            log.warning("cannot cache them in %s; set WAVETAG_CACHE_DIR", cache_root())
             return
         with child(__name__, *["--hits"] * hits, stdin=subprocess.DEVNULL) as compiler:
             compiler.wait()

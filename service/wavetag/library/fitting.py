@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from wavetag.library import arguments
 from wavetag.library.results import Fit, Fits
-from wavetag.library.transforms import Whitener, covariance_matrix, to_one_index
+from wavetag.library.transforms import Whitener, covariance_matrix, to_vacuum
 from wavetag_kernels import arrays
 from wavetag_kernels.compiler import entry
 from wavetag_kernels.hits import COLUMNS, MAX_POSITION_M, new_table
@@ -106,11 +106,13 @@ def reconstruct(
         matrix = covariance_matrix(covariance_ns2, count)
         return _fit_correlated(positions, times, matrix, indices, method, rule, bins)
     sigmas = arguments.sigmas(sigma_ns, count)
-    if indices.ndim:
-        times, sigmas, index = to_one_index(times, sigmas, indices, offsets)
-    else:
-        index = float(indices)
-    return _fit(positions, times, sigmas, arguments.options(method, index, *rule, bins))
+    if not indices.ndim:
+        return _fit(
+            positions, times, sigmas, arguments.options(method, float(indices), *rule, bins)
+        )
+    times, sigmas, mean_index = to_vacuum(times, sigmas, indices, offsets)
+    fit = _fit(positions, times, sigmas, arguments.options(method, 1.0, *rule, bins))
+    return fit._replace(residual_ns=fit.residual_ns * float(mean_index[0]))
 
 
 def _fit(positions: Floats, times: Floats, sigmas: Floats, options: NDArray[Any]) -> Fit:
@@ -191,19 +193,17 @@ def reconstruct_batch(
     if covariance_ns2 is not None:
         if len(covariance_ns2) != events:
             raise ValueError(f"covariance_ns2 must hold one matrix for each of {events} events")
-        indices, fits = np.broadcast_to(indices, len(times)), []
+        indices, each = np.broadcast_to(indices, len(times)), []
         for start, stop, given in zip(bounds[:-1], bounds[1:], covariance_ns2, strict=True):
             rows, matrix = slice(start, stop), covariance_matrix(given, stop - start)
             event = (positions[rows], times[rows], matrix, indices[rows])
-            fits.append(_fit_correlated(*event, method, rule, bins))
-        return Fits(np.reshape(fits, (events, arrays.FIELDS)).T)
+            each.append(_fit_correlated(*event, method, rule, bins))
+        return Fits(np.reshape(each, (events, arrays.FIELDS)).T)
 
     sigmas = arguments.sigmas(sigma_ns, len(times))
     if indices.ndim:
-        times, sigmas, index = to_one_index(times, sigmas, indices, bounds)
-    else:
-        index = float(indices)
-    options = arguments.options(method, index, *rule, bins)
+        times, sigmas, mean_index = to_vacuum(times, sigmas, indices, bounds)
+    options = arguments.options(method, 1.0 if indices.ndim else float(indices), *rule, bins)
     groups = -(-events // WIDTH)
     out = empty_lanes(arrays.FIELDS, groups)
     longest = int(np.diff(bounds).max(initial=0))
@@ -220,7 +220,10 @@ def reconstruct_batch(
     else:
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(fit_share, range(threads)))
-    return Fits(out.reshape(arrays.FIELDS, -1)[:, :events])
+    fits = Fits(out.reshape(arrays.FIELDS, -1)[:, :events])
+    if indices.ndim:
+        fits["residual_ns"][:] *= mean_index
+    return fits
 
 
 @functools.cache

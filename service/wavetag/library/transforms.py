@@ -10,10 +10,13 @@ from wavetag_kernels.geometry import C_M_PER_NS
 from wavetag_kernels.lanes import Floats, Integers
 
 
-def to_one_index(
+def to_vacuum(
     times_ns: Floats, sigmas_ns: Floats, indices: Floats, offsets: Integers
-) -> tuple[Floats, Floats, float]:
-    """Appendix B: times and errors that give Tᵢ = (c/nᵢ)(tᵢ − t̄) under the one index returned."""
+) -> tuple[Floats, Floats, Floats]:
+    """Appendix B: times and errors that give Tᵢ = (c/nᵢ)(tᵢ − t̄) under an index of 1.
+
+    Also each event's mean index, which turns its residual back into true nanoseconds.
+    """
     count, events = len(times_ns), len(offsets) - 1
     rows = slice(offsets[0], offsets[-1])
     event = np.repeat(np.arange(events), np.diff(offsets))
@@ -23,8 +26,8 @@ def to_one_index(
     for _ in range(2):  # the second pass removes what an epoch rounded off the first mean
         mean = np.bincount(event, weight * np.where(usable, times_ns[rows], 0.0), events) / total
         times_ns = times_ns - spread(mean, offsets, count)
-    index = float(indices.mean()) if count else 1.0
-    return times_ns * (index / indices), sigmas_ns * (index / indices), index
+    mean_index = np.bincount(event, weight * indices[rows], events) / total
+    return times_ns / indices, sigmas_ns / indices, mean_index
 
 
 class Whitener:

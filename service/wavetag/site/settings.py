@@ -121,7 +121,7 @@ class Hits(Section):
     silent_after_s: float = Field(default=10.0, gt=0, le=1e6)
     tolerance_ns: float = Field(default=150.0, gt=0, le=1e6)
     link_distance_m: float = Field(default=0.0, ge=0)
-    buffer_hits: int = Field(default=0, ge=0, le=2**30)
+    buffer_hits: int = Field(default=0, ge=0, le=2**26)
 
 
 class Tuning(Section):

@@ -1,0 +1,52 @@
+# docs/operations.md says what to do for each alert.
+groups:
+  - name: wavetag
+    rules:
+      - alert: WavetagDown
+        expr: up{job="wavetag"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "The service does not answer."}
+      - alert: WavetagStuck
+        expr: wavetag_loop_age_seconds > 10 and wavetag_ready == 1
+        for: 30s
+        labels: {severity: critical}
+        annotations: {summary: "The trigger loop has stopped turning."}
+      - alert: WavetagInputSilent
+        expr: wavetag_last_packet_age_seconds > 60
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "No packet has come for over a minute."}
+      - alert: WavetagPacketLoss
+        expr: increase(wavetag_packets_lost_total[5m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Packets were lost before the service."}
+      - alert: WavetagHitLoss
+        expr: increase(wavetag_hits_overflow_total[5m]) > 0 or rate(wavetag_hits_late_total[5m]) + rate(wavetag_hits_stray_total[5m]) > 0.001 * rate(wavetag_hits_total[5m])
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "Hits are late, off the clock, or overflowing."}
+      - alert: WavetagBadPackets
+        expr: rate(wavetag_tags_total{decision="error"}[5m]) > ignoring (decision) 0.001 * rate(wavetag_packets_total[5m])
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "Over 0.1% of packets cannot be read."}
+      - alert: WavetagSlow
+        expr: histogram_quantile(0.99, rate(wavetag_processing_seconds_bucket[5m])) > 0.001 unless rate(wavetag_hits_total[5m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The p99 of processing is over 1 ms."}
+      - alert: WavetagBehind
+        expr: histogram_quantile(0.99, rate(wavetag_transit_seconds_bucket[5m])) > 0.1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The p99 of transit is over 100 ms."}
+      - alert: WavetagSkyBlinded
+        expr: avg_over_time(wavetag_sky_vetoed_ratio[5m]) > 0.15
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The veto covers over 15% of the sky."}
+      - alert: WavetagReloadFailing
+        expr: wavetag_reload_failing == 1
+        labels: {severity: warning}
+        annotations: {summary: "The last reload was refused, and the old settings are in force."}

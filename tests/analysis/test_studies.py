@@ -1,0 +1,121 @@
+import itertools
+import json
+import re
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+
+import public_data
+from reference import angle_deg, apart_deg, array, plane_times, propagation
+from rig import ROOT, run
+from wavetag import load_config, reconstruct
+from wavetag.analysis import require_extra
+from wavetag.analysis.calibration import calibrate
+from wavetag.analysis.minimiser import minimise_pairs
+from wavetag.analysis.samples import Sample
+from wavetag.errors import InputError, RunError
+from wavetag.site.settings import Config
+
+
+def tilted_showers(rng, count):
+    """Plane waves with 6 ns of noise, tilted by 0.15° in zenith and 0.05° across."""
+    truth = np.column_stack([rng.uniform(30, 65, count), rng.uniform(0, 360, count)])
+    events = []
+    for zenith, azimuth in truth:
+        position_m = array(rng, rng.integers(6, 30), size_m=rng.choice([300, 5000]))
+        tilt = rng.normal(0, [0.15, 0.05 / np.sin(np.radians(zenith))])
+        time_ns = plane_times(position_m, zenith + tilt[0], azimuth + tilt[1])
+        events.append((position_m, rng.normal(time_ns, 6), np.full(len(time_ns), np.nan)))
+    return Sample.of("tilted", events, truth)
+
+
+def test_calibration_recovers_known_errors_and_refuses_a_small_sample(rng):
+    result = calibrate(tilted_showers(rng, 500), Config(), 1, print)
+    assert list(result.values.values()) == pytest.approx([6, 0.15, 0.05], rel=0.15)
+    assert result.groups[0].after[:2] == pytest.approx([0.68, 0.95], abs=0.04)
+    with pytest.raises(InputError, match="too few"):
+        calibrate(tilted_showers(rng, 20), Config(), 1, print)
+
+
+def test_calibration_on_the_data_challenge(tmp_path):
+    files, truth = (
+        public_data.files("dc2-showers"),
+        public_data.data_file("dc2-showers/input_simus.txt"),
+    )
+    (tmp_path / "base.toml").write_text("[cuts]\nmin_antennas = 6")
+    out = tmp_path / "out.toml"
+    report = run(
+        "calibrate", *files, "--truth", truth, "--out", out, "--config", tmp_path / "base.toml"
+    ).stdout
+    rows = {
+        line.split()[0]: list(map(int, re.findall(r"(\d+)%", line)))
+        for line in report.splitlines()
+        if "%" in line
+    }
+    assert rows["all"][0] == 40  # as the notes on the method give it
+    assert (62 <= rows["all"][1] <= 75, 91 <= rows["all"][3] <= 98, rows["60+"][1] >= 55) == (
+        True,
+    ) * 3
+    shipped, ours = load_config(ROOT / "config/grandproto300.toml").fit, load_config(out).fit
+    for name in ("sigma_ns", "floor_zenith_deg", "floor_across_deg"):
+        assert getattr(ours, name) == pytest.approx(getattr(shipped, name), rel=0.01)
+    assert load_config(out).cuts.min_antennas == 6
+    tags = map(
+        json.loads,
+        run("reconstruct", *files, "--config", out, "--format", "jsonl").stdout.splitlines(),
+    )
+    assert (
+        np.mean(
+            [apart_deg(t, *true) for t, true in zip(tags, np.loadtxt(truth)[:, 1:3], strict=True)]
+        )
+        <= 0.2
+    )
+    assert (
+        "--frame"
+        in run(
+            "calibrate", *files, "--truth", truth, "--out", out, "--frame", "enu", status=2
+        ).stderr
+    )
+
+
+def test_the_pairwise_minimiser_finds_the_same_direction(rng):
+    for zenith, azimuth in itertools.product((20, 60, 80), (5, 150, 280)):
+        position_m, sigma_ns = array(rng, 15), rng.uniform(3, 30, 15)
+        time_ns = rng.normal(plane_times(position_m, zenith, azimuth), sigma_ns)
+        found = propagation(*minimise_pairs(position_m, time_ns, sigma_ns, 1.00014))
+        assert angle_deg(found, reconstruct(position_m, time_ns, sigma_ns).k) < 1e-3
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.elements, self.text = [], path.read_text()
+        self.feed(self.text)
+
+    def handle_starttag(self, tag, attributes):
+        self.elements.append((tag, dict(attributes)))
+
+
+def test_the_report_on_the_built_in_simulation_is_labelled_and_self_contained(tmp_path):
+    summary = run("validate", "--events", 600, cwd=tmp_path).stdout
+    page = Page(tmp_path / "validation.html")
+    links = [a.get("src") or a.get("href") for _, a in page.elements if {"src", "href"} & set(a)]
+    assert [link[:14] for link in links] == ["data:image/png"] * 4
+    assert "Built-in simulation, not detector data" in page.text
+    held = re.search(r"plane waves.* hold ([\d.]+)%, ([\d.]+)%", summary).groups()
+    assert list(map(float, held)) == pytest.approx([68, 95], abs=5)
+
+
+def test_the_report_on_a_table_keeps_its_name_as_text(tmp_path):
+    table, truth = tmp_path / "<script>.csv", tmp_path / "truth.csv"
+    run("simulate", "--table", table, "--truth", truth, "--count", 60, "--showers", 1)
+    run("validate", table, "--truth", truth, "--out", tmp_path / "report.html")
+    page = Page(tmp_path / "report.html")
+    assert "60 showers from &lt;script&gt;.csv" in page.text
+    assert "script" not in [tag for tag, _ in page.elements]
+
+
+def test_a_missing_extra_names_the_install_command():
+    with pytest.raises(RunError, match=r'pip install "\.\[analysis\]"'):
+        require_extra("validate", "numpy", "a_module_that_is_absent")

@@ -1,0 +1,44 @@
+import os
+
+import msgpack
+import numpy as np
+import pytest
+from hypothesis import settings
+
+from rig import Bench
+from wavetag.site.settings import Config
+from wavetag.trigger.pipeline import Pipeline
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+for name in [name for name in os.environ if name.startswith("WAVETAG_") and "CACHE" not in name]:
+    del os.environ[name]
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(2408)
+
+
+@pytest.fixture
+def bench(tmp_path):
+    with Bench(tmp_path) as made:
+        yield made
+
+
+class Tagger(Pipeline):
+    """The pipeline, with maps in and out. The msgpack library is the check on our own codec."""
+
+    def __init__(self, layout=None, **tables):
+        super().__init__(Config.model_validate(tables), layout)
+
+    def __call__(self, packet, topic=b""):
+        payload = packet if isinstance(packet, bytes) else msgpack.packb(packet)
+        topic, tag = self.process(payload, topic)
+        return msgpack.unpackb(tag) | {"topic": topic}
+
+
+@pytest.fixture(scope="session")
+def tagger():
+    return Tagger

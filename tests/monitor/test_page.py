@@ -1,0 +1,67 @@
+"""The live page, in headless Chromium."""
+
+import os
+import signal
+
+import pytest
+from selenium import webdriver
+
+from rig import address, at, shower, tool, until
+from wavetag.daemon.processes import fetch
+
+NAME = "<img src=x onerror=alert(1)>"
+
+
+@pytest.fixture
+def browser():
+    options = webdriver.ChromeOptions()
+    options.binary_location = tool("chromium")
+    quiet = ("background-networking", "component-update", "sync", "gpu", "quic", "dev-shm-usage")
+    for flag in ("headless", "no-first-run", *(f"disable-{name}" for name in quiet)):
+        options.add_argument(f"--{flag}")
+    if os.geteuid() == 0:
+        options.add_argument("--no-sandbox")
+    with webdriver.Chrome(options, webdriver.ChromeService(tool("chromedriver"))) as driver:
+        yield driver
+
+
+def test_the_page_shows_the_run_and_goes_stale(bench, browser):
+    service, page = bench.service("--instance", NAME), address()
+    monitor = bench.start(
+        "monitor", "--input", service.output, "--metrics", service.address, "--listen", page
+    )
+    until(lambda: fetch(f"http://{page}/"))
+    browser.get(f"http://{page}/")
+
+    def texts(selector):
+        script = "return [...document.querySelectorAll(arguments[0])].map(e => e.innerText ?? '')"
+        return [" ".join(text.split()) for text in browser.execute_script(script, selector)]
+
+    until(lambda: texts("#status") == ["Live"], "the live state")
+    packets = [shower(i, azimuth_deg=18 * i, count=200, t0_ns=at(10 * i), seq=i) for i in range(20)]
+    for packet in packets:
+        packet["time_ns"][3] += 40
+    service.tag_all([*packets, shower(count=4, seq=23), b""])
+    until(lambda: texts("#tiles b")[1:4] == ["20", "1", "3"], "accepted, unreadable and lost")
+    until(lambda: "antennas 1 20" in texts("#flow tr"), "the cut flow")
+    assert [len(texts(f"#sky {shape}")) for shape in ("polygon.accept", "circle.reject")] == [20, 1]
+    assert [row.split()[:2] for row in texts("#antennas .offset")] == [["3", "offset"]]
+    assert len(texts("#antennas .silent")) == 46
+    assert "s" in texts("#latency td")[1]
+    assert (NAME in texts("#identity")[0], texts("img")) == (True, [])
+    loaded = browser.execute_script(
+        "return performance.getEntriesByType('resource').map(e => e.name)"
+    )
+    assert all(url.startswith(f"http://{page}/") for url in loaded)
+    assert browser.get_log("browser") == []
+
+    service.process.send_signal(signal.SIGSTOP)
+    until(
+        lambda: texts("body.stale #status")[:1] and "no heartbeat" in texts("#status")[0],
+        "staleness",
+    )
+    service.process.send_signal(signal.SIGCONT)
+    until(lambda: "Losing input" in texts("#status")[0], "recovery")
+    monitor.terminate()
+    until(lambda: "does not answer" in texts("#status")[0], "the monitor's end")
+    assert monitor.wait() == 0
