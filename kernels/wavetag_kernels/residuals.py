@@ -18,6 +18,11 @@ class Residuals(NamedTuple):
     chi2: Real
     curvature_per_km: Real
     sigma_curvature_per_km: Real
+    # The fitted delay, in ns, is bend · (ρ² − level − tilt_u · u − tilt_v · v).
+    bend: Real
+    level: Real
+    tilt_u: Real
+    tilt_v: Real
 
 
 @inline
@@ -51,4 +56,17 @@ def residuals(hits: Floats, n: int, centre: Centre, frame: Frame, ns_per_m: floa
     signal = qr - qv * rv * per_vv - qu * ru * per_uu
     per_lever = where((lever > 1e-9 * qq) & (centre.used > 3.0), 1.0 / lever, math.nan)
     per_km = 2000.0 / ns_per_m
-    return Residuals(rr, per_km * signal * per_lever, per_km * math.sqrt(per_lever))
+    bend, tilt_u = signal * per_lever, qu * per_uu
+    shape = q1 / centre.weight, tilt_u, (qv - tilt_u * uv) * per_vv
+    return Residuals(rr, per_km * bend, per_km * math.sqrt(per_lever), bend, *shape)
+
+
+@inline
+def behind_front_ns(
+    hits: Floats, row: int, centre: Centre, frame: Frame, front: Residuals, ns_per_m: float
+) -> Real:
+    """A hit's residual from the curved front; NaN if there is no curvature."""
+    p, time, _ = centred(hits, row, centre)
+    u, v = dot(p, frame.along_zenith), dot(p, frame.across)
+    lever = u * u + v * v - front.level - front.tilt_u * u - front.tilt_v * v
+    return time - ns_per_m * dot(p, frame.k) - front.bend * lever

@@ -10,8 +10,10 @@ import msgpack
 import pytest
 import zmq
 
+from reference import propagation, sphere_times
 from rig import ROOT, at, endpoint, next_message, run, shower, until
 from wavetag.metrics.reading import quantile, read_metrics
+from wavetag.site.layout import hexagonal_array
 
 
 def test_packets_become_tags_metrics_and_heartbeats(bench):
@@ -64,7 +66,7 @@ def test_antenna_health_shows_a_dead_antenna_a_drift_and_a_slip(bench):
     service.tag_all(packets)
     assert [service.metric("antenna_hits_total", name) for name in ("3", "100")] == [50, 0]
     assert service.metric("antenna_outliers_total", "5") == 50
-    assert service.metric("antenna_residual_seconds_sum", "3") / 50 == pytest.approx(38e-9, rel=0.1)
+    assert service.metric("antenna_residual_seconds_sum", "3") / 50 == pytest.approx(36e-9, rel=0.1)
 
 
 def test_both_sockets_can_be_turned_around(bench):
@@ -114,3 +116,12 @@ def test_the_vetoed_share_reaches_the_metrics(bench):
     service = bench.service()
     service.tag_all([shower(t0_ns=at(0))])
     assert 0.003 < until(lambda: service.metric("sky_vetoed_ratio")) < 0.005
+
+
+def test_a_fixed_sources_curvature_is_no_clock_offset(bench):
+    service, position_m = bench.service(), hexagonal_array().position_m[:30]
+    time_ns = sphere_times(position_m, -150e3 * propagation(60, 0))
+    (tag,) = service.tag_all([shower(count=30, time_ns=time_ns.tolist())])
+    residuals_s = read_metrics(service.address)["antenna_residual_seconds_sum"].values()
+    assert tag["residual_ns"] > 20
+    assert 0 < max(map(abs, residuals_s)) < 2e-9

@@ -51,7 +51,7 @@ def scatter_plot(scatter: Scatter) -> Figure:
     for level, held, style in zip(LEVELS, scatter.coverage, ("-", "--", ":"), strict=True):
         points = scatter.truth_deg[:, None] + ellipse * np.sqrt(contour(level))
         axes.plot(*points, style, color=ORANGE, label=f"predicted {level:.1%}: holds {held:.1%}")
-    axes.legend(loc="upper left", fontsize=9)
+    figure.legend(loc="outside lower center", ncols=3, fontsize=8)
     axes.ticklabel_format(useOffset=False)
     title = f"One plane wave from zenith {zenith:.2f}°, on {scatter.antennas} antennas"
     label(axes, "fitted zenith (°)", "fitted azimuth (°)", title)

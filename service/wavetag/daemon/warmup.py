@@ -33,11 +33,11 @@ def _exercise(hits: bool) -> None:
 
 
 def warm_up(hits: bool) -> None:
-    """A compiler keeps over 100 MB for good, so where there is a cache, a child compiles into it."""
+    """A compiler keeps over 100 MB for good, so where there is a cache, a child fills it."""
 
     def compile_elsewhere() -> None:
         DigestCache.on_miss = None
-        log.info("compiling the kernels for this machine, which takes under a minute")
+        log.info("compiling the kernels, which takes under a minute")
         if not is_writable():
             log.warning("cannot cache them in %s; set WAVETAG_CACHE_DIR", cache_root())
             return

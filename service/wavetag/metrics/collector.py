@@ -110,7 +110,7 @@ class TriggerCollector(Collector):
             (
                 "residual_seconds",
                 "summary",
-                "Time behind the plane, in good fits.",
+                "Time behind the front, in good fits.",
                 rows,
                 residuals,
             ),

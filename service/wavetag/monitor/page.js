@@ -3,6 +3,7 @@
 
 const SILENT_AFTER_S = 10;
 const MAX_ELLIPSE_DEG = 20; // larger ones say nothing, and would cover the map
+const MAGNIFY = { accept: 5, reject: 1 }; // a good fit's true ellipse is smaller than its dot
 const CONTOUR_68 = Math.sqrt(-2 * Math.log(0.32));
 const STATES = ["silent", "outliers", "offset", "masked", "quiet", "ok"];
 const FAULTS = STATES.slice(0, 3);
@@ -35,9 +36,9 @@ function onSky(zenith, azimuth) {
   return [-radius * Math.sin(angle), -radius * Math.cos(angle)];
 }
 
-function ellipse([zenith, azimuth, sigmaZenith, sigmaAzimuth, correlation]) {
+function ellipse([zenith, azimuth, sigmaZenith, sigmaAzimuth, correlation], scale) {
   return Array.from({ length: 20 }, (_, i) => {
-    const u = CONTOUR_68 * Math.cos((i * Math.PI) / 10), v = CONTOUR_68 * Math.sin((i * Math.PI) / 10);
+    const u = scale * Math.cos((i * Math.PI) / 10), v = scale * Math.sin((i * Math.PI) / 10);
     const across = correlation * u + Math.sqrt(Math.max(1 - correlation ** 2, 0)) * v;
     return onSky(zenith + sigmaZenith * u, azimuth + sigmaAzimuth * across).join(",");
   }).join(" ");
@@ -51,9 +52,9 @@ function drawSky(sky) {
   for (const decision of ["reject", "accept"]) {
     for (const point of sky[decision]) {
       const [cx, cy] = onSky(point[0], point[1]);
-      parts.push(shape("circle", { class: decision, cx, cy, r: decision === "accept" ? 0.75 : 0.5 }));
+      parts.push(shape("circle", { class: decision, cx, cy, r: 0.5 }));
       if (!point.includes(null) && Math.max(point[2], point[3]) < MAX_ELLIPSE_DEG)
-        parts.push(shape("polygon", { class: decision, points: ellipse(point) }));
+        parts.push(shape("polygon", { class: decision, points: ellipse(point, CONTOUR_68 * MAGNIFY[decision]) }));
     }
   }
   byId("sky").replaceChildren(...parts);

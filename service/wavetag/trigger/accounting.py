@@ -6,9 +6,11 @@ from wavetag.metrics.counters import BUCKETS_NS, MAX_NAMES
 from wavetag.wire.packet import Key, Records
 from wavetag_kernels.compiler import inline, kernel
 from wavetag_kernels.fit import PlaneFit, propagation
-from wavetag_kernels.geometry import dot
-from wavetag_kernels.hits import TIME, VARIANCE, position
+from wavetag_kernels.geometry import tangent_frame
+from wavetag_kernels.hits import VARIANCE
 from wavetag_kernels.lanes import Floats, Integers, Record
+from wavetag_kernels.moments import weigh
+from wavetag_kernels.residuals import behind_front_ns, residuals
 
 
 @inline
@@ -83,19 +85,17 @@ def count_hits(antenna_counters: Records, hits: Records, count: int) -> None:
 def count_residuals(
     antenna_counters: Records, hits: Records, table: Floats, n: int, fit: PlaneFit, ns_per_m: float
 ) -> None:
-    """In good fits, a slightly wrong clock shows as a residual, a very wrong one as outliers."""
-    k, total, mean_ns = propagation(fit), 0.0, 0.0
-    for i in range(n):
-        weight = 1.0 / table[i, VARIANCE]
-        total += weight
-        mean_ns += weight * (table[i, TIME] - ns_per_m * dot(position(table, i), k))
-    mean_ns /= total
+    """In good fits, a slightly wrong clock shows as a residual, a very wrong one as outliers.
+
+    From the plane, a fixed source's curvature would pass for an offset in each antenna it lights.
+    """
+    centre, frame = weigh(table, n, 0.0), tangent_frame(propagation(fit))
+    front = residuals(table, n, centre, frame, ns_per_m)
     for i in range(n):
         if 0 <= hits[i].row < len(antenna_counters):
             antenna = antenna_counters[hits[i].row]
             if math.isinf(table[i, VARIANCE]):
                 antenna.outliers += 1
-            else:
+            elif not math.isnan(front.bend):
                 antenna.residuals += 1
-                plane_ns = mean_ns + ns_per_m * dot(position(table, i), k)
-                antenna.residual_sum_ns += table[i, TIME] - plane_ns
+                antenna.residual_sum_ns += behind_front_ns(table, i, centre, frame, front, ns_per_m)
