@@ -225,6 +225,16 @@ def test_a_full_buffer_is_counted_and_the_builder_recovers():
     assert (builder.wait(4000), builder.count("overflow_hits")) == ([front(3000 * MS)], 1500)
 
 
+def test_a_replay_faster_than_the_wait_loses_nothing(rng):
+    hits, roomy, tight = noisy_stream(rng), Builder(), Builder(buffer_hits=4096)
+    roomy.send_hits(0, [hit for hit in hits if hit[0] < 39])
+    for step in range(101):
+        tight.send_hits(0, [hit for hit in hits if hit[1] // MS == step and hit[0] < 39])
+        tight.wait(0)
+    assert tight.wait() == roomy.wait()
+    assert (tight.count("overflow_hits"), tight.count("late_hits")) == (0, 0)
+
+
 def test_offsets_masks_and_reloads_leave_the_listed_times_raw():
     offset_ns = np.arange(40) * 1e6 + 0.25
     builder = Builder(Layout.of(SMALL.ids, SMALL.position_m, offset_ns=offset_ns))
@@ -241,3 +251,21 @@ def test_offsets_masks_and_reloads_leave_the_listed_times_raw():
 def test_an_event_packet_is_an_error_here():
     topic, tag = Builder().process(msgpack.packb({"antenna": [1], "time_ns": [1]}), b"", 1)
     assert (topic, "antenna must be" in msgpack.unpackb(tag)["error"]) == (b"tag.error", True)
+
+
+def test_any_stream_leaves_it_working(rng):
+    builder, now_ms = Builder(buffer_hits=4096, wait_s=0.05), 0
+    for _ in range(6000):
+        now_ms += rng.choice([0, 0.1, 1, 200], p=[0.7, 0.2, 0.099, 0.001])
+        spread_ns = rng.choice([1, 10**4, 10**9, 2**62], p=[0.1, 0.8, 0.05, 0.05])
+        times = rng.integers(0, spread_ns, rng.choice([0, 1, 3, 200], p=[0.1, 0.6, 0.29, 0.01]))
+        t0_ns = rng.choice([round(now_ms) * MS, 2**63 - 1, -(2**63), 0], p=[0.94, 0.02, 0.02, 0.02])
+        builder.send(now_ms, rng.integers(-1, 42), times, int(t0_ns))
+        if rng.random() < 0.2:
+            list(builder.poll(round(now_ms * MS)))
+    builder.wait(now_ms + 1000)
+    assert builder.count("pending_hits") == 0
+    for step in range(1, 20):
+        builder.send_hits(now_ms + 2000 + 20 * step, front(step * 20 * MS))
+        builder.wait(now_ms + 2000 + 20 * step)
+    assert builder.wait()[-1] == front(380 * MS)

@@ -133,6 +133,15 @@ def test_events_without_a_direction_have_nil_numbers(tag):
     assert (pair["topic"], pair["reasons"]) == (b"tag.reject", ["antennas", "no_direction"])
 
 
+def test_losses_follow_seq_on_each_topic_and_a_broken_packet_is_not_one(tagger):
+    tag = tagger()
+    for seq, topic in ((7, b"a"), (100, b"b"), (10, b"a"), (101, b"b")):
+        tag(PLAIN | {"seq": seq}, topic)
+    for packet in (b"", {"seq": 2**40}, {"seq": 13}, PLAIN | {"seq": 14}):
+        tag(packet, b"a")
+    assert (tag.counters.record["lost"], tag.counters.record["restarts"]) == (2, 0)
+
+
 def test_the_largest_event_fits(tagger):
     layout = hexagonal_array(20_000)
     ours = tagger(layout)(

@@ -132,13 +132,25 @@ def _passed_by_all_ns(state: Record, sources: Records, now_ns: int) -> int:
     return passed_ns
 
 
+@inline
+def _fullness(merger: Merger, index: int) -> float:
+    """The share of the buffers that this batch and those after it take."""
+    state = merger.state[0]
+    hits = state.ring_end - _at(merger.batches, index).start
+    return float(max(hits / len(merger.ring), (state.batch_end - index) / len(merger.batches)))
+
+
 @kernel
 def _age(merger: Merger, now_ns: int) -> None:
-    """Let the batches that have waited long enough vouch for their times."""
+    """Let the batches that have waited long enough vouch for their times.
+
+    Filling buffers cut the wait short: a replay faster than real time then loses nothing.
+    """
     state = merger.state[0]
     while state.next_to_age < state.batch_end:
         batch = _at(merger.batches, state.next_to_age)
-        if batch.arrival_ns > now_ns - state.wait_ns:
+        waiting = batch.arrival_ns > now_ns - state.wait_ns
+        if waiting and _fullness(merger, state.next_to_age) < 0.75:
             break
         source = merger.sources[batch.row]
         source.aged_ns, source.aged_held = batch.last_ns, batch.held
@@ -197,12 +209,12 @@ def _release(merger: Merger, horizon_ns: int, out: Records, size: int) -> int:
 
 @inline
 def _retire(merger: Merger, before_ns: int) -> None:
-    """Free the aged batches that are spent, or that two waits did not release."""
+    """Free the aged batches that are spent, or that two waits or a full ring did not release."""
     state = merger.state[0]
     while state.oldest_batch < state.next_to_age:
         batch = _at(merger.batches, state.oldest_batch)
         left = batch.end - batch.next
-        if left and batch.arrival_ns > before_ns:
+        if left and batch.arrival_ns > before_ns and _fullness(merger, state.oldest_batch) < 0.9:
             break
         state.late += left if batch.held else 0
         state.stray += 0 if batch.held else left

@@ -29,10 +29,12 @@ def count_processing(counters: Record, duration_ns: int) -> None:
 
 @inline
 def _follow_sequence(counters: Record, sender: Record, packet: Record, fault: int) -> None:
-    if not packet.is_read[Key.seq.value]:
+    seq = packet.number[Key.seq.value]
+    # A broken packet's seq may be broken too, so it is believed only if it is a likely one.
+    doubtful = fault and sender.seen and not 0 < float(seq) - float(sender.last_seq) < 1000
+    if doubtful or not packet.is_read[Key.seq.value]:
         sender.unreadable += fault != 0  # it got an error tag: its gap in seq is not a loss too
         return
-    seq = packet.number[Key.seq.value]
     if sender.seen and seq <= sender.last_seq:
         counters.restarts += 1
     elif sender.seen:
