@@ -263,7 +263,8 @@ def test_any_stream_leaves_it_working(rng):
         builder.send(now_ms, rng.integers(-1, 42), times, int(t0_ns))
         if rng.random() < 0.2:
             list(builder.poll(round(now_ms * MS)))
-    builder.wait(now_ms + 1000)
+    for later_ms in (1000, 1005):  # the first may only find that the clock has stepped back
+        builder.wait(now_ms + later_ms)
     assert builder.count("pending_hits") == 0
     for step in range(1, 20):
         builder.send_hits(now_ms + 2000 + 20 * step, front(step * 20 * MS))

@@ -15,7 +15,8 @@ from wavetag.wire.format import DECISIONS, HEARTBEAT, pack
 
 log = logging.getLogger("wavetag")
 
-IDLE_MS, HIT_IDLE_MS = 20, 2  # how long a receive may block
+IDLE_MS = 20  # how long a receive may block
+_HIT_NAP_S = 0.002  # hit packets come by the thousand, and wait anyway: waking for each is waste
 _CHORES_NS = 250_000_000  # on a busy input; at 1 kHz that keeps them out of the 99th percentile
 _HEARTBEAT_NS = 1_000_000_000
 _SKY_NS = 100_000_000
@@ -49,18 +50,21 @@ class Loop:
         # Everything that a packet needs is a local, and `send` is that of pyzmq's compiled layer.
         receive, send = self._inlet.socket.recv, zmq.backend.Socket.send
         outlet, process, clock = self._outlet, self._pipeline.process, monotonic_ns
-        flags, idle_ns = int(zmq.DONTWAIT) if busy_poll else 0, 0
-        idle_step_ns = 10**6 * (HIT_IDLE_MS if isinstance(self._pipeline, HitPipeline) else IDLE_MS)
+        naps = isinstance(self._pipeline, HitPipeline)
+        flags, idle_ns = int(zmq.DONTWAIT) if busy_poll or naps else 0, 0
         self._chores(clock(), drained=False)
         while True:
             try:
                 frame = receive(flags, False)
             except zmq.Again:
                 now_ns = clock()
-                if not busy_poll or now_ns > max(idle_ns, self._record["packet_ns"]) + idle_step_ns:
+                quiet_ns = now_ns - max(idle_ns, self._record["packet_ns"])
+                if naps or not busy_poll or quiet_ns > IDLE_MS * 10**6:
                     idle_ns = now_ns
                     if not self._chores(now_ns, drained=True):
                         break
+                if naps and not busy_poll:
+                    time.sleep(_HIT_NAP_S)
                 continue
             now_ns = clock()
             topic = b""

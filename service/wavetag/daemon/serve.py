@@ -10,7 +10,7 @@ import zmq
 
 import wavetag
 from wavetag.daemon.inlet import Inlet
-from wavetag.daemon.loop import HIT_IDLE_MS, IDLE_MS, Loop
+from wavetag.daemon.loop import IDLE_MS, Loop
 from wavetag.daemon.processes import pin
 from wavetag.daemon.security import load_keys
 from wavetag.daemon.sockets import Link, Sockets
@@ -118,9 +118,7 @@ def serve(load: Callable[[], Config]) -> None:
         pipeline.on_error = lambda error: log.warning("bad packet: %s", error)
         gc.collect()
         gc.freeze()  # the compiler's objects would make each full collection take 100 ms
-        inlet = Inlet(
-            sockets, links[0], config.input, HIT_IDLE_MS if config.hits.enabled else IDLE_MS
-        )
+        inlet = Inlet(sockets, links[0], config.input, IDLE_MS)
         loop = Loop(pipeline, inlet, outlet)
         loop.each_second = exporter.revive
 
