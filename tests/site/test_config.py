@@ -73,8 +73,10 @@ def test_flags_beat_variables_which_beat_the_file(write, monkeypatch):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_file_as_windows_saves_it(write, encoding):
-    config = load_config(write("# 5 µs\r\n[FIT]\r\nMethod = 'Projection'\r\n", encoding))
-    assert config.fit.method == "projection"
+    config = load_config(
+        write("# 5 µs\r\n[FIT]\r\nMethod = 'Projection'\r\nAllow_Upgoing\t= TRUE", encoding)
+    )
+    assert (config.fit.method, config.fit.allow_upgoing) == ("projection", True)
 
 
 def test_the_library_and_the_service_apply_a_calibration_alike(tagger):

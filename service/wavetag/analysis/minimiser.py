@@ -28,7 +28,9 @@ def minimise_pairs(
         turns = [[cos_t * cos_p, cos_t * sin_p, -sin_t], [-sin_t * sin_p, sin_t * cos_p, 0.0]]
         return 1e6 * weight @ residual**2, 2e6 * (turns @ ((weight * residual) @ apart_m))
 
-    _, azimuth_deg = angles_deg(position_m[time_ns.argmin()] - position_m[time_ns.argmax()])
+    # From a poor start, a long narrow footprint leads the descent into a false minimum.
+    level = np.linalg.solve(apart_m[:, :2].T @ apart_m[:, :2] + np.eye(2), -lag_m @ apart_m[:, :2])
+    _, azimuth_deg = angles_deg(np.append(level, 0.0))
     bounds = ((-np.pi / 2, np.radians(max_zenith_deg)), (None, None))
     start = np.radians([60.0, azimuth_deg])
     found = minimize(

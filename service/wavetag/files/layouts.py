@@ -55,7 +55,7 @@ def _coordinate(text: str) -> float:
 
 def timing_error(text: str) -> float:
     if text and not MIN_SIGMA_NS <= float(text) <= MAX_SIGMA_NS:
-        raise CellError("must be a positive number of nanoseconds, or left empty")
+        raise CellError("must be a positive number of nanoseconds")
     return float(text or "nan")
 
 

@@ -26,6 +26,7 @@ _COLUMNS = {
     **{name + unit: "time" for name in _TIME_NAMES for unit in ("", *(f"_{u}" for u in UNITS_NS))},
     "t0_ns": "t0_ns",
 }
+_GRAND = "GRAND table"  # the one family whose keys may be row counters
 _LOOK_AHEAD_ROWS = 2000
 _LOOK_AHEAD_EVENTS = 200
 _SECONDS, _NANOSECONDS = TimeUnit("s"), TimeUnit("ns")
@@ -98,7 +99,7 @@ def _shape_of(sheet: Sheet, rows: list[Row]) -> _Shape:
         twelve = len(wide[0][1]) >= 12
         unit, width = ("5ns", 12) if twelve else ("ns", 5)
         return _Shape("TREND table", 3, 4, 1, unit, width, 0, _SECONDS)
-    return _Shape("GRAND table", 1, 2, 0, "s", min(len(rows[0][1]), 4))
+    return _Shape(_GRAND, 1, 2, 0, "s", min(len(rows[0][1]), 4))
 
 
 class Table:
@@ -159,7 +160,7 @@ class Table:
         places = itertools.chain(first, places)
         keys, their_keys = [self._key(row) for row in start], [place.key for place in first]
         plain = not any(p.masked or p.offset_ns or p.sigma_ns > 0 for p in first)
-        in_step = their_keys[: len(keys)] == keys and self._shape.name != "TREND table" and plain
+        in_step = self._shape.name == _GRAND and their_keys[: len(keys)] == keys and plain
         if in_step and (len(first) == len(keys) or len(set(their_keys)) < len(first)):
             self._aligned = places
             return f"row by row with {path}"

@@ -43,11 +43,10 @@ def shower_footprint(
     a little wider than Cherenkov's; or they are the `size` nearest to it."""
     core_m = position_m[rng.integers(len(position_m))] + np.append(rng.normal(0, 300, 2), 0.0)
     source_m = shower_maximum(core_m, axis, rng.normal(750.0, 50.0))
-    offset_m = position_m - core_m
-    off_axis_m = np.linalg.norm(offset_m - np.outer(offset_m @ axis, axis), axis=1)
-    radius_m = np.linalg.norm(source_m - core_m) * math.radians(rng.uniform(0.8, 1.5))
-    count = size or max(int(np.sum(off_axis_m < radius_m)), MIN_ANTENNAS + int(rng.integers(3)))
-    return np.argsort(off_axis_m)[:count], source_m
+    rays = source_m - position_m
+    cosine = rays @ axis / np.linalg.norm(rays, axis=1)
+    inside = int(np.sum(cosine > math.cos(math.radians(rng.uniform(0.8, 1.5)))))
+    return np.argsort(-cosine)[: size or max(inside, MIN_ANTENNAS + int(rng.integers(3)))], source_m
 
 
 def plane_times_ns(position_m: Floats, axis: Floats, index: float = 1.00014) -> Floats:

@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 import tomllib
 import typing
 from collections.abc import Iterator, Mapping
@@ -30,6 +31,7 @@ FLAGS: dict[str, Place] = {
     "cpus": ("tuning", "cpus"),
     "busy_poll": ("tuning", "busy_poll"),
 }
+_TRUTH = re.compile(r"^\s*[\w.]+\s*=\s*(true|false)\b", re.IGNORECASE)
 _PREFIX = "WAVETAG_"
 _OTHER_VARIABLES = ("config", "cache_dir")
 _PATHS = (("array", "layout"), *(("security", key) for key in Config().security.model_dump()))
@@ -84,13 +86,13 @@ def _variables(environment: Mapping[str, str]) -> Iterator[tuple[Place, str, str
 
 def read_settings(path: Path) -> dict[str, Any]:
     """One file's tables, unchecked."""
-    lines = list(read_lines(path))
+    lines = [_TRUTH.sub(lambda match: match[0].lower(), line) for line in read_lines(path)]
     try:
         tree: dict[str, Any] = _lower_keys(tomllib.loads("\n".join(lines) + "\n"), path)
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"{path}: not valid TOML: {error}. Write `key = value`, with text in straight quotes, "
-            "a point for decimals, true and false in lower case, and # before a comment"
+            "a point for decimals, and # before a comment"
         ) from None
     for section, key in _PATHS:  # relative to the file, wherever the service is started
         table = tree.get(section)
