@@ -98,13 +98,13 @@ class Page(HTMLParser):
 
 
 def test_the_report_on_the_built_in_simulation_is_labelled_and_self_contained(tmp_path):
-    summary = run("validate", "--events", 600, cwd=tmp_path).stdout
+    summary = run("validate", cwd=tmp_path).stdout
     page = Page(tmp_path / "validation.html")
     links = [a.get("src") or a.get("href") for _, a in page.elements if {"src", "href"} & set(a)]
     assert [link[:14] for link in links] == ["data:image/png"] * 4
     assert "Built-in simulation, not detector data" in page.text
     held = re.search(r"plane waves.* hold ([\d.]+)%, ([\d.]+)%", summary).groups()
-    assert list(map(float, held)) == pytest.approx([68, 95], abs=5)
+    assert list(map(float, held)) == pytest.approx([68, 95], abs=3.5)
 
 
 def test_the_report_on_a_table_keeps_its_name_as_text(tmp_path):

@@ -1,6 +1,7 @@
 """The trigger loop: receive, process, publish, and the chores in between."""
 
 import logging
+import os
 import time
 from collections.abc import Callable, Iterable
 
@@ -63,7 +64,9 @@ class Loop:
                     idle_ns = now_ns
                     if not self._chores(now_ns, drained=True):
                         break
-                if naps and not busy_poll:
+                if busy_poll:
+                    os.sched_yield()  # libzmq's thread may share this core
+                elif naps:
                     time.sleep(_HIT_NAP_S)
                 continue
             now_ns = clock()
