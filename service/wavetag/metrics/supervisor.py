@@ -31,7 +31,7 @@ class Exporter(contextlib.ExitStack):
     def _start(self) -> subprocess.Popen[bytes]:
         arguments = [*map(str, self._descriptors), str(os.getpid()), json.dumps(self._description)]
         command = [sys.executable, "-P", "-m", "wavetag.metrics.exporter", *arguments]
-        # Not in a session of its own: Linux would schedule that as an equal, however nice.
+        # Not in a session of its own: Linux runs sessions as equals, whatever their priority.
         return subprocess.Popen(command, stdin=subprocess.PIPE, pass_fds=self._descriptors)
 
     def _stop(self) -> None:
