@@ -1,7 +1,6 @@
 """The other ends of the service's sockets: a sender of packets, and a reader of tags or packets."""
 
 import contextlib
-import itertools
 import signal
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -58,12 +57,11 @@ def send_on_time(
     schedule: Iterable[tuple[int, Message | Sequence[bytes]]],
     topic: bytes,
     interrupted: Callable[[], bool],
-    on_sent: Callable[[Message], None] = lambda _: None,
 ) -> int:
     """Send each item that many ns after the first. A map gets `seq` and `sent_ns`; frames go as
     they are. Returns how many went out."""
     sharpen_timers()
-    start_ns, sent, seq = None, 0, itertools.count()
+    start_ns, sent = None, 0
     for due_ns, item in schedule:
         start_ns = time.monotonic_ns() - due_ns if start_ns is None else start_ns
         while not interrupted() and (early_ns := start_ns + due_ns - time.monotonic_ns()) > 0:
@@ -72,9 +70,8 @@ def send_on_time(
             break
         try:
             if isinstance(item, dict):
-                item.update(seq=next(seq), sent_ns=time.time_ns())
+                item.update(seq=sent, sent_ns=time.time_ns())
                 sender.send_multipart([topic, pack(item)] if topic else [pack(item)])
-                on_sent(item)
             else:
                 sender.send_multipart(item)
         except zmq.Again:
@@ -99,7 +96,6 @@ def receive(
 ) -> Iterator[list[bytes] | None]:
     """Each message's frames, and None whenever nothing more is waiting."""
     deadline = time.monotonic() + duration_s if duration_s else None
-    ready: list[tuple[Socket, int]] = []
     while not interrupted() and (deadline is None or time.monotonic() < deadline):
         if not (ready := poller.poll(0)):
             yield None

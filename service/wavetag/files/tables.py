@@ -26,7 +26,7 @@ _COLUMNS = {
     **{name + unit: "time" for name in _TIME_NAMES for unit in ("", *(f"_{u}" for u in UNITS_NS))},
     "t0_ns": "t0_ns",
 }
-_GRAND = "GRAND table"  # the one family whose keys may be row counters
+_GRAND, _TREND, _NAMED = "GRAND table", "TREND table", "table with a header"
 _LOOK_AHEAD_ROWS = 2000
 _LOOK_AHEAD_EVENTS = 200
 _SECONDS, _NANOSECONDS = TimeUnit("s"), TimeUnit("ns")
@@ -85,20 +85,19 @@ def _changes(rows: list[Row], column: int) -> int:
 
 
 def _shape_of(sheet: Sheet, rows: list[Row]) -> _Shape:
-    if sheet.header and not (
-        sheet.header_is_comment and sheet.header.get("time", "  ")[1] == "time"
-    ):
+    unit_is_missing = "time" in sheet.header and sheet.header["time"][1] == "time"
+    if sheet.header and not (sheet.header_is_comment and unit_is_missing):
         sheet.require("event", "time", *("xyz" if "x" in sheet.header else ["antenna"]))
         (time, name), at = sheet.header["time"], sheet.position_of
         unit = name.rpartition("_")[2] if name not in _TIME_NAMES else None
         event, t0, sigma = sheet.header["event"][0], at("t0_ns"), at("sigma_ns")
-        return _Shape("table with a header", event, time, at("antenna"), unit, t0=t0, sigma=sigma)
+        return _Shape(_NAMED, event, time, at("antenna"), unit, t0=t0, sigma=sigma)
     # TREND's second column is the antenna and its fourth the event; GRAND's second is the event.
     wide = [row for row in rows if len(row[1]) >= 5]
     if len(wide) > len(rows) // 2 and _changes(wide, 1) > max(_changes(wide, 3), len(wide) // 2):
         twelve = len(wide[0][1]) >= 12
         unit, width = ("5ns", 12) if twelve else ("ns", 5)
-        return _Shape("TREND table", 3, 4, 1, unit, width, 0, _SECONDS)
+        return _Shape(_TREND, 3, 4, 1, unit, width, 0, _SECONDS)
     return _Shape(_GRAND, 1, 2, 0, "s", min(len(rows[0][1]), 4))
 
 
@@ -141,7 +140,7 @@ class Table:
             cause = "the time column has no unit; name it time_ns or time_s, or give --time-unit"
             raise sheet.fault(sheet.header_line, cause)
         unit = TimeUnit(given or str(stated))
-        if self._shape.width == 0 and stated and unit.ns != TimeUnit(stated).ns:
+        if self._shape.name == _NAMED and stated and unit.ns != TimeUnit(stated).ns:
             raise sheet.fault(
                 sheet.header_line, f"the header says {stated}, but --time-unit {given}"
             )
@@ -160,6 +159,7 @@ class Table:
         places = itertools.chain(first, places)
         keys, their_keys = [self._key(row) for row in start], [place.key for place in first]
         plain = not any(p.masked or p.offset_ns or p.sigma_ns > 0 for p in first)
+        # Only GRAND's keys may be row counters.
         in_step = self._shape.name == _GRAND and their_keys[: len(keys)] == keys and plain
         if in_step and (len(first) == len(keys) or len(set(their_keys)) < len(first)):
             self._aligned = places
@@ -191,10 +191,9 @@ class Table:
         for number, group in itertools.groupby(rows, lambda row: cell(row, at, "event id", whole)):
             hits = list(group)
             event = self._event(number, hits)
-            is_end_marker = self._shape.t0 == 0 and not (
-                number or event.t0_ns or any(event.time_ns)
-            )
-            if not (is_end_marker and self._shape.width and len(hits) == 1):
+            all_zeros = not (number or event.t0_ns or any(event.time_ns))
+            is_end_marker = self._shape.name == _TREND and len(hits) == 1 and all_zeros
+            if not is_end_marker:
                 yield event
 
     def _event(self, number: int, rows: list[Row]) -> TableEvent:
@@ -208,7 +207,8 @@ class Table:
         if shape.t0 is not None:
             bases = [cell(row, shape.t0, "reference time", shape.t0_unit.parse) for row in rows]
             starts = [w + round(r) if math.isfinite(r) else w for w, r in bases]
-            if not shape.width:  # TREND stamps each antenna's second, yet counts from one instant
+            # TREND stamps each antenna's own second, yet counts all times from one instant.
+            if shape.name != _TREND:
                 time_ns = [t + (s - starts[0]) for t, s in zip(time_ns, starts, strict=True)]
             t0_ns += starts[0]
             if abs(t0_ns) >= 2**63:

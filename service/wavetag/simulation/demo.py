@@ -2,7 +2,6 @@
 
 import contextlib
 import csv
-import math
 import os
 import subprocess
 import tempfile
@@ -15,12 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wavetag.analysis.samples import angular_error_deg
 from wavetag.daemon import peers
 from wavetag.daemon.processes import child, free_addresses, wait_until_ready
 from wavetag.daemon.sockets import Link, Sockets
 from wavetag.errors import RunError
 from wavetag.metrics.reading import Readings, read_metrics
-from wavetag.simulation.physics import toward
 from wavetag.wire.format import DECISIONS, HEARTBEAT, Message, unpack
 
 _SAME_EVENT_NS = 50_000
@@ -68,7 +67,7 @@ def _compare(tally: Tally, readings: Readings, truth: Path) -> Outcome:
     with truth.open(newline="") as stream:
         rows = list(csv.DictReader(stream))
     times = np.array([int(row["first_hit_ns"]) for row in rows], np.int64)
-    accepted, errors_deg = Counter[str](), []
+    accepted, angles = Counter[str](), []
     for tag in tally.accepted:
         apart = np.abs(times - tag["first_hit_ns"])
         row = (
@@ -76,9 +75,10 @@ def _compare(tally: Tally, readings: Readings, truth: Path) -> Outcome:
         )
         accepted[row["kind"]] += 1
         if row["kind"] == "shower":
-            true = toward(float(row["zenith_deg"]), float(row["azimuth_deg"]))
-            cosine = float(true @ toward(tag["zenith_deg"], tag["azimuth_deg"]))
-            errors_deg.append(math.degrees(math.acos(min(cosine, 1.0))))
+            true = float(row["zenith_deg"]), float(row["azimuth_deg"])
+            angles.append((tag["zenith_deg"], tag["azimuth_deg"], *true))
+    table = np.reshape(angles, (-1, 4))
+    errors_deg = angular_error_deg(table[:, 0], table[:, 1], table[:, 2:]).tolist()
     return Outcome(tally, readings, Counter(row["kind"] for row in rows), accepted, errors_deg)
 
 
