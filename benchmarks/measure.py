@@ -6,7 +6,7 @@ import statistics
 import time
 from typing import NamedTuple
 
-from wavetag.daemon.processes import pin
+from wavetag.processes import pin
 
 
 class Figure(NamedTuple):

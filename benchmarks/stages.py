@@ -6,33 +6,41 @@ import zmq
 from benchmarks.compute import packets
 from benchmarks.measure import Figure, interleaved, one_core
 from wavetag.bench.load import Stream
-from wavetag.daemon.sockets import Link, Sockets
+from wavetag.net.sockets import Link, Sockets
 from wavetag.trigger.accounting import count_packet, count_processing
 from wavetag.trigger.pipeline import Pipeline
 from wavetag.trigger.stages import account, build_event, complete_hits, decide, encode, select
-from wavetag.trigger.stopwatch import read_ns
 from wavetag.wire.packet import decode_event
-from wavetag_kernels.compiler import entry
-from wavetag_kernels.fit import fit_plane
+from wavetag_kernels.native.compiler import entry
+from wavetag_kernels.native.stopwatch import read_ns
+from wavetag_kernels.plane.fit import fit_plane
 
 _STAGES = ("decode", "fit", "select", "encode", "metrics")
 
 
 def _timed(payload, state, laps):
-    desk, counters = state.desk[0], state.counters[0]
+    settings, counters = state.settings[0], state.counters[0]
     t0 = read_ns()
-    fault = decode_event(payload, desk.packet, state.hits)
+    fault = decode_event(payload, state.scratch[0].packet, state.hits)
     complete_hits(state)
-    event = build_event(state, desk.packet.count)
+    event = build_event(state, state.scratch[0].packet.count)
     t1 = read_ns()
-    plain = fit_plane(state.table, event.size, desk.options)
+    plain = fit_plane(state.table, event.size, settings.options)
     t2 = read_ns()
     fit, dropped, reasons = select(state, event, plain)
-    verdict = decide(state, event, fit, reasons, desk.packet.number[0], False)
+    verdict = decide(state, event, fit, reasons, state.scratch[0].packet.number[0], False)
     t3 = read_ns()
     encode(state, fit, dropped, verdict)
     t4 = read_ns()
-    count_packet(counters, desk, state.senders, 0, fault, t0)
+    count_packet(
+        counters,
+        state.scratch[0].packet,
+        settings.unix_minus_monotonic_ns,
+        state.senders,
+        0,
+        fault,
+        t0,
+    )
     account(state, event, fit, dropped, verdict)
     count_processing(counters, t4 - t0)
     t5 = read_ns()

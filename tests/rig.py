@@ -15,8 +15,8 @@ import pytest
 import zmq
 
 from reference import EPOCH_NS, plane_times
-from wavetag.daemon.processes import fetch
 from wavetag.metrics.reading import read_metrics
+from wavetag.net.http import fetch
 from wavetag.site.layout import hexagonal_array
 
 ROOT = Path(__file__).resolve().parents[1]

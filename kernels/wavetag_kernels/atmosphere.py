@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wavetag_kernels.lanes import Floats
+from wavetag_kernels.aliases import Floats
 
 EARTH_RADIUS_M = 6_371_000.0
 _SEA_LEVEL_REFRACTIVITY = 325e-6  # the ZHAireS atmosphere

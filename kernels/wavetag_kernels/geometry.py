@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from wavetag_kernels.compiler import inline
-from wavetag_kernels.lanes import Real, where
+from wavetag_kernels.native.compiler import inline
+from wavetag_kernels.native.lanes import Real, where
 
 C_M_PER_NS = 0.299792458
 DEG_PER_RAD = 180.0 / math.pi

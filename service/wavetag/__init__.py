@@ -4,9 +4,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from wavetag.files.config import load_config
     from wavetag.library.fitting import reconstruct, reconstruct_batch
     from wavetag.library.results import Fit, Fits
-    from wavetag.site.config import load_config
     from wavetag_kernels.atmosphere import mean_refractive_index
 
 __all__ = [
@@ -22,7 +22,7 @@ __all__ = [
 _HOMES = {
     "Fit": "wavetag.library.results",
     "Fits": "wavetag.library.results",
-    "load_config": "wavetag.site.config",
+    "load_config": "wavetag.files.config",
     "mean_refractive_index": "wavetag_kernels.atmosphere",
     "reconstruct": "wavetag.library.fitting",
     "reconstruct_batch": "wavetag.library.fitting",

@@ -10,11 +10,11 @@ import public_data
 from reference import angle_deg, apart_deg, array, plane_times, propagation
 from rig import ROOT, run
 from wavetag import load_config, reconstruct
-from wavetag.analysis import require_extra
 from wavetag.analysis.calibration import calibrate
 from wavetag.analysis.minimiser import minimise_pairs
 from wavetag.analysis.samples import Sample
 from wavetag.errors import InputError, RunError
+from wavetag.extras import require_extra
 from wavetag.site.settings import Config
 
 

@@ -13,9 +13,9 @@ import pytest
 import zmq
 
 from rig import ROOT, address, endpoint, next_message, run, shower, until, wait_for_subscription
-from wavetag.daemon.peers import GapCounter
-from wavetag.daemon.processes import fetch
 from wavetag.metrics.reading import read_metrics
+from wavetag.net.http import fetch
+from wavetag.net.peers import GapCounter
 from wavetag.wire.endpoints import split_address
 
 FLOOD = """

@@ -7,7 +7,7 @@ import urllib.parse
 import yaml
 
 from rig import ROOT, address, tool, until
-from wavetag.daemon.processes import fetch
+from wavetag.net.http import fetch
 
 RULES = ROOT / "config/prometheus/alerts.yml"
 ALERTS = {rule["alert"]: rule for rule in yaml.safe_load(RULES.read_text())["groups"][0]["rules"]}

@@ -7,7 +7,7 @@ import pytest
 from selenium import webdriver
 
 from rig import address, at, shower, tool, until
-from wavetag.daemon.processes import fetch
+from wavetag.net.http import fetch
 
 NAME = "<img src=x onerror=alert(1)>"
 

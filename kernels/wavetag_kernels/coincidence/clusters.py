@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wavetag_kernels.coincidence.ordering import EARLIEST_NS, Records
-from wavetag_kernels.compiler import inline, kernel
-from wavetag_kernels.lanes import Floats, Integers
+from wavetag_kernels.aliases import Floats, Integers, Records
+from wavetag_kernels.coincidence.ordering import EARLIEST_NS
+from wavetag_kernels.native.compiler import inline, kernel
 
 MAX_NEIGHBOURS = 96
 _DEFAULT_LINK_M = 3000.0  # real footprints have gaps of up to 2.7 km, from dead antennas

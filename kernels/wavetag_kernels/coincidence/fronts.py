@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wavetag_kernels.compiler import inline, kernel, variable
-from wavetag_kernels.fit import fit_plane, propagation
+from wavetag_kernels.aliases import Floats, Integers, Record
 from wavetag_kernels.geometry import Vector, add_scaled, cross, dot, scaled
-from wavetag_kernels.hits import TIME, copy_row, new_table, position
-from wavetag_kernels.lanes import Floats, Integers, Record
-from wavetag_kernels.outliers import is_nearby
+from wavetag_kernels.native.compiler import inline, kernel, variable
+from wavetag_kernels.plane.fit import fit_plane, propagation
+from wavetag_kernels.plane.table import TIME, copy_row, new_table, position
+from wavetag_kernels.selection.outliers import is_nearby
 
 FREE, _TRIAL = 0, -1  # labels; events count from 1
 _ANCHORS = 62  # the hits that seed planes: as many as fit the bits of an integer

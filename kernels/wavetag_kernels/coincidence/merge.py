@@ -9,15 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wavetag_kernels.coincidence.ordering import (
-    EARLIEST_NS,
-    LATEST_NS,
-    STREAM_HIT,
-    Records,
-    sort_hits,
-)
-from wavetag_kernels.compiler import inline, kernel
-from wavetag_kernels.lanes import Integers, Record
+from wavetag_kernels.aliases import Integers, Record, Records
+from wavetag_kernels.coincidence.ordering import EARLIEST_NS, LATEST_NS, STREAM_HIT, sort_hits
+from wavetag_kernels.native.compiler import inline, kernel
 
 _MAX_QUORUM = 16
 

@@ -1,14 +1,9 @@
 """A hit in the stream, and the sort that puts hits in time order."""
 
-from typing import Any, TypeAlias
-
 import numpy as np
-from numpy.typing import NDArray
 
-from wavetag_kernels.compiler import inline, kernel
-from wavetag_kernels.lanes import Record
-
-Records: TypeAlias = NDArray[Any]
+from wavetag_kernels.aliases import Record, Records
+from wavetag_kernels.native.compiler import inline, kernel
 
 STREAM_HIT = np.dtype(
     [

@@ -1,13 +1,1 @@
-"""Offline studies: reconstruction of files, calibration and validation."""
-
-import importlib.util
-
-from wavetag.errors import RunError
-
-
-def require_extra(purpose: str, *modules: str) -> None:
-    if missing := [name for name in modules if importlib.util.find_spec(name) is None]:
-        raise RunError(
-            f"{purpose} needs {', '.join(missing)}, from the analysis extra. "
-            'In a clone of wavetag, run: pip install ".[analysis]"'
-        )
+"""Studies of a site: calibration, validation and plots."""

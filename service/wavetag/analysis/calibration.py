@@ -10,11 +10,11 @@ from scipy.optimize import minimize
 
 from wavetag.analysis.samples import Sample, coverage, pulls, zenith_groups
 from wavetag.errors import InputError
+from wavetag.files.config import read_settings
 from wavetag.files.layouts import Notes
-from wavetag.site.config import read_settings
 from wavetag.site.settings import Config, FitSettings
-from wavetag_kernels.fit import Flag
-from wavetag_kernels.lanes import Floats
+from wavetag_kernels.aliases import Floats
+from wavetag_kernels.plane.fit import Flag
 
 # With 50, a coverage of 68% is known to ±7 points. With fewer, a result would say nothing.
 MIN_SHOWERS = 50

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from wavetag.simulation.physics import angles_deg
+from wavetag_kernels.aliases import Floats
 from wavetag_kernels.geometry import C_M_PER_NS
-from wavetag_kernels.lanes import Floats
 
 
 def minimise_pairs(

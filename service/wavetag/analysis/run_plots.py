@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from wavetag.analysis.figures import BLUE, GREY, ORANGE, check_format, label, new_figure
-from wavetag.analysis.offline import Footprint
+from wavetag.offline.run import Footprint
 from wavetag.site.layout import Layout
 from wavetag.wire.format import Message
 

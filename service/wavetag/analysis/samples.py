@@ -16,7 +16,7 @@ from wavetag.library.fitting import reconstruct_batch
 from wavetag.library.results import Fits
 from wavetag.simulation import physics
 from wavetag.site.settings import Config, FitSettings
-from wavetag_kernels.lanes import Floats, Integers
+from wavetag_kernels.aliases import Floats, Integers
 
 LEVELS = (0.68, 0.95, 0.995)
 PAPER_ZENITHS_DEG = (74.76, 81.26, 84.95, 87.08)

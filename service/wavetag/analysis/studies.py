@@ -18,9 +18,9 @@ from wavetag.analysis.samples import (
 from wavetag.library.results import Fits
 from wavetag.simulation import physics
 from wavetag.site.settings import FitSettings
+from wavetag_kernels.aliases import Floats
 from wavetag_kernels.atmosphere import mean_refractive_index
 from wavetag_kernels.geometry import C_M_PER_NS
-from wavetag_kernels.lanes import Floats
 
 REALISATIONS = 10_000
 _PAPER_EVENT_ZENITH_DEG = 81.26

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from wavetag.analysis.figures import COLOURS, GREY, MARKERS, ORANGE, label, new_figure
 from wavetag.analysis.samples import LEVELS, contour, wrapped_deg
 from wavetag.analysis.studies import Accuracy, Binned, Scatter
-from wavetag_kernels.lanes import Floats
+from wavetag_kernels.aliases import Floats
 
 _ZENITH = "true zenith (°)"
 

@@ -7,10 +7,10 @@ from multiprocessing.connection import Connection
 
 import zmq
 
-from wavetag.daemon.peers import open_sender, wait_for_subscribers
-from wavetag.daemon.processes import end_with_parent, sharpen_timers
-from wavetag.daemon.sockets import Link, Sockets
 from wavetag.errors import InputError, RunError
+from wavetag.net.peers import open_sender, wait_for_subscribers
+from wavetag.net.sockets import Link, Sockets
+from wavetag.processes import end_with_parent, sharpen_timers
 
 _SUBSCRIBE_S = 30.0
 

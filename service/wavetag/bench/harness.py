@@ -18,11 +18,12 @@ import zmq
 from wavetag.bench.generator import run_generator
 from wavetag.bench.load import Pattern, Workload, key_of, schedule_ns
 from wavetag.bench.results import Samples
-from wavetag.daemon.processes import child, free_addresses, pin, wait_until_ready
-from wavetag.daemon.sockets import Link, Options, Sockets
 from wavetag.errors import RunError
+from wavetag.net.http import free_addresses, wait_until_ready
+from wavetag.net.sockets import Link, Options, Sockets
+from wavetag.processes import child, pin
 from wavetag.wire.format import TAG_PREFIX, TOPICS, unpack
-from wavetag_kernels.lanes import Integers
+from wavetag_kernels.aliases import Integers
 
 SERVICE, RELAY = 0, 1
 _BLOCK_S, _MIN_BLOCK = 0.5, 20

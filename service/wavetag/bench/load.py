@@ -11,7 +11,7 @@ import numpy as np
 from wavetag.simulation.events import SimulatedEvent, Simulator
 from wavetag.site.layout import Layout
 from wavetag.wire.format import Message, pack
-from wavetag_kernels.lanes import Integers
+from wavetag_kernels.aliases import Integers
 
 _POOL = 2000
 _SPACING_NS = 100_000  # at least, between events on the DAQ's clock

@@ -8,7 +8,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from wavetag.analysis.figures import BLUE, GREY, ORANGE, label
 from wavetag.bench.results import Samples
-from wavetag_kernels.lanes import Floats
+from wavetag_kernels.aliases import Floats
 
 _TICKS: Mapping[float, str] = {1: "0", 2: "50", 10: "90", 100: "99", 1e3: "99.9", 1e4: "99.99"}
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from wavetag_kernels.lanes import Floats
+from wavetag_kernels.aliases import Floats
 
 PERCENTILES = {"p50": 50.0, "p99": 99.0, "p99.9": 99.9, "max": 100.0}
 

@@ -5,8 +5,8 @@ from rich.console import Console
 from rich.live import Live
 
 from wavetag.cli.output import cut_flow_table, new_table
+from wavetag.demo import DemoPlan, Outcome, Tally, run_demo
 from wavetag.metrics.reading import cut_flow, quantile
-from wavetag.simulation.demo import DemoPlan, Outcome, Tally, run_demo
 
 _RECENT = 2000
 

@@ -8,11 +8,11 @@ from typing import Annotated, Any, Literal
 from rich.console import Console
 from typer import Exit, Option
 
-from wavetag.analysis import require_extra
 from wavetag.bench.results import PERCENTILES, compare, failures
 from wavetag.cli import options as opt
 from wavetag.cli.output import new_table
 from wavetag.errors import InputError
+from wavetag.extras import require_extra
 from wavetag.wire.format import to_json
 
 _COUNTS = ("sent", "lost", "reordered", "duplicated", "errors")
@@ -100,8 +100,8 @@ def bench(
     and --output uses a running one, whose --config and --layout it should be given."""
     from wavetag.bench import harness
     from wavetag.bench.load import Pattern, Stream, Workload
+    from wavetag.files.config import load_config
     from wavetag.files.layouts import read_layout
-    from wavetag.site.config import load_config
 
     limit_us, cores = _microseconds(max_p99) if max_p99 else None, _cores(cpus)
     if (input is None) != (output is None):

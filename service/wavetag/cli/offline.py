@@ -8,10 +8,10 @@ from rich.console import Console
 from rich.progress import Progress
 from typer import Argument, Option
 
-from wavetag.analysis import require_extra
 from wavetag.cli import options as opt
 from wavetag.cli.output import Format, cut_flow_table, new_table, tag_printer
 from wavetag.errors import InputError
+from wavetag.extras import require_extra
 from wavetag.wire.format import unpack
 
 _TRUTH_HELP = "Each event's id, true zenith and true azimuth, in degrees."
@@ -33,9 +33,9 @@ def reconstruct(
     ] = None,
 ) -> None:
     """Tag the events of a table or a recording, as the service would."""
-    from wavetag.analysis.offline import OfflineRun
+    from wavetag.files.config import load_config
     from wavetag.files.source import open_source
-    from wavetag.site.config import load_config
+    from wavetag.offline.run import OfflineRun
 
     if plot:
         require_extra("--plot", "matplotlib")
@@ -88,7 +88,7 @@ def calibrate(
     require_extra("calibrate", "scipy")
     from wavetag.analysis import calibration
     from wavetag.analysis.samples import read_sample
-    from wavetag.site.config import load_config
+    from wavetag.files.config import load_config
 
     opt.check_target(out, table, truth, layout)
     settings = load_config(config, layout=layout, frame=frame)
@@ -123,7 +123,7 @@ def validate(
     require_extra("validate", "scipy", "matplotlib", "jinja2")
     from wavetag.analysis.report import write_report
     from wavetag.analysis.samples import read_sample, simulate_sample
-    from wavetag.site.config import load_config
+    from wavetag.files.config import load_config
 
     if (table is None) != (truth is None):
         raise InputError("give both a TABLE and --truth, or neither for the built-in simulation")

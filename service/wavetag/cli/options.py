@@ -6,9 +6,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from wavetag.daemon.security import load_keys
-from wavetag.daemon.sockets import Link
 from wavetag.errors import InputError
+from wavetag.net.keys import load_keys
+from wavetag.net.sockets import Link
 
 TablePath = Annotated[
     Path, Argument(metavar="TABLE", help="An event table or a recording; - for standard input.")

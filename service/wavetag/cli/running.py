@@ -32,7 +32,7 @@ def serve(
 ) -> None:
     """Run the trigger: packets in, tags out. SIGHUP reloads the cuts and the layout."""
     from wavetag.daemon import logs, serve
-    from wavetag.site.config import load_config
+    from wavetag.files.config import load_config
 
     places = {
         "layout": layout,
@@ -55,8 +55,8 @@ def check(
 ) -> None:
     """Check a configuration and its layout as `serve` would, and print their digest."""
     from wavetag.daemon.serve import links_of
+    from wavetag.files.config import load_config
     from wavetag.files.layouts import read_layout
-    from wavetag.site.config import load_config
     from wavetag.trigger.hit_pipeline import HitPipeline
     from wavetag.trigger.pipeline import Pipeline
     from wavetag.trigger.state import digest_of
@@ -73,7 +73,7 @@ def check(
 
 def keygen(name: Annotated[Path, Argument(help="The files' path, without an ending.")]) -> None:
     """Make a CURVE key pair: NAME.key to hand out, and NAME.key_secret to keep."""
-    from wavetag.daemon.security import make_keys
+    from wavetag.net.keys import make_keys
 
     public, secret = make_keys(name)
     print(f"public key: {public}\nsecret key: {secret}")
@@ -91,7 +91,7 @@ def demo(
 ) -> None:
     """Run a simulator, the service and a consumer, and sum up."""
     from wavetag.cli.demo_view import show_demo
-    from wavetag.simulation.demo import DemoPlan
+    from wavetag.demo import DemoPlan
 
     show_demo(DemoPlan(duration, rate, hits, monitor, metrics, seed))
 

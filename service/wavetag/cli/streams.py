@@ -11,9 +11,10 @@ from typer import Argument, Option
 
 from wavetag.cli import options as opt
 from wavetag.cli.output import Format, tag_printer
-from wavetag.daemon import peers
-from wavetag.daemon.sockets import Sockets
 from wavetag.errors import InputError
+from wavetag.net import peers
+from wavetag.net.sockets import Sockets
+from wavetag.processes import until_interrupted
 from wavetag.wire.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT
 from wavetag.wire.format import DECISIONS, HEARTBEAT, TAG_PREFIX, TOPICS, unpack
 
@@ -46,10 +47,10 @@ def simulate(
     peer_key: opt.PeerKeys = None,
 ) -> None:
     """Stand in for the DAQ: showers among ground transmitters and an aircraft."""
+    from wavetag.files.config import load_config
     from wavetag.files.layouts import read_layout
     from wavetag.simulation import feeds
     from wavetag.simulation.events import EPOCH_NS, Simulator
-    from wavetag.site.config import load_config
 
     if table and not (count or duration):
         raise InputError("--table needs --count or --duration")
@@ -58,7 +59,7 @@ def simulate(
     simulator = Simulator(antennas, seed, showers, curved, sigma_ns)
     with contextlib.ExitStack() as stack:
         if not table:
-            interrupted = stack.enter_context(peers.until_interrupted())
+            interrupted = stack.enter_context(until_interrupted())
             link = opt.link(output, bind, key, peer_key)
             sender = peers.open_sender(stack.enter_context(Sockets()), link, lossless=False)
             opt.note(f"waiting for a subscriber on {output}")
@@ -105,9 +106,9 @@ def replay(
     peer_key: opt.PeerKeys = None,
 ) -> None:
     """Send a table or a recording as packets, once the service has subscribed."""
+    from wavetag.files.config import load_config
     from wavetag.files.source import Recording, open_source
     from wavetag.simulation import feeds
-    from wavetag.site.config import load_config
 
     settings, link = (
         load_config(config, layout=layout, frame=frame),
@@ -122,7 +123,7 @@ def replay(
             schedule = feeds.tabled_hits(source.content, rate_hz, noise_hz, seed)
         else:
             schedule = feeds.tabled(source.content, rate_hz, ids_only, settings.fit.sigma_ns)
-        with Sockets() as sockets, peers.until_interrupted() as interrupted:
+        with Sockets() as sockets, until_interrupted() as interrupted:
             sender = peers.open_sender(sockets, link, lossless=True)
             opt.note(f"waiting for a subscriber on {output}")
             peers.wait_for_subscribers(sender, subscribers, wait, interrupted)
@@ -155,7 +156,7 @@ def listen(
     keys = [[k] for k in peer_key] if peer_key and one_each else [peer_key or []] * len(endpoints)
     links = [opt.link(e, bind, key, k) for e, k in zip(endpoints, keys, strict=True)]
     show, gaps, shown = tag_printer(format, len(links) > 1 or bind), peers.GapCounter(), 0
-    with Sockets() as sockets, peers.until_interrupted() as interrupted:
+    with Sockets() as sockets, until_interrupted() as interrupted:
         poller, heard = peers.open_reader(sockets, links, [topic.encode(), HEARTBEAT]), set()
         for frames in peers.receive(poller, interrupted, duration):
             if frames is None:
@@ -184,7 +185,7 @@ def record(
     peer_key: opt.PeerKeys = None,
 ) -> None:
     """Save a live stream of event or hit packets, for `replay` and `reconstruct`."""
-    from wavetag.daemon.recorder import record_stream
+    from wavetag.recorder import record_stream
 
     link = opt.link(input, bind, key, peer_key)
     saved, lost = record_stream(link, topic, file, count, duration, opt.note)

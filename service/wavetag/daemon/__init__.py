@@ -1,1 +1,1 @@
-"""Sockets, signals and processes: the running service and its peers."""
+"""The running service: its start, its loop, its log and its reloads."""

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterable
 
 import zmq
 
-from wavetag.daemon.inlet import Inlet
-from wavetag.daemon.sockets import Socket
+from wavetag.net.inlet import Inlet
+from wavetag.net.sockets import Socket
 from wavetag.trigger.hit_pipeline import POLL_NS, HitPipeline
 from wavetag.trigger.pipeline import Frames, Pipeline
-from wavetag.trigger.stopwatch import monotonic_ns
 from wavetag.wire.format import DECISIONS, HEARTBEAT, pack
+from wavetag_kernels.native.stopwatch import monotonic_ns
 
 log = logging.getLogger("wavetag")
 

@@ -9,24 +9,24 @@ from collections.abc import Callable
 import zmq
 
 import wavetag
-from wavetag.daemon.inlet import Inlet
 from wavetag.daemon.loop import IDLE_MS, Loop
-from wavetag.daemon.processes import pin
-from wavetag.daemon.security import load_keys
-from wavetag.daemon.sockets import Link, Sockets
 from wavetag.daemon.warmup import warm_up
 from wavetag.errors import InputError
+from wavetag.files.config import unknown_variables
 from wavetag.files.layouts import read_layout
 from wavetag.metrics.collector import Description
 from wavetag.metrics.supervisor import Exporter
-from wavetag.site.config import unknown_variables
+from wavetag.net.inlet import Inlet
+from wavetag.net.keys import load_keys
+from wavetag.net.sockets import Link, Sockets
+from wavetag.processes import pin
+from wavetag.site.cuts import Reason
 from wavetag.site.layout import Layout
 from wavetag.site.settings import Config
-from wavetag.trigger.cuts import Reason
 from wavetag.trigger.hit_pipeline import HitPipeline
 from wavetag.trigger.pipeline import Frames, Pipeline, Trigger
-from wavetag.trigger.stopwatch import monotonic_ns
-from wavetag_kernels.fit import Flag
+from wavetag_kernels.native.stopwatch import monotonic_ns
+from wavetag_kernels.plane.fit import Flag
 
 log = logging.getLogger("wavetag")
 

@@ -7,13 +7,13 @@ import logging
 import subprocess
 import sys
 
-from wavetag.daemon.processes import child
+from wavetag.processes import child
 from wavetag.site.layout import hexagonal_array
 from wavetag.site.settings import Config, Hits
 from wavetag.trigger.hit_pipeline import HitPipeline
 from wavetag.trigger.pipeline import Pipeline
 from wavetag.wire.format import pack
-from wavetag_kernels.cache import DigestCache, cache_root, is_writable
+from wavetag_kernels.native.cache import DigestCache, cache_root, is_writable
 
 log = logging.getLogger("wavetag")
 

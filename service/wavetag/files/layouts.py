@@ -11,7 +11,7 @@ from wavetag.errors import InputError
 from wavetag.files.rows import CellError, Row, Sheet, finite, whole
 from wavetag.files.text import read_lines
 from wavetag.site.layout import Layout, hexagonal_array
-from wavetag_kernels.hits import MAX_POSITION_M, MAX_SIGMA_NS, MIN_SIGMA_NS
+from wavetag_kernels.plane.table import MAX_POSITION_M, MAX_SIGMA_NS, MIN_SIGMA_NS
 
 Notes: TypeAlias = Callable[[str], None]  # takes a sentence on what was assumed
 Position: TypeAlias = tuple[float, float, float]

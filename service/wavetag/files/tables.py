@@ -16,7 +16,7 @@ from wavetag.files.rows import Row, Sheet, whole
 from wavetag.files.times import UNITS_NS, TimeUnit, doubt_about
 from wavetag.site.layout import Layout
 from wavetag.wire.format import Message
-from wavetag_kernels.lanes import Floats
+from wavetag_kernels.aliases import Floats
 
 EVENT_NAMES = ("event", "event_id", "eventid", "evt", "evt_id", "event_number", "coinc_id")
 _TIME_NAMES = ("time", "t", "peak_time", "hit_time")

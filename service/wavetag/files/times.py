@@ -10,8 +10,8 @@ import numpy as np
 
 from wavetag.errors import InputError
 from wavetag.files.rows import CellError
+from wavetag_kernels.aliases import Floats
 from wavetag_kernels.geometry import C_M_PER_NS
-from wavetag_kernels.lanes import Floats
 
 UNITS_NS = {"s": Decimal(10**9), "ms": Decimal(10**6), "us": Decimal(1000), "ns": Decimal(1)}
 UNITS_NS["ps"] = Decimal("0.001")

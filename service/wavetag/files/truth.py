@@ -9,7 +9,7 @@ from wavetag.errors import InputError
 from wavetag.files.rows import Sheet, finite, whole
 from wavetag.files.tables import EVENT_NAMES
 from wavetag.files.text import read_lines
-from wavetag_kernels.lanes import Floats
+from wavetag_kernels.aliases import Floats
 
 _ANGLES = {"zenith": ("zenith", "theta"), "azimuth": ("azimuth", "phi")}
 _COLUMNS = dict.fromkeys(EVENT_NAMES, "event") | {

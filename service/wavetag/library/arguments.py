@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from wavetag_kernels.fit import MAX_MODEL_BINS, new_options
-from wavetag_kernels.hits import MAX_SIGMA_NS, MIN_SIGMA_NS
-from wavetag_kernels.lanes import Floats, Integers
+from wavetag_kernels.aliases import Floats, Integers
+from wavetag_kernels.plane.fit import MAX_MODEL_BINS, check_model_bins, new_options
+from wavetag_kernels.plane.table import MAX_SIGMA_NS, MIN_SIGMA_NS
 
 ModelBins = tuple[tuple[float, float, float], ...]
 
@@ -103,12 +103,9 @@ def model_bins(sigma_model: ArrayLike) -> ModelBins:
             f"sigma_model must be at most {MAX_MODEL_BINS} rows of (from zenith, to zenith, ns), "
             f"not shape {bins.shape}"
         )
-    low, high, sigma = bins[np.argsort(bins[:, 0])].T
-    if not ((low < high).all() and (high[:-1] <= low[1:]).all()):
-        raise ValueError("each sigma_model bin must run from low to high, and none may overlap")
-    if not ((sigma >= 0) & (sigma <= MAX_SIGMA_NS)).all():
-        raise ValueError("each sigma_model error must be finite and not negative")
-    return tuple((a, b, c) for a, b, c in bins.tolist())
+    rows = tuple((a, b, c) for a, b, c in bins.tolist())
+    check_model_bins(rows)
+    return rows
 
 
 @functools.lru_cache(maxsize=64)

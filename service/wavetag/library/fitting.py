@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike, NDArray
 from wavetag.library import arguments
 from wavetag.library.results import Fit, Fits
 from wavetag.library.transforms import Whitener, covariance_matrix, to_vacuum
-from wavetag_kernels import arrays
-from wavetag_kernels.compiler import entry
-from wavetag_kernels.hits import COLUMNS, MAX_POSITION_M, new_table
-from wavetag_kernels.lanes import WIDTH, Floats, empty_lanes
+from wavetag_kernels.aliases import Floats
+from wavetag_kernels.native.compiler import entry
+from wavetag_kernels.native.lanes import WIDTH, empty_lanes
+from wavetag_kernels.plane import arrays
+from wavetag_kernels.plane.table import COLUMNS, MAX_POSITION_M, new_table
 
 _ARRAY, _FLOAT64, _new_tuple = np.ndarray, np.dtype(np.float64), tuple.__new__
 _SCRATCH_ROWS = 20_000

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from wavetag_kernels.fit import Flag, PlaneFit, Status
+from wavetag_kernels.aliases import Floats
 from wavetag_kernels.geometry import DEG_PER_RAD
-from wavetag_kernels.lanes import Floats
+from wavetag_kernels.plane.fit import Flag, PlaneFit, Status
 
 _STATUS_NAMES = np.array([status.name for status in Status])
 

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wavetag.library.arguments import floats, spread
+from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.geometry import C_M_PER_NS
-from wavetag_kernels.lanes import Floats, Integers
 
 
 def to_vacuum(

@@ -14,10 +14,10 @@ import threading
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
-from wavetag.daemon.web import Reply, server_on
 from wavetag.metrics.collector import Description, TriggerCollector, seconds_since
 from wavetag.metrics.counters import Counters
 from wavetag.metrics.priority import serve_in_spare_time
+from wavetag.net.http import Reply, server_on
 
 _TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
 

@@ -7,7 +7,7 @@ its loop is running.
 import os
 import sys
 
-from wavetag.daemon.processes import fetch
+from wavetag.net.http import fetch
 from wavetag.wire.endpoints import DEFAULT_METRICS, split_address
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from wavetag.daemon.processes import fetch
+from wavetag.net.http import fetch
 
 # By name without "wavetag_", then by the value of the first label, or "" if there is none.
 Readings: TypeAlias = dict[str, dict[str, float]]

@@ -8,9 +8,9 @@ import subprocess
 import sys
 import tempfile
 
-from wavetag.daemon.web import listen
 from wavetag.metrics.collector import Description
 from wavetag.metrics.counters import SIZE, Counters
+from wavetag.net.http import listen
 
 
 class Exporter(contextlib.ExitStack):

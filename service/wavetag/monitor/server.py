@@ -6,12 +6,13 @@ import time
 from collections.abc import Callable
 from importlib import resources
 
-from wavetag.daemon import peers
-from wavetag.daemon.sockets import Link, Sockets
-from wavetag.daemon.web import Reply, listen, server_on
 from wavetag.errors import InputError
 from wavetag.metrics.reading import read_metrics
 from wavetag.monitor.view import View
+from wavetag.net import peers
+from wavetag.net.http import Reply, listen, server_on
+from wavetag.net.sockets import Link, Sockets
+from wavetag.processes import until_interrupted
 from wavetag.wire.endpoints import check_address
 from wavetag.wire.format import to_json, unpack
 
@@ -53,7 +54,7 @@ def run_monitor(
     with (
         listen(address) as listener,
         Sockets() as sockets,
-        peers.until_interrupted() as interrupted,
+        until_interrupted() as interrupted,
     ):
         server = server_on(listener, {**routes, "/state.json": state})
         for job in (server.serve_forever, scrape):

@@ -5,8 +5,8 @@ import statistics
 from collections import Counter, deque
 from typing import Any
 
-from wavetag.daemon.peers import GapCounter
 from wavetag.metrics.reading import Readings, cut_flow, quantile
+from wavetag.net.peers import GapCounter
 from wavetag.wire.format import DECISIONS, HEARTBEAT, Message
 
 STALE_AFTER_S = 3.0

@@ -10,7 +10,7 @@ from wavetag.errors import InputError
 from wavetag.simulation import physics
 from wavetag.site.layout import Layout
 from wavetag.wire.format import Message
-from wavetag_kernels.lanes import Floats, Integers
+from wavetag_kernels.aliases import Floats, Integers
 
 EPOCH_NS = 1_800_000_000 * 10**9
 SHOWER, GROUND, AIRCRAFT = "shower", "ground", "aircraft"

@@ -14,7 +14,7 @@ from wavetag.simulation.events import EPOCH_NS, SimulatedEvent
 from wavetag.simulation.hits import Timed, hit_packets
 from wavetag.site.layout import Layout
 from wavetag.wire.format import NO_CLOCK_NS
-from wavetag_kernels.lanes import Integers
+from wavetag_kernels.aliases import Integers
 
 TRUTH_COLUMNS = ("event", "zenith_deg", "azimuth_deg", "kind", "first_hit_ns")
 

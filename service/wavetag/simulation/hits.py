@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from wavetag.wire.format import MAX_HITS, Message
-from wavetag_kernels.lanes import Integers
+from wavetag_kernels.aliases import Integers
 
 Timed: TypeAlias = tuple[int, Message]  # when to send a packet, in ns from the start
 BATCH_NS = 50_000_000

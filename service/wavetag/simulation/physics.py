@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.atmosphere import EARTH_RADIUS_M, mean_refractive_index
 from wavetag_kernels.geometry import C_M_PER_NS
-from wavetag_kernels.lanes import Floats, Integers
 
 MIN_ANTENNAS = 5
 _SEA_LEVEL_DENSITY = 0.1225  # g/cm² for each metre

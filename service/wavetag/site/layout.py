@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from wavetag_kernels.lanes import Floats, Integers
+from wavetag_kernels.aliases import Floats, Integers
 
 
 @dataclass(frozen=True)

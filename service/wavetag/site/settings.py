@@ -1,4 +1,4 @@
-"""Every setting, with its type, its limits and its default. The cuts' are in `trigger.cuts`."""
+"""Every setting, with its type, its limits and its default. The cuts' are in `cuts`."""
 
 import re
 from pathlib import Path
@@ -6,9 +6,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from wavetag.library.arguments import model_bins
+from wavetag.site.cuts import Cuts
 from wavetag.site.section import Section
-from wavetag.trigger.cuts import Cuts
 from wavetag.wire.endpoints import (
     DEFAULT_INPUT,
     DEFAULT_METRICS,
@@ -16,7 +15,7 @@ from wavetag.wire.endpoints import (
     check_address,
     check_endpoint,
 )
-from wavetag_kernels.fit import MAX_MODEL_BINS
+from wavetag_kernels.plane.fit import MAX_MODEL_BINS, check_model_bins
 
 MAX_DROPPED = 16
 
@@ -85,7 +84,7 @@ class FitSettings(Section):
 
     @model_validator(mode="after")
     def _bins_are_apart(self) -> Self:
-        model_bins(self.arguments()["sigma_model"])
+        check_model_bins(self.arguments()["sigma_model"])
         return self
 
     def arguments(self) -> dict[str, Any]:

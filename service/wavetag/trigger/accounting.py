@@ -3,14 +3,14 @@
 import math
 
 from wavetag.metrics.counters import BUCKETS_NS, MAX_NAMES
-from wavetag.wire.packet import Key, Records
-from wavetag_kernels.compiler import inline, kernel
-from wavetag_kernels.fit import PlaneFit, propagation
+from wavetag.wire.packet import Key
+from wavetag_kernels.aliases import Floats, Integers, Record, Records
 from wavetag_kernels.geometry import tangent_frame
-from wavetag_kernels.hits import VARIANCE
-from wavetag_kernels.lanes import Floats, Integers, Record
-from wavetag_kernels.moments import weigh
-from wavetag_kernels.residuals import behind_front_ns, residuals
+from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.plane.fit import PlaneFit, propagation
+from wavetag_kernels.plane.moments import weigh
+from wavetag_kernels.plane.residuals import behind_front_ns, residuals
+from wavetag_kernels.plane.table import VARIANCE
 
 
 @inline
@@ -45,9 +45,14 @@ def _follow_sequence(counters: Record, sender: Record, packet: Record, fault: in
 
 @kernel
 def count_packet(
-    counters: Record, desk: Record, senders: Records, sender: int, fault: int, received_ns: int
+    counters: Record,
+    packet: Record,
+    unix_offset_ns: int,
+    senders: Records,
+    sender: int,
+    fault: int,
+    received_ns: int,
 ) -> None:
-    packet = desk.packet
     counters.packets += 1
     counters.packet_ns = received_ns
     if sender >= 0:
@@ -55,10 +60,7 @@ def count_packet(
     else:
         counters.untracked += 1
     if packet.is_read[Key.sent_ns.value]:
-        now_ns, sent_ns = (
-            received_ns + desk.unix_minus_monotonic_ns,
-            packet.number[Key.sent_ns.value],
-        )
+        now_ns, sent_ns = received_ns + unix_offset_ns, packet.number[Key.sent_ns.value]
         if 0 <= sent_ns <= now_ns:
             observe(counters.transit, now_ns - sent_ns)
             counters.transit_sum_ns += now_ns - sent_ns

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from wavetag.wire.packet import Records
-from wavetag_kernels.compiler import inline, kernel
-from wavetag_kernels.fit import Flag
+from wavetag_kernels.aliases import Floats, Record, Records
 from wavetag_kernels.geometry import Vector, add_scaled
-from wavetag_kernels.hits import elapsed_ns, is_position, set_hit
-from wavetag_kernels.lanes import Floats, Record
+from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.plane.fit import Flag
+from wavetag_kernels.plane.table import elapsed_ns, is_position, set_hit
 
 _SAME_EVENT_NS = 1e9
 _LATEST_NS = 2**63 - 1

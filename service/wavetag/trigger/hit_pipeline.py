@@ -9,14 +9,14 @@ from wavetag.site.layout import Layout
 from wavetag.site.settings import Config
 from wavetag.trigger import hit_stages
 from wavetag.trigger.pipeline import Frames, Trigger
-from wavetag.trigger.stopwatch import monotonic_ns
 from wavetag.wire.format import MAX_HITS, TOPICS
 from wavetag_kernels.coincidence.clusters import NODE, Links, new_links
 from wavetag_kernels.coincidence.fronts import new_cluster
 from wavetag_kernels.coincidence.merge import new_merger
 from wavetag_kernels.coincidence.ordering import STREAM_HIT
-from wavetag_kernels.compiler import entry
 from wavetag_kernels.geometry import C_M_PER_NS
+from wavetag_kernels.native.compiler import entry
+from wavetag_kernels.native.stopwatch import monotonic_ns
 
 POLL_NS = 5_000_000  # how often `poll` is worth calling
 _MIN_BUFFER_HITS = 1 << 20

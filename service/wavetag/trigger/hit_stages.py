@@ -9,9 +9,9 @@ from wavetag.trigger.accounting import count_packet, observe
 from wavetag.trigger.event import find_slot, locate
 from wavetag.trigger.stages import build_event, judge, seal
 from wavetag.trigger.state import State
-from wavetag.trigger.stopwatch import read_ns
-from wavetag.wire.packet import Key, Records, decode_hits
+from wavetag.wire.packet import Key, decode_hits
 from wavetag.wire.tag import put_hits
+from wavetag_kernels.aliases import Integers, Record, Records
 from wavetag_kernels.coincidence.clusters import Links, keep_open, link_hits
 from wavetag_kernels.coincidence.fronts import Cluster, Search, find_events
 from wavetag_kernels.coincidence.merge import Merger, add_batch, advance
@@ -21,10 +21,10 @@ from wavetag_kernels.coincidence.ordering import (
     LIMIT_NS,
     sort_hits,
 )
-from wavetag_kernels.compiler import inline, kernel, variable
 from wavetag_kernels.geometry import Vector, add_scaled
-from wavetag_kernels.hits import set_hit
-from wavetag_kernels.lanes import Integers, Record
+from wavetag_kernels.native.compiler import inline, kernel, variable
+from wavetag_kernels.native.stopwatch import read_ns
+from wavetag_kernels.plane.table import set_hit
 
 CURSOR = np.dtype(
     [
@@ -65,10 +65,18 @@ def take_packet(
     payload: bytes, sender: int, received_ns: int, state: State, builder: Builder
 ) -> int:
     """Returns the Fault of a packet that cannot be read."""
-    desk, counters = state.desk[0], state.counters[0]
-    packet, slots = desk.packet, state.antenna_slots
+    settings, counters = state.settings[0], state.counters[0]
+    packet, slots = state.scratch[0].packet, state.antenna_slots
     fault = decode_hits(payload, packet, state.hits)
-    count_packet(counters, desk, state.senders, sender, fault, received_ns)
+    count_packet(
+        counters,
+        packet,
+        settings.unix_minus_monotonic_ns,
+        state.senders,
+        sender,
+        fault,
+        received_ns,
+    )
     if fault:
         return fault
     counters.hits += packet.count
@@ -137,8 +145,8 @@ def _load_cluster(builder: Builder, antennas: Records, root: int) -> int:
 @inline
 def _next_cluster(state: State, builder: Builder) -> bool:
     """Move on to the next complete cluster that holds an event."""
-    cursor, desk = builder.cursor[0], state.desk[0]
-    search = Search(desk.options.ns_per_m, cursor.tolerance_ns, desk.cuts.min_antennas)
+    cursor, settings = builder.cursor[0], state.settings[0]
+    search = Search(settings.options.ns_per_m, cursor.tolerance_ns, settings.cuts.min_antennas)
     for root in range(cursor.next_hit, cursor.size):
         if builder.released[root].time_ns >= cursor.closed_ns:
             break
@@ -147,7 +155,9 @@ def _next_cluster(state: State, builder: Builder) -> bool:
             count = cursor.members = _load_cluster(builder, state.antennas, root)
             state.counters[0].overflow_hits += node.size - count
             cursor.label = 0
-            cursor.labels = find_events(builder.cluster, count, search, desk.options, desk.rules)
+            cursor.labels = find_events(
+                builder.cluster, count, search, settings.options, settings.rules
+            )
             if cursor.labels:
                 return True
     return False

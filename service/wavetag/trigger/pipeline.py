@@ -7,34 +7,35 @@ from typing import TypeAlias
 import numpy as np
 
 from wavetag.metrics.counters import BUCKETS_NS, Counters
+from wavetag.site.cuts import Reason
 from wavetag.site.layout import Layout, hexagonal_array
 from wavetag.site.settings import Config
 from wavetag.trigger import stages
-from wavetag.trigger.cuts import Reason
 from wavetag.trigger.event import index_antennas
 from wavetag.trigger.state import (
     MAX_TOPICS,
+    SCRATCH,
     SENDER,
     State,
     antenna_records,
+    compile_settings,
     digest_of,
     empty_slots,
-    new_desk,
 )
-from wavetag.trigger.stopwatch import monotonic_ns
 from wavetag.wire.format import ACCEPT, ERROR, MAX_HITS, REJECT, TOPICS, Message, pack
 from wavetag.wire.packet import HIT, Key, explain
 from wavetag.wire.tag import MAX_TAG_BYTES, constant_fields, error_tag, write_preamble
-from wavetag_kernels.compiler import entry
-from wavetag_kernels.hits import new_table
-from wavetag_kernels.sky import Sky, new_sky, vetoed_share
+from wavetag_kernels.native.compiler import entry
+from wavetag_kernels.native.stopwatch import monotonic_ns
+from wavetag_kernels.plane.table import new_table
+from wavetag_kernels.selection.cone import Cone, new_cone, vetoed_share
 
 Frames: TypeAlias = tuple[bytes, bytes]  # a topic and its payload
 _MAX_TOPIC_BYTES = 256
 
 
 class Trigger:
-    """What event packets and hit packets share: settings, counters, the sky and error tags."""
+    """What event packets and hit packets share: settings, counters, the veto and error tags."""
 
     def __init__(
         self,
@@ -46,8 +47,9 @@ class Trigger:
         self.on_error: Callable[[str], None] | None = None
         self._out = mmap.mmap(-1, MAX_TAG_BYTES)  # unlike an array's, its slices are bytes
         self._topics: dict[bytes, int] = {}
-        self._skies: dict[object, Sky] = {}
-        self._scratch = {
+        self._cones: dict[object, Cone] = {}
+        self._buffers = {
+            "scratch": np.zeros(1, SCRATCH),
             "senders": np.zeros(MAX_TOPICS, SENDER),
             "hits": np.zeros(MAX_HITS, HIT),
             "table": new_table(MAX_HITS),
@@ -57,35 +59,41 @@ class Trigger:
             "antenna_counters": self.counters.antennas,
         }
         self._configure(config or Config(), layout or hexagonal_array())
-        self._vetoed_share = entry(vetoed_share, self.state.sky)
+        self._vetoed_share = entry(vetoed_share, self.state.cone)
 
     def _configure(self, config: Config, layout: Layout) -> None:
         antennas, slots = antenna_records(layout, config.fit.sigma_ns), empty_slots(len(layout))
         entry(index_antennas, slots, antennas)(slots, antennas)
         veto = config.veto
         shape = (veto.radius_deg, veto.window_s, veto.max_chance, config.fit.allow_upgoing)
-        self._skies = {shape: self._skies.get(shape) or new_sky(*shape)}  # kept across a reload
-        desk = new_desk(config)
+        self._cones = {shape: self._cones.get(shape) or new_cone(*shape)}  # kept across a reload
+        settings = compile_settings(config)
         self.config, self.layout, self.digest = config, layout, digest_of(config, layout)
         self.constants: Message = constant_fields(self.digest, config.instance)
-        desk["preamble_bytes"] = write_preamble(self._scratch["out"], self.constants)
-        self.state = State(desk, antennas, slots, sky=self._skies[shape], **self._scratch)
+        settings["preamble_bytes"] = write_preamble(self._buffers["out"], self.constants)
+        self.state = State(
+            settings,
+            antennas=antennas,
+            antenna_slots=slots,
+            cone=self._cones[shape],
+            **self._buffers,
+        )
         self.counters.set_antennas(layout.ids, layout.masked)
         self.counters.record["digest"] = self.digest
 
     def reconfigure(self, config: Config, layout: Layout) -> list[Frames]:
         """Apply new settings from the next packet on. Returns any tags that the change releases."""
-        offset_ns = self.state.desk["unix_minus_monotonic_ns"][0]
+        offset_ns = self.state.settings["unix_minus_monotonic_ns"][0]
         self._configure(config, layout)
         self.set_unix_time(offset_ns, 0)
         return []
 
     def set_unix_time(self, unix_ns: int, at_monotonic_ns: int) -> None:
         """Tie the times of receipt to the senders' clock, for the transit metric."""
-        self.state.desk["unix_minus_monotonic_ns"] = unix_ns - at_monotonic_ns
+        self.state.settings["unix_minus_monotonic_ns"] = unix_ns - at_monotonic_ns
 
     def vetoed_share(self) -> float:
-        return self._vetoed_share(self.state.sky) if self.config.veto.enabled else 0.0
+        return self._vetoed_share(self.state.cone) if self.config.veto.enabled else 0.0
 
     def cut_flow(self) -> tuple[int, list[tuple[str, int, int]]]:
         """The number of events, and for each cut: its name, how many failed it, and it first."""
@@ -100,7 +108,7 @@ class Trigger:
         return self._topics.setdefault(topic, len(self._topics))
 
     def _explain(self, fault: int, size: int, received_ns: int) -> Frames:
-        packet = self.state.desk[0]["packet"]
+        packet = self.state.scratch[0]["packet"]
         event = int(packet["number"][Key.event]) if packet["is_read"][Key.event] else None
         if event is not None and packet["event_is_huge"]:
             event += 2**64

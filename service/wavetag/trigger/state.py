@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from wavetag.site.cuts import CUTS, compile_cuts
 from wavetag.site.layout import Layout
 from wavetag.site.settings import MAX_DROPPED, Config, Veto
-from wavetag.trigger.cuts import CUTS, compile_cuts
-from wavetag.wire.packet import PACKET, Records
-from wavetag_kernels.fit import OPTIONS, new_options
-from wavetag_kernels.lanes import Floats
-from wavetag_kernels.outliers import RULES
-from wavetag_kernels.sky import Sky
+from wavetag.wire.packet import PACKET
+from wavetag_kernels.aliases import Floats, Records
+from wavetag_kernels.plane.fit import OPTIONS, new_options
+from wavetag_kernels.selection.cone import Cone
+from wavetag_kernels.selection.outliers import RULES
 
 MAX_TOPICS = 65_536
 _VETO = np.dtype(Veto.scalar_fields(), align=True)
 
-DESK = np.dtype(
+SETTINGS = np.dtype(
     [
         ("sigma_ns", "f8"),
         ("preamble_bytes", "i8"),
@@ -28,10 +28,11 @@ DESK = np.dtype(
         ("rules", RULES),
         ("veto", _VETO),
         ("cuts", CUTS),
-        ("packet", PACKET),
-        ("dropped", "i8", MAX_DROPPED),
-        ("variances", "f8", MAX_DROPPED),
     ],
+    align=True,
+)
+SCRATCH = np.dtype(
+    [("packet", PACKET), ("dropped", "i8", MAX_DROPPED), ("variances", "f8", MAX_DROPPED)],
     align=True,
 )
 ANTENNA = np.dtype(
@@ -50,7 +51,8 @@ SENDER = np.dtype([("seen", "i8"), ("last_seq", "i8"), ("unreadable", "i8")])
 
 
 class State(NamedTuple):
-    desk: Records  # one DESK: the settings, and the small scratch space
+    settings: Records  # one of each
+    scratch: Records
     antennas: Records
     antenna_slots: NDArray[np.int32]  # a hash table from id to row
     senders: Records  # one for each topic
@@ -60,7 +62,7 @@ class State(NamedTuple):
     out: NDArray[np.uint8]
     counters: Records
     antenna_counters: Records
-    sky: Sky
+    cone: Cone
 
 
 def digest_of(config: Config, layout: Layout) -> str:
@@ -70,17 +72,17 @@ def digest_of(config: Config, layout: Layout) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 
-def new_desk(config: Config) -> NDArray[Any]:
-    desk = np.zeros(1, DESK)
+def compile_settings(config: Config) -> NDArray[Any]:
+    settings = np.zeros(1, SETTINGS)
     fit = config.fit.arguments()
-    desk["sigma_ns"] = fit.pop("sigma_ns")
-    desk["options"] = new_options(**fit)
-    desk["rules"] = config.outliers.as_record(RULES)
-    desk["rules"]["min_distance_km"] = config.cuts.min_distance_km
-    desk["rules"]["min_height_km"] = config.cuts.min_height_km
-    desk["veto"] = config.veto.as_record(_VETO)
-    desk["cuts"] = compile_cuts(config.cuts)
-    return desk
+    settings["sigma_ns"] = fit.pop("sigma_ns")
+    settings["options"] = new_options(**fit)
+    settings["rules"] = config.outliers.as_record(RULES)
+    settings["rules"]["min_distance_km"] = config.cuts.min_distance_km
+    settings["rules"]["min_height_km"] = config.cuts.min_height_km
+    settings["veto"] = config.veto.as_record(_VETO)
+    settings["cuts"] = compile_cuts(config.cuts)
+    return settings
 
 
 def antenna_records(layout: Layout, sigma_ns: float) -> Records:

@@ -2,19 +2,15 @@
 
 import math
 from enum import IntEnum
-from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from wavetag.wire.format import MAX_HITS, MAX_PACKET_BYTES, VERSION
-from wavetag.wire.memory import Buffer, as_float64, read8, read32_little, read64_little
 from wavetag.wire.reader import MAX_DEPTH, TOO_DEEP, TRUNCATED, Kind, as_real, head, skip
-from wavetag_kernels.compiler import inline, kernel, variable
-from wavetag_kernels.hits import MAX_SIGMA_NS, MIN_SIGMA_NS, is_sigma
-from wavetag_kernels.lanes import Record
-
-Records: TypeAlias = NDArray[Any]
+from wavetag_kernels.aliases import Record, Records
+from wavetag_kernels.native.compiler import inline, kernel, variable
+from wavetag_kernels.native.memory import Buffer, as_float64, read8, read32_little, read64_little
+from wavetag_kernels.plane.table import MAX_SIGMA_NS, MIN_SIGMA_NS, is_sigma
 
 
 class Key(IntEnum):

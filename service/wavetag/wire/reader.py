@@ -6,9 +6,17 @@ The msgpack library builds a Python object for every number, which costs several
 
 from enum import IntEnum
 
-from wavetag.wire.memory import Buffer, as_float32, as_float64, read8, read16, read32, read64
-from wavetag_kernels.compiler import inline, kernel
-from wavetag_kernels.lanes import Integers
+from wavetag_kernels.aliases import Integers
+from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.memory import (
+    Buffer,
+    as_float32,
+    as_float64,
+    read8,
+    read16,
+    read32,
+    read64,
+)
 
 MAX_DEPTH = 128
 TRUNCATED, MALFORMED, TOO_DEEP = -1, -2, -3

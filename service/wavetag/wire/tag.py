@@ -6,8 +6,6 @@ from typing import NamedTuple
 import msgpack
 
 from wavetag.wire.format import MAX_HITS, VERSION, Message
-from wavetag.wire.memory import Buffer, write32
-from wavetag.wire.packet import Records
 from wavetag.wire.writer import (
     put_array,
     put_bool,
@@ -19,9 +17,10 @@ from wavetag.wire.writer import (
     put_word,
     words,
 )
-from wavetag_kernels.compiler import inline, kernel
-from wavetag_kernels.fit import Flag, PlaneFit, Status
-from wavetag_kernels.lanes import Integers
+from wavetag_kernels.aliases import Integers, Records
+from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.memory import Buffer, write32
+from wavetag_kernels.plane.fit import Flag, PlaneFit, Status
 
 FIT_NUMBERS = PlaneFit._fields[: PlaneFit._fields.index("k_x")]
 MAX_TAG_BYTES = 4096 + 18 * MAX_HITS

@@ -7,8 +7,8 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
-from wavetag.wire.memory import Buffer, copy, float_bits, write32, write64
-from wavetag_kernels.compiler import inline, kernel
+from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.memory import Buffer, copy, float_bits, write32, write64
 
 _WORD_BYTES = 32
 

@@ -1,0 +1,1 @@
+"""The paper's plane fit: moments, eigenbasis, direction, covariance and residuals."""

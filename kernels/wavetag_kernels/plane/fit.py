@@ -1,0 +1,195 @@
+"""The plane fit from end to end. The service, the library and the batch form all run this."""
+
+import math
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wavetag_kernels.aliases import Floats, Record
+from wavetag_kernels.geometry import (
+    C_M_PER_NS,
+    DEG_PER_RAD,
+    Vector,
+    azimuth_deg,
+    tangent_frame,
+    zenith_deg,
+)
+from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.lanes import Real, any_of, where, zero_like
+from wavetag_kernels.plane.direction import downward, projection, semi_analytical
+from wavetag_kernels.plane.eigen import eigenbasis, from_basis, to_basis
+from wavetag_kernels.plane.moments import moments, weigh
+from wavetag_kernels.plane.residuals import residuals
+from wavetag_kernels.plane.table import MAX_SIGMA_NS
+from wavetag_kernels.plane.uncertainty import (
+    is_mirror_ambiguous,
+    is_near_horizon,
+    tangent_covariance,
+)
+
+MAX_MODEL_BINS = 32
+_COLLINEAR = 1e-12  # of λ₂/λ₁: a footprint a million times longer than wide
+_UNBOUNDED_DEG = 1e6  # beyond this, an error is the rounding of a division by zero
+
+
+class Status(IntEnum):
+    ok = 0
+    too_few_antennas = 1
+    collinear = 2
+    bad_packet = 3
+
+
+class Flag(IntEnum):
+    """The bits of a tag's `flags`."""
+
+    unknown_antenna = 1
+    bad_time = 2
+    duplicate_antenna = 4
+    near_horizon = 8
+    reflected = 16
+    mirror_ambiguous = 32
+    prescaled = 64
+
+
+class PlaneFit(NamedTuple):
+    """All fields are reals, so that they can be lanes. Without a direction, the numbers are NaN."""
+
+    zenith_deg: Real
+    azimuth_deg: Real
+    sigma_zenith_deg: Real
+    sigma_azimuth_deg: Real
+    correlation: Real
+    sigma_psi_deg: Real
+    chi2: Real
+    residual_ns: Real
+    curvature_per_km: Real
+    sigma_curvature_per_km: Real
+    k_x: Real
+    k_y: Real
+    k_z: Real
+    hit_count: Real
+    status_code: Real
+    flag_bits: Real
+
+
+OPTIONS = np.dtype(
+    [
+        ("ns_per_m", "f8"),  # 1/c′
+        ("floor_zenith_deg", "f8"),
+        ("floor_across_deg", "f8"),
+        ("use_projection", "?"),
+        ("allow_upgoing", "?"),
+        ("model_bins", "i8"),
+        ("model", "f8", (MAX_MODEL_BINS, 3)),  # from zenith, to zenith, σ_model in ns
+    ],
+    align=True,
+)
+
+
+def check_model_bins(rows: Sequence[tuple[float, float, float]]) -> None:
+    low, high, sigma = np.reshape(sorted(rows), (-1, 3)).T
+    if not ((low < high).all() and (high[:-1] <= low[1:]).all()):
+        raise ValueError("each sigma_model bin must run from low to high, and none may overlap")
+    if not ((sigma >= 0) & (sigma <= MAX_SIGMA_NS)).all():
+        raise ValueError("each sigma_model error must be finite and not negative")
+
+
+def new_options(
+    method: str,
+    refractive_index: float,
+    allow_upgoing: bool,
+    floor_zenith_deg: float = 0.0,
+    floor_across_deg: float = 0.0,
+    sigma_model: Sequence[tuple[float, float, float]] = (),
+) -> NDArray[Any]:
+    """An array of one OPTIONS record."""
+    options = np.zeros(1, OPTIONS)
+    options["ns_per_m"] = refractive_index / C_M_PER_NS
+    options["floor_zenith_deg"], options["floor_across_deg"] = floor_zenith_deg, floor_across_deg
+    options["use_projection"], options["allow_upgoing"] = method == "projection", allow_upgoing
+    options["model_bins"] = len(sigma_model)
+    options["model"][0, : len(sigma_model)] = np.reshape(sigma_model, (-1, 3))
+    return options
+
+
+@inline
+def propagation(fit: PlaneFit) -> Vector:
+    return Vector(fit.k_x, fit.k_y, fit.k_z)
+
+
+@inline
+def _error_deg(variance_deg2: Real) -> Real:
+    error: Real = where(variance_deg2 < _UNBOUNDED_DEG**2, math.sqrt(variance_deg2), math.inf)
+    return error
+
+
+@kernel
+def _fit_with(table: Floats, n: int, options: Record, model_variance_ns2: Real) -> PlaneFit:
+    centre = weigh(table, n, model_variance_ns2)
+    matrix, b = moments(table, n, centre, options.ns_per_m)
+    basis = eigenbasis(matrix)
+    beta = to_basis(basis, b)
+    if options.use_projection:
+        c = projection(basis, beta, options.allow_upgoing)
+    else:
+        c = semi_analytical(basis, beta)
+    c, reflected = downward(basis, c, options.allow_upgoing)
+    frame = tangent_frame(from_basis(basis, c))
+    covariance = tangent_covariance(basis, c, frame)
+    left = residuals(table, n, centre, frame, options.ns_per_m)
+
+    reduced_chi2 = where(centre.used > 3.0, left.chi2 / (centre.used - 3.0), math.nan)
+    ambiguous = is_mirror_ambiguous(basis, beta, c, covariance, reduced_chi2, options.allow_upgoing)
+    flags = (
+        where(is_near_horizon(basis, c, frame, covariance), Flag.near_horizon.value, 0)
+        + where(reflected, Flag.reflected.value, 0)
+        + where(ambiguous, Flag.mirror_ambiguous.value, 0)
+    )
+    spread = basis.wide.value > _COLLINEAR * basis.long.value
+    status = where(spread, Status.ok.value, Status.collinear.value)
+    status = where(centre.used < 3.0, Status.too_few_antennas.value, status)
+    valid = where(status > 0.0, math.nan, 1.0)
+    zenith = DEG_PER_RAD**2 * covariance.zenith + options.floor_zenith_deg**2
+    across = DEG_PER_RAD**2 * covariance.across + options.floor_across_deg**2
+    return PlaneFit(
+        zenith_deg=valid * zenith_deg(frame),
+        azimuth_deg=valid * azimuth_deg(frame),
+        sigma_zenith_deg=valid * _error_deg(zenith),
+        sigma_azimuth_deg=valid * _error_deg(across / (frame.sin_zenith * frame.sin_zenith)),
+        correlation=valid * DEG_PER_RAD**2 * covariance.mixed / math.sqrt(zenith * across),
+        sigma_psi_deg=valid * _error_deg(zenith + across),
+        chi2=valid * left.chi2,
+        residual_ns=valid * math.sqrt(reduced_chi2 * centre.used / centre.weight),
+        curvature_per_km=valid * left.curvature_per_km,
+        sigma_curvature_per_km=valid * left.sigma_curvature_per_km,
+        k_x=valid * frame.k.x,
+        k_y=valid * frame.k.y,
+        k_z=valid * frame.k.z,
+        hit_count=centre.used,
+        status_code=status,
+        flag_bits=where(status > 0.0, 0.0, flags),
+    )
+
+
+@inline
+def _model_variance_ns2(zenith: Real, options: Record) -> Real:
+    """σ_model² of the bin that holds this zenith angle (section 3.2); zero outside all bins."""
+    variance = 0.0 * zenith
+    for i in range(options.model_bins):
+        low, high, sigma_ns = options.model[i, 0], options.model[i, 1], options.model[i, 2]
+        variance = where((zenith >= low) & (zenith < high), sigma_ns * sigma_ns, variance)
+    result: Real = where(variance > 0.0, variance, 0.0)
+    return result
+
+
+@inline
+def fit_plane(table: Floats, n: int, options: Record) -> PlaneFit:
+    """Fit the first `n` rows. σ_model needs the zenith and alters the weights: a second fit."""
+    fit = _fit_with(table, n, options, zero_like(table))
+    variance = _model_variance_ns2(fit.zenith_deg, options)
+    if any_of(variance > 0.0):
+        fit = _fit_with(table, n, options, variance)
+    return fit

@@ -1,0 +1,1 @@
+"""What tells a shower from background: wrong hits, and sources that repeat."""

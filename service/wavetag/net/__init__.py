@@ -1,0 +1,1 @@
+"""Sockets, keys and HTTP, for the service and for all that talks to it."""

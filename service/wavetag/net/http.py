@@ -1,0 +1,95 @@
+"""A small HTTP server and client, for the metrics and the live page."""
+
+import contextlib
+import logging
+import socket
+import subprocess
+import time
+import urllib.error
+import urllib.request
+from collections.abc import Callable, Mapping
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any, NamedTuple
+
+from wavetag.errors import InputError, RunError
+from wavetag.wire.endpoints import is_local, split_address
+
+_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+class Reply(NamedTuple):
+    status: int
+    body: bytes
+    content_type: str = "text/plain; charset=utf-8"
+
+
+def listen(address: str) -> socket.socket:
+    try:
+        host, port = split_address(address)
+    except ValueError as error:
+        raise InputError(f"{address!r}: {error}") from None
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        listener = socket.create_server(("" if host == "*" else host, port), family=family)
+    except OSError as error:
+        cause = str(error.strerror).partition(" (")[0]
+        raise RunError(f"cannot listen on {address}: {cause}") from None
+    if not is_local(address):
+        logging.getLogger("wavetag").warning("http://%s is open beyond loopback, to all", address)
+    return listener
+
+
+def server_on(
+    listener: socket.socket, routes: Mapping[str, Callable[[], Reply]]
+) -> ThreadingHTTPServer:
+    class Handler(BaseHTTPRequestHandler):
+        timeout = 10
+
+        def do_GET(self) -> None:
+            route = routes.get(self.path.partition("?")[0])
+            reply = route() if route else Reply(404, f"Try {', '.join(routes)}\n".encode())
+            with contextlib.suppress(ConnectionError):
+                self.send_response(reply.status)
+                self.send_header("Content-Type", reply.content_type)
+                self.send_header("Content-Length", str(len(reply.body)))
+                self.send_header("Cache-Control", "no-store")
+                self.send_header("X-Content-Type-Options", "nosniff")
+                self.send_header("Content-Security-Policy", "default-src 'self'; img-src data:")
+                self.end_headers()
+                if self.command == "GET":
+                    self.wfile.write(reply.body)
+
+        do_HEAD = do_GET
+
+        def log_message(self, *_: Any, **__: Any) -> None:
+            """A line for each scrape would bury the service's own."""
+
+    server = ThreadingHTTPServer(listener.getsockname(), Handler, bind_and_activate=False)
+    server.socket.close()
+    server.socket = listener
+    return server
+
+
+def free_addresses(count: int) -> list[str]:
+    with contextlib.ExitStack() as stack:
+        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [f"127.0.0.1:{listener.getsockname()[1]}" for listener in held]
+
+
+def fetch(url: str, timeout_s: float = 2.0) -> str | None:
+    """The body of a successful answer."""
+    try:
+        with _DIRECT.open(url, timeout=timeout_s) as response:
+            return str(response.read().decode())
+    except (urllib.error.URLError, OSError, ValueError):
+        return None
+
+
+def wait_until_ready(process: subprocess.Popen[bytes], url: str, timeout_s: float = 600) -> None:
+    deadline = time.monotonic() + timeout_s
+    while fetch(url) is None:
+        if process.poll() is not None:
+            raise RunError(f"a child process ended with status {process.returncode} as it started")
+        if time.monotonic() > deadline:
+            raise RunError(f"{url} did not answer within {timeout_s:g} s")
+        time.sleep(0.05)

@@ -1,0 +1,1 @@
+"""Tagging files and tables, with the service's own stages."""

@@ -1,0 +1,135 @@
+"""The cuts: their settings, their names and their tests. A new cut needs this module only."""
+
+import math
+from enum import IntEnum
+from typing import Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from wavetag.site.section import Section
+from wavetag_kernels.aliases import Record
+from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.plane.fit import PlaneFit, Status
+from wavetag_kernels.selection.outliers import is_nearby
+
+MAX_ZONES = 64
+_FAR_KM = 50.0
+
+
+class Reason(IntEnum):
+    """The bits of a tag's `reasons`, in the order of the cut flow."""
+
+    antennas = 1
+    no_direction = 2
+    residual = 4
+    distance = 8
+    zenith = 16
+    pointing = 32
+    zone = 64
+    repeat = 128  # the veto, which has a memory and so lives in the pipeline
+
+
+class Zone(Section):
+    """A patch of sky to reject. Azimuth runs up from min to max, past north if need be."""
+
+    min_zenith_deg: float = Field(default=0.0, ge=0, le=180)
+    max_zenith_deg: float = Field(default=180.0, ge=0, le=180)
+    min_azimuth_deg: float = Field(default=0.0, ge=0, le=360)
+    max_azimuth_deg: float = Field(default=360.0, ge=0, le=360)
+
+    @model_validator(mode="after")
+    def _has_area(self) -> Self:
+        _check_zeniths(self.min_zenith_deg, self.max_zenith_deg)
+        if not self.model_fields_set:
+            raise ValueError("a zone without limits would reject everything; give it some")
+        if self.min_azimuth_deg == self.max_azimuth_deg:
+            raise ValueError("min_azimuth_deg and max_azimuth_deg must differ")
+        return self
+
+
+class Cuts(Section):
+    min_antennas: int = Field(default=5, ge=3, le=20_000)
+    min_zenith_deg: float = Field(default=0.0, ge=0, le=180)
+    max_zenith_deg: float = Field(default=88.5, ge=0, le=180)
+    max_sigma_psi_deg: float = Field(default=4.0, gt=0, allow_inf_nan=True)
+    max_residual_ns: float = Field(default=60.0, gt=0, allow_inf_nan=True)
+    min_distance_km: float = Field(default=10.0, ge=0)
+    min_height_km: float = Field(default=3.0, ge=0)
+    zones: tuple[Zone, ...] = Field(default=(), max_length=MAX_ZONES)
+    prescale: int = Field(default=0, ge=0, le=2**62)
+
+    @model_validator(mode="after")
+    def _accepts_something(self) -> Self:
+        _check_zeniths(self.min_zenith_deg, self.max_zenith_deg)
+        return self
+
+
+def _check_zeniths(low: float, high: float) -> None:
+    if low >= high:
+        raise ValueError(f"min_zenith_deg ({low:g}) must be below max_zenith_deg ({high:g})")
+
+
+CUTS = np.dtype([*Cuts.scalar_fields(), ("zone_count", "i8"), ("zones", "f8", (MAX_ZONES, 4))])
+
+
+def compile_cuts(cuts: Cuts) -> Any:
+    record = cuts.as_record(CUTS)
+    record["zone_count"] = len(cuts.zones)
+    for row, zone in enumerate(cuts.zones):
+        record["zones"][row] = tuple(zone.model_dump().values())
+    return record
+
+
+@inline
+def _in_a_zone(fit: PlaneFit, cuts: Record) -> bool:
+    for i in range(cuts.zone_count):
+        top, bottom = cuts.zones[i, 0], cuts.zones[i, 1]
+        start, end = cuts.zones[i, 2], cuts.zones[i, 3]
+        after, before = fit.azimuth_deg >= start, fit.azimuth_deg <= end
+        within = (after and before) if start < end else (after or before)
+        if within and top <= fit.zenith_deg <= bottom:
+            return True
+    return False
+
+
+@inline
+def _residual_ns(fit: PlaneFit) -> float:
+    """Less what a far source's curvature explains: over the footprints of the largest inclined
+    showers, that alone exceeds the cut."""
+    if not (0.0 < fit.curvature_per_km * _FAR_KM < 1.0 and fit.hit_count > 6.0):
+        return fit.residual_ns
+    explained = (fit.curvature_per_km / fit.sigma_curvature_per_km) ** 2 / fit.chi2
+    ndf = fit.hit_count - 3.0
+    return fit.residual_ns * math.sqrt(max(1.0 - explained, 0.0) * ndf / (ndf - 1.0))
+
+
+@inline
+def _pointing_deg(fit: PlaneFit) -> float:
+    """The pointing error, widened where the hits scatter more than their stated errors."""
+    ndf = fit.hit_count - 3.0
+    return fit.sigma_psi_deg * (math.sqrt(fit.chi2 / ndf) if fit.chi2 > ndf > 0.0 else 1.0)
+
+
+@kernel
+def failed_cuts(fit: PlaneFit, cuts: Record) -> int:
+    """The Reason bits. A number that could not be measured is NaN, and fails no comparison."""
+    out_of_range = (fit.zenith_deg < cuts.min_zenith_deg) | (fit.zenith_deg > cuts.max_zenith_deg)
+    return int(
+        Reason.antennas.value * (fit.hit_count < cuts.min_antennas)
+        | Reason.no_direction.value * (fit.status_code != Status.ok.value)
+        | Reason.residual.value * (_residual_ns(fit) > cuts.max_residual_ns)
+        | Reason.distance.value * is_nearby(fit, cuts.min_distance_km, cuts.min_height_km)
+        | Reason.zenith.value * out_of_range
+        | Reason.pointing.value * (_pointing_deg(fit) > cuts.max_sigma_psi_deg)
+        | Reason.zone.value * _in_a_zone(fit, cuts)
+    )
+
+
+@kernel
+def is_prescaled(event: int, prescale: int) -> bool:
+    """One id in `prescale`. Ids are scrambled first (SplitMix64): a DAQ's often come in strides."""
+    z = np.uint64(event) + np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bool(prescale > 0 and (z ^ (z >> np.uint64(31))) % np.uint64(prescale) == 0)

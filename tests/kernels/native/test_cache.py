@@ -1,0 +1,46 @@
+"""The compile cache, on a small package of its own."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+_MAIN = """
+from wavetag_kernels.native.compiler import _dispatchers, entry
+from toy.inner import factor
+def outer(x): return x * factor()
+def report():
+    answer, (dispatcher,) = entry(outer, 1)(1), _dispatchers.values()
+    print(answer, len(dispatcher.stats.cache_hits))
+"""
+
+
+@pytest.fixture
+def toy(tmp_path):
+    package = tmp_path / "toy"
+    package.mkdir()
+    (package / "__init__.py").write_text(_MAIN)
+
+    def run(factor, cache=tmp_path / "cache"):
+        """Returns the compiled answer, and whether it came from the cache."""
+        inner = "from wavetag_kernels.native.compiler import kernel\n"
+        inner += f"@kernel\ndef factor(): return {factor}"
+        (package / "inner.py").write_text(inner)
+        command = [sys.executable, "-B", "-c", "import toy; toy.report()"]
+        environment = os.environ | {"WAVETAG_CACHE_DIR": str(cache)}
+        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
+
+    return run
+
+
+def test_an_edit_to_a_callee_in_another_file_is_never_served_stale(toy):
+    assert [toy(2), toy(2), toy(3)] == [["2", "0"], ["2", "1"], ["3", "0"]]
+
+
+def test_a_damaged_or_unwritable_cache_only_costs_a_compilation(toy, tmp_path):
+    toy(2)
+    for path in (tmp_path / "cache").rglob("*.nb?"):
+        path.write_bytes(b"damaged")
+    assert [toy(2), toy(2)] == [["2", "0"], ["2", "1"]]
+    assert toy(2, cache="/dev/null/cache") == ["2", "0"]
