@@ -9,6 +9,7 @@ import contextlib
 import functools
 import hashlib
 import os
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -18,34 +19,66 @@ import llvmlite
 import numba
 import numpy as np
 import platformdirs
-from numba.core import caching
+from numba.core import caching, registry
+
+_IMPORT = re.compile(rb"^\s*(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+def _source_of(module: str) -> Path | None:
+    package, *parts = module.split(".")
+    stem = Path(str(sys.modules[package].__file__)).parent.joinpath(*parts)
+    return next((p for p in (stem.with_suffix(".py"), stem / "__init__.py") if p.is_file()), None)
+
+
+def _sources(module: str) -> dict[str, bytes]:
+    """A module's text, and that of all it imports from its own package and from the kernels."""
+    packages, found, waiting = {__name__.split(".")[0], module.split(".")[0]}, {}, [module]
+    while waiting:
+        name = waiting.pop()
+        if name not in found and name.split(".")[0] in packages and (path := _source_of(name)):
+            found[name] = path.read_bytes()
+            for home, names in _IMPORT.findall(found[name]):
+                prefix = home.decode() + "." if home else ""
+                waiting += [prefix + n for n in re.findall(r"\w[\w.]*", names.decode())]
+                waiting.append(home.decode())
+    return found
 
 
 @functools.cache
-def source_digest(package: str) -> str:
-    """Digest of the kernels, of the package that calls them, and of the compiler's versions."""
+def source_digest(module: str) -> str:
+    """Of the sources, the compiler's versions and the kind of processor.
+
+    Numba tells processors apart in its index, but two that write the index at once can each name
+    the other's code. So each kind gets a folder of its own.
+    """
     versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
-    digest = hashlib.sha256(repr((versions, numba.config.BOUNDSCHECK)).encode())
-    for name in sorted({__name__.partition(".")[0], package}):
-        root = Path(str(sys.modules[name].__file__)).parent
-        for path in sorted(root.rglob("*.py")):
-            digest.update(path.relative_to(root).as_posix().encode() + path.read_bytes())
-    return digest.hexdigest()[:20]
+    processor = registry.cpu_target.target_context.codegen().magic_tuple()
+    settings = (versions, processor, numba.config.BOUNDSCHECK)
+    return hashlib.sha256(repr((settings, sorted(_sources(module).items()))).encode()).hexdigest()[
+        :20
+    ]
 
 
 def cache_root() -> Path:
-    return Path(os.environ.get("WAVETAG_CACHE_DIR") or platformdirs.user_cache_dir("wavetag"))
+    """Raises OSError for a user without a home."""
+    if given := os.environ.get("WAVETAG_CACHE_DIR"):
+        return Path(given)
+    with contextlib.suppress(RuntimeError, KeyError):
+        if (usual := Path(platformdirs.user_cache_dir("wavetag"))).is_absolute():
+            return usual
+    raise OSError("this user has no home folder")
 
 
 def is_writable() -> bool:
     with contextlib.suppress(OSError):
         cache_root().mkdir(parents=True, exist_ok=True)
-    return os.access(cache_root(), os.W_OK)
+        return os.access(cache_root(), os.W_OK)
+    return False
 
 
 class _Locator:
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._digest = source_digest(function.__module__.partition(".")[0])
+        self._digest = source_digest(function.__module__)
         self._py_file = function.__code__.co_filename
 
     @classmethod

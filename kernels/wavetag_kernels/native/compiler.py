@@ -1,5 +1,6 @@
 """How functions are compiled: the options, in one place."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -44,7 +45,7 @@ def entry(
 
     The result skips Numba's dispatch, so a call is quick and can never start a compilation. It
     does not check types either: the caller must pass what it showed here. With `strided`, arrays
-    may have any strides. The cache watches the kernels and the package that holds `function`.
+    may have any strides. The cache watches all that the module of `function` imports.
     """
     kinds = tuple(numba.typeof(example) for example in examples)
     if strided:
@@ -54,7 +55,8 @@ def entry(
         source = getattr(function, "py_func", function)
         dispatcher = numba.njit(**_OPTIONS, nogil=nogil, no_cfunc_wrapper=True)(source)
         if cache:
-            dispatcher._cache = DigestCache(source)
+            with contextlib.suppress(OSError):  # there is no place for one
+                dispatcher._cache = DigestCache(source)
         _dispatchers[key] = dispatcher
     return cast(F, _dispatchers[key].compile(kinds))
 

@@ -13,7 +13,7 @@ from wavetag.site.settings import Config, Hits
 from wavetag.trigger.hit_pipeline import HitPipeline
 from wavetag.trigger.pipeline import Pipeline
 from wavetag.wire.format import pack
-from wavetag_kernels.native.cache import DigestCache, cache_root, is_writable
+from wavetag_kernels.native.cache import DigestCache, is_writable
 
 log = logging.getLogger("wavetag")
 
@@ -39,7 +39,7 @@ def warm_up(hits: bool) -> None:
         DigestCache.on_miss = None
         log.info("compiling the kernels, which takes under a minute")
         if not is_writable():
-            log.warning("cannot cache them in %s; set WAVETAG_CACHE_DIR", cache_root())
+            log.warning("cannot write their cache; set WAVETAG_CACHE_DIR")
             return
         with child(__name__, *["--hits"] * hits, stdin=subprocess.DEVNULL) as compiler:
             compiler.wait()
