@@ -8,7 +8,7 @@ import zmq
 from benchmarks.measure import Figure, one_core
 from wavetag.bench.harness import own_service
 from wavetag.metrics.reading import read_metrics
-from wavetag.net.peers import open_sender, wait_for_subscribers
+from wavetag.net.sender import open_sender, wait_for_subscribers
 from wavetag.net.sockets import Sockets
 from wavetag.simulation import feeds
 from wavetag.simulation.events import EPOCH_NS, Simulator

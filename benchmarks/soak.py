@@ -13,7 +13,8 @@ import zmq
 from benchmarks.measure import Figure, resident_mb
 from wavetag.bench.harness import own_service
 from wavetag.metrics.reading import read_metrics
-from wavetag.net.peers import GapCounter, open_sender, wait_for_subscribers
+from wavetag.net.gaps import GapCounter
+from wavetag.net.sender import open_sender, wait_for_subscribers
 from wavetag.net.sockets import Sockets
 from wavetag.simulation.events import Simulator
 from wavetag.site.layout import hexagonal_array

@@ -9,7 +9,7 @@ from wavetag.bench.load import Stream
 from wavetag.net.sockets import Link, Sockets
 from wavetag.trigger.accounting import count_packet, count_processing
 from wavetag.trigger.pipeline import Pipeline
-from wavetag.trigger.stages import account, build_event, complete_hits, decide, encode, select
+from wavetag.trigger.stages import account, build_event, decide, encode, place_hits, select
 from wavetag.wire.packet import decode_event
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.stopwatch import read_ns
@@ -19,29 +19,21 @@ _STAGES = ("decode", "fit", "select", "encode", "metrics")
 
 
 def _timed(payload, state, laps):
-    settings, counters = state.settings[0], state.counters[0]
+    settings, counters, packet = state.settings[0], state.counters[0], state.scratch[0].packet
     t0 = read_ns()
-    fault = decode_event(payload, state.scratch[0].packet, state.hits)
-    complete_hits(state)
-    event = build_event(state, state.scratch[0].packet.count)
+    fault = decode_event(payload, packet, state.hits)
+    place_hits(state, packet.count, False)
+    event = build_event(state, packet.count)
     t1 = read_ns()
     plain = fit_plane(state.table, event.size, settings.options)
     t2 = read_ns()
-    fit, dropped, reasons = select(state, event, plain)
-    verdict = decide(state, event, fit, reasons, state.scratch[0].packet.number[0], False)
+    fit = select(state, event, plain)
+    decide(state, fit, packet.number[0], False)
     t3 = read_ns()
-    encode(state, fit, dropped, verdict)
+    encode(state)
     t4 = read_ns()
-    count_packet(
-        counters,
-        state.scratch[0].packet,
-        settings.unix_minus_monotonic_ns,
-        state.senders,
-        0,
-        fault,
-        t0,
-    )
-    account(state, event, fit, dropped, verdict)
+    count_packet(counters, packet, 0, state.senders, 0, fault, t0)
+    account(state, event, fit)
     count_processing(counters, t4 - t0)
     t5 = read_ns()
     clock = read_ns() - t5

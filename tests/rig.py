@@ -74,6 +74,11 @@ def packet_of(event, position_m, time_ns, **more):
     return {"event": event, **hits, **more}
 
 
+def timeless(tag):
+    """What must be equal wherever a tag was made."""
+    return {key: value for key, value in tag.items() if key not in ("latency_ns", "topic")}
+
+
 def at(seconds):
     return EPOCH_NS + round(seconds * 1e9)
 

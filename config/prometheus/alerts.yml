@@ -17,6 +17,15 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations: {summary: "No packet has come for over a minute."}
+      - alert: WavetagBlind
+        expr: wavetag_blind{cause!="keys"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "The trigger runs, but can accept little or nothing: {{ $labels.cause }}."}
+      - alert: WavetagKeyRefused
+        expr: wavetag_blind{cause="keys"} == 1
+        labels: {severity: warning}
+        annotations: {summary: "A peer's key is refused, or it refuses ours."}
       - alert: WavetagPacketLoss
         expr: increase(wavetag_packets_lost_total[5m]) > 0
         labels: {severity: warning}

@@ -4,29 +4,47 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from wavetag.client import Stream, subscribe
+    from wavetag.errors import InputWarning
     from wavetag.files.config import load_config
     from wavetag.library.fitting import reconstruct, reconstruct_batch
     from wavetag.library.results import Fit, Fits
+    from wavetag.offline.api import Events, read_events, read_layout, select
+    from wavetag.offline.tags import Tags
+    from wavetag.site.layout import Layout
     from wavetag_kernels.atmosphere import mean_refractive_index
 
 __all__ = [
+    "Events",
     "Fit",
     "Fits",
+    "InputWarning",
+    "Layout",
+    "Stream",
+    "Tags",
     "load_config",
     "mean_refractive_index",
+    "read_events",
+    "read_layout",
     "reconstruct",
     "reconstruct_batch",
+    "select",
+    "subscribe",
 ]
 
-# Loaded on first use: the metrics exporter and the bare relay must start without Numba.
-_HOMES = {
-    "Fit": "wavetag.library.results",
-    "Fits": "wavetag.library.results",
-    "load_config": "wavetag.files.config",
-    "mean_refractive_index": "wavetag_kernels.atmosphere",
-    "reconstruct": "wavetag.library.fitting",
-    "reconstruct_batch": "wavetag.library.fitting",
+# Loaded on first use: a consumer, the metrics exporter and the bare relay start without Numba.
+_MODULES = {
+    "wavetag.client": ("Stream", "subscribe"),
+    "wavetag.errors": ("InputWarning",),
+    "wavetag.files.config": ("load_config",),
+    "wavetag.library.fitting": ("reconstruct", "reconstruct_batch"),
+    "wavetag.library.results": ("Fit", "Fits"),
+    "wavetag.offline.api": ("Events", "read_events", "read_layout", "select"),
+    "wavetag.offline.tags": ("Tags",),
+    "wavetag.site.layout": ("Layout",),
+    "wavetag_kernels.atmosphere": ("mean_refractive_index",),
 }
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
 
 
 def __getattr__(name: str) -> Any:

@@ -15,13 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from wavetag.analysis.samples import angular_error_deg
+from wavetag.client import Stream
 from wavetag.errors import RunError
 from wavetag.metrics.reading import Readings, read_metrics
-from wavetag.net import peers
 from wavetag.net.http import free_addresses, wait_until_ready
-from wavetag.net.sockets import Link, Sockets
-from wavetag.processes import child, until_interrupted
-from wavetag.wire.format import DECISIONS, HEARTBEAT, Message, unpack
+from wavetag.net.sockets import Link
+from wavetag.processes import child, until_interrupted, unwinding
+from wavetag.wire.format import HEARTBEAT, Message
 
 _SAME_EVENT_NS = 50_000
 _SHOWERS_HZ = 5.0
@@ -43,11 +43,10 @@ class Tally:
     tags: Counter[str] = field(default_factory=Counter)
     latency_ns: list[int] = field(default_factory=list)
     accepted: list[Message] = field(default_factory=list)
-    gaps: peers.GapCounter = field(default_factory=peers.GapCounter)
+    missed: int = 0
     elapsed_s: float = 0.0
 
     def add(self, topic: bytes, message: Message) -> None:
-        self.gaps.see(topic, message, DECISIONS)
         if topic != HEARTBEAT:
             self.tags[topic.decode().rpartition(".")[2]] += 1
             self.latency_ns.append(message["latency_ns"])
@@ -91,7 +90,7 @@ def run_demo(plan: DemoPlan, say: Callable[[str], None], show: Callable[[Tally],
     environment = {
         k: v for k, v in os.environ.items() if not k.startswith("WAVETAG_") or "CACHE" in k
     }
-    with contextlib.ExitStack() as stack:
+    with unwinding(), contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         log = stack.enter_context((folder / "log").open("ab"))
 
@@ -127,13 +126,13 @@ def _consume(
 ) -> Tally:
     """The first heartbeat proves the subscription, and two quiet ones that the last tag is in."""
     tally, simulator, first_s, shown_s, quiet_beats = Tally(), None, 0.0, 0.0, 0
-    with Sockets() as sockets, until_interrupted() as interrupted:
-        for frames in peers.receive(peers.open_reader(sockets, [link], [b""]), lambda: False):
-            now_s = time.monotonic()
-            if frames and (message := unpack(frames[1])):
-                tally.add(frames[0], message)
+    with Stream([link], "tag.", note=lambda _: None) as stream, until_interrupted() as interrupted:
+        for item in stream.messages():
+            now_s, tally.missed = time.monotonic(), stream.missed
+            if item:
+                tally.add(*item)
                 simulator = simulator or start_simulator()
-                if frames[0] == HEARTBEAT:
+                if item[0] == HEARTBEAT:
                     quiet_beats += simulator.poll() is not None
                 else:
                     first_s, quiet_beats = first_s or now_s, 0

@@ -1,9 +1,46 @@
-"""The faults that a user can mend. The command line prints them as one line."""
+"""The faults that a user can mend, and the remarks that go with a result."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Callable
+from typing import TypeAlias
+
+# Takes a sentence on what was assumed. One that begins with WARNING may change the answer.
+Notes: TypeAlias = Callable[[str], None]
+WARNING = "warning: "
 
 
 class InputError(ValueError):
-    """A bad file, option or setting: exit status 2."""
+    """A bad file, option or setting: one line from the command, and exit status 2."""
 
 
 class RunError(RuntimeError):
     """The machine or a peer let us down, such as a port in use: exit status 1."""
+
+
+class InputWarning(UserWarning):
+    """The input was read, but may not mean what it seems to."""
+
+
+def warn(sentence: str) -> None:
+    """At the caller's own line, however deep in wavetag the cause was found."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals["__name__"].startswith(("wavetag.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(sentence, InputWarning, stacklevel=level)
+
+
+def log_note(sentence: str) -> None:
+    """`Notes` for what runs unattended."""
+    level = logging.WARNING if sentence.startswith(WARNING) else logging.INFO
+    logging.getLogger("wavetag").log(level, "%s", sentence.removeprefix(WARNING))
+
+
+class Notebook(list[str]):
+    """`Notes` for Python callers: it keeps every sentence, and issues the warnings."""
+
+    def __call__(self, sentence: str) -> None:
+        self.append(sentence)
+        if sentence.startswith(WARNING):
+            warn(sentence.removeprefix(WARNING))

@@ -2,10 +2,13 @@
 
 import contextlib
 import ctypes
+import math
 import os
 import signal
 import subprocess
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -57,13 +60,28 @@ def child(module: str, *arguments: object, **options: Any) -> Iterator[subproces
 
 
 @contextlib.contextmanager
-def until_interrupted() -> Iterator[Callable[[], bool]]:
-    """Turns Ctrl-C and SIGTERM into a question that a loop asks: has one come?"""
-    caught: list[int] = []
-    numbers = (signal.SIGINT, signal.SIGTERM)
-    before = [signal.signal(number, lambda n, _: caught.append(n)) for number in numbers]
+def unwinding() -> Iterator[None]:
+    """Turns Ctrl-C and SIGTERM into an exit that first ends children and removes drafts."""
+    with _handling(lambda number, _: sys.exit(128 + number)):
+        yield
+
+
+@contextlib.contextmanager
+def _handling(handler: Callable[[int, Any], object]) -> Iterator[None]:
+    is_main = threading.current_thread() is threading.main_thread()
+    before = {n: signal.signal(n, handler) for n in (signal.SIGINT, signal.SIGTERM) if is_main}
     try:
-        yield lambda: bool(caught)
+        yield
     finally:
-        for number, handler in zip(numbers, before, strict=True):
-            signal.signal(number, handler)
+        for number, earlier in before.items():
+            signal.signal(number, earlier)
+
+
+@contextlib.contextmanager
+def until_interrupted(duration_s: float | None = None) -> Iterator[Callable[[], bool]]:
+    """Turns Ctrl-C and SIGTERM into a question that a loop asks: has one come, or is the time
+    up?"""
+    deadline_s = time.monotonic() + (duration_s or math.inf)
+    caught: list[int] = []
+    with _handling(lambda number, _: caught.append(number)):
+        yield lambda: bool(caught) or time.monotonic() > deadline_s

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import zmq
 
+from wavetag.errors import Notes
 from wavetag.files import recording
-from wavetag.files.layouts import Notes
 from wavetag.net.inlet import Inlet
 from wavetag.net.sockets import Link, Sockets
 from wavetag.processes import until_interrupted
@@ -43,7 +43,7 @@ def record_stream(
                 if not frames or now_ns - flushed_ns > _FLUSH_NS:
                     stream.flush()
                     flushed_ns = now_ns
-                    if inlet.watch(now_ns, last_ns, drained=not frames):
+                    if inlet.watch(now_ns, last_ns):
                         note("warning: a message too large to receive is not in the recording")
                 if duration_s is not None and now_ns - start_ns > duration_s * 1e9:
                     break

@@ -14,8 +14,8 @@ import zmq
 
 from rig import ROOT, address, endpoint, next_message, run, shower, until, wait_for_subscription
 from wavetag.metrics.reading import read_metrics
+from wavetag.net.gaps import GapCounter
 from wavetag.net.http import fetch
-from wavetag.net.peers import GapCounter
 from wavetag.wire.endpoints import split_address
 
 FLOOD = """
@@ -219,7 +219,7 @@ def test_a_reload_masks_an_antenna_between_two_packets_and_a_broken_file_changes
     layout = bench.folder / "layout.csv"
     layout.write_text((ROOT / "config/layout.csv").read_text())
     service, tags = bench.service("--layout", layout), []
-    packet = {"antenna": [101, 102, 103, 104, 105, 207], "time_ns": [0] * 6}
+    packet = {"antenna": [101, 102, 103, 104, 105, 207], "time_ns": [0, 1, 2, 3, 4, 5]}
     for step in range(3000):
         service.send(packet | {"event": step, "seq": step})
         if step == 1000:
@@ -234,6 +234,8 @@ def test_a_reload_masks_an_antenna_between_two_packets_and_a_broken_file_changes
     seen = [(tag["config"], tag["n_antennas"], "antennas" in tag["reasons"]) for tag in tags]
     assert seen == [seen[0]] * seen.count(seen[0]) + [seen[-1]] * seen.count(seen[-1])
     assert (seen[0][1:], seen[-1][1:], seen[0][0] != seen[-1][0]) == ((6, False), (5, True), True)
+
+    until(lambda: "cuts.min_antennas 5 -> 6; 1 antennas masked (102)" in service.log, "the log")
 
     layout.write_text("101 0 0 1\n101 5 5 5\n")
     service.process.send_signal(signal.SIGHUP)

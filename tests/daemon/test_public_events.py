@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import public_data
+import wavetag
 from reference import EPOCH_NS, apart_deg
-from rig import packet_of, run
+from rig import packet_of, run, timeless
 from wavetag.simulation.events import SHOWER, Simulator
 from wavetag.site.layout import hexagonal_array
 
@@ -47,7 +48,9 @@ def test_the_candidates_match_their_published_directions(bench):
         ("trend-run", 2942, 0, 0.003),
     ],
 )
-def test_acceptance_and_that_reconstruct_gives_the_same_tags(bench, folder, count, least, most):
+def test_acceptance_and_that_reconstruct_and_select_give_the_same_tags(
+    bench, folder, count, least, most
+):
     options, layout = (
         ((), ()) if folder != "trend-run" else (TREND, (*public_data.files(folder)[1:], *TREND[2:]))
     )
@@ -59,6 +62,9 @@ def test_acceptance_and_that_reconstruct_gives_the_same_tags(bench, folder, coun
     for tag, line in zip(tags, lines.splitlines(), strict=True):
         live = {k: None if v == np.inf else v for k, v in tag.items() if k != "topic"}
         assert json.loads(line) | {"latency_ns": 0} == live | {"latency_ns": 0}
+    table, _, places = public_data.files(folder)
+    chosen = wavetag.select(wavetag.read_events(table, places, frame="enu" if options else None))
+    assert [timeless(tag) for tag in chosen] == [timeless(tag) for tag in tags]
 
 
 def test_the_beacon_on_five_antennas(bench, rng):

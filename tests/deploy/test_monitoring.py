@@ -1,15 +1,15 @@
 """The alert rules, the dashboard and the Compose file, against the real tools."""
 
 import json
+import re
 import subprocess
-import urllib.parse
 
 import yaml
 
-from rig import ROOT, address, tool, until
-from wavetag.net.http import fetch
+from rig import ROOT, tool
 
 RULES = ROOT / "config/prometheus/alerts.yml"
+DASHBOARD = ROOT / "config/grafana/dashboards/wavetag.json"
 ALERTS = {rule["alert"]: rule for rule in yaml.safe_load(RULES.read_text())["groups"][0]["rules"]}
 
 
@@ -30,6 +30,8 @@ CASES = {
         "wavetag_ready": ("1x20",) * 2,
     },
     "WavetagInputSilent": {"wavetag_last_packet_age_seconds": ("5x20", "0+60x20")},
+    "WavetagBlind": {'wavetag_blind{cause="unknown_ids"}': ("0x20", "1x20")},
+    "WavetagKeyRefused": {'wavetag_blind{cause="keys"}': ("0x20", "1x20")},
     "WavetagPacketLoss": {"wavetag_packets_lost_total": ("7x20", "7x17 8x3")},
     "WavetagHitLoss": {
         "wavetag_hits_late_total": ("0+1x20", "0+500x20"),
@@ -66,37 +68,90 @@ def test_each_alert_fires_on_its_fault_only_and_has_advice(tmp_path):
         subprocess.run([tool("promtool"), *arguments], check=True)
 
 
-def test_every_dashboard_query_has_data_from_the_demo(bench):
-    prometheus, lint = tool("prometheus"), [tool("promtool"), "check", "metrics"]
-    metrics, web, config = address(), address(), bench.folder / "prometheus.yml"
-    job = {
-        "job_name": "wavetag",
-        "scrape_interval": "500ms",
-        "static_configs": [{"targets": [metrics]}],
+def test_every_series_that_is_asked_for_is_exported(bench):
+    text = bench.service().get("metrics")
+    subprocess.run([tool("promtool"), "check", "metrics"], input=text, text=True, check=True)
+    asked = set(re.findall(r"(?:wavetag|process)_\w+", RULES.read_text() + DASHBOARD.read_text()))
+    assert asked <= set(re.findall(r"(?m)^\w+", text))
+
+
+def _percentiles(name):
+    """1,000 events a minute, spread evenly from 0 to 1 ms."""
+    bucket = f'wavetag_{name}_seconds_bucket{{le="%s"}}'
+    series = {
+        bucket % "0.0005": "0+500x20",
+        bucket % "0.001": "0+1000x20",
+        bucket % "+Inf": "0+1000x20",
     }
-    config.write_text(yaml.safe_dump({"scrape_configs": [job]}))
-    storage = f"--storage.tsdb.path={bench.folder}/data"
-    bench.spawn([prometheus, f"--config.file={config}", f"--web.listen-address={web}", storage])
-    demo = bench.start("demo", "--hits", "--duration", 150, "--metrics", metrics)
-    until(lambda: fetch(f"http://{metrics}/readyz"), "the demo", 200)
-    subprocess.run(
-        lint, input=until(lambda: fetch(f"http://{metrics}/metrics")), text=True, check=True
-    )
+    return series, [[0.0005], [0.00099], [0.000999]]
 
-    def has_data(expression):
-        expression = expression.replace("$instance", metrics).replace("$__rate_interval", "1m")
-        reply = fetch(f"http://{web}/api/v1/query?query={urllib.parse.quote(expression)}")
-        return reply and any(
-            row["value"][1] != "NaN" for row in json.loads(reply)["data"]["result"]
-        )
 
-    dashboard = json.loads((ROOT / "config/grafana/dashboards/wavetag.json").read_text())
-    queries = [target["expr"] for panel in dashboard["panels"] for target in panel["targets"]]
-    alert_series = {series.partition("{")[0] for case in CASES.values() for series in case}
-    for query in (*queries, *alert_series, "wavetag_info"):
-        until(lambda query=query: has_data(query), query)
-    demo.terminate()
-    assert demo.wait(60) == 0
+def _antennas(name, *steps):
+    return {
+        f'wavetag_antenna_{name}{{antenna="{i}"}}': f"0{s:+.9f}x20" for i, s in enumerate(steps)
+    }
+
+
+# For each panel: its series, sampled each minute, and each of its queries' values after 20.
+PANELS = {
+    "Senders connected": ({"wavetag_input_connected": "2x20"}, [[2]]),
+    "Last packet": ({"wavetag_last_packet_age_seconds": "0+3x20"}, [[60]]),
+    "Packets lost since start": ({"wavetag_packets_lost_total": "0+6x20"}, [[120]]),
+    "Sky vetoed": ({"wavetag_sky_vetoed_ratio": "0.25x20"}, [[0.25]]),
+    "Tags": (
+        {
+            'wavetag_tags_total{decision="accept"}': "0+60x20",
+            'wavetag_tags_total{decision="reject"}': "0+600x20",
+        },
+        [[1, 10]],
+    ),
+    "Rejected, by the first cut failed": (
+        {'wavetag_cut_flow_total{reason="zone"}': "0+120x20"},
+        [[2]],
+    ),
+    "Losses": (
+        {
+            f"wavetag_{name}_total": f"0+{60 * rate}x20"
+            for rate, name in enumerate(
+                ("packets_lost", "hits_late", "hits_stray", "hits_overflow"), 1
+            )
+        },
+        [[1], [2], [3], [4]],
+    ),
+    "Processing latency": _percentiles("processing"),
+    "Transit latency": _percentiles("transit"),
+    "Wait for hits (with --hits)": _percentiles("hit_wait"),
+    "Quietest antennas": (_antennas("hits_total", 600, 0, 60, 120, 180, 240), [[0, 1, 2, 3, 4]]),
+    "Largest mean residuals": (
+        _antennas("residual_seconds_sum", -16e-7, 3e-7, 1e-8, 4e-7, -5e-7, 6e-7, 0)
+        | _antennas("residual_seconds_count", 100, 100, 100, 100, 100, 100, 0),
+        [[-16e-9, -5e-9, 3e-9, 4e-9, 6e-9]],
+    ),
+    "Most outliers, in 5 minutes": (
+        _antennas("outliers_total", 0, 1, 2, 3, 4, 5),
+        [[5, 10, 15, 20, 25]],
+    ),
+    "Memory": ({"process_resident_memory_bytes": "1000x20"}, [[1000]]),
+    "Processor": ({"process_cpu_seconds_total": "0+15x20"}, [[0.25]]),
+}
+
+
+def test_each_panel_shows_the_true_value_of_a_known_stream(tmp_path):
+    tests = []
+    for panel in json.loads(DASHBOARD.read_text())["panels"]:
+        series, expected = PANELS[panel["title"]]
+        checks = []
+        for target, values in zip(panel["targets"], expected, strict=True):
+            query = target["expr"].replace("$instance", "").replace("$__rate_interval", "5m")
+            near = (f"count(abs(({query}) - {v}) <= {abs(v) * 1e-6})" for v in values)
+            for check, count in ((f"count({query})", len(values)), *((text, 1) for text in near)):
+                checks.append(
+                    {"expr": check, "eval_time": "20m", "exp_samples": [{"value": count}]}
+                )
+        given = [{"series": name, "values": values} for name, values in series.items()]
+        tests.append({"interval": "1m", "input_series": given, "promql_expr_test": checks})
+    (tmp_path / "tests.yml").write_text(yaml.safe_dump({"tests": tests}))
+    subprocess.run([tool("promtool"), "test", "rules", tmp_path / "tests.yml"], check=True)
 
 
 def test_compose_parses_and_publishes_on_loopback_only():

@@ -3,10 +3,12 @@ import pytest
 
 import public_data
 from reference import array, plane_times
+from wavetag import read_events, select
 from wavetag.errors import InputError
 from wavetag.files.layouts import read_layout
-from wavetag.files.source import open_source
 from wavetag.files.truth import read_truth
+
+pytestmark = pytest.mark.filterwarnings("ignore::wavetag.InputWarning")
 
 LAYOUT = "7 0.5 10.5 1200.5\n9 1000.5 -20.5 1210.5\n30 400.5 900.5 1190.5\n"
 POSITIONS = [[0.5, 10.5, 1200.5], [1000.5, -20.5, 1210.5], [400.5, 900.5, 1190.5]]
@@ -38,14 +40,18 @@ def read(tmp_path):
     def events(table, layout=LAYOUT, unit=None, frame=None):
         for name, text in (("table", table), ("layout", layout or "")):
             (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode())
-        layout_path, events.notes = layout and tmp_path / "layout", []
-        with open_source(
-            tmp_path / "table", layout_path, unit, frame, events.notes.append
-        ) as source:
-            placed = [event.placed(source.content.layout, 10.0) for event in source.content]
+        found = read_events(
+            tmp_path / "table", layout and tmp_path / "layout", time_unit=unit, frame=frame
+        )
+        events.notes, hits = found.notes, select(found).hits
+        position_m = np.column_stack([hits.north_m, hits.west_m, hits.up_m])
         return [
-            (e.event, [e.t0_ns + round(t) for t in e.time_ns], [list(p) for p in e.position_m])
-            for e in placed
+            (
+                e["event"],
+                [e["t0_ns"] + round(t) for t in e["time_ns"]],
+                position_m[hits.tag == i].tolist(),
+            )
+            for i, e in enumerate(found)
         ]
 
     return events
@@ -121,7 +127,7 @@ def test_implausible_times_get_a_suggested_unit(read, rng, scale, suggested):
         (CSV.replace("time_ns", "time"), LAYOUT, "line 1: the time column has no unit"),
         (CSV.replace("time_ns", "when"), LAYOUT, "line 1: no column for time"),
         ("event,antenna,time_ns\n1,9,1500,5\n", LAYOUT, "line 2: 4 fields"),
-        ("event,antenna,time_ns,time_s\n1,9,1,1\n", LAYOUT, "line 1: .* the same thing"),
+        ("event,antenna,time_ns,time_s\n1,9,1500,1.5e-6\n", LAYOUT, "line 1: .* both hold times"),
         ("a,b,c,d\n9,1,1,1\n", LAYOUT, "line 1: this is neither numbers nor a header"),
         (GRAND, LAYOUT.replace("1000.5", "1,000"), "layout, line 2: .* thousands"),
         (GRAND, LAYOUT + "9 1 2 3\n", "layout, line 4: id 9 is already on line 2"),
@@ -149,20 +155,20 @@ def test_zeros_mark_absent_antennas_but_one_may_stand_at_the_origin(tmp_path):
 
 def test_truth_is_matched_in_order_or_by_id(tmp_path):
     (path := tmp_path / "truth").write_text("0 10 20\n4 30 40\n0 50 60\n")
-    assert read_truth(path, [0, 4, 0])[:, 0].tolist() == [10, 30, 50]
-    assert read_truth(path, [4]).tolist() == [[30, 40]]
+    assert read_truth(path, [0, 4, 0], print)[:, 0].tolist() == [10, 30, 50]
+    assert read_truth(path, [4], print).tolist() == [[30, 40]]
     with pytest.raises(InputError, match="event 0 has 2 rows"):
-        read_truth(path, [4, 0])
+        read_truth(path, [4, 0], print)
 
 
 @pytest.mark.parametrize("folder", ["gp80-candidates", "dc2-showers", "gp80-beacon", "trend-run"])
 def test_the_public_sets_read_as_their_readme_says(folder):
     trend = folder == "trend-run"
     table, _, layout = public_data.files(folder)
-    expected, notes = public_data.trend_events() if trend else public_data.grand_events(folder), []
-    with open_source(table, layout, None, "enu" if trend else None, notes.append) as source:
-        for event, (position_m, time_ns, *_) in zip(source.content, expected, strict=True):
-            ours = event.placed(source.content.layout, 10.0).arrays()
-            np.testing.assert_array_equal(ours[0], position_m)
-            np.testing.assert_allclose(ours[1] - ours[1][0], time_ns - time_ns[0], atol=1e-4)
-    assert not [note for note in notes if "warning" in note]
+    expected = public_data.trend_events() if trend else public_data.grand_events(folder)
+    events = read_events(table, layout, frame="enu" if trend else None)
+    hits = select(events).hits.to_pandas().groupby("tag")
+    for (_, ours), (position_m, time_ns, *_) in zip(hits, expected, strict=True):
+        np.testing.assert_array_equal(ours[["north_m", "west_m", "up_m"]], position_m)
+        np.testing.assert_allclose(np.diff(ours.time_ns), np.diff(time_ns), atol=1e-4)
+    assert not [note for note in events.notes if "warning" in note]

@@ -95,6 +95,7 @@ def test_a_bad_hit_is_left_out_and_flagged(event):
         "indices",
     ],
 )
+@pytest.mark.filterwarnings("ignore:offsets")
 def test_the_batch_form_equals_single_calls(rng, options, threads):
     sizes = np.r_[rng.integers(1, 40, 150), 0, 300, rng.integers(3, 9, 43), 0]
     offsets = 2 + np.r_[0, np.cumsum(sizes)]

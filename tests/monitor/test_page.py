@@ -62,6 +62,8 @@ def test_the_page_shows_the_run_and_goes_stale(bench, browser):
     )
     service.process.send_signal(signal.SIGCONT)
     until(lambda: "Losing input" in texts("#status")[0], "recovery")
+    service.tag_all([shower(antenna=list(range(900, 912)))] * 5)
+    until(lambda: "not in the layout" in "".join(texts("body.warning #status")), "blindness")
     monitor.terminate()
     until(lambda: "does not answer" in texts("#status")[0], "the monitor's end")
     assert monitor.wait() == 0

@@ -47,6 +47,8 @@ def entry(
     does not check types either: the caller must pass what it showed here. With `strided`, arrays
     may have any strides. The cache watches all that the module of `function` imports.
     """
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError("wavetag's kernels exist only compiled: unset NUMBA_DISABLE_JIT")
     kinds = tuple(numba.typeof(example) for example in examples)
     if strided:
         kinds = tuple(k.copy(layout="A") if isinstance(k, numba.types.Array) else k for k in kinds)

@@ -15,6 +15,7 @@ from wavetag_kernels.plane.table import MAX_TIME_NS, WEIGHT, clear_hit, is_posit
 FIELDS = len(PlaneFit._fields)
 FLAG_BITS = PlaneFit._fields.index("flag_bits")
 HIT_FAULTS = Flag.unknown_antenna | Flag.bad_time
+EPOCH_NS, INSTANT_NS = 1e15, 0.05  # a time this large, or a lag this small, deserves a look
 MAX_LANE_HITS = 256  # larger events go one at a time: their lanes would not stay in cache
 
 
@@ -68,12 +69,22 @@ def _fit_rows(
 
 
 def fit_event(
-    positions_m: Floats, times_ns: Floats, sigmas_ns: Floats, options: NDArray[Any], table: Floats
+    positions_m: Floats,
+    times_ns: Floats,
+    sigmas_ns: Floats,
+    options: NDArray[Any],
+    table: Floats,
+    unchecked: bool,
 ) -> tuple[float, ...] | None:
-    """The fields of PlaneFit; or None if the shapes disagree or the scratch is too small."""
+    """The fields of PlaneFit; or None if the shapes disagree, the scratch is too small, or the
+    input is `unchecked` and has numbers that may be in the wrong unit."""
     count = len(times_ns)
     if positions_m.shape != (count, 3) or count > min(len(table), len(sigmas_ns)):
         return None
+    if unchecked and count > 1:
+        lag_ns, far = abs(times_ns[1] - times_ns[0]), abs(positions_m[0, 2]) > 1e4
+        if far or not (abs(times_ns[0]) < EPOCH_NS and (lag_ns > INSTANT_NS or lag_ns == 0.0)):
+            return None
     return _fit_rows(positions_m, times_ns, sigmas_ns, variable(0), count, options, table)
 
 

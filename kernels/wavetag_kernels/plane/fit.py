@@ -32,6 +32,7 @@ from wavetag_kernels.plane.uncertainty import (
 
 MAX_MODEL_BINS = 32
 _COLLINEAR = 1e-12  # of λ₂/λ₁: a footprint a million times longer than wide
+_POINT_M2 = 1e-12  # a footprint of under a micrometre is one point
 _UNBOUNDED_DEG = 1e6  # beyond this, an error is the rounding of a division by zero
 
 
@@ -52,6 +53,9 @@ class Flag(IntEnum):
     reflected = 16
     mirror_ambiguous = 32
     prescaled = 64
+    bad_sigma = 128
+    coarse_times = 256
+    acausal = 512
 
 
 class PlaneFit(NamedTuple):
@@ -149,6 +153,8 @@ def _fit_with(table: Floats, n: int, options: Record, model_variance_ns2: Real) 
         + where(ambiguous, Flag.mirror_ambiguous.value, 0)
     )
     spread = basis.wide.value > _COLLINEAR * basis.long.value
+    point = _POINT_M2 * options.ns_per_m**2 * centre.weight
+    spread = spread & (basis.long.value > point) & (abs(frame.k.z) < 2.0)  # and not NaN
     status = where(spread, Status.ok.value, Status.collinear.value)
     status = where(centre.used < 3.0, Status.too_few_antennas.value, status)
     valid = where(status > 0.0, math.nan, 1.0)

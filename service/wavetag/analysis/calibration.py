@@ -1,5 +1,6 @@
 """The timing error and the floors that make the error ellipses true."""
 
+import contextlib
 import itertools
 from pathlib import Path
 from typing import NamedTuple
@@ -9,9 +10,9 @@ import tomli_w
 from scipy.optimize import minimize
 
 from wavetag.analysis.samples import Sample, coverage, pulls, zenith_groups
-from wavetag.errors import InputError
-from wavetag.files.config import read_settings
-from wavetag.files.layouts import Notes
+from wavetag.errors import InputError, Notes
+from wavetag.files.config import load_config, read_settings
+from wavetag.files.saving import replacing
 from wavetag.site.settings import Config, FitSettings
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.plane.fit import Flag
@@ -103,15 +104,21 @@ def calibrate(sample: Sample, config: Config, seed: int, note: Notes) -> Calibra
     return Calibration(dict(zip(_NAMES, best.tolist(), strict=True)), _with(settings, best), groups)
 
 
-def write_config(path: Path, result: Calibration, base: Path | None) -> None:
-    """The settings of `base`, if any, with the calibrated [fit]."""
+def write_config(path: Path, result: Calibration, base: Path | None, note: Notes) -> None:
+    """The settings of `base`, or else those already at `path`, with the calibrated [fit]."""
     tree = read_settings(base.resolve()) if base else {}
-    tree["fit"] = result.settings.model_dump(mode="json")
-    if not result.settings.sigma_model:
+    if not base and path.is_file():
+        with contextlib.suppress(InputError):
+            load_config(path)
+            tree = read_settings(path.resolve())
+    kept = {} if base else {k: v for k, v in tree.get("fit", {}).items() if k not in result.values}
+    tree["fit"] = result.settings.model_dump(mode="json") | kept
+    if not tree["fit"]["sigma_model"]:
         del tree["fit"]["sigma_model"]
     overall = result.groups[0]
     heading = (
         f"# From `wavetag calibrate` on {overall.size} showers. Cross-validated, the 68% region\n"
         f"# held {overall.after[0]:.0%} of them, and the 95% region {overall.after[1]:.0%}.\n\n"
     )
-    path.write_text(heading + tomli_w.dumps(tree), encoding="utf-8")
+    with replacing(path, note) as target:
+        target.write_text(heading + tomli_w.dumps(tree), encoding="utf-8")

@@ -3,13 +3,13 @@
 import base64
 import io
 from importlib import resources
+from importlib.metadata import version
 from pathlib import Path
 
 import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-import wavetag
 from wavetag.analysis import study_plots
 from wavetag.analysis.samples import LEVELS, Sample
 from wavetag.analysis.studies import REALISATIONS, Studies
@@ -40,7 +40,7 @@ def write_report(path: Path, sample: Sample, settings: FitSettings, seed: int) -
     source = (resources.files("wavetag.analysis") / "report.html").read_text(encoding="utf-8")
     template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)
     page = template.render(
-        version=wavetag.__version__,
+        version=version("wavetag"),
         sample=sample,
         simulated=sample.source_m is not None,
         settings=settings,

@@ -9,38 +9,41 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from wavetag.analysis.figures import BLUE, GREY, ORANGE, check_format, label, new_figure
-from wavetag.offline.run import Footprint
-from wavetag.site.layout import Layout
-from wavetag.wire.format import Message
+from wavetag.errors import Notes
+from wavetag.files.saving import replacing
+from wavetag.offline.tags import Tags
+from wavetag.site.layout import AXES
 
 _MAX_POINTS = 20_000  # of each decision: a random sample keeps the memory flat
 
 
 class RunPlot:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, note: Notes) -> None:
         check_format(path)
+        self._note = note
         self._path, self._random = path, random.Random(0)
-        self._points: dict[bool, list[tuple[float, float]]] = {False: [], True: []}
+        self._points: dict[bool, list[list[float]]] = {False: [], True: []}
         self._seen = {False: 0, True: 0}
-        self._single: tuple[Message, Footprint] | None = None
+        self._single: Tags | None = None
+        self._count = 0
 
-    def add(self, tag: Message, footprint: Footprint | None) -> None:
-        """Only the first tag comes with a footprint."""
-        self._single = (tag, footprint) if footprint and len(footprint.time_ns) else None
-        if tag["zenith_deg"] is None:
-            return
-        accept, point = tag["accept"], (tag["zenith_deg"], tag["azimuth_deg"])
-        self._seen[accept] += 1
-        if self._seen[accept] <= _MAX_POINTS:
-            self._points[accept].append(point)
-        elif (slot := self._random.randrange(self._seen[accept])) < _MAX_POINTS:
-            self._points[accept][slot] = point
+    def add(self, tags: Tags) -> None:
+        self._count += len(tags)
+        self._single = tags if len(tags) == 1 and tags.n_antennas[0] else self._single
+        tags = tags[np.isfinite(tags.zenith_deg)]
+        for accept, *point in zip(
+            tags.accept.tolist(), tags.zenith_deg, tags.azimuth_deg, strict=True
+        ):
+            self._seen[accept] += 1
+            if self._seen[accept] <= _MAX_POINTS:
+                self._points[accept].append(point)
+            elif (slot := self._random.randrange(self._seen[accept])) < _MAX_POINTS:
+                self._points[accept][slot] = point
 
-    def save(
-        self, layout: Layout | None, events: int, cuts: Sequence[tuple[str, int, int]]
-    ) -> None:
-        figure = _footprint(*self._single, layout) if self._single else self._overview(events, cuts)
-        figure.savefig(self._path)
+    def save(self, events: int, cuts: Sequence[tuple[str, int, int]]) -> None:
+        single = self._single if self._count == 1 else None
+        with replacing(self._path, self._note) as target:
+            (_footprint(single) if single else self._overview(events, cuts)).savefig(target)
 
     def _overview(self, events: int, cuts: Sequence[tuple[str, int, int]]) -> Figure:
         figure = new_figure(11, 5.4)
@@ -73,10 +76,11 @@ class RunPlot:
         return figure
 
 
-def _footprint(tag: Message, hits: Footprint, layout: Layout | None) -> Figure:
+def _footprint(tags: Tags) -> Figure:
+    tag, hits, layout = tags[0], tags.hits, tags.layout
     figure = new_figure(7.5, 6.2)
     axes, east_north = figure.subplots(), np.array([[0, 1e-3], [-1e-3, 0], [0, 0]])
-    km, used = hits.position_m @ east_north, ~hits.dropped
+    km, used = np.column_stack([hits[axis] for axis in AXES]) @ east_north, hits.used
     if layout:
         axes.plot(
             *(layout.position_m @ east_north).T, "+", color=GREY, markersize=4, label="antenna"

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from wavetag.errors import InputError
-from wavetag.files.layouts import Notes, read_layout
-from wavetag.files.source import Recording, open_source
+from wavetag.errors import InputError, Notes
+from wavetag.files.layouts import read_layout
 from wavetag.files.truth import read_truth
 from wavetag.library.fitting import reconstruct_batch
 from wavetag.library.results import Fits
+from wavetag.offline.sources import Reading, open_source
 from wavetag.simulation import physics
 from wavetag.site.settings import Config, FitSettings
 from wavetag_kernels.aliases import Floats, Integers
@@ -119,17 +119,15 @@ def zenith_groups(zenith_deg: Floats, count: int = 4) -> list[tuple[str, NDArray
     return [(f"{edges[i]:.0f}° to {edges[i + 1]:.0f}°", index == i) for i in np.unique(index)]
 
 
-def read_sample(
-    table: Path, truth: Path, config: Config, time_unit: str | None, note: Notes
-) -> Sample:
+def read_sample(table: Path, truth: Path, config: Config, how: Reading, note: Notes) -> Sample:
     """Refuses a truth that cannot belong to the table, and leaves out events with no direction."""
-    array = config.array
-    with open_source(table, array.layout, time_unit, array.frame, note) as source:
-        if isinstance(source.content, Recording):
-            raise InputError(f"{table} is a recording; showers of known direction come as a table")
-        events = [event.placed(source.content.layout, math.nan) for event in source.content]
-    hits = [(*e.arrays(), np.array(e.sigma_ns or [math.nan] * len(e.time_ns))) for e in events]
-    sample = Sample.of(table.name, hits, read_truth(truth, [event.event for event in events]))
+    with open_source(table, how, note, whole=True) as source:
+        block = source.whole_block("a study of showers of known direction")
+    hits, truth_deg = block.hits, read_truth(truth, block.event.tolist(), note, source.event_names)
+    sigma_ns = np.full(len(hits), np.nan) if hits.sigma_ns is None else hits.sigma_ns
+    sigma_ns = np.where(sigma_ns > 0, sigma_ns, np.nan)
+    position_m = np.asarray(hits.position_m)
+    sample = Sample(table.name, position_m, block.relative_ns(), sigma_ns, block.offsets, truth_deg)
     fits = sample.fit(config.fit)
     fitted = fits["status"] == "ok"
     if not fitted.any():

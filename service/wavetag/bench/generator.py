@@ -8,7 +8,7 @@ from multiprocessing.connection import Connection
 import zmq
 
 from wavetag.errors import InputError, RunError
-from wavetag.net.peers import open_sender, wait_for_subscribers
+from wavetag.net.sender import open_sender, wait_for_subscribers
 from wavetag.net.sockets import Link, Sockets
 from wavetag.processes import end_with_parent, sharpen_timers
 

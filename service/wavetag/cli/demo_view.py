@@ -32,9 +32,7 @@ def _summary(console: Console, outcome: Outcome) -> None:
     tags = ", ".join(f"{tally.tags[name]:,} {name}" for name in ("accept", "reject", "error"))
     packets, lost = (int(readings[name][""]) for name in ("packets_total", "packets_lost_total"))
     console.print(f"Tags:          {tally.tags.total():,} ({tags}) from {packets:,} packets")
-    console.print(
-        f"Lost:          {lost} packets before the service, {tally.gaps.missed} tags after it"
-    )
+    console.print(f"Lost:          {lost} packets before the service, {tally.missed} tags after it")
     if tally.latency_ns:
         p50, p99, worst = np.percentile(tally.latency_ns, [50, 99, 100]) / 1000
         console.print(

@@ -1,13 +1,31 @@
 """The `wavetag` command."""
 
 import os
+import signal
 import sys
 from typing import Annotated
 
 from wavetag.errors import InputError, RunError
 
 
+def _stop_at_once() -> None:
+    """Until a command has something to save. An exception could get lost in an import, and as
+    PID 1 a signal without a handler is never delivered."""
+    serves = sys.argv[1:2] == ["serve"]
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda n, _: os._exit(0 if serves else 128 + n))
+    if serves:
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # it has yet to read its files anyway
+
+
 def main() -> None:
+    _stop_at_once()
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
+        print(
+            "wavetag: error: its kernels exist only compiled; unset NUMBA_DISABLE_JIT",
+            file=sys.stderr,
+        )
+        sys.exit(2)
     # Before NumPy loads: nothing here multiplies large matrices, and idle threads would spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import typer

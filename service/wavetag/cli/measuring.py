@@ -13,6 +13,7 @@ from wavetag.cli import options as opt
 from wavetag.cli.output import new_table
 from wavetag.errors import InputError
 from wavetag.extras import require_extra
+from wavetag.files.saving import replacing
 from wavetag.wire.format import to_json
 
 _COUNTS = ("sent", "lost", "reordered", "duplicated", "errors")
@@ -154,11 +155,13 @@ def bench(
     else:
         _print(report, title)
         if json:
-            json.write_text(to_json(report) + "\n")
+            with replacing(json, opt.note) as path:
+                path.write_text(to_json(report) + "\n")
     if plot:
         figure = new_figure(7.5, 4.5)
         draw_percentiles(figure.subplots(), *samples, title)
-        figure.savefig(plot)
+        with replacing(plot, opt.note) as path:
+            figure.savefig(path)
     for failure in report["failures"]:
         opt.note(f"failed: {failure}")
     if report["failures"]:

@@ -12,7 +12,7 @@ from wavetag.cli import options as opt
 from wavetag.cli.output import Format, cut_flow_table, new_table, tag_printer
 from wavetag.errors import InputError
 from wavetag.extras import require_extra
-from wavetag.wire.format import unpack
+from wavetag.files.saving import replacing
 
 _TRUTH_HELP = "Each event's id, true zenith and true azimuth, in degrees."
 
@@ -23,6 +23,8 @@ def reconstruct(
     config: opt.ConfigPath = None,
     format: Annotated[Format, Option(help="How to print the tags.")] = Format.table,
     time_unit: opt.TimeUnit = None,
+    group: opt.Group = "auto",
+    column: opt.Renamed = None,
     frame: opt.Frame = None,
     event: Annotated[int | None, Option(help="Print and plot only the event with this id.")] = None,
     plot: Annotated[
@@ -33,44 +35,43 @@ def reconstruct(
     ] = None,
 ) -> None:
     """Tag the events of a table or a recording, as the service would."""
+    import numpy as np
+
     from wavetag.files.config import load_config
-    from wavetag.files.source import open_source
     from wavetag.offline.run import OfflineRun
+    from wavetag.offline.sources import open_source
+    from wavetag.offline.tags import Tags
 
     if plot:
         require_extra("--plot", "matplotlib")
         from wavetag.analysis.run_plots import RunPlot
 
         opt.check_target(plot, table, layout, config)
-        picture = RunPlot(plot)
+        picture = RunPlot(plot, opt.note)
     settings, console = load_config(config, layout=layout, frame=frame), Console(stderr=True)
     show, shown = tag_printer(format), 0
     # Rows that scroll past on the same terminal are progress enough, and would tear the bar.
     quiet = not sys.stderr.isatty() or (sys.stdout.isatty() and event is None)
     bar = Progress(console=console, transient=True, disable=quiet, redirect_stdout=False)
-    with open_source(
-        table, settings.array.layout, time_unit, settings.array.frame, opt.note
-    ) as source:
-        run = OfflineRun(source.content, settings, opt.note)
+    with open_source(table, opt.reading(settings, time_unit, group, column), opt.note) as source:
+        run = OfflineRun(source, settings, opt.note, hits=bool(plot))
         with bar:
-            task = bar.add_task("Reconstructing", total=source.size)
-            for index, (_, payload) in enumerate(run):
-                tag = unpack(payload) or {}
-                if event is None or tag["event"] == event:
+            task = bar.add_task("Reconstructing", total=1.0)
+            for tagged in run:
+                tags = Tags(tagged, run.context)
+                tags = tags if event is None else tags[np.ma.filled(tags.event == event, False)]
+                for tag in tags:
                     show(tag)
-                    shown += 1
-                    if plot:
-                        picture.add(tag, run.footprint(tag) if shown == 1 else None)
-                if index % 256 == 0:
-                    bar.update(task, completed=source.position())
+                shown += len(tags)
+                if plot:
+                    picture.add(tags)
+                sys.stdout.flush()
+                bar.update(task, completed=source.progress())
     if event is not None and not shown:
         raise InputError(f"{table} has no event {event}")
-    sys.stdout.flush()
-    console.print(cut_flow_table(*run.pipeline.cut_flow()))
-    for warning in run.warnings():
-        opt.note(f"warning: {warning}")
+    console.print(cut_flow_table(*run.trigger.cut_flow()))
     if plot:
-        picture.save(run.pipeline.layout if run.uses_layout else None, *run.pipeline.cut_flow())
+        picture.save(*run.trigger.cut_flow())
         opt.note(f"wrote {plot}")
 
 
@@ -81,6 +82,8 @@ def calibrate(
     layout: opt.LayoutPath = None,
     config: Annotated[Path | None, Option(metavar="FILE", help="Settings to start from.")] = None,
     time_unit: opt.TimeUnit = None,
+    group: opt.Group = "auto",
+    column: opt.Renamed = None,
     frame: opt.Frame = None,
     seed: opt.Seed = 1,
 ) -> None:
@@ -92,14 +95,16 @@ def calibrate(
 
     opt.check_target(out, table, truth, layout)
     settings = load_config(config, layout=layout, frame=frame)
-    sample = read_sample(table, truth, settings, time_unit, opt.note)
+    sample = read_sample(
+        table, truth, settings, opt.reading(settings, time_unit, group, column), opt.note
+    )
     result = calibration.calibrate(sample, settings, seed, opt.note)
-    calibration.write_config(out, result, config)
+    calibration.write_config(out, result, config, opt.note)
     headings = ("showers", "number", "68% before", "68% after", "95% before", "95% after")
     report = new_table("Coverage, each shower judged by a fit that left it out", *headings)
-    for group in result.groups:
-        shares = (f"{side[level]:.0%}" for level in (0, 1) for side in (group.before, group.after))
-        report.add_row(group.name, str(group.size), *shares)
+    for part in result.groups:
+        shares = (f"{side[level]:.0%}" for level in (0, 1) for side in (part.before, part.after))
+        report.add_row(part.name, str(part.size), *shares)
     Console().print(report)
     for name, value in result.values.items():
         print(f"{name} = {value:g}")
@@ -115,6 +120,8 @@ def validate(
     layout: opt.LayoutPath = None,
     config: opt.ConfigPath = None,
     time_unit: opt.TimeUnit = None,
+    group: opt.Group = "auto",
+    column: opt.Renamed = None,
     frame: opt.Frame = None,
     events: Annotated[int, Option(min=40, max=10**6, help="How many to simulate.")] = 2000,
     seed: opt.Seed = 1,
@@ -130,8 +137,11 @@ def validate(
     opt.check_target(out, table, truth, layout, config)
     settings = load_config(config, layout=layout, frame=frame)
     if table and truth:
-        sample = read_sample(table, truth, settings, time_unit, opt.note)
+        sample = read_sample(
+            table, truth, settings, opt.reading(settings, time_unit, group, column), opt.note
+        )
     else:
         sample = simulate_sample(settings, events, seed, opt.note)
-    print(write_report(out, sample, settings.fit, seed))
+    with replacing(out, opt.note) as target:
+        print(write_report(target, sample, settings.fit, seed))
     opt.note(f"wrote {out}")

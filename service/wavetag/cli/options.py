@@ -2,13 +2,17 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
 from wavetag.errors import InputError
 from wavetag.net.keys import load_keys
 from wavetag.net.sockets import Link
+
+if TYPE_CHECKING:
+    from wavetag.offline.sources import Reading
+    from wavetag.site.settings import Config
 
 TablePath = Annotated[
     Path, Argument(metavar="TABLE", help="An event table or a recording; - for standard input.")
@@ -17,6 +21,14 @@ ConfigPath = Annotated[Path | None, Option(metavar="FILE", help="A TOML configur
 LayoutPath = Annotated[Path | None, Option(metavar="FILE", help="The antennas' positions.")]
 TimeUnit = Annotated[
     str | None, Option(metavar="UNIT", help="s, ms, us, ns, or a sample period such as 5ns.")
+]
+Group = Annotated[
+    Literal["auto", "id", "run"],
+    Option(help="An event is all the rows with one id, or each run of them."),
+]
+Renamed = Annotated[
+    list[str] | None,
+    Option("--column", metavar="NAME=OURS", help="Read a column as time_ns, say, or NAME=ignore."),
 ]
 Frame = Annotated[
     str | None,
@@ -50,6 +62,17 @@ def check_target(path: Path, *inputs: Path | None) -> None:
         raise InputError(f"{path} cannot be written: name a file in a folder that exists")
     if any(given and given.resolve() == path.resolve() for given in inputs):
         raise InputError(f"{path} is also an input; name another file to write")
+
+
+def reading(
+    settings: "Config", time_unit: str | None, group: Group, renamed: list[str] | None
+) -> "Reading":
+    from wavetag.offline.sources import Reading
+
+    if wrong := [pair for pair in renamed or () if "=" not in pair]:
+        raise InputError(f"--column {wrong[0]!r}: write it as NAME=time_ns, or NAME=ignore")
+    columns = dict(pair.rpartition("=")[::2] for pair in renamed or ())
+    return Reading(settings.array.layout, settings.array.frame, time_unit, group, columns)
 
 
 def link(endpoint: str, bind: bool, key: Path | None, peer_key: list[Path] | None) -> Link:

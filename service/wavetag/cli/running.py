@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from wavetag.cli import options as opt
+from wavetag.errors import WARNING
 from wavetag.wire.endpoints import DEFAULT_INPUT, DEFAULT_METRICS, DEFAULT_MONITOR, DEFAULT_OUTPUT
 
 
@@ -59,6 +60,7 @@ def check(
     from wavetag.files.layouts import read_layout
     from wavetag.trigger.hit_pipeline import HitPipeline
     from wavetag.trigger.pipeline import Pipeline
+    from wavetag.trigger.reach import why_nothing_can_pass
     from wavetag.trigger.state import digest_of
 
     settings = load_config(config, layout=layout, frame=frame)
@@ -69,6 +71,8 @@ def check(
         HitPipeline()
     masked = antennas.masked.sum()
     print(f"config {digest_of(settings, antennas)}: {len(antennas)} antennas, {masked} masked")
+    if cause := why_nothing_can_pass(settings, antennas):
+        opt.note(WARNING + cause)
 
 
 def keygen(name: Annotated[Path, Argument(help="The files' path, without an ending.")]) -> None:

@@ -5,18 +5,20 @@ import itertools
 import sys
 import time
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TextIO
 
 from typer import Argument, Option
 
 from wavetag.cli import options as opt
 from wavetag.cli.output import Format, tag_printer
+from wavetag.client import Stream, links_to
 from wavetag.errors import InputError
-from wavetag.net import peers
+from wavetag.files.saving import replacing
+from wavetag.net import sender as sending
 from wavetag.net.sockets import Sockets
 from wavetag.processes import until_interrupted
 from wavetag.wire.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT
-from wavetag.wire.format import DECISIONS, HEARTBEAT, TAG_PREFIX, TOPICS, unpack
+from wavetag.wire.format import HEARTBEAT, TAG_PREFIX
 
 Output = Annotated[str, Option(metavar="ENDPOINT", help="The service's input.")]
 
@@ -55,29 +57,38 @@ def simulate(
     if table and not (count or duration):
         raise InputError("--table needs --count or --duration")
     array = load_config(layout=layout, frame=frame).array
+    for path in filter(None, (table, truth)):
+        opt.check_target(path, array.layout, truth if path is table else None)
     antennas = read_layout(array.layout, array.frame, opt.note)
     simulator = Simulator(antennas, seed, showers, curved, sigma_ns)
     with contextlib.ExitStack() as stack:
+
+        def writer(path: Path) -> TextIO:
+            return stack.enter_context(
+                stack.enter_context(replacing(path, opt.note)).open("w", newline="")
+            )
+
         if not table:
             interrupted = stack.enter_context(until_interrupted())
             link = opt.link(output, bind, key, peer_key)
-            sender = peers.open_sender(stack.enter_context(Sockets()), link, lossless=False)
+            sender = sending.open_sender(stack.enter_context(Sockets()), link, lossless=False)
             opt.note(f"waiting for a subscriber on {output}")
-            peers.wait_for_subscribers(sender, subscribers, wait, interrupted)
+            sending.wait_for_subscribers(sender, subscribers, wait, interrupted)
         start = start_ns if start_ns is not None else EPOCH_NS if table else time.time_ns()
         events: Any = itertools.islice(simulator.events(rate, start), count)
         if duration is not None:
             events = itertools.takewhile(lambda e: e.t0_ns - start < duration * 1e9, events)
         if truth:
-            events = feeds.with_truth(events, stack.enter_context(truth.open("w", newline="")))
+            events = feeds.with_truth(events, writer(truth))
         if table:
-            with table.open("w", newline="") as out:
-                opt.note(f"wrote {feeds.write_table(events, antennas, out)} events to {table}")
+            opt.note(
+                f"wrote {feeds.write_table(events, antennas, writer(table))} events to {table}"
+            )
             return
         ids = antennas.ids[~antennas.masked] if hits else None
         schedule = feeds.simulated(events, start, ids, noise_hz, seed)
         opt.note(
-            f"sent {peers.send_on_time(sender, schedule, topic.encode(), interrupted)} packets"
+            f"sent {sending.send_on_time(sender, schedule, topic.encode(), interrupted)} packets"
         )
 
 
@@ -90,6 +101,8 @@ def replay(
         Option(min=0, metavar="HZ", help="0 for no pause. [default: 1000, or as recorded]"),
     ] = None,
     time_unit: opt.TimeUnit = None,
+    group: opt.Group = "auto",
+    column: opt.Renamed = None,
     frame: opt.Frame = None,
     config: opt.ConfigPath = None,
     ids_only: Annotated[
@@ -107,27 +120,28 @@ def replay(
 ) -> None:
     """Send a table or a recording as packets, once the service has subscribed."""
     from wavetag.files.config import load_config
-    from wavetag.files.source import Recording, open_source
+    from wavetag.offline.sources import open_source
     from wavetag.simulation import feeds
 
     settings, link = (
         load_config(config, layout=layout, frame=frame),
         opt.link(output, bind, key, peer_key),
     )
-    array, rate_hz = settings.array, 1000.0 if rate is None else rate
-    with open_source(table, array.layout, time_unit, array.frame, opt.note) as source:
+    rate_hz = 1000.0 if rate is None else rate
+    with open_source(table, opt.reading(settings, time_unit, group, column), opt.note) as source:
         schedule: Any
-        if isinstance(source.content, Recording):
-            schedule = feeds.recorded(source.content, rate)
+        if source.messages is not None:
+            schedule = feeds.recorded(source.messages, rate)
         elif hits:
-            schedule = feeds.tabled_hits(source.content, rate_hz, noise_hz, seed)
+            schedule = feeds.tabled_hits(source.blocks, source.layout, rate_hz, noise_hz, seed)
         else:
-            schedule = feeds.tabled(source.content, rate_hz, ids_only, settings.fit.sigma_ns)
+            schedule = feeds.tabled(source.blocks, source.layout, rate_hz, ids_only)
+        schedule = itertools.chain(list(itertools.islice(schedule, 1)), schedule)  # faults first
         with Sockets() as sockets, until_interrupted() as interrupted:
-            sender = peers.open_sender(sockets, link, lossless=True)
+            sender = sending.open_sender(sockets, link, lossless=True)
             opt.note(f"waiting for a subscriber on {output}")
-            peers.wait_for_subscribers(sender, subscribers, wait, interrupted)
-            sent = peers.send_on_time(sender, schedule, topic.encode(), interrupted)
+            sending.wait_for_subscribers(sender, subscribers, wait, interrupted)
+            sent = sending.send_on_time(sender, schedule, topic.encode(), interrupted)
     opt.note(f"sent {sent} packets")
 
 
@@ -147,29 +161,16 @@ def listen(
     peer_key: opt.PeerKeys = None,
 ) -> None:
     """Print tags as they come. Missed ones are reported on standard error."""
-    decisions = [d for d, t in zip(DECISIONS, TOPICS, strict=True) if t.startswith(topic.encode())]
-    if not decisions:
-        raise InputError(f"--topic {topic!r} matches none of {b', '.join(TOPICS).decode()}")
-    endpoints = input or [DEFAULT_OUTPUT]
-    # Several services each have their own key, in the order of the endpoints.
-    one_each = peer_key and not bind and len(peer_key) == len(endpoints)
-    keys = [[k] for k in peer_key] if peer_key and one_each else [peer_key or []] * len(endpoints)
-    links = [opt.link(e, bind, key, k) for e, k in zip(endpoints, keys, strict=True)]
-    show, gaps, shown = tag_printer(format, len(links) > 1 or bind), peers.GapCounter(), 0
-    with Sockets() as sockets, until_interrupted() as interrupted:
-        poller, heard = peers.open_reader(sockets, links, [topic.encode(), HEARTBEAT]), set()
-        for frames in peers.receive(poller, interrupted, duration):
-            if frames is None:
+    links = links_to(input or [DEFAULT_OUTPUT], bind, key, peer_key or (), ("--key", "--peer-key"))
+    show, shown = tag_printer(format, len(links) > 1 or bind), 0
+    with Stream(links, topic, note=opt.note) as stream, until_interrupted(duration) as interrupted:
+        for item in stream.messages(interrupted):
+            if item is None:
                 sys.stdout.flush()
-            elif message := unpack(frames[-1]):
-                if (instance := repr(message.get("instance"))) not in heard:
-                    heard.add(instance)
-                    opt.note(f"hearing {instance}")
-                if missed := gaps.see(frames[0], message, decisions):
-                    opt.note(f"warning: missed {missed} tags of {instance}")
-                if frames[0] != HEARTBEAT:
-                    show(message)
-                    shown += 1
+                stream.require_welcome()
+            elif item[0] != HEARTBEAT:
+                show(item[1])
+                shown += 1
             if shown == count:
                 break
 

@@ -22,10 +22,12 @@ class RateLimit(logging.Filter):
 
     def filter(self, record: logging.LogRecord) -> bool:
         kind = record.msg
+        if record.msg == "%s":  # notes on the files, of which a start or a reload has a few
+            return True
         since, count = self._kinds.get(kind, (record.created, 0))
         if not 0 <= record.created - since < _PERIOD_S:
             if count > _BURST:
-                record.msg = f"{kind} (and {count - _BURST} more like it)"
+                record.msg = f"{record.msg} (and {count - _BURST} more like it)"
             since, count = record.created, 0
         self._kinds[kind] = since, count + 1
         return count < _BURST

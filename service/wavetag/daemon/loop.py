@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterable
 
 import zmq
 
+from wavetag.daemon.blindness import Blindness
 from wavetag.net.inlet import Inlet
 from wavetag.net.sockets import Socket
+from wavetag.net.watching import Doorman
 from wavetag.trigger.hit_pipeline import POLL_NS, HitPipeline
 from wavetag.trigger.pipeline import Frames, Pipeline
 from wavetag.wire.format import DECISIONS, HEARTBEAT, pack
@@ -26,7 +28,10 @@ _MORE = int(zmq.SNDMORE)  # an enum member costs a conversion at each call
 
 
 class Loop:
-    def __init__(self, pipeline: Pipeline | HitPipeline, inlet: Inlet, outlet: Socket) -> None:
+    def __init__(
+        self, pipeline: Pipeline | HitPipeline, inlet: Inlet, outlet: Socket, doorman: Doorman
+    ) -> None:
+        self._doorman, self._blindness = doorman, Blindness(pipeline)
         self._pipeline, self._inlet, self._outlet = pipeline, inlet, outlet
         self._record = pipeline.counters.record
         self._started_ns = time.time_ns()
@@ -108,13 +113,15 @@ class Loop:
             self._publish(pipeline.poll(now_ns))
         while self._jobs:
             self._publish(self._jobs.pop(0)())
-        if inlet.watch(now_ns, int(record["packet_ns"]), drained):
+        if inlet.watch(now_ns, int(record["packet_ns"])):
             self._publish([pipeline.refuse(self._dropped_sentence(), self._topic, now_ns)])
         record["connections"], record["disconnects"] = inlet.connections, inlet.disconnects
         if (drained and now_ns >= self._sky_ns) or now_ns >= self._heartbeat_ns:
             self._sky_ns = now_ns + _SKY_NS
             self._measure_sky()
         if now_ns >= self._heartbeat_ns:
+            self._look_after_keys()
+            self._blindness.update(now_ns, inlet.is_refused)
             self._beat(now_ns)
             self.each_second()
         if self._stop_ns is None:
@@ -125,6 +132,12 @@ class Loop:
             log.warning("stopping with packets still queued: the input outruns the service")
             return False
         return bool(waiting)
+
+    def _look_after_keys(self) -> None:
+        keyless, self._inlet.turned_away = self._inlet.turned_away, 0
+        if readers := self._doorman.watch():
+            log.warning("refused a reader: %s", self._doorman.refusal or "its handshake failed")
+        self._record["denied"] += keyless + readers * (self._doorman.link.keys is not None)
 
     def _dropped_sentence(self) -> str:
         limit = self._pipeline.config.input.max_message_mib
@@ -155,5 +168,6 @@ class Loop:
             "packets_lost": int(record["lost"]),
             "input_connected": bool(record["connections"]),
             "sky_vetoed": float(record["sky_vetoed"]),
+            "blind": list(self._blindness.causes.values()),
         }
         self._publish([(HEARTBEAT, pack(beat))])

@@ -5,13 +5,13 @@ import logging
 import os
 import signal
 from collections.abc import Callable
+from importlib.metadata import version
 
 import zmq
 
-import wavetag
 from wavetag.daemon.loop import IDLE_MS, Loop
 from wavetag.daemon.warmup import warm_up
-from wavetag.errors import InputError
+from wavetag.errors import InputError, log_note
 from wavetag.files.config import unknown_variables
 from wavetag.files.layouts import read_layout
 from wavetag.metrics.collector import Description
@@ -19,7 +19,9 @@ from wavetag.metrics.supervisor import Exporter
 from wavetag.net.inlet import Inlet
 from wavetag.net.keys import load_keys
 from wavetag.net.sockets import Link, Sockets
+from wavetag.net.watching import Doorman
 from wavetag.processes import pin
+from wavetag.site.changes import changed_antennas, changed_settings
 from wavetag.site.cuts import Reason
 from wavetag.site.layout import Layout
 from wavetag.site.settings import Config
@@ -37,8 +39,10 @@ def links_of(config: Config) -> tuple[Link, Link]:
     security, links = config.security, []
     for name, side in (("input", config.input), ("output", config.output)):
         server = getattr(security, f"{name}_server_key")
-        peers = security.allowed_clients if side.bind else [server] if server else []
-        peer_setting = "allowed_clients" if side.bind else f"{name}_server_key"
+        own = "allowed_senders" if name == "input" else "allowed_readers"
+        allowed = (*security.allowed_clients, *getattr(security, own))
+        peers = allowed if side.bind else [server] if server else []
+        peer_setting = f"{own} or allowed_clients" if side.bind else f"{name}_server_key"
         keys = load_keys(
             security.key, peers, side.bind, ("security.key", f"security.{peer_setting}")
         )
@@ -47,7 +51,7 @@ def links_of(config: Config) -> tuple[Link, Link]:
 
 
 def _layout(config: Config) -> Layout:
-    return read_layout(config.array.layout, config.array.frame, lambda note: log.info("%s", note))
+    return read_layout(config.array.layout, config.array.frame, log_note)
 
 
 def _reload(load: Callable[[], Config], trigger: Trigger, links: tuple[Link, Link]) -> list[Frames]:
@@ -77,10 +81,17 @@ def _reload(load: Callable[[], Config], trigger: Trigger, links: tuple[Link, Lin
     if stale:
         log.warning("changes to %s wait for a restart", ", ".join(dict.fromkeys(stale)))
     kept = {name: getattr(old, name) for name in _NEED_RESTART}
-    tags = trigger.reconfigure(config.model_copy(update=kept), layout)
+    config = config.model_copy(update=kept)
+    changes = [*changed_settings(old, config), *changed_antennas(trigger.layout, layout)]
+    tags = trigger.reconfigure(config, layout)
     record["reloads"] += 1
     record["reload_failing"] = 0
-    log.info("reloaded: config %s, %d antennas", trigger.digest, len(layout))
+    log.info(
+        "reloaded: config %s, %d antennas; %s",
+        trigger.digest,
+        len(layout),
+        "; ".join(changes) or "nothing changed",
+    )
     return tags
 
 
@@ -96,7 +107,7 @@ def serve(load: Callable[[], Config]) -> None:
         log.warning("the variable %s is not a setting, and has no effect", name)
     names = [reason.name for reason in Reason], [flag.name for flag in Flag]
     limits = config.metrics.stuck_after_s, config.metrics.max_antennas
-    about = Description(config.instance, wavetag.__version__, *names, *limits)
+    about = Description(config.instance, version("wavetag"), *names, *limits)
 
     with Exporter(config.metrics.address, about) as exporter, Sockets() as sockets:
         record = exporter.counters.record
@@ -105,13 +116,14 @@ def serve(load: Callable[[], Config]) -> None:
 
         def count_denial() -> None:
             record["denied"] += 1
-            log.warning("refused a client whose key is not in security.allowed_clients")
+            log.warning("refused a client whose key is not among those allowed in [security]")
 
         for link in links:
             if link.keys:
                 link.keys.on_denied = count_denial
         queue = {zmq.SNDHWM: config.output.queue, zmq.LINGER: int(config.output.linger_s * 1000)}
-        outlet = sockets.open(zmq.PUB, links[1], queue)
+        outlet = sockets.new(zmq.PUB, links[1], queue)
+        doorman = Doorman(sockets, outlet, links[1])
         warm_up(config.hits.enabled)
         kind = HitPipeline if config.hits.enabled else Pipeline
         pipeline = kind(config, layout, exporter.counters)
@@ -119,7 +131,7 @@ def serve(load: Callable[[], Config]) -> None:
         gc.collect()
         gc.freeze()  # the compiler's objects would make each full collection take 100 ms
         inlet = Inlet(sockets, links[0], config.input, IDLE_MS)
-        loop = Loop(pipeline, inlet, outlet)
+        loop = Loop(pipeline, inlet, outlet, doorman)
         loop.each_second = exporter.revive
 
         def reload(*_: object) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from wavetag.errors import InputError
-from wavetag.files.text import read_lines
+from wavetag.files.text import read_small
 from wavetag.site.section import Section
 from wavetag.site.settings import Config
 
@@ -35,7 +35,10 @@ _TRUTH = re.compile(r"^\s*[\w.]+\s*=\s*(true|false)\b", re.IGNORECASE)
 _PREFIX = "WAVETAG_"
 _OTHER_VARIABLES = ("config", "cache_dir")
 _PATHS = (("array", "layout"), *(("security", key) for key in Config().security.model_dump()))
-_LISTS = (("tuning", "cpus"), ("security", "allowed_clients"))
+_LISTS = (
+    ("tuning", "cpus"),
+    *(("security", f"allowed_{who}") for who in ("clients", "senders", "readers")),
+)
 
 
 def load_config(path: str | os.PathLike[str] | None = None, **flags: Any) -> Config:
@@ -86,7 +89,9 @@ def _variables(environment: Mapping[str, str]) -> Iterator[tuple[Place, str, str
 
 def read_settings(path: Path) -> dict[str, Any]:
     """One file's tables, unchecked."""
-    lines = [_TRUTH.sub(lambda match: match[0].lower(), line) for line in read_lines(path)]
+    lines = [
+        _TRUTH.sub(lambda match: match[0].lower(), line) for line in read_small(path).split("\n")
+    ]
     try:
         tree: dict[str, Any] = _lower_keys(tomllib.loads("\n".join(lines) + "\n"), path)
     except tomllib.TOMLDecodeError as error:

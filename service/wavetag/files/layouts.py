@@ -1,68 +1,42 @@
-"""Layout files, and the columns of positions that tables share with them."""
+"""Layout files: a row for each antenna, or for each row of a GRAND table."""
 
+import contextlib
 import difflib
-import itertools
-import math
-from collections.abc import Callable, Iterable, Iterator
+import os
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Any
 
-from wavetag.errors import InputError
-from wavetag.files.rows import CellError, Row, Sheet, finite, whole
-from wavetag.files.text import read_lines
-from wavetag.site.layout import Layout, hexagonal_array
-from wavetag_kernels.plane.table import MAX_POSITION_M, MAX_SIGMA_NS, MIN_SIGMA_NS
+import numpy as np
 
-Notes: TypeAlias = Callable[[str], None]  # takes a sentence on what was assumed
-Position: TypeAlias = tuple[float, float, float]
+from wavetag.errors import WARNING, InputError, Notes
+from wavetag.files import names
+from wavetag.files.cells import NO_ID, CellError, Cells, Numbering
+from wavetag.files.names import TIME_UNITS_NS, Column, Vocabulary
+from wavetag.files.positions import Positions
+from wavetag.files.sheets import Sheet, by_position, frame_sheet, open_sheet
+from wavetag.site.layout import Layout, Origin, hexagonal_array
+from wavetag_kernels.aliases import Floats, Records
+from wavetag_kernels.plane.table import MAX_SIGMA_NS, MIN_SIGMA_NS
 
-_AXES = {
-    "x": ("x", "north", "northing", "x_north"),
-    "y": ("y", "west", "east", "easting", "y_west"),
-    "z": ("z", "up", "z_up", "height", "altitude", "alt", "elevation"),
-}
-SHARED_COLUMNS = {
-    **{name + unit: axis for axis, names in _AXES.items() for name in names for unit in ("", "_m")},
-    **dict.fromkeys(("id", "antenna", "antenna_id", "ant", "ant_id", "du", "du_id"), "antenna"),
-    **dict.fromkeys(("sigma_ns", "timing_error_ns"), "sigma_ns"),
-}
-_COLUMNS = {
-    **SHARED_COLUMNS,
-    **dict.fromkeys(("offset_ns", "clock_offset_ns"), "offset_ns"),
-    **dict.fromkeys(("mask", "masked"), "masked"),
-}
-_TRUTHS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False, "": False}
+PLACE = np.dtype(
+    [
+        ("line", "i8"),
+        ("key", "i8"),
+        ("antenna", "i8"),  # the real id, where the key is only a row counter; or NO_ID
+        ("position_m", "f8", 3),
+        ("sigma_ns", "f8"),
+        ("offset_ns", "f8"),
+        ("masked", "?"),
+    ]
+)
+_TRUTHS = dict.fromkeys(("1", "1.0", "true", "yes", "y"), True)
+_TRUTHS |= dict.fromkeys(("0", "0.0", "false", "no", "n", "", "nan"), False)
 _MAX_OFFSET_NS = 1e15
 _FAR_ABOVE_ZERO_M = 300.0
-
-
-class Place(NamedTuple):
-    line: int
-    key: int
-    position_m: Position
-    sigma_ns: float = math.nan
-    offset_ns: float = 0.0
-    masked: bool = False
-    antenna: int | None = None  # the real id, where the key is only a row counter
-
-
-def _coordinate(text: str) -> float:
-    value = finite(text)
-    if abs(value) > MAX_POSITION_M / 3:
-        raise CellError("is too large for a position in metres")
-    return value
-
-
-def timing_error(text: str) -> float:
-    if text and not MIN_SIGMA_NS <= float(text) <= MAX_SIGMA_NS:
-        raise CellError("must be a positive number of nanoseconds")
-    return float(text or "nan")
-
-
-def _offset(text: str) -> float:
-    if abs(finite(text or "0")) > _MAX_OFFSET_NS:
-        raise CellError("is too large for a clock offset")
-    return float(text or "0")
+_MAY_MATTER = re.compile("delay|offset|clock|corr|enabled|active|dead|bad|status", re.IGNORECASE)
 
 
 def _truth(text: str) -> bool:
@@ -71,85 +45,142 @@ def _truth(text: str) -> bool:
     return _TRUTHS[text.lower()]
 
 
-def position_reader(sheet: Sheet, frame: str | None, note: Notes) -> Callable[[Row], Position]:
-    """Reads a row's position as north, west, up. Columns named for the compass outrank `frame`."""
-    x, y, z = (sheet.header[axis][0] for axis in "xyz") if sheet.header else (1, 2, 3)
-    names = [sheet.header[axis][1] if sheet.header else axis for axis in "xy"]
-    compass = ["north" in names[0], "east" in names[1] or "west" in names[1]]
-    if compass[0] != compass[1]:
-        raise sheet.fault(sheet.header_line, "name both axes for the compass, or neither")
-    if compass[0]:
-        north, side, sign = x, y, -1.0 if "east" in names[1] else 1.0
-    else:
-        north, side, sign = (y, x, -1.0) if frame == "enu" else (x, y, 1.0)
-        if frame is None:
-            note(f"{sheet.path}: assuming north, west, up in metres (--frame enu for east, north)")
+def timing_errors(cells: Cells, column: Column) -> Floats:
+    return cells.measures(column, "sigma_ns", TIME_UNITS_NS, "ns")
 
-    def read(row: Row) -> Position:
-        return (
-            sheet.cell(row, north, "position", _coordinate),
-            sheet.cell(row, side, "position", _coordinate) * sign,
-            sheet.cell(row, z, "height", _coordinate),
+
+class Places:
+    """The rows of a layout, a stretch at a time. Iterate over it once."""
+
+    def __init__(self, sheet: Sheet, frame: str | None, note: Notes, origin: Origin | None) -> None:
+        self.source, self.numbering, self._sheet, self._note = (
+            sheet.source,
+            Numbering(),
+            sheet,
+            note,
         )
+        self._positions = Positions(sheet, frame, note, origin)
+        self.frame, self.origin = frame, self._positions.origin
+        key = sheet.find("antenna", "id", "channel") if sheet.columns else by_position(0)
+        if key is None:
+            raise sheet.lacks("the antenna's id")
+        self._key = key
+        self._has_real_ids = not sheet.columns and "withid" in Path(sheet.source).name.lower()
+        self._sigma, self._offset = sheet.find("sigma"), sheet.find("offset")
+        self._masked = sheet.find("masked")
+        sheet.all_of("offset_error")  # what `align` writes for the reader's information
+        self._report_unused()
 
-    return read
-
-
-def read_places(path: Path, frame: str | None, note: Notes) -> Iterator[Place]:
-    sheet = Sheet(read_lines(path), path, _COLUMNS)
-    if sheet.header:
-        sheet.require("antenna", "x", "y", "z")
-        for name in sheet.other_columns:
-            # A misspelt mask or offset column would otherwise be dropped without a word.
-            meant = difflib.get_close_matches(
-                name.lower(), ("masked", "offset_ns", "sigma_ns"), 1, 0.7
+    def _report_unused(self) -> None:
+        sheet = self._sheet
+        for column in sheet.unused():
+            # A misspelt mask or offset column would otherwise change the answer.
+            close = difflib.get_close_matches(
+                column.name.lower(), ("masked", "offset_ns", "sigma_ns"), 1, 0.7
             )
-            if meant and meant[0] not in sheet.header:
-                raise sheet.fault(sheet.header_line, f"unknown column {name!r}; is it {meant[0]}?")
-            note(f"{path}: ignoring the column {name!r}")
-    position = position_reader(sheet, frame, note)
-    key_at, has_ids = sheet.position_of("antenna") or 0, "withid" in path.name.lower()
-    parsers = {"sigma_ns": timing_error, "offset_ns": _offset, "masked": _truth}
-    extras = [
-        (name, sheet.header[name][0], f) for name, f in parsers.items() if name in sheet.header
-    ]
-    for row in sheet:
-        place = Place(row[0], sheet.cell(row, key_at, "antenna id", whole), position(row))
-        for name, at, parse in extras:
-            if at < len(row[1]):
-                place = place._replace(**{name: sheet.cell(row, at, name, parse)})  # type: ignore[arg-type]
-        if has_ids and not sheet.header and len(row[1]) > 4:
-            place = place._replace(antenna=sheet.cell(row, 4, "real antenna id", whole))
-        yield place
+            if close and not sheet.has(close[0].removesuffix("_ns")):
+                raise sheet.fault(f"unknown column {column.name!r}; is it {close[0]}?")
+            if _MAY_MATTER.search(column.name):
+                self._note(
+                    f"{WARNING}{sheet.source}: the column {column.name!r} is not applied. Only "
+                    "offset_ns corrects a clock, and only masked leaves an antenna out"
+                )
+        sheet.note_unused(self._note)
+        if not sheet.columns and sheet.first.width > 4 + self._has_real_ids:
+            self._note(f"{sheet.source}: ignoring all after column {4 + self._has_real_ids}")
 
+    def __iter__(self) -> Iterator[Records]:
+        for cells in self._sheet:
+            rows = np.zeros(len(cells), PLACE)
+            rows["line"], rows["position_m"] = cells.lines, self._positions(cells)
+            rows["key"] = cells.ids(self._key, "antenna id", self.numbering)
+            rows["antenna"], rows["sigma_ns"] = NO_ID, np.nan
+            cells.require(rows["key"] != NO_ID, self._key, "antenna id", "is missing")
+            if self._has_real_ids:
+                rows["antenna"] = cells.ids(by_position(4), "real antenna id", self.numbering)
+            if self._sigma:
+                rows["sigma_ns"] = sigma_ns = timing_errors(cells, self._sigma)
+                good = ~((sigma_ns < MIN_SIGMA_NS) | (sigma_ns > MAX_SIGMA_NS))
+                cells.require(good, self._sigma, "sigma_ns", "must be a positive time")
+            if self._offset:
+                offset_ns = cells.measures(self._offset, "offset_ns", TIME_UNITS_NS, "ns")
+                good = ~(np.abs(offset_ns) > _MAX_OFFSET_NS)
+                cells.require(good, self._offset, "offset_ns", "is too large for a clock offset")
+                rows["offset_ns"] = np.nan_to_num(offset_ns)
+            if self._masked:
+                rows["masked"] = list(cells.each(self._masked, "mask", _truth))
+            yield rows
 
-def layout_of(places: Iterable[Place], path: Path, note: Notes) -> Layout:
-    known: dict[int, Place] = {}
-    for place in places:
-        first = known.setdefault(place.key, place)
-        if place.key < 0:
-            raise InputError(f"{path}, line {place.line}: the id {place.key} is negative")
-        if first is not place and repr(first[2:6]) != repr(place[2:6]):
-            same_place = first.position_m == place.position_m
-            raise InputError(
-                f"{path}, line {place.line}: id {place.key} is already on line {first.line}, "
-                f"with {'other settings' if same_place else 'another position'}. "
-                "A layout needs one row for each antenna"
+    def layout(self, pieces: Iterable[Records]) -> Layout:
+        rows = np.concatenate(list(pieces))
+        if (negative := rows[rows["key"] < 0]).size:
+            line, key = negative[0]["line"], negative[0]["key"]
+            raise InputError(f"{self.source}, line {line}: the id {key} is negative")
+        rows = self._present(self._distinct(rows))
+        fields = (rows[name] for name in ("key", "position_m", "sigma_ns", "offset_ns", "masked"))
+        if named := self.numbering.ids:
+            shown = ", ".join(f"{name[:40]!r} is {n}" for name, n in list(named.items())[:2])
+            self._note(
+                f"{self.source}: in packets and tags the antennas have numbers: {shown}, ..."
             )
-    # "0 0 0" marks an absent antenna, but one antenna may well stand at the origin of its survey.
-    zeros = [key for key, place in known.items() if not any(place.position_m)]
-    heights = [abs(place.position_m[2]) for place in known.values() if any(place.position_m)]
-    if zeros and (len(zeros) > 1 or min(heights, default=0.0) > _FAR_ABOVE_ZERO_M):
-        shown = ", ".join(map(str, itertools.islice(zeros, 12)))
-        note(f"{path}: taking {len(zeros)} antennas at 0 0 0 as absent ({shown})")
-        for key in zeros:
-            del known[key]
-    if not known:
-        raise InputError(f"{path}: no antenna has a position")
-    _, keys, positions, sigmas, offsets, masks, _ = zip(*known.values(), strict=True)
-    return Layout.of(keys, positions, sigmas, offsets, masks)
+        return replace(Layout.of(*fields), names=dict(named), origin=self.origin)
+
+    def _distinct(self, rows: Records) -> Records:
+        _, firsts, which = np.unique(rows["key"], return_index=True, return_inverse=True)
+        twins = rows[firsts[which]]
+        for name in PLACE.names[3:] if PLACE.names else ():
+            ours, theirs = rows[name].reshape(len(rows), -1), twins[name].reshape(len(rows), -1)
+            if (
+                differ := ((ours != theirs) & ((ours == ours) | (theirs == theirs))).any(axis=1)
+            ).any():
+                row, twin = rows[differ.argmax()], twins[differ.argmax()]
+                raise InputError(
+                    f"{self.source}, line {row['line']}: id {row['key']} is already on line "
+                    f"{twin['line']}, with "
+                    f"{'another position' if name == 'position_m' else 'other settings'}. "
+                    "A layout needs one row for each antenna"
+                )
+        return rows[firsts]
+
+    def _present(self, rows: Records) -> Records:
+        """Zeros mark an absent antenna, but one antenna may well stand at its survey's origin."""
+        empty, zeros = np.isnan(rows["position_m"]).any(axis=1), ~rows["position_m"].any(axis=1)
+        heights_m = np.abs(rows["position_m"][~zeros & ~empty, 2])
+        if zeros.sum() == 1 and not (heights_m.size and heights_m.min() > _FAR_ABOVE_ZERO_M):
+            zeros = zeros & False
+        for absent, start, what in (
+            (zeros, "", "at 0 0 0"),
+            (empty, WARNING, "without a position"),
+        ):
+            if absent.any():
+                shown = ", ".join(map(str, rows["key"][absent][:12]))
+                self._note(
+                    f"{start}{self.source}: taking {absent.sum()} antennas {what} as absent "
+                    f"({shown})"
+                )
+        if (zeros | empty).all():
+            raise InputError(f"{self.source}: no antenna has a position")
+        return rows[np.flatnonzero(~zeros & ~empty)]
 
 
-def read_layout(path: Path | None, frame: str | None, note: Notes) -> Layout:
-    """The built-in array if there is no path."""
-    return layout_of(read_places(path, frame, note), path, note) if path else hexagonal_array()
+@contextlib.contextmanager
+def open_places(
+    source: Any, frame: str | None, note: Notes, origin: Origin | None = None
+) -> Iterator[Places]:
+    """From a path or a data frame."""
+    vocabulary = Vocabulary(names.LAYOUT)
+    if isinstance(source, str | os.PathLike):
+        with open_sheet(Path(source), vocabulary, note) as sheet:
+            yield Places(sheet, frame, note, origin)
+    else:
+        yield Places(frame_sheet(source, vocabulary, "the layout"), frame, note, origin)
+
+
+def read_layout(
+    source: Any, frame: str | None, note: Notes, origin: Origin | None = None
+) -> Layout:
+    """From a path, a data frame or a `Layout`; the built-in array from None."""
+    if source is None or isinstance(source, Layout):
+        return hexagonal_array() if source is None else source
+    with open_places(source, frame, note, origin) as places:
+        return places.layout(places)

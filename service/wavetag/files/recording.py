@@ -13,8 +13,7 @@ from typing import BinaryIO, NamedTuple
 
 import msgpack
 
-from wavetag.errors import InputError
-from wavetag.files.layouts import Notes
+from wavetag.errors import InputError, Notes
 
 MAGIC = b"\x89wavetag recording\r\n"
 VERSION = 1

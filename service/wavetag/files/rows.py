@@ -1,204 +1,211 @@
-"""Rows of fields from a text table, however a person or a spreadsheet saved it."""
+"""The header and the rows of a text table, however a person or a spreadsheet saved it."""
 
 import csv
 import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from decimal import Decimal, InvalidOperation
-from pathlib import Path
-from typing import TypeAlias, TypeVar
+from collections.abc import Iterator
+from typing import NamedTuple
 
-from wavetag.errors import InputError
+import numpy as np
 
-Row: TypeAlias = tuple[int, list[str]]  # the line's number, and its fields
-Columns: TypeAlias = Mapping[str, str]  # from a name that a header may use, to what it means
+from wavetag.errors import WARNING, InputError, Notes
+from wavetag.files.cells import SWAP_MARKS, Cells
+from wavetag.files.names import UNITS, Vocabulary, words_of
+from wavetag.files.text import Opened, read_pieces
 
-T = TypeVar("T")
-
-_SNIFFED_LINES = 300
-_COMMENT = re.compile(r'"?(#|//|%)')
+MAX_COLUMNS = 1000
+_SNIFFED_LINES, _SNIFFED_CHARACTERS = 300, 20_000
+_COMMENT = re.compile(r'\s*"?(#+|//|%)')
 _NUMBER = re.compile(r"[-+]?([\d.,]*\d\.?)([eE][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
-_SWAP = str.maketrans(",.", ".,")
+_PROSE = {"the", "of", "in", "and", "for", "from", "with", "by", "on", "is", "are", "to", "as"}
+_CHANGES_THE_ANSWER = {"east", "easting", "enu", "lat", "latitude", "km", "cm", "ns", "us"}
+
+
+class Line(NamedTuple):
+    line: int
+    text: str  # without the comment's mark
+    is_comment: bool
 
 
 def _split(text: str, delimiter: str | None) -> list[str]:
     if "#" in text:
         text = re.sub(r'(^|\s)#[^"]*$', "", text)
     if delimiter is None:
-        return text.replace('"', "").split()
+        return text.replace('"', "").split(None, MAX_COLUMNS)
     if '"' in text:
         fields = next(csv.reader([text[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
     else:
-        fields = text.split(delimiter)
+        fields = text.split(delimiter, MAX_COLUMNS)
     fields = [field.strip() for field in fields]
     while fields and not fields[-1]:
         fields.pop()
     return fields
 
 
+def _names(line: Line, delimiter: str | None) -> list[str]:
+    """A header's names. A unit in brackets stays with its name, and a comment may differ from the
+    rows in what parts them."""
+    text = re.sub(r"^\s*(columns?|fields|format)\s*:", "", line.text, flags=re.IGNORECASE)
+    text = re.sub(r'\s#\s[^"]*$', "", text)
+    if line.is_comment or delimiter is None:
+        delimiter = next((mark for mark in (";", "\t", ",") if mark in text.strip()), None)
+    if delimiter is None:
+        return [n.strip('"') for n in re.findall(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])?', text)]
+    return _split(text.replace("#", " "), delimiter)
+
+
 def _numbers_in(fields: list[str]) -> int:
-    return sum(bool(_NUMBER.fullmatch(field)) for field in fields)
+    return sum(len(field) < 100 and bool(_NUMBER.fullmatch(field)) for field in fields)
 
 
-def _delimiter(texts: list[str]) -> str | None:
+def _delimiter(texts: list[str], vocabulary: Vocabulary) -> str | None:
     """The one that finds most numbers; None for white space. A decimal comma finds fewer."""
 
-    def numbers_found(delimiter: str | None) -> int:
-        rows = (_split(text, delimiter) for text in texts)
-        return sum(_numbers_in(fields) for fields in rows if len(fields) >= 3)
+    def found(delimiter: str | None) -> tuple[bool, int]:
+        rows = [fields for text in texts if len(fields := _split(text, delimiter)) >= 2]
+        named = any(vocabulary.known(fields) >= 2 for fields in rows[:10])
+        return named and len(rows) > 1, sum(_numbers_in(f) for f in rows if len(f) >= 3 or named)
 
-    best = max((";", "\t", None, ","), key=numbers_found)
-    return best if numbers_found(best) else None
+    scores = {delimiter: found(delimiter) for delimiter in (";", "\t", None, ",")}
+    best = max(scores, key=lambda delimiter: scores[delimiter][::-1])
+    # A header that only a mark explains outranks the numbers that a decimal comma adds.
+    best = next((mark for mark in (";", "\t") if scores[mark][0] and scores[mark][1]), best)
+    return best if scores[best][1] else None
 
 
-def _name(field: str) -> str:
-    return re.sub(r"[^a-z0-9]+", "_", field.lower().replace("µ", "u").replace("μ", "u")).strip("_")
+class Rows:
+    """Comments, blank rows and titles are passed over, and `names` is empty without a header."""
 
-
-class Sheet:
-    """A table's rows, and its header if any. Comments, blank rows and titles are passed over.
-
-    `header` maps each meaning in `columns` to its position and to the name that the file used.
-    """
-
-    def __init__(self, lines: Iterable[str], path: Path, columns: Columns) -> None:
-        self.path = path
-        self.header: dict[str, tuple[int, str]] = {}
-        self.other_columns: list[str] = []
-        self._header_fields: list[str] = []
-        self._lines = ((n, text) for n, text in enumerate(lines, 1) if text.strip(' \t,;"'))
-        start: list[tuple[int, str]] = []
-        texts: list[str] = []
-        for line, text in self._lines:
-            start.append((line, text))
-            if not _COMMENT.match(text.lstrip()):
-                texts.append(text)
-            if len(texts) == _SNIFFED_LINES:
-                break
-        self._delimiter = _delimiter(texts)
-        self._start = start[self._find_data(start, columns) :]
-        cells = [cell for _, text in self._start for cell in _split(text, self._delimiter)]
-        commas = [cell for cell in cells if "," in cell and _NUMBER.fullmatch(cell)]
+    def __init__(self, file: Opened, vocabulary: Vocabulary, note: Notes) -> None:
+        self._path, self._vocabulary, self._note = file.path, vocabulary, note
+        self.header: Line | None = None
+        self.names: list[str] = []
+        self._pieces, self._start = read_pieces(file), list[tuple[int, str]]()
+        lines = list(self._first_lines())
+        texts = [line.text for line in lines if not line.is_comment]
+        self._delimiter = _delimiter(texts, vocabulary)
+        first = self._find_data(lines)
+        data = [_split(line.text, self._delimiter) for line in lines[first:] if not line.is_comment]
+        self._data_line, self._width = lines[first].line, len(data[0])
+        self._find_header(lines[:first], max(map(len, data)))
+        commas = [cell for row in data for cell in row if "," in cell and _numbers_in([cell])]
         certain = self._delimiter == ";" or not all(map(_THOUSANDS.fullmatch, commas))
         self._decimal_comma = bool(commas) and certain
 
-    def _find_data(self, start: list[tuple[int, str]], columns: Columns) -> int:
-        above: list[tuple[int, list[str], bool]] = []
-        for index, (line, text) in enumerate(start):
-            comment = _COMMENT.match(text.lstrip())
-            text = text.lstrip()[comment.end() :] if comment else text
-            fields = _split(text, self._delimiter)
-            named = any(self._meanings(earlier, columns) for _, earlier, _ in above[-1:])
-            enough = _numbers_in(fields) >= (2 if named else max(2, len(fields) / 2))
-            if not comment and len(fields) >= 3 and enough and (named or _numbers_in(fields[:2])):
-                self._read_header(above, len(fields), columns)
+    def _fault(self, line: int, cause: str) -> InputError:
+        return InputError(f"{self._path}, line {line}: {cause}")
+
+    def _first_lines(self) -> Iterator[Line]:
+        plain = 0
+        for first, piece in itertools.islice(self._pieces, 4):
+            self._start.append((first, piece))
+            for line, text in enumerate(piece.split("\n"), first):
+                if text.strip(' \t,;"'):
+                    mark = _COMMENT.match(text)
+                    text = text[mark.end() if mark else 0 : _SNIFFED_CHARACTERS]
+                    yield Line(line, text, bool(mark))
+                    plain += not mark
+                    if plain == _SNIFFED_LINES:
+                        return
+
+    def _is_named(self, line: Line) -> bool:
+        names = _names(line, self._delimiter)
+        return self._vocabulary.known(names) >= 2 and not _numbers_in(names)
+
+    def _find_data(self, lines: list[Line]) -> int:
+        named = False
+        for index, line in enumerate(lines):
+            fields = _split(line.text, self._delimiter)
+            numbers, wide = _numbers_in(fields), len(fields) >= 3
+            plain = wide and numbers >= max(2, len(fields) / 2) and _numbers_in(fields[:2])
+            if not line.is_comment and (plain or (named and len(fields) >= 2 and numbers)):
                 return index
-            if not comment or not named or self._meanings(fields, columns):
-                above.append((line, fields, bool(comment)))
-        if above and not above[-1][2] and _numbers_in(re.split(r"[\s,;]+", " ".join(above[-1][1]))):
-            raise self.fault(above[-1][0], "expected three or more columns of numbers by this line")
-        raise InputError(f"{self.path}: there are no rows of data")
+            named = self._is_named(line) or (named and (line.is_comment or self._is_units(line)))
+        last = lines[-1] if lines else None
+        if last and not last.is_comment and _numbers_in(re.split(r"[\s,;]+", last.text)):
+            raise self._fault(last.line, "expected three or more columns of numbers by this line")
+        raise InputError(f"{self._path}: there are no rows of data")
 
-    def _meanings(self, fields: list[str], columns: Columns) -> list[str | None]:
-        """What each field means, or nothing unless this is a header."""
-        meanings = [columns.get(_name(field)) for field in fields]
-        known = sum(meaning is not None for meaning in meanings)
-        return meanings if known >= 2 and not _numbers_in(fields) else []
+    def _is_units(self, line: Line) -> bool:
+        words = words_of(line.text)
+        return 2 * sum(word in UNITS for word in words) > len(words) and not any(
+            word.isdigit() for word in words
+        )
 
-    def _read_header(
-        self, above: list[tuple[int, list[str], bool]], width: int, columns: Columns
-    ) -> None:
-        plain = [entry for entry in above if not entry[2]]
-        for line, fields, comment in (*reversed(plain), *above[-1:]):
-            meanings = self._meanings(fields, columns)
-            # A comment is a header only if it names every column: else it is prose.
-            if meanings and not (comment and (len(fields) != width or None in meanings)):
-                for position, (field, meaning) in enumerate(zip(fields, meanings, strict=True)):
-                    if meaning in self.header:
-                        first = self.header[meaning][1]
-                        raise self.fault(
-                            line, f"columns {first!r} and {field!r} say the same thing"
-                        )
-                    if meaning:
-                        self.header[meaning] = position, _name(field)
-                    elif field:
-                        self.other_columns.append(field)
-                self._header_fields, self.header_line = fields, line
-                self.header_is_comment = comment
-                return
-        if plain and len(plain[-1][1]) == width and all(plain[-1][1]):
-            line, fields, _ = plain[-1]
-            if _numbers_in(fields[:1]) or self._delimiter is not None:
-                known = ", ".join(dict.fromkeys(columns.values()))
-                raise self.fault(
-                    line, f"this is neither numbers nor a header with names of {known}"
+    def _find_header(self, above: list[Line], width: int) -> None:
+        units = above.pop() if len(above) > 1 and self._is_units(above[-1]) else None
+        plain = [line for line in above if not line.is_comment]
+        for line in (*reversed(plain), *reversed(above[-20:])):
+            names = _names(line, self._delimiter)
+            known, fits = self._vocabulary.known(names), len(names) in (width, self._width)
+            listed = fits and not _numbers_in(names) and not _PROSE & set(words_of(line.text))
+            if (self._is_named(line) and not line.is_comment) or (listed and known):
+                self.header, self.names = line, names
+                break
+            last = line is above[-1] and not line.is_comment and fits and all(names)
+            if last and (listed or self._delimiter or _numbers_in(names[:1])):
+                raise self._fault(
+                    line.line,
+                    f"this is neither numbers nor a header with known names: {line.text[:80]!r}. "
+                    "Rename the columns, or put # before a title",
                 )
+        if units and self.header:
+            self._add_units(units)
+        self._announce([line for line in (*above, units) if line and line is not self.header])
 
-    def __iter__(self) -> Iterator[Row]:
-        delimiter, header = self._delimiter, self._header_fields
-        for line, text in itertools.chain(self._start, self._lines):
-            if not text[0].isdigit() and _COMMENT.match(text.lstrip()):
+    def _add_units(self, line: Line) -> None:
+        units = _names(line, self._delimiter)
+        if len(units) > len(self.names) or (len(units) < len(self.names) and not self._delimiter):
+            raise self._fault(line.line, "these units do not line up with the header's names")
+        for position, unit in enumerate(units):
+            self.names[position] += f" {unit}" * any(word in UNITS for word in words_of(unit))
+
+    def _announce(self, skipped: list[Line]) -> None:
+        skipped = [line for line in skipped if not (self.header and self._is_units(line))]
+        grave = [line for line in skipped if _CHANGES_THE_ANSWER & set(words_of(line.text))]
+        if grave and not self.header:
+            self._note(
+                f"{WARNING}{self._path}, line {grave[-1].line}: {grave[-1].text.strip()[:80]!r} "
+                "does "
+                "not name each column, so any axes or units in it are not applied"
+            )
+        elif skipped:
+            shown = f"line {skipped[-1].line}, {skipped[-1].text.strip()[:60]!r}"
+            more = f", and {len(skipped) - 1} above it" * (len(skipped) > 1)
+            self._note(f"{self._path}: passing over {shown}{more}, as a title or a comment")
+
+    def __iter__(self) -> Iterator[Cells]:
+        for first, piece in itertools.chain(self._start, self._pieces):
+            if first < self._data_line:
+                piece = "".join(
+                    piece.split("\n", self._data_line - first)[self._data_line - first :]
+                )
+            if cells := self._cells(max(first, self._data_line), piece):
+                yield cells
+
+    def _cells(self, first: int, piece: str) -> Cells | None:
+        delimiter, names, lines, rows = self._delimiter, self.names, [], []
+        repeated = _split(self.header.text, delimiter) if self.header else None
+        for line, text in enumerate(piece.split("\n"), first):
+            if not text[:1].isdigit() and (not text.strip(' \t,;"') or _COMMENT.match(text)):
                 continue
             fields = _split(text, delimiter)
-            if header and fields == header:  # files joined end to end repeat it
-                continue
-            if header and len(fields) > len(header):
-                raise self.fault(line, f"{len(fields)} fields, but the header names {len(header)}")
-            if self._decimal_comma:  # swapped, so that a stray point fails to parse
-                fields = [field.translate(_SWAP) for field in fields]
-            yield line, fields
-
-    def fault(self, line: int, cause: str) -> InputError:
-        return InputError(f"{self.path}, line {line}: {cause}")
-
-    def position_of(self, meaning: str) -> int | None:
-        return self.header[meaning][0] if meaning in self.header else None
-
-    def require(self, *meanings: str) -> None:
-        if missing := [meaning for meaning in meanings if meaning not in self.header]:
-            found = ", ".join(map(repr, self._header_fields))
-            raise self.fault(self.header_line, f"no column for {', '.join(missing)} among {found}")
-
-    def cell(self, row: Row, position: int, what: str, parse: Callable[[str], T]) -> T:
-        line, fields = row
-        try:
-            return parse(fields[position])
-        except IndexError:
-            raise self.fault(line, f"the {what} is missing from column {position + 1}") from None
-        except (ValueError, ArithmeticError) as error:
-            text = fields[position].translate(_SWAP) if self._decimal_comma else fields[position]
-            cause = str(error) if isinstance(error, CellError) else "is not a number"
-            if "," in fields[position]:
-                cause += "; use one decimal mark throughout, and no thousands separator"
-            raise self.fault(line, f"the {what} {text[:40]!r} {cause}") from None
-
-
-class CellError(ValueError):
-    """Its text completes the sentence: the <column> <value> ..."""
-
-
-def finite(text: str) -> float:
-    value = float(text)
-    if value - value != 0.0:
-        raise CellError("is not finite")
-    return value
-
-
-def whole(text: str) -> int:
-    """An integer, also as 12.0 or 1.2e+01, unless the exponent hides lost digits."""
-    try:
-        value = int(text)
-    except ValueError:
-        try:
-            number = Decimal(text)
-        except InvalidOperation:
-            raise CellError("is not a whole number") from None
-        if not number.is_finite() or number != number.to_integral_value():
-            raise CellError("is not a whole number") from None
-        if int(number.as_tuple().exponent) > 0:
-            raise CellError("has lost digits; save the column as whole numbers") from None
-        value = int(number)
-    if not -(2**63) <= value < 2**63:
-        raise CellError("does not fit in 64 bits")
-    return value
+            if fields != repeated:  # files joined end to end repeat it
+                lines.append(line)
+                rows.append(fields)
+        if not rows:
+            return None
+        widths = np.fromiter(map(len, rows), int, len(rows))
+        if widths.max() > (len(names) or MAX_COLUMNS):
+            limit = f"the header names {len(names)}" if names else "that is beyond any table"
+            raise self._fault(lines[widths.argmax()], f"{widths.max()} fields, but {limit}")
+        columns = [*itertools.islice(itertools.zip_longest(*rows, fillvalue=""), len(names) or 13)]
+        columns += [("",) * len(rows)] * ((len(names) or 13) - len(columns))
+        if self._decimal_comma:  # swapped, so that a stray point fails to parse
+            columns = [tuple(cell.translate(SWAP_MARKS) for cell in cells) for cells in columns]
+        # Between spaces, a missing value would shift the rest.
+        shifts = delimiter is None or not names
+        content = dict(enumerate(columns))
+        source, comma = str(self._path), self._decimal_comma
+        return Cells(source, np.array(lines), content, "line", comma, widths if shifts else None)

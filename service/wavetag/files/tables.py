@@ -1,232 +1,251 @@
-"""Event tables: GRAND's, TREND's, and CSV with a header. Read as a stream, one event at a time."""
+"""Tables of hits: GRAND's, TREND's, and any with named columns. Read a stretch at a time."""
 
 import itertools
-import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from pathlib import Path
+import re
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from wavetag.errors import InputError
-from wavetag.files import layouts
-from wavetag.files.layouts import Notes, Place, Position
-from wavetag.files.rows import Row, Sheet, whole
-from wavetag.files.times import UNITS_NS, TimeUnit, doubt_about
-from wavetag.site.layout import Layout
-from wavetag.wire.format import Message
-from wavetag_kernels.aliases import Floats
+from wavetag.errors import WARNING, InputError, Notes
+from wavetag.files.blocks import Block, HitRows
+from wavetag.files.cells import NO_ID, Cells, Numbering
+from wavetag.files.joining import Beside
+from wavetag.files.layouts import Places, timing_errors
+from wavetag.files.names import TIME_UNITS_NS, Column, words_of
+from wavetag.files.positions import HORIZONTAL, Positions
+from wavetag.files.sheets import Sheet, by_position
+from wavetag.files.times import Times, TimeUnit, doubt_about, holds_dates, read_times
+from wavetag.site.layout import Layout, Origin
+from wavetag_kernels.aliases import Floats, Integers
 
-EVENT_NAMES = ("event", "event_id", "eventid", "evt", "evt_id", "event_number", "coinc_id")
-_TIME_NAMES = ("time", "t", "peak_time", "hit_time")
-_COLUMNS = {
-    **layouts.SHARED_COLUMNS,
-    **dict.fromkeys(EVENT_NAMES, "event"),
-    **{name + unit: "time" for name in _TIME_NAMES for unit in ("", *(f"_{u}" for u in UNITS_NS))},
-    "t0_ns": "t0_ns",
-}
 _GRAND, _TREND, _NAMED = "GRAND table", "TREND table", "table with a header"
-_LOOK_AHEAD_ROWS = 2000
-_LOOK_AHEAD_EVENTS = 200
-_SECONDS, _NANOSECONDS = TimeUnit("s"), TimeUnit("ns")
-
-
-@dataclass
-class TableEvent:
-    """An event with either ids or positions, or both. Its lists have one item for each hit."""
-
-    event: int
-    t0_ns: int
-    time_ns: list[float]
-    antenna: list[int] | None
-    position_m: list[Position] | None
-    sigma_ns: list[float] | None = None
-
-    def packet(self) -> Message:
-        return {key: value for key, value in vars(self).items() if value is not None}
-
-    def placed(self, layout: Layout | None, default_sigma_ns: float) -> "TableEvent":
-        """With the layout's positions, offsets, errors and mask applied, to need no layout."""
-        if self.position_m is not None or self.antenna is None or layout is None:
-            return self
-        ids = np.array(self.antenna)
-        rows = np.minimum(layout.ids.searchsorted(ids), len(layout) - 1)
-        known = layout.ids[rows] == ids
-        keep = ~(known & layout.masked[rows])
-        position_m = np.where(known[:, None], layout.position_m[rows], math.nan)
-        time_ns = np.array(self.time_ns) - known * layout.offset_ns[rows]
-        sigma_ns = np.array(self.sigma_ns or layout.sigma_ns[rows])[keep]
-        given = None if np.isnan(sigma_ns).all() else np.nan_to_num(sigma_ns, nan=default_sigma_ns)
-        times, antennas, places = (column[keep].tolist() for column in (time_ns, ids, position_m))
-        errors = None if given is None else given.tolist()
-        return TableEvent(self.event, self.t0_ns, times, antennas, places, errors)
-
-    def arrays(self) -> tuple[Floats, Floats]:
-        return np.array(self.position_m, float).reshape(-1, 3), np.array(self.time_ns, float)
+_SAMPLED_ROWS, _SAMPLED_EVENTS = 2000, 200
+_MAY_MATTER = re.compile(
+    r"\b(time\w*|\w*stamp|t|dt|sec|seconds?|nano\w*|[mun]s|clock|ticks?|delay|offset|date|mask\w*)\b"
+)
 
 
 class _Shape(NamedTuple):
-    """Which column holds what."""
+    """Which column holds what. The columns of `times` add up; one without a unit holds dates."""
 
-    name: str
-    event: int
-    time: int
-    key: int | None
-    unit: str | None
+    family: str
+    event: Column | None
+    key: Column | None
+    times: list[tuple[Column, TimeUnit | None]]
     width: int = 0
-    t0: int | None = None
-    t0_unit: TimeUnit = _NANOSECONDS
-    sigma: int | None = None
+    second: Column | None = None  # TREND's
+    sigma: Column | None = None
+    amplitude: Column | None = None
 
 
-def _changes(rows: list[Row], column: int) -> int:
-    return sum(a[1][column] != b[1][column] for a, b in itertools.pairwise(rows))
+def _plain_shape(cells: Cells, time_unit: str | None) -> _Shape:
+    """TREND's second column is the antenna and its fourth the event; GRAND's second is the
+    event."""
+    at, sample = by_position, cells.head(_SAMPLED_ROWS)
+
+    def changes(position: int) -> int:
+        return sum(a != b for a, b in itertools.pairwise(sample.texts(at(position))))
+
+    if cells.width >= 5 and changes(1) > max(changes(3), len(sample) // 2):
+        unit, width = ("5ns", 12) if cells.width >= 12 else ("ns", 5)
+        return _Shape(_TREND, at(3), at(1), [(at(4), TimeUnit(time_unit or unit))], width, at(0))
+    times: list[tuple[Column, TimeUnit | None]] = [(at(2), TimeUnit(time_unit or "s"))]
+    amplitude = at(3) if cells.width >= 4 else None
+    return _Shape(_GRAND, at(1), at(0), times, min(cells.width, 4), amplitude=amplitude)
 
 
-def _shape_of(sheet: Sheet, rows: list[Row]) -> _Shape:
-    unit_is_missing = "time" in sheet.header and sheet.header["time"][1] == "time"
-    if sheet.header and not (sheet.header_is_comment and unit_is_missing):
-        sheet.require("event", "time", *("xyz" if "x" in sheet.header else ["antenna"]))
-        (time, name), at = sheet.header["time"], sheet.position_of
-        unit = name.rpartition("_")[2] if name not in _TIME_NAMES else None
-        event, t0, sigma = sheet.header["event"][0], at("t0_ns"), at("sigma_ns")
-        return _Shape(_NAMED, event, time, at("antenna"), unit, t0=t0, sigma=sigma)
-    # TREND's second column is the antenna and its fourth the event; GRAND's second is the event.
-    wide = [row for row in rows if len(row[1]) >= 5]
-    if len(wide) > len(rows) // 2 and _changes(wide, 1) > max(_changes(wide, 3), len(wide) // 2):
-        twelve = len(wide[0][1]) >= 12
-        unit, width = ("5ns", 12) if twelve else ("ns", 5)
-        return _Shape(_TREND, 3, 4, 1, unit, width, 0, _SECONDS)
-    return _Shape(_GRAND, 1, 2, 0, "s", min(len(rows[0][1]), 4))
+def _unit_of(sheet: Sheet, column: Column, given: str | None) -> TimeUnit | None:
+    if holds_dates(sheet.first, column):
+        return None
+    own = sheet.first.own_factor(column, "ns")
+    stated = f"{own:.14g}ns" if own else column.unit
+    if not (given or stated in TIME_UNITS_NS or own):
+        raise sheet.fault(
+            f"the time column has no unit; rename {column.name!r} to time_ns or time_s, or give "
+            "--time-unit"
+        )
+    if given and stated and TimeUnit(given).ns != TimeUnit(stated).ns:
+        raise sheet.fault(f"the header says {stated}, but --time-unit {given}")
+    return TimeUnit(given or str(stated))
+
+
+def _time_parts(sheet: Sheet, given: str | None) -> list[tuple[Column, TimeUnit | None]]:
+    """One time, or whole seconds and what follows them; and perhaps a reference time."""
+    columns = sheet.all_of("time")
+    if not columns:
+        raise sheet.lacks("time")
+    parts = [(c, _unit_of(sheet, c, None if c.unit and columns[1:] else given)) for c in columns]
+    if len(parts) > 1:
+        sample = sheet.first.head(_SAMPLED_ROWS)
+        found = [read_times(sample, *part) for part in parts]
+        good = np.isfinite(sum(times.rest_ns for times in found))
+        seconds = [not (t.whole_ns[good] % 10**9 + t.rest_ns[good]).any() for t in found]
+        small = [np.median(np.abs(np.r_[t.whole_ns[good], 0])) < 1.5e9 for t in found]
+        units = {unit and unit.ns for _, unit in parts}
+        pair = (seconds[0] and small[1]) or (seconds[1] and small[0])
+        if len(parts) > 2 or len(units) < 2 or not pair:
+            raise sheet.fault(
+                f"columns {columns[0].name!r} and {columns[1].name!r} both hold times, and are not "
+                "whole seconds and their fraction. Drop one, with --column NAME=ignore"
+            )
+    if reference := sheet.find("t0"):
+        parts.append((reference, _unit_of(sheet, reference, None if reference.unit else given)))
+    return parts
+
+
+def _is_grands_comment(sheet: Sheet, time_unit: str | None) -> bool:
+    """A comment that names a GRAND table's own columns, whose times are in seconds."""
+    if not sheet.header_is_comment or len(sheet.columns) < 3 or sheet.has(*HORIZONTAL):
+        return False
+    _, event, time = sheet.columns[:3]
+    plain_time = time.meaning == "time" and time.unit in (None, "s", time_unit)
+    alone = sum(column.meaning in ("time", "t0", "sigma") for column in sheet.columns) == 1
+    return event.meaning == "event" and plain_time and alone and not holds_dates(sheet.first, time)
+
+
+def _shape_of(sheet: Sheet, time_unit: str | None, note: Notes) -> _Shape:
+    if not sheet.columns or _is_grands_comment(sheet, time_unit):
+        shape = _plain_shape(sheet.first, time_unit)
+        used = 5 if shape.family == _TREND else 4
+        if sheet.first.width > used:
+            note(f"{sheet.source}: ignoring all after column {used}")
+        return shape
+    event, key = sheet.find("event"), sheet.find("antenna", "id", "channel")
+    if not (key or sheet.has(*HORIZONTAL)):
+        raise sheet.lacks("the antenna or its position")
+    sigma, amplitude = sheet.find("sigma"), sheet.find("amplitude")
+    times, width = _time_parts(sheet, time_unit), len(sheet.columns)
+    return _Shape(_NAMED, event, key, times, width, None, sigma, amplitude)
 
 
 class Table:
-    """Iterate over it once. `layout` is None unless the events name their antennas by its ids."""
+    """Iterate over it once. `layout` is None unless the hits name their antennas by its ids."""
 
     def __init__(
         self,
-        lines: Iterable[str],
-        path: Path,
-        layout_path: Path | None,
+        sheet: Sheet,
+        places: Places | Layout | None,
         time_unit: str | None,
         frame: str | None,
         note: Notes,
+        origin: Origin | None = None,
     ) -> None:
-        self._sheet = sheet = Sheet(lines, path, _COLUMNS)
-        self._layout_path, self._frame, self._note = layout_path, frame, note
-        rows = iter(sheet)
-        start = list(itertools.islice(rows, _LOOK_AHEAD_ROWS))
-        self._shape = shape = _shape_of(sheet, start)
-        self._unit = self._choose_unit(time_unit)
+        self._sheet, self._note = sheet, note
+        self._shape = shape = _shape_of(sheet, time_unit, note)
+        # A stray n, e or w is no position.
+        has_axes = (
+            sum(column.meaning in HORIZONTAL for column in sheet.columns) >= 2 or not shape.key
+        )
+        self._inline = Positions(sheet, frame, note, origin) if has_axes else None
+        self.origin = self._inline.origin if self._inline else None
+        if shape.family == _NAMED:
+            self._check_unused()
         self.layout: Layout | None = None
-        self._aligned: Iterator[Place] | None = None
-        self._by_key: dict[int, Position] | None = None
-        self._inline = layouts.position_reader(sheet, frame, note) if "x" in sheet.header else None
-        joined = "with positions of its own" if self._inline else self._join(start)
-        note(f"{path}: a {shape.name}, {joined}; times in units of {self._unit.text}")
-        self._events = self._read(itertools.chain(start, rows))
-        self._first = list(itertools.islice(self._events, _LOOK_AHEAD_EVENTS))
-        sample = (event.placed(self.layout, 1.0).arrays() for event in self._first)
-        if doubt := doubt_about(self._unit, sample):
-            note(f"warning: {path}: {doubt}")
+        self._beside: Beside | None = None
+        self._open = NO_ID, 0  # a TREND event that may go on in the next stretch, and its second
+        self.antennas, self.events = Numbering(), Numbering()
+        joined = self._join(places)
+        units = " plus ".join(unit.text if unit else "dates" for _, unit in shape.times)
+        note(f"{sheet.source}: a {shape.family}, {joined}; times in {units}")
 
-    def __iter__(self) -> Iterator[TableEvent]:
-        return itertools.chain(self._first, self._events)
+    def _check_unused(self) -> None:
+        sheet = self._sheet
+        for column in sheet.unused():
+            if _MAY_MATTER.search(" ".join(words_of(column.name))):
+                raise sheet.fault(
+                    f"the column {column.name!r} is unknown, and could change the answer. Rename "
+                    f"it, or pass it over with --column {column.name}=ignore"
+                )
+        sheet.note_unused(self._note)
 
-    def _choose_unit(self, given: str | None) -> TimeUnit:
-        sheet, stated = self._sheet, self._shape.unit
-        if not (given or stated):
-            cause = "the time column has no unit; name it time_ns or time_s, or give --time-unit"
-            raise sheet.fault(sheet.header_line, cause)
-        unit = TimeUnit(given or str(stated))
-        if self._shape.name == _NAMED and stated and unit.ns != TimeUnit(stated).ns:
-            raise sheet.fault(
-                sheet.header_line, f"the header says {stated}, but --time-unit {given}"
-            )
-        return unit
-
-    def _key(self, row: Row) -> int:
-        return self._sheet.cell(row, self._shape.key or 0, "antenna", whole)
-
-    def _join(self, start: list[Row]) -> str:
+    def _join(self, places: Places | Layout | None) -> str:
         """Decide whether the second file runs row by row with this one, or is a true layout."""
-        path = self._layout_path
-        if path is None:
-            raise InputError(f"{self._sheet.path} holds no positions; give --layout")
-        places = layouts.read_places(path, self._frame, self._note)
-        first = list(itertools.islice(places, _LOOK_AHEAD_ROWS))
-        places = itertools.chain(first, places)
-        keys, their_keys = [self._key(row) for row in start], [place.key for place in first]
-        plain = not any(p.masked or p.offset_ns or p.sigma_ns > 0 for p in first)
-        # Only GRAND's keys may be row counters.
-        in_step = self._shape.name == _GRAND and their_keys[: len(keys)] == keys and plain
-        if in_step and (len(first) == len(keys) or len(set(their_keys)) < len(first)):
-            self._aligned = places
-            return f"row by row with {path}"
-        self.layout = layouts.layout_of(places, path, self._note)
-        unknown = ~np.isin(keys, self.layout.ids)
-        if unknown.mean() > 0.5:
-            line, key = start[unknown.argmax()][0], keys[unknown.argmax()]
-            raise self._sheet.fault(line, f"antenna {key}, like most here, is not in {path}")
-        return f"joined by id to {path}"
+        first, key = self._sheet.first, self._shape.key
+        if self._inline or places is None or key is None:
+            unused = ", so the layout is not used" * (places is not None)
+            return f"with positions of its own{unused}" if self._inline else "with antenna ids"
+        if isinstance(places, Layout):
+            self.layout, name = places, "the layout"
+        else:
+            beside, name = Beside(places, self._note), places.source
+            # Only GRAND's keys may be row counters.
+            if self._shape.family == _GRAND and beside.is_in_step(
+                first.ids(key, "antenna", Numbering())
+            ):
+                self._beside, self.origin = beside, places.origin
+                return f"row by row with {name}"
+            self.layout = beside.as_layout()
+        self.antennas = Numbering(self.layout.names)
+        unknown = self.layout.rows_of(first.ids(key, "antenna", self.antennas)) < 0
+        if 2 * unknown.sum() > len(unknown):
+            text = first.texts(key)[row := int(unknown.argmax())]
+            raise first.fault(row, f"antenna {text[:40]}, like most here, is not in {name}")
+        return f"joined by id to {name}"
 
-    def _beside(self, row: Row, places: Iterator[Place]) -> Place:
-        key, path = self._key(row), Path(str(self._layout_path))
-        if self._by_key is None:
-            place = next(places, None)
-            if place and place.key == key:
-                return place
-            self._note(
-                f"{self._sheet.path}, line {row[0]}: out of step with {path}; joining by key"
-            )
-            layout = layouts.read_layout(path, self._frame or "nwu", self._note)
-            self._by_key = dict(zip(layout.ids.tolist(), layout.position_m.tolist(), strict=True))
-        if key not in self._by_key:
-            raise self._sheet.fault(row[0], f"the key {key} is not in {path}")
-        return Place(0, key, self._by_key[key])
+    def _hits(self, cells: Cells) -> HitRows:
+        shape = self._shape
+        cells.require_width(shape.width)
+        # Without a header, a word among the ids is a fault and not a name.
+        naming = (self.events,) if shape.family == _NAMED else ()
+        event = cells.ids(shape.event, "event id", *naming) if shape.event else 0 * cells.lines
+        times = read_times(cells, *shape.times[0])
+        for part in shape.times[1:]:
+            times = times.plus(read_times(cells, *part))
+        if shape.second:
+            times = times.plus(self._first_seconds(cells, shape.second, event))
+        hits = HitRows(
+            *(cells.lines, event, *times),
+            antenna=cells.ids(shape.key, "antenna", self.antennas) if shape.key else None,
+            position_m=self._inline(cells) if self._inline else None,
+            sigma_ns=timing_errors(cells, shape.sigma) if shape.sigma else None,
+            amplitude=self._amplitudes(cells, shape.amplitude) if shape.amplitude else None,
+        )
+        if self._beside and hits.antenna is not None:
+            position_m, antenna = self._beside.take(cells, hits.antenna)
+            hits = replace(hits, position_m=position_m, antenna=antenna)
+        if shape.family == _TREND:
+            return hits[(event != 0) | (hits.whole_ns != 0)]  # the end marker
+        if (orphans := event == NO_ID).any():
+            where = cells.fault(int(orphans.argmax()), "this row has no event id")
+            self._note(f"{WARNING}{where}; leaving out {orphans.sum()} such rows")
+            return hits[~orphans]
+        return hits
 
-    def _read(self, rows: Iterator[Row]) -> Iterator[TableEvent]:
-        cell, at = self._sheet.cell, self._shape.event
-        for number, group in itertools.groupby(rows, lambda row: cell(row, at, "event id", whole)):
-            hits = list(group)
-            event = self._event(number, hits)
-            all_zeros = not (number or event.t0_ns or any(event.time_ns))
-            is_end_marker = self._shape.name == _TREND and len(hits) == 1 and all_zeros
-            if not is_end_marker:
-                yield event
+    def _amplitudes(self, cells: Cells, column: Column) -> Floats:
+        try:
+            return cells.reals(column, "amplitude")
+        except InputError as error:  # a bad amplitude never costs an event
+            self._note(f"{WARNING}{error}; reading these rows without amplitudes")
+            return np.full(len(cells), np.nan)
 
-    def _event(self, number: int, rows: list[Row]) -> TableEvent:
-        shape, cell = self._shape, self._sheet.cell
-        for line, fields in rows:
-            if len(fields) < shape.width:  # a missing value would shift the rest
-                raise self._sheet.fault(line, f"{len(fields)} columns, where {shape.width} belong")
-        times = [cell(row, shape.time, "time", self._unit.parse) for row in rows]
-        t0_ns = sorted(whole_ns for whole_ns, _ in times)[len(times) // 2]
-        time_ns = [whole_ns - t0_ns + rest_ns for whole_ns, rest_ns in times]
-        if shape.t0 is not None:
-            bases = [cell(row, shape.t0, "reference time", shape.t0_unit.parse) for row in rows]
-            starts = [w + round(r) if math.isfinite(r) else w for w, r in bases]
-            # TREND stamps each antenna's own second, yet counts all times from one instant.
-            if shape.name != _TREND:
-                time_ns = [t + (s - starts[0]) for t, s in zip(time_ns, starts, strict=True)]
-            t0_ns += starts[0]
-            if abs(t0_ns) >= 2**63:
-                raise self._sheet.fault(rows[0][0], "this time is beyond any clock")
-        event = TableEvent(number, t0_ns, time_ns, None, None)
-        if self._aligned:
-            places = [self._beside(row, self._aligned) for row in rows]
-            event.position_m = [place.position_m for place in places]
-            ids = [place.antenna for place in places if place.antenna is not None]
-            event.antenna = ids if len(ids) == len(rows) else None
-        elif shape.key is not None:
-            event.antenna = [self._key(row) for row in rows]
-        if self._inline:
-            event.position_m = [self._inline(row) for row in rows]
-        if shape.sigma is not None:
-            event.sigma_ns = [cell(row, shape.sigma, "sigma_ns", _given_error) for row in rows]
-        return event
+    def _first_seconds(self, cells: Cells, column: Column, event: Integers) -> Times:
+        """TREND stamps each antenna's own second, yet counts all times from one instant."""
+        whole_ns, rest_ns = read_times(cells, column, TimeUnit("s"))
+        whole_ns = np.r_[self._open[1], whole_ns + np.rint(np.nan_to_num(rest_ns)).astype(np.int64)]
+        starts = np.r_[event[0] != self._open[0], event[1:] != event[:-1]]
+        whole_ns = whole_ns[np.maximum.accumulate(starts * np.arange(1, len(event) + 1))]
+        self._open = event[-1], whole_ns[-1]
+        return Times(whole_ns, np.zeros(len(cells)))
 
+    def __iter__(self) -> Iterator[HitRows]:
+        for index, cells in enumerate(self._sheet):
+            hits = self._hits(cells)
+            if index == 0 and not self._shape.event:
+                self._check_single(hits)
+            yield hits
 
-def _given_error(text: str) -> float:
-    return layouts.timing_error(text or "0")
+    def _check_single(self, hits: HitRows) -> None:
+        places = hits.antenna if hits.position_m is None else hits.position_m
+        if places is not None and len(np.unique(places, axis=0)) <= 0.6 * len(hits):
+            raise self._sheet.lacks("the event, though the antennas repeat,")
+        self._note(f"{self._sheet.source}: no column names the event, so all the rows are event 0")
+
+    def check_unit(self, block: Block, layout: Layout | None) -> None:
+        """Warn if the first events do not last about as long as light needs to cross them."""
+        block, unit = block[:_SAMPLED_EVENTS].placed(layout), self._shape.times[0][1]
+        if unit and (position_m := block.hits.position_m) is not None:
+            time_ns, bounds = block.relative_ns(), itertools.pairwise(block.offsets)
+            if doubt := doubt_about(unit, ((position_m[a:b], time_ns[a:b]) for a, b in bounds)):
+                self._note(f"{WARNING}{self._sheet.source}: {doubt}")

@@ -1,14 +1,23 @@
-"""The one place where a user's text file is opened and decoded."""
+"""The one place where a user's file is opened, unpacked and decoded."""
 
+import bz2
 import codecs
 import contextlib
+import gzip
 import io
+import lzma
+import os
 import sys
-from collections.abc import Iterator
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, NamedTuple
 
 from wavetag.errors import InputError
+from wavetag.extras import require_extra
+
+MAX_LINE = 1 << 20  # characters; also about the size of the pieces that text is read in
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -16,33 +25,85 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive; save it as CSV",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
-    b"\x1f\x8b": "compressed; unpack it, or pipe it through zcat and give - as the file",
-}
+_SPREADSHEET = "this is not text but a spreadsheet or an archive of several files; save it as CSV"
+_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 # What word processors and spreadsheets put in place of plain characters.
 _PLAIN = str.maketrans(
-    {"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\u200b": None}
+    {"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None}
 )
 
 
+class Opened(NamedTuple):
+    path: Path
+    stream: io.BufferedReader  # unpacked
+    start: bytes  # its first bytes
+    progress: Callable[[], float]  # the share read so far; 0 for a pipe
+
+
+def _only_member(stream: io.BufferedReader) -> Any:
+    archive = zipfile.ZipFile(stream)
+    members = [m for m in archive.infolist() if not m.is_dir() and "__MACOSX" not in m.filename]
+    if len(members) != 1:
+        raise zipfile.BadZipFile
+    return archive.open(members[0])
+
+
+def _zstandard(stream: io.BufferedReader) -> Any:
+    require_extra("a file packed with Zstandard", "pyarrow")
+    import pyarrow
+
+    return pyarrow.CompressedInputStream(stream, "zstd")
+
+
+_UNPACKERS: dict[bytes, Callable[[io.BufferedReader], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh9": bz2.open,
+    **dict.fromkeys((b"BZh%d1AY" % level for level in range(1, 9)), bz2.open),
+    b"\xfd7zXZ\0": lzma.open,
+    b"\x28\xb5\x2f\xfd": _zstandard,
+    b"PK\x03\x04": _only_member,
+}
+
+
+class _Unpacked(io.RawIOBase):
+    """Turns each library's own faults into ours."""
+
+    def __init__(self, source: Any, path: Path) -> None:
+        self._source, self._path = source, path
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            return int(self._source.readinto(buffer))
+        except _DAMAGE as error:
+            raise InputError(f"{self._path}: it is damaged or cut short: {error}") from None
+
+
 @contextlib.contextmanager
-def open_binary(path: Path) -> Iterator[io.BufferedReader]:
+def open_binary(path: Path) -> Iterator[Opened]:
     """A file, or standard input for "-"."""
     try:
         source = sys.stdin.fileno() if str(path) == "-" else path
-        stream = open(source, "rb", closefd=str(path) != "-")  # noqa: SIM115
+        raw = open(source, "rb", closefd=str(path) != "-")  # noqa: SIM115
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    with stream:
-        yield stream
+    with raw:
+        stream, start = raw, raw.peek(256)
+        for mark, unpack in _UNPACKERS.items():
+            if start.startswith(mark):
+                try:
+                    stream = io.BufferedReader(_Unpacked(unpack(raw), path), 1 << 16)
+                except _DAMAGE:
+                    raise InputError(f"{path}: {_SPREADSHEET}") from None
+        size = os.fstat(raw.fileno()).st_size if raw.seekable() else 0
+        yield Opened(path, stream, stream.peek(256)[:256], lambda: size and raw.tell() / size)
 
 
 def _encoding(start: bytes, path: Path) -> str:
-    for mark, advice in _NOT_TEXT.items():
-        if start.startswith(mark):
-            raise InputError(f"{path}: this is not text but {advice}")
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path}: {_SPREADSHEET}")
     for mark, name in _MARKS:
         if start.startswith(mark):
             return name
@@ -54,21 +115,33 @@ def _encoding(start: bytes, path: Path) -> str:
     raise InputError(f"{path}: this is not a text file")
 
 
-def decode_lines(stream: io.BufferedReader | BinaryIO, start: bytes, path: Path) -> Iterator[str]:
-    """Lines without their ends, whichever those are.
+def read_pieces(file: Opened) -> Iterator[tuple[int, str]]:
+    """Whole lines, a megabyte at a time, with the number of the first. Each ends in a newline.
 
     All that carries meaning in our files is ASCII, so a legacy code page needs no guess: its
     letters become U+FFFD, harmless in a comment or a title and an error in a number.
     """
-    text = io.TextIOWrapper(stream, _encoding(start[:256], path), errors="replace")
+    text = io.TextIOWrapper(file.stream, _encoding(file.start, file.path), errors="replace")
+    line = 1
     try:
-        for line in text:
-            yield (line if line.isascii() else line.translate(_PLAIN)).rstrip("\n\x1a")
+        while piece := text.read(MAX_LINE):
+            piece += text.readline(MAX_LINE)
+            if len(piece) - piece.rfind("\n", 0, -1) > MAX_LINE:
+                line += piece.count("\n", 0, -1)
+                raise InputError(f"{file.path}, line {line}: over {MAX_LINE:,} characters long")
+            piece = piece if piece.isascii() and "\x1a" not in piece else piece.translate(_PLAIN)
+            yield line, piece if piece.endswith("\n") else piece + "\n"
+            line += piece.count("\n")
     finally:
-        if not stream.closed:
+        if not file.stream.closed:
             text.detach()
 
 
-def read_lines(path: Path) -> Iterator[str]:
-    with open_binary(path) as stream:
-        yield from decode_lines(stream, stream.peek(256), path)
+def read_small(path: Path) -> str:
+    """A file of settings."""
+    with open_binary(path) as file:
+        pieces = read_pieces(file)
+        _, text = next(pieces, (1, ""))
+        if rest := next(pieces, None):
+            raise InputError(f"{path}, line {rest[0]}: over a megabyte is too much for settings")
+    return text

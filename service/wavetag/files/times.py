@@ -1,22 +1,45 @@
-"""Time units, exact times, and a check that a table's unit is believable."""
+"""Columns of times, read exactly, and a check that their unit is believable."""
 
+import contextlib
 import math
 import re
 import statistics
 from collections.abc import Iterable
 from decimal import Decimal, InvalidOperation
+from typing import NamedTuple
 
 import numpy as np
 
 from wavetag.errors import InputError
-from wavetag.files.rows import CellError
-from wavetag_kernels.aliases import Floats
+from wavetag.files.cells import EMPTY, CellError, Cells
+from wavetag.files.names import TIME_UNITS_NS, Column
+from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.geometry import C_M_PER_NS
 
-UNITS_NS = {"s": Decimal(10**9), "ms": Decimal(10**6), "us": Decimal(1000), "ns": Decimal(1)}
-UNITS_NS["ps"] = Decimal("0.001")
 _FLOAT_SAFE_NS = 1e9  # below this, a float64 keeps a millionth of a nanosecond
 _USUAL_UNITS = ("s", "ms", "us", "ns", "ps", "5ns", "2ns")
+_ISO = re.compile(
+    r"(\d{4}-\d\d-\d\d)[Tt ](\d\d:\d\d:\d\d)(?:[.,](\d+))? ?(?:[Zz]|UTC|([-+])(\d\d):?(\d\d)?)?"
+)
+
+
+class Times(NamedTuple):
+    """Each is `whole_ns + rest_ns`, so that an epoch loses nothing. A bad one's rest is NaN."""
+
+    whole_ns: Integers
+    rest_ns: Floats
+
+    @classmethod
+    def of(cls, whole_ns: Integers, rest_ns: Floats) -> "Times":
+        """With the rest brought to lie from 0 to 1."""
+        good = np.abs(rest_ns) < 2.0**63
+        step_ns = np.floor(np.where(good, rest_ns, 0.0))
+        return cls(whole_ns + step_ns.astype(np.int64), np.where(good, rest_ns - step_ns, np.nan))
+
+    def plus(self, other: "Times") -> "Times":
+        beyond = np.abs(self.whole_ns.astype(float) + other.whole_ns) >= 2.0**63
+        rest_ns = np.where(beyond, np.nan, self.rest_ns + other.rest_ns)
+        return Times.of(self.whole_ns + other.whole_ns, rest_ns)
 
 
 class TimeUnit:
@@ -26,24 +49,82 @@ class TimeUnit:
         self.text = text.strip().lower().replace("µ", "u").replace("μ", "u")
         match = re.fullmatch(r"([0-9.]+(?:e[-+]?\d{1,2})?)?\s*([munp]?s)", self.text)
         try:
-            self.ns = Decimal(match[1] or 1) * UNITS_NS[match[2]] if match else Decimal(0)
+            self.ns = (
+                Decimal(match[1] or 1) * Decimal(TIME_UNITS_NS[match[2]]) if match else Decimal(0)
+            )
         except InvalidOperation:
             self.ns = Decimal(0)
         if not self.ns:
             raise InputError(
-                f"--time-unit {text!r}: give one of {', '.join(UNITS_NS)}, or a period such as 5ns"
+                f"--time-unit {text!r}: give one of {', '.join(TIME_UNITS_NS)}, or a period such "
+                "as 5ns"
             )
-        self._factor = float(self.ns)
 
     def parse(self, text: str) -> tuple[int, float]:
-        """Nanoseconds as a whole part and a rest, so that an epoch time loses none."""
-        time_ns = float(text) * self._factor
+        if text.lower() in EMPTY:
+            return 0, math.nan
+        time_ns = float(text) * float(self.ns)
         if abs(time_ns) < _FLOAT_SAFE_NS or not math.isfinite(time_ns):
             return 0, time_ns
         exact = Decimal(text) * self.ns
         if abs(exact) >= 2**63:
             raise CellError(f"is beyond any clock in units of {self.text}; set --time-unit")
         return int(exact), float(exact - int(exact))
+
+
+def _date(text: str) -> tuple[int, float]:
+    """ISO 8601, in UTC unless it says otherwise."""
+    if text.lower() in EMPTY:
+        return 0, math.nan
+    if not (match := _ISO.fullmatch(text)) or not "1678" <= text < "2262":
+        raise CellError("is not a date and time such as 2026-09-21T14:13:40.400005523")
+    day, clock, digits, sign, hours, minutes = match.groups("0")
+    ahead_s = (3600 * int(hours) + 60 * int(minutes)) * (-1 if sign == "-" else 1)
+    seconds = int(np.datetime64(f"{day}T{clock}", "s").astype(np.int64)) - ahead_s
+    return seconds * 10**9 + int(digits[:9].ljust(9, "0")), float(f"0.{digits[9:]}")
+
+
+def holds_dates(cells: Cells, column: Column) -> bool:
+    texts = () if cells.numbers(column) else cells.head(20).texts(column)
+    return any(re.match(r"\d{4}-\d\d-\d\d", text) for text in texts)
+
+
+def read_times(cells: Cells, column: Column, unit: TimeUnit | None) -> Times:
+    """Without a unit, the column holds dates as text."""
+    values, zeros = cells.numbers(column), np.zeros(len(cells), np.int64)
+    numbers = values.array if values else None
+    if unit and numbers is None:
+        with contextlib.suppress(ValueError, OverflowError):
+            numbers = np.array(cells.texts(column), np.int64)
+        if (
+            numbers is None
+            and np.abs(reals := cells.reals(column, "time")).max(
+                initial=0, where=np.isfinite(reals)
+            )
+            * float(unit.ns)
+            < _FLOAT_SAFE_NS
+        ):
+            numbers = reals
+    if unit is None or numbers is None:
+        pairs = list(cells.each(column, "time", unit.parse if unit else _date))
+        return Times.of(np.array([p[0] for p in pairs], np.int64), np.array([p[1] for p in pairs]))
+    factor, (above, below) = float(unit.ns), unit.ns.as_integer_ratio()
+    rough_ns = numbers.astype(float) * factor
+    if values and values.missing is not None:
+        rough_ns[values.missing] = np.nan
+    size_ns = np.where(np.isfinite(rough_ns), np.abs(rough_ns), 0.0)
+    if numbers.dtype.kind == "f" and size_ns.max(initial=0) < _FLOAT_SAFE_NS:
+        return Times.of(zeros, rough_ns)
+    cause = f"is beyond any clock in units of {unit.text}; set --time-unit"
+    usable = np.isfinite(rough_ns) & (size_ns < 2.0**63)
+    if 2 * usable.sum() < np.isfinite(rough_ns).sum():  # a few such times are only bad hits
+        cells.require(size_ns < 2.0**63, column, "time", cause)
+    if numbers.dtype.kind != "f" and above == below == 1:
+        return Times(numbers.astype(np.int64, copy=False), np.where(usable, 0.0, np.nan))
+    groups, left = np.divmod(np.where(usable, numbers, 0), below)
+    return Times.of(
+        groups.astype(np.int64) * above, np.where(usable, left.astype(float) * factor, np.nan)
+    )
 
 
 def doubt_about(unit: TimeUnit, events: Iterable[tuple[Floats, Floats]]) -> str | None:

@@ -1,38 +1,40 @@
 """True directions: GRAND's `input_simus.txt`, or CSV with a header."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from wavetag.errors import InputError
-from wavetag.files.rows import Sheet, finite, whole
-from wavetag.files.tables import EVENT_NAMES
-from wavetag.files.text import read_lines
+from wavetag.errors import InputError, Notes
+from wavetag.files import names
+from wavetag.files.cells import Numbering
+from wavetag.files.names import ANGLE_UNITS_DEG, Vocabulary
+from wavetag.files.sheets import by_position, open_sheet
 from wavetag_kernels.aliases import Floats
 
-_ANGLES = {"zenith": ("zenith", "theta"), "azimuth": ("azimuth", "phi")}
-_COLUMNS = dict.fromkeys(EVENT_NAMES, "event") | {
-    start + name + unit: angle
-    for angle, names in _ANGLES.items()
-    for name in names
-    for start in ("", "true_")
-    for unit in ("", "_deg")
-}
 
-
-def read_truth(path: Path, events: Sequence[int]) -> Floats:
+def read_truth(
+    path: Path, events: Sequence[int], note: Notes, event_names: Mapping[str, int] | None = None
+) -> Floats:
     """(zenith, azimuth) in degrees for `events`: in order, since ids may repeat, or by id."""
-    sheet = Sheet(read_lines(path), path, _COLUMNS)
-    if sheet.header:
-        sheet.require("event", "zenith", "azimuth")
-    at = [sheet.header[n][0] for n in ("event", "zenith", "azimuth")] if sheet.header else [0, 1, 2]
-    ids, angles = [], []
-    for row in sheet:
-        ids.append(sheet.cell(row, at[0], "event id", whole))
-        angles.append([sheet.cell(row, column, "angle", finite) for column in at[1:]])
-        if not 0 <= angles[-1][0] <= 180:
-            raise sheet.fault(row[0], f"the zenith {angles[-1][0]:g} is not from 0 to 180 degrees")
+    ids, angles, numbering = [], [], Numbering(event_names)
+    with open_sheet(path, Vocabulary(names.TRUTH), note) as sheet:
+        columns = [by_position(position) for position in range(3)]
+        for index, meaning in enumerate(names.TRUTH if sheet.columns else ()):
+            if not (found := sheet.find(meaning)):
+                raise sheet.lacks(meaning)
+            columns[index] = found
+        sheet.note_unused(note)
+        for cells in sheet:
+            ids += cells.ids(columns[0], "event id", numbering).tolist()
+            zenith, azimuth = (
+                cells.measures(c, "angle", ANGLE_UNITS_DEG, "deg") for c in columns[1:]
+            )
+            cells.require(
+                (zenith >= 0) & (zenith <= 180), columns[1], "zenith", "is not from 0 to 180°"
+            )
+            cells.require(np.isfinite(azimuth), columns[2], "azimuth", "is not finite")
+            angles += np.column_stack([zenith, azimuth]).tolist()
     if ids == list(events):
         return np.array(angles)
     rows: dict[int, list[int]] = {}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from wavetag.columns import values_of
 from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.plane.fit import MAX_MODEL_BINS, check_model_bins, new_options
 from wavetag_kernels.plane.table import MAX_SIGMA_NS, MIN_SIGMA_NS
@@ -14,25 +15,29 @@ from wavetag_kernels.plane.table import MAX_SIGMA_NS, MIN_SIGMA_NS
 ModelBins = tuple[tuple[float, float, float], ...]
 
 
-def numbers(name: str, value: ArrayLike) -> NDArray[Any]:
-    """`value` as a real array. A masked element becomes NaN."""
-    if np.ma.is_masked(value):
-        value = np.ma.filled(np.ma.asarray(value, np.longdouble), np.nan)
+def numbers(name: str, value: Any, unit: str | None = None) -> NDArray[Any]:
+    """`value` as a real array, in `unit` if it has one of its own. A missing element is NaN.
+
+    Integers stay exact: beside a NaN they become long doubles, which hold 64 bits.
+    """
     try:
-        array = np.asarray(value)
-    except ValueError:
-        raise ValueError(f"{name} has rows of unequal length") from None
+        array, missing, _ = values = values_of(value)
+        factor = values.factor_to(unit or "")
+    except ValueError as error:
+        raise ValueError(f"{name} {error}") from None
     if array.dtype.kind not in "iuf":
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
-    return array
+    if factor not in (None, 1.0):
+        array = array.astype(np.longdouble) * factor
+    return array if missing is None else np.where(missing, np.nan, array.astype(np.longdouble))
 
 
-def floats(name: str, value: ArrayLike) -> Floats:
-    return np.require(numbers(name, value), np.float64, "A")
+def floats(name: str, value: ArrayLike, unit: str | None = None) -> Floats:
+    return np.require(numbers(name, value, unit), np.float64, "A")
 
 
 def hit_arrays(positions_m: ArrayLike, times_ns: ArrayLike) -> tuple[Floats, NDArray[Any]]:
-    positions, times = floats("positions_m", positions_m), numbers("times_ns", times_ns)
+    positions, times = floats("positions_m", positions_m, "m"), numbers("times_ns", times_ns, "ns")
     if positions.shape == (0,):
         positions = positions.reshape(0, 3)
     if positions.ndim != 2 or positions.shape[1] != 3:
@@ -67,7 +72,7 @@ def relative_times(times: NDArray[Any], offsets: Integers) -> Floats:
         return np.require(times, np.float64, "A")
     starts = np.minimum(offsets[:-1], len(times) - 1)
     if times.dtype.kind == "f":
-        epochs = np.nan_to_num(np.fmin.reduceat(times[: offsets[-1] or None], starts))
+        epochs = np.nan_to_num(np.fmin.reduceat(np.r_[times[: offsets[-1]], np.nan], offsets[:-1]))
         return np.asarray(times - spread(epochs, offsets, len(times)), np.float64)
     wide = times.astype(np.uint64 if times.dtype.kind == "u" else np.int64, copy=False)
     epochs = spread(wide[starts], offsets, len(times))
@@ -76,8 +81,10 @@ def relative_times(times: NDArray[Any], offsets: Integers) -> Floats:
     return np.asarray(np.where(wide < epochs, -1.0, 1.0) * distance, np.float64)
 
 
-def per_hit(name: str, value: ArrayLike, hit_count: int, low: float, high: float) -> Floats:
-    array = floats(name, value)
+def per_hit(
+    name: str, value: ArrayLike, hit_count: int, low: float, high: float, unit: str | None = None
+) -> Floats:
+    array = floats(name, value, unit)
     if array.shape not in ((), (hit_count,)):
         raise ValueError(f"{name} must be one number or shape ({hit_count},), not {array.shape}")
     if array.size and not low <= array.min() <= array.max() <= high:
@@ -86,12 +93,19 @@ def per_hit(name: str, value: ArrayLike, hit_count: int, low: float, high: float
 
 
 def sigmas(sigma_ns: ArrayLike, hit_count: int) -> Floats:
-    checked = per_hit("sigma_ns", sigma_ns, hit_count, MIN_SIGMA_NS, MAX_SIGMA_NS)
+    checked = per_hit("sigma_ns", sigma_ns, hit_count, MIN_SIGMA_NS, MAX_SIGMA_NS, "ns")
     return np.broadcast_to(checked, hit_count)
 
 
 def indices(refractive_index: ArrayLike, hit_count: int) -> Floats:
     return per_hit("refractive_index", refractive_index, hit_count, 0.5, 10.0)
+
+
+def rule(
+    allow_upgoing: bool, floor_zenith_deg: Any, floor_across_deg: Any
+) -> tuple[bool, float, float]:
+    zenith = float(floats("floor_zenith_deg", floor_zenith_deg, "deg"))
+    return bool(allow_upgoing), zenith, float(floats("floor_across_deg", floor_across_deg, "deg"))
 
 
 def model_bins(sigma_model: ArrayLike) -> ModelBins:

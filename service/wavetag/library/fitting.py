@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from wavetag.library import arguments
+from wavetag.library import arguments, doubts
 from wavetag.library.results import Fit, Fits
 from wavetag.library.transforms import Whitener, covariance_matrix, to_vacuum
 from wavetag_kernels.aliases import Floats
@@ -26,13 +26,14 @@ _SCRATCH = new_table(_SCRATCH_ROWS)
 @functools.cache
 def _event_kernel() -> Callable[..., Any]:
     row, options = np.zeros(1), arguments.options("mle", 1.0, False, 0.0, 0.0, ())
-    return entry(arrays.fit_event, _SCRATCH, row, row, options, _SCRATCH, strided=True)
+    return entry(arrays.fit_event, _SCRATCH, row, row, options, _SCRATCH, True, strided=True)
 
 
 @functools.lru_cache(maxsize=64)
 def _prepared(key: tuple[Any, ...]) -> tuple[Any, ...]:
     """The settings, and the kernel and arrays that go with them."""
     sigma_ns, method, index, *rule, sigma_model = key
+    rule = list(arguments.rule(*rule))
     index, bins = float(arguments.indices(index, 0)), arguments.model_bins(sigma_model)
     sigmas = np.broadcast_to(float(arguments.sigmas(sigma_ns, 1)[0]), _SCRATCH_ROWS)
     if np.ndim(sigma_ns):
@@ -64,8 +65,8 @@ def reconstruct(
     direction's errors in quadrature. `sigma_model` holds rows of (from zenith, to zenith, ns),
     added to the timing errors in quadrature.
 
-    A hit whose time or position is not finite is left out, and the fit is flagged. The service's
-    search for outliers belongs to its selection, and is not made here.
+    A hit whose time or position is not finite is left out, and the fit is flagged. Quantities
+    and dates are converted. This is the bare fit: `select` also leaves out wrong hits.
     """
     # The usual call takes a short cut, since the checks below cost ten times the fit.
     if (
@@ -93,20 +94,21 @@ def reconstruct(
             pass
         else:
             _, kernel, sigmas, options = prepared
-            if fields := kernel(positions_m, times_ns, sigmas, options, _SCRATCH):
+            if fields := kernel(positions_m, times_ns, sigmas, options, _SCRATCH, True):
                 return _new_tuple(Fit, fields)
 
     positions, times = arguments.hit_arrays(positions_m, times_ns)
     count = len(times)
     offsets = np.array([0, count])
+    step_ns = doubts.of_hits(positions, times, offsets)
     times = arguments.relative_times(times, offsets)
     indices = arguments.indices(refractive_index, count)
-    rule = (bool(allow_upgoing), float(floor_zenith_deg), float(floor_across_deg))
+    rule = arguments.rule(allow_upgoing, floor_zenith_deg, floor_across_deg)
     bins = arguments.model_bins(sigma_model)
     if covariance_ns2 is not None:
-        matrix = covariance_matrix(covariance_ns2, count)
+        matrix = covariance_matrix(covariance_ns2, count, step_ns)
         return _fit_correlated(positions, times, matrix, indices, method, rule, bins)
-    sigmas = arguments.sigmas(sigma_ns, count)
+    sigmas = doubts.widened(arguments.sigmas(sigma_ns, count), step_ns)
     if not indices.ndim:
         return _fit(
             positions, times, sigmas, arguments.options(method, float(indices), *rule, bins)
@@ -117,7 +119,7 @@ def reconstruct(
 
 
 def _fit(positions: Floats, times: Floats, sigmas: Floats, options: NDArray[Any]) -> Fit:
-    return Fit(*_event_kernel()(positions, times, sigmas, options, new_table(len(times))))
+    return Fit(*_event_kernel()(positions, times, sigmas, options, new_table(len(times)), False))
 
 
 def _fit_correlated(
@@ -183,10 +185,12 @@ def reconstruct_batch(
     """
     positions, times = arguments.hit_arrays(positions_m, times_ns)
     bounds = arguments.event_offsets(offsets, len(times))
-    events = len(bounds) - 1
+    events, sizes = len(bounds) - 1, np.diff(bounds)
+    doubts.of_offsets(bounds, sizes, len(times))
+    step_ns = doubts.of_hits(positions, times, bounds)
     times = arguments.relative_times(times, bounds)
     indices = arguments.indices(refractive_index, len(times))
-    rule = (bool(allow_upgoing), float(floor_zenith_deg), float(floor_across_deg))
+    rule = arguments.rule(allow_upgoing, floor_zenith_deg, floor_across_deg)
     bins = arguments.model_bins(sigma_model)
     if threads < 1:
         raise ValueError(f"threads must be at least 1, not {threads}")
@@ -196,18 +200,18 @@ def reconstruct_batch(
             raise ValueError(f"covariance_ns2 must hold one matrix for each of {events} events")
         indices, each = np.broadcast_to(indices, len(times)), []
         for start, stop, given in zip(bounds[:-1], bounds[1:], covariance_ns2, strict=True):
-            rows, matrix = slice(start, stop), covariance_matrix(given, stop - start)
+            rows, matrix = slice(start, stop), covariance_matrix(given, stop - start, step_ns)
             event = (positions[rows], times[rows], matrix, indices[rows])
             each.append(_fit_correlated(*event, method, rule, bins))
         return Fits(np.reshape(each, (events, arrays.FIELDS)).T)
 
-    sigmas = arguments.sigmas(sigma_ns, len(times))
+    sigmas = doubts.widened(arguments.sigmas(sigma_ns, len(times)), step_ns)
     if indices.ndim:
         times, sigmas, mean_index = to_vacuum(times, sigmas, indices, bounds)
     options = arguments.options(method, 1.0 if indices.ndim else float(indices), *rule, bins)
     groups = -(-events // WIDTH)
     out = empty_lanes(arrays.FIELDS, groups)
-    longest = int(np.diff(bounds).max(initial=0))
+    longest = int(sizes.max(initial=0))
     inputs = (np.ascontiguousarray(positions), np.ascontiguousarray(times), sigmas, bounds, options)
 
     def fit_share(share: int) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from wavetag.library.tabular import Tabular, name_lists, names_in
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.geometry import DEG_PER_RAD
 from wavetag_kernels.plane.fit import Flag, PlaneFit, Status
@@ -21,10 +22,6 @@ def _covariance_deg2(sigma_zenith: Any, sigma_azimuth: Any, correlation: Any) ->
     return matrix
 
 
-def _flag_names(bits: float) -> list[str]:
-    return [flag.name for flag in Flag if int(bits) & flag]
-
-
 class Fit(PlaneFit):
     """One event's fit, with the fields of a tag. Unless `status` is "ok", its numbers are NaN."""
 
@@ -36,7 +33,7 @@ class Fit(PlaneFit):
 
     @property
     def flags(self) -> list[str]:
-        return _flag_names(self.flag_bits)
+        return names_in(int(self.flag_bits), Flag)
 
     @property
     def n_antennas(self) -> int:
@@ -61,13 +58,22 @@ class Fit(PlaneFit):
         """The same in rad²: the paper's Σ̄."""
         return self.covariance_deg2 / DEG_PER_RAD**2
 
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, str):
+            return super().__getitem__(key)
+        if key not in (*self._fields, *_DERIVED):
+            raise KeyError(key)
+        return getattr(self, key)
+
     def __repr__(self) -> str:
         names = ("status", "n_antennas", "zenith_deg", "azimuth_deg", "sigma_psi_deg", "flags")
         return f"Fit({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
 
-class Fits:
-    """Many fits. `fits["zenith_deg"]` is an array over events, and `fits[i]` is a `Fit`."""
+class Fits(Tabular):
+    """Many fits. `fits["zenith_deg"]` or `fits.zenith_deg` is a column, and `fits[i]` a `Fit`."""
+
+    _headline = ("status", "n_antennas", "zenith_deg", "azimuth_deg", "sigma_psi_deg", "flags")
 
     def __init__(self, columns: Floats) -> None:
         self._columns = columns
@@ -78,30 +84,32 @@ class Fits:
     def __iter__(self) -> Iterator[Fit]:
         return (Fit(*row.tolist()) for row in self._columns.T)
 
-    def __contains__(self, name: object) -> bool:
-        return name in self.keys()
-
     def keys(self) -> list[str]:
         return [*PlaneFit._fields, *_DERIVED]
+
+    def _frame_keys(self) -> list[str]:
+        numbers = PlaneFit._fields[: PlaneFit._fields.index("hit_count")]
+        return ["status", "n_antennas", *numbers, "ndf", "flags"]
+
+    def _title(self) -> str:
+        return f"Fits({len(self):,} events)"
+
+    def column(self, name: str) -> Any:
+        return (
+            _DERIVED[name](self)
+            if name in _DERIVED
+            else self._columns[PlaneFit._fields.index(name)]
+        )
 
     def __getitem__(self, key: str | int | slice | NDArray[Any]) -> Any:
         if isinstance(key, int | np.integer):
             return Fit(*self._columns[:, key].tolist())
-        if not isinstance(key, str):
-            return Fits(self._columns[:, key])
-        if key in PlaneFit._fields:
-            return self._columns[PlaneFit._fields.index(key)]
-        if key in _DERIVED:
-            return _DERIVED[key](self)
-        raise KeyError(f"{key!r} is not one of {', '.join(self.keys())}")
-
-    def __repr__(self) -> str:
-        return f"Fits({len(self)} events)"
+        return super().__getitem__(key) if isinstance(key, str) else Fits(self._columns[:, key])
 
 
 _DERIVED: Mapping[str, Any] = {
     "status": lambda f: _STATUS_NAMES[f["status_code"].astype(int)],
-    "flags": lambda f: [_flag_names(bits) for bits in f["flag_bits"]],
+    "flags": lambda f: name_lists(f["flag_bits"].astype(int), Flag).tolist(),
     "n_antennas": lambda f: f["hit_count"].astype(int),
     "ndf": lambda f: np.maximum(f["n_antennas"] - 3, 0),
     "k": lambda f: np.stack([f["k_x"], f["k_y"], f["k_z"]], axis=-1),

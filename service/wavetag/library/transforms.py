@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wavetag.library.arguments import floats, spread
+from wavetag.library.doubts import widened
 from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.geometry import C_M_PER_NS
 
@@ -70,8 +71,8 @@ class Whitener:
         return float(lever @ residual / (lever @ lever)), self.sigma_ns / math.sqrt(lever @ lever)
 
 
-def covariance_matrix(covariance_ns2: ArrayLike, hit_count: int) -> Floats:
-    matrix = floats("covariance_ns2", covariance_ns2)
+def covariance_matrix(covariance_ns2: ArrayLike, hit_count: int, step_ns: float) -> Floats:
+    matrix = floats("covariance_ns2", covariance_ns2, "ns**2")
     if matrix.shape != (hit_count, hit_count):
         raise ValueError(
             f"covariance_ns2 must have shape ({hit_count}, {hit_count}), not {matrix.shape}"
@@ -79,4 +80,7 @@ def covariance_matrix(covariance_ns2: ArrayLike, hit_count: int) -> Floats:
     scale = np.abs(matrix).max(initial=0.0)
     if not np.isfinite(scale) or not np.allclose(matrix, matrix.T, rtol=0, atol=1e-6 * scale):
         raise ValueError("covariance_ns2 must be finite and symmetric")
+    if step_ns:
+        own_ns = np.sqrt(np.abs(np.diag(matrix)))
+        matrix = matrix + np.diag(widened(own_ns, step_ns) ** 2 - own_ns**2)
     return matrix

@@ -13,7 +13,7 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
-from wavetag.metrics.counters import BUCKETS_NS, HISTOGRAMS, SCALARS, Counters
+from wavetag.metrics.counters import BLIND_CAUSES, BUCKETS_NS, HISTOGRAMS, SCALARS, Counters
 from wavetag.wire.format import DECISIONS
 
 _PREFIX = "wavetag_"
@@ -87,6 +87,11 @@ class TriggerCollector(Collector):
             ),
         ):
             yield GaugeMetricFamily(_PREFIX + name, text, float(value))
+        text = "1 while the trigger can accept little or nothing, for this cause."
+        blind = GaugeMetricFamily(_PREFIX + "blind", text, labels=["cause"])
+        for bit, cause in enumerate(BLIND_CAUSES):
+            blind.add_metric([cause], int(now["blind"]) >> bit & 1)
+        yield blind
         labels = {
             "name": about.instance,
             "version": about.version,

@@ -28,8 +28,11 @@ SCALARS = {
     "reloads": ("reloads_total", "Reloads that took effect."),
     "failed_reloads": ("reload_failures_total", "Reloads refused for a broken file."),
     "reload_failing": ("reload_failing", "1 if the latest reload was refused."),
-    "denied": ("auth_failures_total", "Clients refused because their key is not allowed."),
+    "denied": ("auth_failures_total", "Clients refused for a wrong key, or for none."),
     "rescued": ("events_rescued_total", "Events fitted without one or more outliers."),
+    "named_hits": ("hits_named_total", "Hits that name their antenna by its id in the layout."),
+    "unknown_hits": ("hits_unknown_total", "Hits whose id is not in the layout."),
+    "impossible": ("events_impossible_total", "Events whose times or positions no wave makes."),
     "hits": ("hits_total", "Hits received in hit packets."),
     "late_hits": ("hits_late_total", "Hits that came after their window had closed."),
     "stray_hits": ("hits_stray_total", "Hits ahead of the array's clock, which no window reached."),
@@ -47,6 +50,8 @@ HISTOGRAMS = {
     "wait": ("hit_wait_seconds", "The deliberate wait, from an event's first hit to its release."),
 }
 
+BLIND_CAUSES = ("layout", "unknown_ids", "unreadable", "impossible", "keys")
+
 COUNTERS = np.dtype(
     [(name, "i8") for name in SCALARS]
     + [
@@ -55,6 +60,8 @@ COUNTERS = np.dtype(
         ("first_reasons", "i8", MAX_NAMES),  # only the first, which makes a cut flow
         ("flags", "i8", MAX_NAMES),
         ("sky_vetoed", "f8"),
+        ("rounding_ns", "f8"),  # the step of the latest event flagged coarse_times
+        ("blind", "i8"),  # bits of BLIND_CAUSES
         ("loop_ns", "i8"),  # monotonic times: the loop's last sign of life, ...
         ("packet_ns", "i8"),  # ... and the last packet
         ("antenna_count", "i8"),

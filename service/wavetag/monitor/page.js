@@ -99,8 +99,10 @@ function showMetrics(metrics) {
 
 function judge(state) {
   const metrics = state.metrics;
+  if (state.stale && state.refusal) return ["stale", `STALE: ${state.refusal}`];
   if (state.heartbeat_age_s == null) return ["stale", "STALE: no heartbeat yet"];
   if (state.stale) return ["stale", `STALE: no heartbeat for ${fixed(state.heartbeat_age_s)} s`];
+  if (state.blind.length) return ["warning", `Blind: ${state.blind.join("; ")}`];
   if (!state.input_connected) return ["warning", "DAQ not connected"];
   if (!metrics) return ["warning", "Metrics unreachable"];
   if (metrics.packet_age_s > SILENT_AFTER_S) return ["warning", `No packet for ${fixed(metrics.packet_age_s)} s`];

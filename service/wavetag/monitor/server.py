@@ -6,15 +6,15 @@ import time
 from collections.abc import Callable
 from importlib import resources
 
+from wavetag.client import Stream
 from wavetag.errors import InputError
 from wavetag.metrics.reading import read_metrics
 from wavetag.monitor.view import View
-from wavetag.net import peers
 from wavetag.net.http import Reply, listen, server_on
-from wavetag.net.sockets import Link, Sockets
+from wavetag.net.sockets import Link
 from wavetag.processes import until_interrupted
 from wavetag.wire.endpoints import check_address
-from wavetag.wire.format import to_json, unpack
+from wavetag.wire.format import to_json
 
 _FILES = {
     "/": ("page.html", "text/html"),
@@ -53,17 +53,16 @@ def run_monitor(
     routes = {path: functools.partial(_file, *file) for path, file in _FILES.items()}
     with (
         listen(address) as listener,
-        Sockets() as sockets,
-        until_interrupted() as interrupted,
+        Stream([link], "tag.", note=note) as stream,
+        until_interrupted(duration_s) as interrupted,
     ):
         server = server_on(listener, {**routes, "/state.json": state})
         for job in (server.serve_forever, scrape):
             threading.Thread(target=job, daemon=True).start()
         note(f"the live page is at http://{address}/")
-        for frames in peers.receive(
-            peers.open_reader(sockets, [link], [b""]), interrupted, duration_s
-        ):
-            if frames and (message := unpack(frames[-1])):
-                with lock:
-                    view.add_message(frames[0], message, time.monotonic())
+        for item in stream.messages(interrupted):
+            with lock:
+                view.tags_missed, view.refusal = stream.missed, stream.refusal or ""
+                if item:
+                    view.add_message(*item, time.monotonic())
         server.shutdown()

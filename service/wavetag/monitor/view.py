@@ -6,7 +6,6 @@ from collections import Counter, deque
 from typing import Any
 
 from wavetag.metrics.reading import Readings, cut_flow, quantile
-from wavetag.net.peers import GapCounter
 from wavetag.wire.format import DECISIONS, HEARTBEAT, Message
 
 STALE_AFTER_S = 3.0
@@ -22,11 +21,15 @@ def _number(value: object) -> float | None:
     return float(value) if isinstance(value, int | float) and math.isfinite(value) else None
 
 
+def _listed(value: object) -> list[Any]:
+    return value if isinstance(value, list) else []
+
+
 class View:
     def __init__(self) -> None:
         self._beat: Message = {}
         self._beat_s = self._metrics_s = -math.inf
-        self._gaps = GapCounter()
+        self.tags_missed, self.refusal = 0, ""
         self._sky = {
             name: deque[tuple[float, list[Any]]](maxlen=n) for name, n in _SKY_POINTS.items()
         }
@@ -34,7 +37,6 @@ class View:
         self._readings: deque[tuple[float, Readings]] = deque(maxlen=_WINDOW_S + 1)
 
     def add_message(self, topic: bytes, message: Message, now_s: float) -> None:
-        self._gaps.see(topic, message, DECISIONS)
         if topic == HEARTBEAT:
             self._beat, self._beat_s = message, now_s
             return
@@ -70,7 +72,9 @@ class View:
             "input_connected": bool(self._beat.get("input_connected")),
             "packets_lost": _number(self._beat.get("packets_lost")),
             "sky_vetoed": _number(self._beat.get("sky_vetoed")),
-            "tags_missed": self._gaps.missed,
+            "tags_missed": self.tags_missed,
+            "refusal": self.refusal,
+            "blind": [str(cause) for cause in _listed(self._beat.get("blind"))],
             "rates": {d: [self._seconds.get(s, Counter())[d] for s in seconds] for d in DECISIONS},
             "sky": sky,
             "metrics": self._from_metrics()

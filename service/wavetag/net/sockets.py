@@ -6,6 +6,7 @@ import logging
 import socket as plain_socket
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TypeAlias
 
 import zmq
@@ -47,7 +48,10 @@ class Link:
 
 
 def _refuse_live_ipc(endpoint: str) -> None:
-    """libzmq would unlink the path, and silently take the clients of whoever listens on it."""
+    """libzmq would unlink the path, be it a file or the socket that someone listens on."""
+    path = Path(endpoint.removeprefix("ipc://"))
+    if (path.exists() or path.is_symlink()) and not path.is_socket():
+        raise InputError(f"cannot listen on {endpoint}: that is a file, and would be deleted")
     with plain_socket.socket(plain_socket.AF_UNIX) as probe, contextlib.suppress(OSError):
         probe.connect(endpoint.removeprefix("ipc://"))
         raise zmq.ZMQError(errno.EADDRINUSE)

@@ -1,69 +1,146 @@
-"""A table or a recording, run through the service's own pipeline."""
+"""A table or a recording, run through the service's own stages."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from wavetag.files.layouts import Notes, read_layout
-from wavetag.files.source import Recording
-from wavetag.files.tables import Table
+from wavetag.errors import WARNING, Notes
+from wavetag.files.blocks import Block, HitRows
+from wavetag.files.recording import Received
+from wavetag.library.tabular import objects
+from wavetag.offline.sources import Source, no_positions
+from wavetag.offline.tags import Context, Tagged
 from wavetag.site.settings import Config
+from wavetag.trigger.column_pipeline import ColumnPipeline, latest_hits
+from wavetag.trigger.column_stages import HIT_RESULT, Columns
 from wavetag.trigger.hit_pipeline import POLL_NS, HitPipeline
-from wavetag.trigger.pipeline import Frames, Pipeline
-from wavetag.wire.format import ERROR, Message, pack
-from wavetag_kernels.aliases import Floats
+from wavetag.trigger.pipeline import Frames, Pipeline, Trigger
+from wavetag.trigger.reach import why_nothing_can_pass
+from wavetag.wire.format import ERROR, TOPICS, unpack
+from wavetag.wire.tag import TAG
+from wavetag_kernels.aliases import Records
 from wavetag_kernels.native.stopwatch import monotonic_ns
-from wavetag_kernels.plane.fit import Flag
-from wavetag_kernels.plane.table import TIME
+from wavetag_kernels.plane.fit import Flag, Status
+
+_BATCH = 2048
+_BUILT_KEYS = ("antenna", "time_ns", "wait_ns")
 
 
-class Footprint(NamedTuple):
-    position_m: Floats
-    time_ns: Floats
-    dropped: NDArray[np.bool_]
+def _columns(block: Block) -> Columns:
+    """The compiled stages check no types, so each column is given exactly theirs."""
+
+    def typed(column: Any, kind: type, *shape: int) -> Any:
+        return (
+            np.zeros((0, *shape), kind) if column is None else np.require(column, kind, ["C", "A"])
+        )
+
+    hits = block.hits
+    return Columns(
+        typed(block.event, np.int64),
+        typed(block.offsets, np.int64),
+        typed(hits.whole_ns, np.int64),
+        typed(hits.rest_ns, float),
+        typed(hits.antenna, np.int64),
+        typed(hits.position_m, float, 3),
+        typed(hits.sigma_ns, float),
+        typed(hits.amplitude, float),
+    )
 
 
 class OfflineRun:
-    """Iterate over it for the tags."""
+    """Iterate over it once. With `hits`, the tags come with their hits and residuals."""
 
-    def __init__(self, content: Table | Recording, config: Config, note: Notes) -> None:
-        self._content = content
-        if isinstance(content, Table):
-            layout, hits = content.layout, False
+    def __init__(self, source: Source, config: Config, note: Notes, hits: bool = False) -> None:
+        self._source, self._note, self._with_hits = source, note, hits
+        builds = source.messages is not None and (source.holds_hits or config.hits.enabled)
+        config = config.model_copy(
+            update={"hits": config.hits.model_copy(update={"enabled": builds})}
+        )
+        self.trigger: Trigger
+        if source.messages is None:
+            self.trigger = ColumnPipeline(config, source.layout)
         else:
-            layout = read_layout(config.array.layout, config.array.frame, note)
-            hits = content.holds_hits or config.hits.enabled
-            where = config.array.layout or "the built-in array (give --layout for another)"
-            note(f"a recording of {'hit' if hits else 'event'} packets, with the ids of {where}")
-        mode = config.hits.model_copy(update={"enabled": hits})
-        config = config.model_copy(update={"hits": mode})
-        self.uses_layout = layout is not None
-        self.pipeline = (HitPipeline if hits else Pipeline)(config, layout)
+            where = (
+                "the layout" if source.layout else "the built-in array (give --layout for another)"
+            )
+            note(f"a recording of {'hit' if builds else 'event'} packets, with the ids of {where}")
+            self.trigger = (HitPipeline if builds else Pipeline)(config, source.layout)
+        if source.layout and (cause := why_nothing_can_pass(config, source.layout)):
+            note(WARNING + cause)
+        layout = source.layout if source.messages is None else self.trigger.layout
+        self.context = Context(self.trigger.constants, layout, event_names=source.event_names)
 
-    def __iter__(self) -> Iterator[Frames]:
-        if isinstance(self._content, Table):
-            return self._from_table(self._content)
-        return self._from_recording(self._content)
+    def __iter__(self) -> Iterator[Tagged]:
+        trigger = self.trigger
+        if isinstance(trigger, ColumnPipeline):
+            for block in self._source.blocks:
+                if len(block) and block.hits.position_m is None and self._source.layout is None:
+                    raise no_positions(self._source.name)
+                records, results = trigger.process(_columns(block), self._with_hits)
+                yield Tagged(records, None, *((block, results) if self._with_hits else ()))
+        elif isinstance(trigger, Pipeline | HitPipeline):
+            frames = _replayed(trigger, self._source.messages or ())
+            while (tagged := self._gather(itertools.islice(frames, _BATCH))).records.size == _BATCH:
+                yield tagged
+            yield tagged
+        for warning in self._warnings():
+            self._note(WARNING + warning)
 
-    def footprint(self, tag: Message) -> Footprint:
-        """The hits behind the latest tag, as the fit saw them. They stay until the next."""
-        state, count = self.pipeline.state, tag["n_antennas"] + len(tag["dropped"])
-        hits, time_ns = state.hits[:count], state.table[:count, TIME]
-        position_m = np.column_stack([hits["x_m"], hits["y_m"], hits["z_m"]])
-        return Footprint(position_m, time_ns.copy(), np.isin(hits["id"], tag["dropped"]))
+    def _gather(self, frames: Iterable[Frames]) -> Tagged:
+        records, state = np.zeros(_BATCH, TAG), self.trigger.state
+        extras: list[dict[str, Any] | None] = []
+        hits, results = [state.hits[:0]], [np.zeros(0, HIT_RESULT)]
+        for row, (topic, payload) in enumerate(frames):
+            tag = unpack(payload) or {}
+            if topic == TOPICS[ERROR]:
+                record, event = records[row], tag["event"] or 0
+                record["status"], record["numbers"] = Status.bad_packet, math.nan
+                record["event"], record["event_is_huge"] = (
+                    event - 2**64 * (event >= 2**63),
+                    event >= 2**63,
+                )
+                for key in ("seq", "topic_seq", "latency_ns"):
+                    record[key] = tag[key]
+                extras.append({"event": tag["event"], "error": tag["error"]})
+            else:
+                records[row] = state.tag[0]
+                extras.append({key: tag[key] for key in _BUILT_KEYS if key in tag} or None)
+            if self._with_hits:
+                used, left = latest_hits(state, tag["n_antennas"] + len(tag["dropped"]))
+                hits.append(used)
+                results.append(left)
+        records = records[: len(extras)]
+        if not self._with_hits:
+            return Tagged(records, objects(extras))
+        return Tagged(records, objects(extras), _block(records, hits), np.concatenate(results))
 
-    def warnings(self) -> Iterator[str]:
+    def _warnings(self) -> Iterator[str]:
         """What the cut flow does not show."""
-        record = self.pipeline.counters.record
+        record = self.trigger.counters.record
         flags = dict(zip(Flag, record["flags"], strict=False))
+        rounded = f"rounded to {record['rounding_ns']:.0f} ns, which their errors now include"
+        events, impossible = record["tags"].sum(), record["impossible"]
         for count, what in (
             (record["tags"][ERROR], "packets could not be read"),
             (record["lost"], "packets are missing, by their seq"),
-            (flags[Flag.unknown_antenna], "events name an antenna that is not in the layout"),
-            (flags[Flag.bad_time], "events have a time that is not a number"),
+            (
+                flags[Flag.unknown_antenna],
+                "events have a hit without a position, or not in the layout",
+            ),
+            (flags[Flag.bad_time], "events have a time that is missing or not a number"),
+            (flags[Flag.bad_sigma], "events have a timing error that cannot be one"),
             (flags[Flag.duplicate_antenna], "events name an antenna twice"),
+            (
+                flags[Flag.coarse_times],
+                f"events have times {rounded}. Keep epoch times as integers",
+            ),
+            (
+                impossible * (2 * impossible > events),
+                "events have times or positions that no wave makes",
+            ),
             (record["unusable_hits"], "hits are of unknown or masked antennas, or have bad times"),
             (record["late_hits"], "hits came after their window had closed"),
             (record["overflow_hits"], "hits found the buffer full"),
@@ -71,26 +148,32 @@ class OfflineRun:
             if count:
                 yield f"{count} {what}"
 
-    def _from_table(self, table: Table) -> Iterator[Frames]:
-        assert isinstance(self.pipeline, Pipeline)
-        for event in table:
-            yield self.pipeline.process(pack(event.packet()))
 
-    def _from_recording(self, recording: Recording) -> Iterator[Frames]:
-        pipeline, now_ns, polled_ns = self.pipeline, 0, 0
-        for time_ns, frames in recording.messages:
-            topic = frames[0] if len(frames) > 1 else b""
-            if isinstance(pipeline, HitPipeline):
-                if time_ns - polled_ns >= POLL_NS:
-                    # As the service would: soon after the last packet, and when its wait ran out.
-                    wait_ns = int(pipeline.config.hits.wait_s * 1e9)
-                    for due_ns in (now_ns + POLL_NS, now_ns + wait_ns):
-                        yield from pipeline.poll(due_ns) if due_ns < time_ns else ()
-                    yield from pipeline.poll(polled_ns := time_ns)
-                now_ns = max(now_ns, time_ns)
-            if len(frames) > 2:
-                yield pipeline.refuse_frames(len(frames), topic, monotonic_ns())
-            elif tag := pipeline.process(frames[-1], topic, now_ns):
-                yield tag
+def _block(records: Records, each: list[Records]) -> Block:
+    """From an empty array of HIT records, and then one for each event."""
+    offsets, hits = np.cumsum([len(part) for part in each]), np.concatenate(each)
+    position_m = np.column_stack([hits[axis] for axis in ("x_m", "y_m", "z_m")])
+    event = np.repeat(records["event"], np.diff(offsets))
+    times = (hits[name] for name in ("whole_ns", "rest_ns", "id"))
+    rows = HitRows(hits["index"], event, *times, position_m, hits["sigma_ns"], hits["amplitude"])  # type: ignore[call-arg]
+    return Block(records["event"], offsets, rows)
+
+
+def _replayed(pipeline: Pipeline | HitPipeline, messages: Iterable[Received]) -> Iterator[Frames]:
+    now_ns = polled_ns = 0
+    for time_ns, frames in messages:
+        topic = frames[0] if len(frames) > 1 else b""
         if isinstance(pipeline, HitPipeline):
-            yield from pipeline.flush()
+            if time_ns - polled_ns >= POLL_NS:
+                # As the service would: soon after the last packet, and when its wait ran out.
+                wait_ns = int(pipeline.config.hits.wait_s * 1e9)
+                for due_ns in (now_ns + POLL_NS, now_ns + wait_ns):
+                    yield from pipeline.poll(due_ns) if due_ns < time_ns else ()
+                yield from pipeline.poll(polled_ns := time_ns)
+            now_ns = max(now_ns, time_ns)
+        if len(frames) > 2:
+            yield pipeline.refuse_frames(len(frames), topic, monotonic_ns())
+        elif tag := pipeline.process(frames[-1], topic, now_ns):
+            yield tag
+    if isinstance(pipeline, HitPipeline):
+        yield from pipeline.flush()

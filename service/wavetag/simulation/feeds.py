@@ -3,13 +3,14 @@
 import csv
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import TextIO
 
 import numpy as np
 
 from wavetag.errors import InputError
-from wavetag.files.source import Recording
-from wavetag.files.tables import Table
+from wavetag.files.blocks import Block
+from wavetag.files.recording import Received
 from wavetag.simulation.events import EPOCH_NS, SimulatedEvent
 from wavetag.simulation.hits import Timed, hit_packets
 from wavetag.site.layout import Layout
@@ -54,9 +55,11 @@ def simulated(
     return hit_packets(pairs, hit_ids, start_ns, noise_hz, seed)
 
 
-def recorded(recording: Recording, rate_hz: float | None) -> Iterator[tuple[int, Sequence[bytes]]]:
+def recorded(
+    messages: Iterable[Received], rate_hz: float | None
+) -> Iterator[tuple[int, Sequence[bytes]]]:
     """At the recorded pace, unless a rate is given."""
-    for index, message in enumerate(recording.messages):
+    for index, message in enumerate(messages):
         yield message.time_ns if rate_hz is None else _due_ns(index, rate_hz), message.frames
 
 
@@ -64,35 +67,42 @@ def _due_ns(index: int, rate_hz: float) -> int:
     return round(index * 1e9 / rate_hz) if rate_hz else 0
 
 
-def tabled(table: Table, rate_hz: float, ids_only: bool, sigma_ns: float) -> Iterator[Timed]:
-    for index, event in enumerate(table):
+def tabled(
+    blocks: Iterable[Block], layout: Layout | None, rate_hz: float, ids_only: bool
+) -> Iterator[Timed]:
+    def prepared(block: Block) -> Block:
         if ids_only:
-            _require_ids(event.antenna)
-            event.position_m = None
-        packet = (event if ids_only else event.placed(table.layout, sigma_ns)).packet()
-        yield _due_ns(index, rate_hz), packet
+            _require_ids(block)
+            return replace(block, hits=replace(block.hits, position_m=None))
+        if (block := block.placed(layout)).hits.position_m is None:
+            raise InputError("this table holds no positions; give --layout, or --ids-only")
+        return block
+
+    packets = (packet for block in blocks for packet in prepared(block).packets())
+    return ((_due_ns(index, rate_hz), packet) for index, packet in enumerate(packets))
 
 
-def _require_ids(antenna: list[int] | None) -> Integers:
-    if antenna is None:
+def _require_ids(block: Block) -> Integers:
+    if block.hits.antenna is None:
         raise InputError("this table has row counters and no antenna ids, which this mode needs")
-    return np.array(antenna, np.int64)
+    return block.hits.antenna
 
 
-def tabled_hits(table: Table, rate_hz: float, noise_hz: float, seed: int) -> Iterator[Timed]:
+def tabled_hits(
+    blocks: Iterable[Block], layout: Layout | None, rate_hz: float, noise_hz: float, seed: int
+) -> Iterator[Timed]:
     """Events keep their own clock if they have one, and are otherwise spaced at `rate_hz`."""
-    events = []
-    for index, event in enumerate(table):
-        usable = np.isfinite(event.time_ns)
-        time_ns = event.t0_ns + np.rint(np.array(event.time_ns)[usable]).astype(np.int64)
-        if len(time_ns):
-            events.append((index, _require_ids(event.antenna)[usable], time_ns))
+    block = Block.join(list(blocks))
+    block = block.keeping(np.isfinite(block.hits.rest_ns))
+    antenna, whole_ns = _require_ids(block), block.hits.whole_ns + (block.hits.rest_ns >= 0.5)
+    bounds = enumerate(itertools.pairwise(block.offsets))
+    events = [(index, antenna[a:b], whole_ns[a:b]) for index, (a, b) in bounds if a < b]
     if all(abs(time_ns.min()) <= NO_CLOCK_NS for _, _, time_ns in events):
         step_ns = _due_ns(1, rate_hz or 1000.0)
         events = [(i, ids, EPOCH_NS + (i + 1) * step_ns + time_ns) for i, ids, time_ns in events]
     pairs = sorted(((ids, time_ns) for _, ids, time_ns in events), key=lambda e: e[1].min())
     if not pairs:
         return iter(())
-    ids = table.layout.ids if table.layout else np.unique(np.concatenate([a for a, _ in pairs]))
+    ids = layout.ids if layout else np.unique(antenna)
     packets = hit_packets(pairs, ids, int(pairs[0][1].min()) - 10**6, noise_hz, seed)
     return packets if rate_hz else zip(itertools.repeat(0), (packet for _, packet in packets))

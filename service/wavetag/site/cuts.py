@@ -2,7 +2,7 @@
 
 import math
 from enum import IntEnum
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -27,7 +27,18 @@ class Reason(IntEnum):
     zenith = 16
     pointing = 32
     zone = 64
-    repeat = 128  # the veto, which has a memory and so lives in the pipeline
+    simultaneous = 128
+    geocentric = 256
+    repeat = 512  # the veto, which has a memory and so lives in the pipeline
+
+
+class Evidence(NamedTuple):
+    """What the cuts need to know of an event, besides its plane fit."""
+
+    places: int
+    simultaneous: bool
+    geocentric: bool
+    rounding_ns: float
 
 
 class Zone(Section):
@@ -112,17 +123,20 @@ def _pointing_deg(fit: PlaneFit) -> float:
 
 
 @kernel
-def failed_cuts(fit: PlaneFit, cuts: Record) -> int:
+def failed_cuts(fit: PlaneFit, evidence: Evidence, cuts: Record) -> int:
     """The Reason bits. A number that could not be measured is NaN, and fails no comparison."""
     out_of_range = (fit.zenith_deg < cuts.min_zenith_deg) | (fit.zenith_deg > cuts.max_zenith_deg)
+    max_residual_ns = math.sqrt(cuts.max_residual_ns**2 + evidence.rounding_ns**2 / 3.0)
     return int(
-        Reason.antennas.value * (fit.hit_count < cuts.min_antennas)
+        Reason.antennas.value * (evidence.places < cuts.min_antennas)
         | Reason.no_direction.value * (fit.status_code != Status.ok.value)
-        | Reason.residual.value * (_residual_ns(fit) > cuts.max_residual_ns)
+        | Reason.residual.value * (_residual_ns(fit) > max_residual_ns)
         | Reason.distance.value * is_nearby(fit, cuts.min_distance_km, cuts.min_height_km)
         | Reason.zenith.value * out_of_range
         | Reason.pointing.value * (_pointing_deg(fit) > cuts.max_sigma_psi_deg)
         | Reason.zone.value * _in_a_zone(fit, cuts)
+        | Reason.simultaneous.value * evidence.simultaneous
+        | Reason.geocentric.value * evidence.geocentric
     )
 
 

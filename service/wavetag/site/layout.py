@@ -2,16 +2,28 @@
 
 import functools
 import hashlib
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from wavetag.extras import require_extra
 from wavetag_kernels.aliases import Floats, Integers
 
+AXES = ("north_m", "west_m", "up_m")
 
-@dataclass(frozen=True)
+
+class Origin(NamedTuple):
+    """Where on Earth a layout's (0, 0, 0) lies."""
+
+    latitude_deg: float
+    longitude_deg: float
+    altitude_m: float
+
+
+@dataclass(frozen=True, repr=False)
 class Layout:
     """One row for each antenna, in order of id."""
 
@@ -20,6 +32,9 @@ class Layout:
     sigma_ns: Floats  # NaN where the configuration's applies
     offset_ns: Floats  # how far the antenna's clock is ahead: it is subtracted from its times
     masked: NDArray[np.bool_]
+    names: Mapping[str, int] = field(default_factory=dict)  # ids, if the file has names like DU01
+    origin: Origin | None = None  # if the file was in degrees or geocentric; x is then true north
+    notes: tuple[str, ...] = ()  # what was assumed in reading it
 
     @classmethod
     def of(
@@ -42,6 +57,31 @@ class Layout:
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    def __repr__(self) -> str:
+        across_m = np.ptp(self.position_m[:, :2], axis=0).max()
+        return f"Layout({len(self)} antennas, {self.masked.sum()} masked, {across_m:,.0f} m across)"
+
+    def rows_of(self, ids: Integers) -> Integers:
+        """Each id's row, or -1."""
+        rows = np.minimum(self.ids.searchsorted(ids), len(self) - 1)
+        return np.where(self.ids[rows] == ids, rows, -1)
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """As a layout file names them."""
+        names = {number: name for name, number in self.names.items()}
+        ids = np.array([names.get(i, str(i)) for i in self.ids.tolist()]) if names else self.ids
+        return {
+            "id": ids,
+            **dict(zip(AXES, self.position_m.T, strict=True)),
+            **{name: getattr(self, name) for name in ("sigma_ns", "offset_ns", "masked")},
+        }
+
+    def to_pandas(self) -> Any:
+        require_extra("to_pandas", "pandas")
+        import pandas
+
+        return pandas.DataFrame(self.columns())
 
     def digest(self) -> str:
         columns = (self.ids, self.position_m, self.sigma_ns, self.offset_ns, self.masked)

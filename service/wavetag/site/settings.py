@@ -15,9 +15,8 @@ from wavetag.wire.endpoints import (
     check_address,
     check_endpoint,
 )
+from wavetag.wire.format import MAX_DROPPED
 from wavetag_kernels.plane.fit import MAX_MODEL_BINS, check_model_bins
-
-MAX_DROPPED = 16
 
 
 def _lower(value: Any) -> Any:
@@ -63,6 +62,8 @@ class Metrics(Section):
 class Security(Section):
     key: Path | None = None
     allowed_clients: tuple[Path, ...] = ()
+    allowed_senders: tuple[Path, ...] = ()
+    allowed_readers: tuple[Path, ...] = ()
     input_server_key: Path | None = None
     output_server_key: Path | None = None
 

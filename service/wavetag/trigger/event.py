@@ -10,9 +10,10 @@ from wavetag_kernels.aliases import Floats, Record, Records
 from wavetag_kernels.geometry import Vector, add_scaled
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.plane.fit import Flag
-from wavetag_kernels.plane.table import elapsed_ns, is_position, set_hit
+from wavetag_kernels.plane.table import TIME, VARIANCE, elapsed_ns, is_position, is_sigma, set_hit
+from wavetag_kernels.selection.plausibility import rounding_ns, widened_ns2
 
-_SAME_EVENT_NS = 1e9
+_SAME_EVENT_NS = 1e6
 _LATEST_NS = 2**63 - 1
 
 
@@ -34,20 +35,18 @@ def index_antennas(slots: NDArray[Any], antennas: Records) -> None:
 
 
 @kernel
-def locate(
-    hits: Records, count: int, antennas: Records, slots: NDArray[Any], has_sigma: bool
-) -> None:
-    """Complete each hit from the layout. An unknown antenna gets no position."""
+def locate(hits: Records, count: int, antennas: Records, slots: NDArray[Any]) -> int:
+    """Give each hit its antenna's position. Returns how many are of an unknown antenna."""
+    unknown = 0
     for i in range(count):
         hit = hits[i]
         hit.row = slots[find_slot(slots, len(slots), antennas, hit.id)]
         if hit.row < 0:
-            hit.x_m = math.nan
-            continue
-        antenna = antennas[hit.row]
-        hit.x_m, hit.y_m, hit.z_m = antenna.x_m, antenna.y_m, antenna.z_m
-        if not has_sigma:
-            hit.sigma_ns = antenna.sigma_ns
+            hit.x_m, unknown = math.nan, unknown + 1
+        else:
+            antenna = antennas[hit.row]
+            hit.x_m, hit.y_m, hit.z_m = antenna.x_m, antenna.y_m, antenna.z_m
+    return unknown
 
 
 @inline
@@ -61,7 +60,9 @@ def _lead_ns(hit: Record, other: Record) -> float:
 
 
 @kernel
-def sift(hits: Records, count: int, antennas: Records, slots: NDArray[Any]) -> tuple[int, int]:
+def sift(
+    hits: Records, count: int, antennas: Records, slots: NDArray[Any], sigma_ns: float
+) -> tuple[int, int]:
     """Move the usable hits to the front, in order. Returns their number, and the flags raised."""
     size = 16
     while size < 3 * count:
@@ -71,12 +72,16 @@ def sift(hits: Records, count: int, antennas: Records, slots: NDArray[Any]) -> t
     kept = flags = 0
     for i in range(count):
         hit = hits[i]
+        hit.index = i
         unknown, bad_time = not is_position(_position(hit)), math.isnan(hit.rest_ns)
         if hit.row >= 0 and antennas[hit.row].masked:
             continue
         if unknown or bad_time:
             flags |= Flag.unknown_antenna.value * unknown | Flag.bad_time.value * bad_time
             continue
+        if not is_sigma(hit.sigma_ns):
+            flags |= Flag.bad_sigma.value * (not math.isnan(hit.sigma_ns))
+            hit.sigma_ns = antennas[hit.row].sigma_ns if hit.row >= 0 else sigma_ns
         slot = find_slot(slots, size, hits, hit.id)
         if slots[slot] < 0:
             if kept != i:
@@ -91,29 +96,50 @@ def sift(hits: Records, count: int, antennas: Records, slots: NDArray[Any]) -> t
 
 
 @inline
-def _majority_time_ns(hits: Records, count: int) -> int:
+def _rest_ns(hit: Record, antennas: Records) -> float:
+    """Less its antenna's clock offset."""
+    return float(hit.rest_ns - (antennas[hit.row].offset_ns if hit.row >= 0 else 0.0))
+
+
+@inline
+def _corrected_ns(hit: Record, antennas: Records) -> int:
+    whole_ns, step_ns = hit.whole_ns, math.floor(_rest_ns(hit, antennas) + 0.5)
+    fits = whole_ns <= _LATEST_NS - step_ns if step_ns >= 0 else whole_ns >= -_LATEST_NS - step_ns
+    return int(whole_ns + step_ns if fits else whole_ns)
+
+
+@inline
+def _majority_time_ns(hits: Records, count: int, antennas: Records) -> int:
     """A time that most hits are near (Boyer and Moore's vote), so that one absurd hit cannot
     become the reference and round the others away."""
     choice = lead = 0
     for i in range(count):
         if lead == 0:
-            choice = hits[i].whole_ns
-        lead += 1 if abs(float(hits[i].whole_ns) - float(choice)) < _SAME_EVENT_NS else -1
+            choice = _corrected_ns(hits[i], antennas)
+        time_ns = float(hits[i].whole_ns) + _rest_ns(hits[i], antennas)
+        lead += 1 if abs(time_ns - float(choice)) < _SAME_EVENT_NS else -1
     return choice
 
 
 @kernel
-def fill_table(hits: Records, count: int, antennas: Records, table: Floats) -> tuple[int, int]:
-    """Returns the reference of the table's times, and the time of the earliest hit."""
-    reference_ns, origin = _majority_time_ns(hits, count), _position(hits[0])
-    earliest, earliest_ns, earliest_rest_ns = 0, math.inf, 0.0
+def fill_table(hits: Records, count: int, antennas: Records, table: Floats) -> tuple[int, float]:
+    """Returns the reference of the table's times, and any rounding that widened their errors."""
+    reference_ns, origin = _majority_time_ns(hits, count, antennas), _position(hits[0])
+    step_ns, widened = rounding_ns(hits[:count]), False
     for i in range(count):
         hit = hits[i]
-        rest_ns = hit.rest_ns - (antennas[hit.row].offset_ns if hit.row >= 0 else 0.0)
-        time_ns = elapsed_ns(hit.whole_ns, reference_ns) + rest_ns
-        set_hit(table, i, add_scaled(_position(hit), origin, -1.0), time_ns, hit.sigma_ns**2)
-        if time_ns < earliest_ns:
-            earliest, earliest_ns, earliest_rest_ns = i, time_ns, rest_ns
-    whole_ns, step_ns = hits[earliest].whole_ns, round(earliest_rest_ns)
-    fits = whole_ns <= _LATEST_NS - step_ns if step_ns >= 0 else whole_ns >= -_LATEST_NS - step_ns
-    return reference_ns, whole_ns + step_ns if fits else whole_ns
+        time_ns = elapsed_ns(hit.whole_ns, reference_ns) + _rest_ns(hit, antennas)
+        variance_ns2 = widened_ns2(hit.sigma_ns**2, step_ns)
+        widened |= variance_ns2 > hit.sigma_ns**2
+        set_hit(table, i, add_scaled(_position(hit), origin, -1.0), time_ns, variance_ns2)
+    return reference_ns, step_ns if widened else 0.0
+
+
+@kernel
+def first_hit_ns(hits: Records, count: int, antennas: Records, table: Floats) -> int:
+    """The time of the earliest hit that the fit kept."""
+    earliest, earliest_ns = -1, math.inf
+    for i in range(count):
+        if table[i, TIME] < earliest_ns and table[i, VARIANCE] < math.inf:
+            earliest, earliest_ns = i, table[i, TIME]
+    return _corrected_ns(hits[earliest], antennas) if earliest >= 0 else 0

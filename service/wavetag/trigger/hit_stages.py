@@ -7,7 +7,7 @@ import numpy as np
 
 from wavetag.trigger.accounting import count_packet, observe
 from wavetag.trigger.event import find_slot, locate
-from wavetag.trigger.stages import build_event, judge, seal
+from wavetag.trigger.stages import encode, judge, seal
 from wavetag.trigger.state import State
 from wavetag.wire.packet import Key, decode_hits
 from wavetag.wire.tag import put_hits
@@ -81,6 +81,8 @@ def take_packet(
         return fault
     counters.hits += packet.count
     row = slots[find_slot(slots, len(slots), state.antennas, packet.number[Key.antenna.value])]
+    counters.named_hits += packet.count
+    counters.unknown_hits += packet.count if row < 0 else 0
     if 0 <= row < len(state.antenna_counters):
         state.antenna_counters[row].hits += packet.count
     if row < 0 or state.antennas[row].masked:
@@ -172,9 +174,10 @@ def _hand_over(state: State, builder: Builder) -> tuple[int, int]:
             source, hit = builder.released[builder.members[i]], state.hits[count]
             hit.id = state.antennas[source.row].id
             hit.whole_ns, hit.rest_ns = source.time_ns, source.rest_ns
+            hit.sigma_ns = hit.amplitude = math.nan
             ticks = max(ticks, (_tick(cursor.released_ns) - source.arrival) & 0xFFFFFFFF)
             count += 1
-    locate(state.hits, count, state.antennas, state.antenna_slots, False)
+    locate(state.hits, count, state.antennas, state.antenna_slots)
     return count, ticks * ARRIVAL_TICK_NS
 
 
@@ -187,9 +190,8 @@ def tag_next_event(state: State, builder: Builder) -> int:
         cursor.label += 1
         count, wait_ns = _hand_over(state, builder)
     cursor.events += 1
-    event = build_event(state, count)
-    at, accept = judge(state, event, cursor.events, False)
+    size, _ = judge(state, count, cursor.events, variable(0))
     observe(counters.wait, wait_ns)
     counters.wait_sum_ns += wait_ns
-    at = put_hits(state.out, at, state.hits[: event.size], wait_ns)
-    return seal(state, at, accept, cursor.started_ns)
+    at = put_hits(state.out, encode(state), state.hits[:size], wait_ns)
+    return seal(state, at, cursor.started_ns)

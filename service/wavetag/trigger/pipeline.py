@@ -24,7 +24,7 @@ from wavetag.trigger.state import (
 )
 from wavetag.wire.format import ACCEPT, ERROR, MAX_HITS, REJECT, TOPICS, Message, pack
 from wavetag.wire.packet import HIT, Key, explain
-from wavetag.wire.tag import MAX_TAG_BYTES, constant_fields, error_tag, write_preamble
+from wavetag.wire.tag import MAX_TAG_BYTES, TAG, constant_fields, error_tag, write_preamble
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.stopwatch import monotonic_ns
 from wavetag_kernels.plane.table import new_table
@@ -50,6 +50,7 @@ class Trigger:
         self._cones: dict[object, Cone] = {}
         self._buffers = {
             "scratch": np.zeros(1, SCRATCH),
+            "tag": np.zeros(1, TAG),
             "senders": np.zeros(MAX_TOPICS, SENDER),
             "hits": np.zeros(MAX_HITS, HIT),
             "table": new_table(MAX_HITS),

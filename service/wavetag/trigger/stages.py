@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from wavetag.site.cuts import Reason, failed_cuts, is_prescaled
+from wavetag.site.cuts import Evidence, Reason, failed_cuts, is_prescaled
 from wavetag.trigger.accounting import (
     count_decision,
     count_hits,
@@ -10,11 +10,11 @@ from wavetag.trigger.accounting import (
     count_processing,
     count_residuals,
 )
-from wavetag.trigger.event import fill_table, locate, sift
+from wavetag.trigger.event import fill_table, first_hit_ns, locate, sift
 from wavetag.trigger.state import State
 from wavetag.wire.format import ACCEPT, ERROR, NO_CLOCK_NS, REJECT
 from wavetag.wire.packet import Key, decode_event
-from wavetag.wire.tag import Verdict, put_body, put_latency
+from wavetag.wire.tag import NUMBERS, put_body, put_latency
 from wavetag.wire.writer import words
 from wavetag_kernels.aliases import Record
 from wavetag_kernels.native.compiler import inline, kernel
@@ -22,9 +22,12 @@ from wavetag_kernels.native.stopwatch import read_ns
 from wavetag_kernels.plane.fit import Flag, PlaneFit, fit_plane
 from wavetag_kernels.selection.cone import Cone, follow_clock, is_repeat, stamp
 from wavetag_kernels.selection.outliers import drop_outliers, may_hide_outlier
+from wavetag_kernels.selection.plausibility import count_places, is_geocentric_hit, judge_times
 
+_NUMBERS = len(NUMBERS)
 _REASON_WORDS = words(reason.name for reason in Reason)
 _POOR_FIT = Reason.antennas | Reason.no_direction | Reason.residual | Reason.distance
+_IMPOSSIBLE = Reason.simultaneous | Reason.geocentric
 
 
 class Event(NamedTuple):
@@ -33,39 +36,36 @@ class Event(NamedTuple):
     size: int
     flags: int
     reference_ns: int
-    first_hit_ns: int
+    rounding_ns: float
+
+
+@inline
+def place_hits(state: State, count: int, has_positions: bool) -> None:
+    """Hits with positions of their own owe nothing to the layout."""
+    if has_positions:
+        for i in range(count):
+            state.hits[i].row = -1
+    else:
+        counters = state.counters[0]
+        counters.unknown_hits += locate(state.hits, count, state.antennas, state.antenna_slots)
+        counters.named_hits += count
+        count_hits(state.antenna_counters, state.hits, count)
 
 
 @inline
 def build_event(state: State, count: int) -> Event:
-    size, flags = sift(state.hits, count, state.antennas, state.hit_slots)
-    reference_ns, first_hit_ns = fill_table(state.hits, size, state.antennas, state.table)
-    return Event(size, flags, reference_ns, first_hit_ns)
-
-
-@inline
-def complete_hits(state: State) -> None:
-    """Give the decoded hits what the packet left to the layout and the configuration."""
-    settings = state.settings[0]
-    count, has_sigma = (
-        state.scratch[0].packet.count,
-        state.scratch[0].packet.at[Key.sigma_ns.value] != 0,
-    )
-    if state.scratch[0].packet.at[Key.position_m.value]:
-        for i in range(count):
-            state.hits[i].row = -1
-            if not has_sigma:
-                state.hits[i].sigma_ns = settings.sigma_ns
-    else:
-        locate(state.hits, count, state.antennas, state.antenna_slots, has_sigma)
-        count_hits(state.antenna_counters, state.hits, count)
+    sigma_ns = state.settings[0].sigma_ns
+    size, flags = sift(state.hits, count, state.antennas, state.hit_slots, sigma_ns)
+    reference_ns, rounding_ns = fill_table(state.hits, size, state.antennas, state.table)
+    flags |= Flag.coarse_times.value * (rounding_ns > 0.0)
+    return Event(size, flags, reference_ns, rounding_ns)
 
 
 @kernel
-def _is_vetoed(cone: Cone, veto: Record, fit: PlaneFit, event: Event) -> bool:
+def _is_vetoed(cone: Cone, veto: Record, fit: PlaneFit, event: Event, first_ns: int) -> bool:
     # The time is that of most hits: an antenna whose clock reads zero cannot hide the event.
     time_ns = float(event.reference_ns)
-    near_zero = abs(float(event.first_hit_ns)) <= NO_CLOCK_NS and abs(time_ns) < 1000 * NO_CLOCK_NS
+    near_zero = abs(float(first_ns)) <= NO_CLOCK_NS and abs(time_ns) < 1000 * NO_CLOCK_NS
     if near_zero or event.size == 0 or not veto.enabled:
         return False
     follow_clock(cone, time_ns)
@@ -79,97 +79,94 @@ def _is_vetoed(cone: Cone, veto: Record, fit: PlaneFit, event: Event) -> bool:
 
 
 @inline
-def select(state: State, event: Event, fit: PlaneFit) -> tuple[PlaneFit, int, int]:
-    """The fit to report, the number of hits that it leaves out, and the cuts that it fails."""
-    settings, dropped = state.settings[0], 0
+def select(state: State, event: Event, fit: PlaneFit) -> PlaneFit:
+    """Fill in the tag's hits, flags and reasons. Returns the fit to report."""
+    settings, scratch, tag = state.settings[0], state.scratch[0], state.tag[0]
+    table, size, ns_per_m, dropped = state.table, event.size, settings.options.ns_per_m, 0
     if may_hide_outlier(fit, settings.rules):
         fit, dropped = drop_outliers(
-            state.table,
-            event.size,
-            fit,
-            settings.options,
-            settings.rules,
-            state.scratch[0].dropped,
-            state.scratch[0].variances,
+            table, size, fit, settings.options, settings.rules, scratch.dropped, scratch.variances
         )
-    vetoed = _is_vetoed(state.cone, settings.veto, fit, event)
-    return fit, dropped, failed_cuts(fit, settings.cuts) | Reason.repeat.value * vetoed
-
-
-@inline
-def decide(
-    state: State, event: Event, fit: PlaneFit, reasons: int, number: int, is_huge: bool
-) -> Verdict:
-    tags = state.counters[0].tags
-    prescaled = reasons != 0 and is_prescaled(number, state.settings[0].cuts.prescale)
-    accept = prescaled or reasons == 0
-    return Verdict(
-        seq=tags[ACCEPT] + tags[REJECT] + tags[ERROR] + 1,
-        topic_seq=tags[ACCEPT if accept else REJECT] + 1,
-        event=number,
-        event_is_huge=is_huge,
-        first_hit_ns=event.first_hit_ns,
-        has_hits=event.size > 0,
-        flags=event.flags | int(fit.flag_bits) | Flag.prescaled.value * prescaled,
-        reasons=reasons,
-        accept=accept,
+    tag.dropped_count = dropped
+    for i in range(dropped):
+        tag.dropped[i] = state.hits[scratch.dropped[i]].id
+    tag.first_hit_ns = first_hit_ns(state.hits, size, state.antennas, table)
+    simultaneous, acausal = judge_times(table, size, fit.chi2, ns_per_m)
+    first = state.hits[0]
+    evidence = Evidence(
+        count_places(table, size, settings.cuts.min_antennas, ns_per_m, scratch.places),
+        simultaneous,
+        size > 0 and is_geocentric_hit(first.x_m, first.y_m, first.z_m),
+        event.rounding_ns,
     )
+    vetoed = _is_vetoed(state.cone, settings.veto, fit, event, tag.first_hit_ns)
+    tag.reasons = failed_cuts(fit, evidence, settings.cuts) | Reason.repeat.value * vetoed
+    tag.flags = event.flags | int(fit.flag_bits) | Flag.acausal.value * acausal
+    return fit
 
 
 @inline
-def account(state: State, event: Event, fit: PlaneFit, dropped: int, verdict: Verdict) -> None:
-    counters = state.counters[0]
-    count_decision(counters, ACCEPT if verdict.accept else REJECT, verdict.reasons, verdict.flags)
-    counters.rescued += dropped > 0
-    if not verdict.reasons & _POOR_FIT:
+def decide(state: State, fit: PlaneFit, number: int, is_huge: int) -> None:
+    tag, tags = state.tag[0], state.counters[0].tags
+    prescaled = tag.reasons != 0 and is_prescaled(number, state.settings[0].cuts.prescale)
+    tag.accept = prescaled or tag.reasons == 0
+    tag.flags |= Flag.prescaled.value * prescaled
+    tag.seq = tags[ACCEPT] + tags[REJECT] + tags[ERROR] + 1
+    tag.topic_seq = tags[ACCEPT if tag.accept else REJECT] + 1
+    tag.event, tag.event_is_huge = number, is_huge
+    tag.status, tag.n_antennas = int(fit.status_code), int(fit.hit_count)
+    for i in range(_NUMBERS):
+        tag.numbers[i] = fit[i]
+
+
+@inline
+def account(state: State, event: Event, fit: PlaneFit) -> None:
+    counters, tag = state.counters[0], state.tag[0]
+    count_decision(counters, ACCEPT if tag.accept else REJECT, tag.reasons, tag.flags)
+    counters.rescued += tag.dropped_count > 0
+    no_times = tag.flags & Flag.bad_time.value != 0 and event.size < 3
+    acausal = tag.flags & Flag.acausal.value != 0
+    counters.impossible += no_times or acausal or tag.reasons & _IMPOSSIBLE != 0
+    if event.rounding_ns:
+        counters.rounding_ns = event.rounding_ns
+    if not tag.reasons & (_POOR_FIT | _IMPOSSIBLE):
         ns_per_m = state.settings[0].options.ns_per_m
         count_residuals(state.antenna_counters, state.hits, state.table, event.size, fit, ns_per_m)
 
 
-@inline
-def encode(state: State, fit: PlaneFit, dropped: int, verdict: Verdict) -> int:
-    settings = state.settings[0]
-    rows = state.scratch[0].dropped[:dropped]
-    return put_body(
-        state.out, settings.preamble_bytes, fit, verdict, _REASON_WORDS, state.hits, rows
-    )
+@kernel
+def judge(state: State, count: int, number: int, is_huge: int) -> tuple[int, PlaneFit]:
+    """From `count` placed hits to `State.tag`. Returns how many were usable, and their fit."""
+    event = build_event(state, count)
+    fit = select(state, event, fit_plane(state.table, event.size, state.settings[0].options))
+    decide(state, fit, number, is_huge)
+    account(state, event, fit)
+    return event.size, fit
 
 
 @inline
-def judge(state: State, event: Event, number: int, is_huge: bool) -> tuple[int, bool]:
-    """Fit, select, count and encode. Returns where the tag ends so far, and the decision."""
-    plain = fit_plane(state.table, event.size, state.settings[0].options)
-    fit, dropped, reasons = select(state, event, plain)
-    verdict = decide(state, event, fit, reasons, number, is_huge)
-    account(state, event, fit, dropped, verdict)
-    return encode(state, fit, dropped, verdict), verdict.accept
+def encode(state: State) -> int:
+    """Returns where the tag ends so far."""
+    return put_body(state.out, state.settings[0].preamble_bytes, state.tag[0], _REASON_WORDS)
 
 
 @inline
-def seal(state: State, at: int, accept: bool, started_ns: int) -> int:
+def seal(state: State, at: int, started_ns: int) -> int:
     """Finish the tag. Returns twice its size plus its decision: one number is cheapest."""
-    latency_ns = read_ns() - started_ns
-    count_processing(state.counters[0], latency_ns)
-    return 2 * put_latency(state.out, at, latency_ns) + (ACCEPT if accept else REJECT)
+    tag = state.tag[0]
+    tag.latency_ns = read_ns() - started_ns
+    count_processing(state.counters[0], tag.latency_ns)
+    return 2 * put_latency(state.out, at, tag.latency_ns) + (ACCEPT if tag.accept else REJECT)
 
 
 def tag_packet(payload: bytes, sender: int, received_ns: int, state: State) -> int:
     """As `seal`, or minus the Fault of a packet that cannot be read."""
-    settings, counters = state.settings[0], state.counters[0]
-    packet = state.scratch[0].packet
+    packet, unix_offset_ns = state.scratch[0].packet, state.settings[0].unix_minus_monotonic_ns
     fault = decode_event(payload, packet, state.hits)
-    count_packet(
-        counters,
-        packet,
-        settings.unix_minus_monotonic_ns,
-        state.senders,
-        sender,
-        fault,
-        received_ns,
-    )
+    counters = state.counters[0]
+    count_packet(counters, packet, unix_offset_ns, state.senders, sender, fault, received_ns)
     if fault:
         return -fault
-    complete_hits(state)
-    event = build_event(state, packet.count)
-    at, accept = judge(state, event, packet.number[Key.event.value], packet.event_is_huge)
-    return seal(state, at, accept, received_ns)
+    place_hits(state, packet.count, packet.at[Key.position_m.value] != 0)
+    judge(state, packet.count, packet.number[Key.event.value], int(packet.event_is_huge))
+    return seal(state, encode(state), received_ns)

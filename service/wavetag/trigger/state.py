@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from wavetag.site.cuts import CUTS, compile_cuts
 from wavetag.site.layout import Layout
-from wavetag.site.settings import MAX_DROPPED, Config, Veto
+from wavetag.site.settings import Config, Veto
+from wavetag.wire.format import MAX_DROPPED
 from wavetag.wire.packet import PACKET
 from wavetag_kernels.aliases import Floats, Records
 from wavetag_kernels.plane.fit import OPTIONS, new_options
@@ -32,7 +33,12 @@ SETTINGS = np.dtype(
     align=True,
 )
 SCRATCH = np.dtype(
-    [("packet", PACKET), ("dropped", "i8", MAX_DROPPED), ("variances", "f8", MAX_DROPPED)],
+    [
+        ("packet", PACKET),
+        ("dropped", "i8", MAX_DROPPED),  # rows of the table
+        ("variances", "f8", MAX_DROPPED),
+        ("places", "f8", (16, 3)),
+    ],
     align=True,
 )
 ANTENNA = np.dtype(
@@ -53,6 +59,7 @@ SENDER = np.dtype([("seen", "i8"), ("last_seq", "i8"), ("unreadable", "i8")])
 class State(NamedTuple):
     settings: Records  # one of each
     scratch: Records
+    tag: Records
     antennas: Records
     antenna_slots: NDArray[np.int32]  # a hash table from id to row
     senders: Records  # one for each topic

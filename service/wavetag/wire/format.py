@@ -10,6 +10,7 @@ import msgpack
 VERSION = 1
 MAX_PACKET_BYTES = 1 << 20
 MAX_HITS = 20_000
+MAX_DROPPED = 16
 NO_CLOCK_NS = 1_000_000  # an event this close to time zero has no place on a clock
 
 DECISIONS = ("accept", "reject", "error")
@@ -19,6 +20,16 @@ TOPICS = tuple(TAG_PREFIX + decision.encode() for decision in DECISIONS)
 HEARTBEAT = b"heartbeat"
 
 Message: TypeAlias = dict[str, Any]
+
+
+class Tag(dict[str, Any]):
+    """A tag whose keys are also attributes."""
+
+    def __getattr__(self, key: str) -> Any:
+        try:
+            return self[key]
+        except KeyError:
+            raise AttributeError(f"this tag has no key {key!r}") from None
 
 
 def pack(message: Mapping[str, Any]) -> bytes:

@@ -6,10 +6,27 @@ from enum import IntEnum
 import numpy as np
 
 from wavetag.wire.format import MAX_HITS, MAX_PACKET_BYTES, VERSION
-from wavetag.wire.reader import MAX_DEPTH, TOO_DEEP, TRUNCATED, Kind, as_real, head, skip
+from wavetag.wire.reader import (
+    MAX_DEPTH,
+    TOO_DEEP,
+    TRUNCATED,
+    Kind,
+    as_real,
+    as_timestamp,
+    as_whole,
+    head,
+    skip,
+)
 from wavetag_kernels.aliases import Record, Records
 from wavetag_kernels.native.compiler import inline, kernel, variable
-from wavetag_kernels.native.memory import Buffer, as_float64, read8, read32_little, read64_little
+from wavetag_kernels.native.memory import (
+    Buffer,
+    as_float64,
+    read8,
+    read32_little,
+    read64,
+    read64_little,
+)
 from wavetag_kernels.plane.table import MAX_SIGMA_NS, MIN_SIGMA_NS, is_sigma
 
 
@@ -41,6 +58,9 @@ class Fault(IntEnum):
     wrong_length = 12
     version = 13
     no_antennas = 14
+    times_as_int64 = 15
+    times_big_endian = 16
+    times_absurd = 17
 
 
 _KEYS = len(Key)
@@ -57,6 +77,7 @@ PACKET = np.dtype(
         ("is_read", "u1", _KEYS),  # whether `number` holds it
         ("event_is_huge", "?"),
         ("count", "i8"),
+        ("strange", "i8"),  # elements of the column in hand that are of the wrong type
         ("fault_key", "i8"),
         ("fault_number", "i8"),
         ("stack", "i8", MAX_DEPTH),
@@ -69,11 +90,13 @@ HIT = np.dtype(
         ("id", "i8"),  # or the hit's index, in a packet without ids
         ("whole_ns", "i8"),  # the time on the DAQ's clock is whole_ns + rest_ns
         ("rest_ns", "f8"),  # NaN for a bad time
-        ("sigma_ns", "f8"),
+        ("sigma_ns", "f8"),  # NaN if none was given
+        ("amplitude", "f8"),
         ("x_m", "f8"),
         ("y_m", "f8"),
         ("z_m", "f8"),
         ("row", "i8"),  # in the layout, or -1
+        ("index", "i8"),  # in the event as it came
     ]
 )
 
@@ -84,6 +107,7 @@ _EXPECTED = {
     Key.position_m: "an array of [x, y, z] numbers",
     Key.sigma_ns: f"a number from {MIN_SIGMA_NS:g} to {MAX_SIGMA_NS:g}, or an array of such",
 }
+_BIN_ADVICE = "Send little-endian float64, or an array."
 _SENTENCES = {
     Fault.too_large: "The packet is too large: {size} bytes, over the limit of 1 MiB.",
     Fault.truncated: "The payload is truncated: its MessagePack runs past its {size} bytes.",
@@ -99,6 +123,9 @@ _SENTENCES = {
     Fault.wrong_length: "The length of {key} is {number}, but that of time_ns is {count}.",
     Fault.version: f"Format version v = {{number}} is not supported, only version {VERSION}.",
     Fault.no_antennas: "One of the keys antenna and position_m is required.",
+    Fault.times_as_int64: f"time_ns seems to be a bin of int64. {_BIN_ADVICE}",
+    Fault.times_big_endian: f"time_ns seems to be a bin of big-endian values. {_BIN_ADVICE}",
+    Fault.times_absurd: f"time_ns is a bin whose values cannot be times. {_BIN_ADVICE}",
 }
 
 
@@ -133,6 +160,12 @@ def _find_key(data: Buffer, at: int, size: int) -> int:
     return -1
 
 
+@inline
+def _only_counts(key: int) -> bool:
+    """Such a key serves a metric, and must never cost an event."""
+    return key == Key.seq.value or key == Key.sent_ns.value
+
+
 @kernel
 def _index(data: Buffer, packet: Record) -> int:
     """Check the whole structure, note where the known keys are, and read the plain integers.
@@ -152,9 +185,13 @@ def _index(data: Buffer, packet: Record) -> int:
         if item % 2 == 0:
             key = _find_key(data, body, value) if kind == Kind.text.value else -1
         elif key >= 0 and kind != Kind.nil.value:
-            if packet.at[key]:
+            if packet.at[key] and not _only_counts(key):
                 return _fail(packet, Fault.repeated, key, 0)
             packet.at[key] = at
+            if kind == Kind.real.value:  # JavaScript has no integers above 2³²
+                kind, value = as_whole(as_real(kind, value, body - at))
+            elif kind == Kind.extension.value and key == Key.sent_ns.value:
+                kind, value = as_timestamp(data, body, value)
             if kind == Kind.integer.value or (kind == Kind.huge.value and key <= Key.seq.value):
                 packet.number[key], packet.is_read[key] = value, True
                 packet.event_is_huge |= kind == Kind.huge.value and key == Key.event.value
@@ -192,85 +229,134 @@ def _set_time(hit: Record, t0_ns: int, whole_ns: int, rest_ns: float) -> None:
 @inline
 def _set_real_time(hit: Record, t0_ns: int, time_ns: float) -> None:
     if abs(time_ns) < 2.0**63:
-        whole_ns = int(time_ns)
+        whole_ns = math.floor(time_ns)
         _set_time(hit, t0_ns, whole_ns, time_ns - whole_ns)
     else:
         hit.whole_ns, hit.rest_ns = 0, math.nan
 
 
+@inline
+def _may_be_time(time_ns: float) -> bool:
+    return time_ns == 0.0 or 1e-30 < abs(time_ns) < 2.0**63
+
+
+@inline
+def _is_near(a: int, b: int) -> bool:
+    """As int64 times of one event. A NaN's bits end in zeros."""
+    return abs(float(a) - float(b)) < 1e12 and (a & 0xFFFFFFFF != 0 or a == 0)
+
+
+@kernel
+def _misreading(data: Buffer, at: int, count: int) -> int:
+    """For a bin that holds no times as float64: the Fault that names what it does hold."""
+    as_little = as_big = absurd = 0
+    for i in range(count):
+        here, beside = at + 8 * i, at + 8 * ((i + 1) % count)
+        little, big = read64_little(data, here), read64(data, here)
+        as_little += _is_near(little, read64_little(data, beside))
+        as_big += _may_be_time(as_float64(big)) or _is_near(big, read64(data, beside))
+        absurd += math.isfinite(as_float64(little)) and not _may_be_time(as_float64(little))
+    if 2 * as_big > count and as_big >= as_little and absurd:
+        return Fault.times_big_endian.value
+    if 2 * as_little > count:
+        return Fault.times_as_int64.value
+    return Fault.times_absurd.value if 2 * absurd >= count else Fault.none.value
+
+
+@kernel
+def _item(data: Buffer, at: int, packet: Record) -> tuple[int, int, float, int]:
+    """An array's element: its kind, as an integer, as a real (NaN for no number), and its end."""
+    kind, value, end = head(data, at)
+    if kind <= Kind.real.value:
+        return kind, value, as_real(kind, value, end - at), end
+    packet.strange += kind != Kind.nil.value
+    return kind, 0, math.nan, skip(data, at, packet.stack)
+
+
+@inline
+def _close(packet: Record, key: int, fault: int) -> int:
+    """One strange element costs its hit. A column of them is the sender's fault."""
+    mostly, packet.strange = 2 * packet.strange > packet.count, 0
+    return fault or (_fail(packet, Fault.wrong_type, key, 0) if mostly else Fault.none.value)
+
+
 @kernel
 def _read_times(data: Buffer, packet: Record, hits: Records) -> int:
-    if not packet.at[Key.time_ns.value]:
-        return _fail(packet, Fault.missing, Key.time_ns.value, 0)
-    fault, packed, at = _open(data, packet, variable(Key.time_ns.value), variable(8))
-    t0_ns = packet.number[Key.t0_ns.value]
+    key = variable(Key.time_ns.value)
+    if not packet.at[key]:
+        return _fail(packet, Fault.missing, key, 0)
+    fault, packed, at = _open(data, packet, key, variable(8))
+    t0_ns, doubtful = packet.number[Key.t0_ns.value], 0
     for i in range(0 if fault else packet.count):
+        hit = hits[i]
+        hit.sigma_ns = hit.amplitude = math.nan
         if packed:
-            _set_real_time(hits[i], t0_ns, as_float64(read64_little(data, at + 8 * i)))
-            continue
-        kind, value, end = head(data, at)
-        if kind == Kind.integer.value:
-            _set_time(hits[i], t0_ns, value, 0.0)
-        elif kind <= Kind.real.value:
-            _set_real_time(hits[i], t0_ns, as_real(kind, value, end - at))
+            kind, value, time_ns = Kind.real.value, 0, as_float64(read64_little(data, at + 8 * i))
+            doubtful += not _may_be_time(time_ns)
         else:
-            return _fail(packet, Fault.wrong_type, Key.time_ns.value, 0)
-        at = end
-    return fault
+            kind, value, time_ns, at = _item(data, at, packet)
+        if kind == Kind.integer.value:
+            _set_time(hit, t0_ns, value, 0.0)
+        else:
+            _set_real_time(hit, t0_ns, time_ns)
+    if 2 * doubtful >= packet.count > 0 and not fault:
+        fault = _misreading(data, at, packet.count)
+    return _close(packet, key, fault)
 
 
 @kernel
 def _read_ids(data: Buffer, packet: Record, hits: Records) -> int:
-    if not packet.at[Key.antenna.value]:
+    key = variable(Key.antenna.value)
+    if not packet.at[key]:
         for i in range(packet.count):
             hits[i].id = i
         return Fault.none.value
-    fault, packed, at = _open(data, packet, variable(Key.antenna.value), variable(4))
+    fault, packed, at = _open(data, packet, key, variable(4))
     for i in range(0 if fault else packet.count):
         if packed:
             hits[i].id = read32_little(data, at + 4 * i)
             continue
-        kind, hits[i].id, at = head(data, at)  # above int64 it turns negative, like no real id
-        if kind > Kind.huge.value:
-            return _fail(packet, Fault.wrong_type, Key.antenna.value, 0)
-    return fault
-
-
-@kernel
-def _number(data: Buffer, at: int) -> tuple[float, int]:
-    """The number at `at` and where it ends, or -1 for the end if there is none."""
-    kind, value, end = head(data, at) if at >= 0 else (Kind.invalid.value, 0, 0)
-    return (as_real(kind, value, end - at), end) if kind <= Kind.real.value else (math.nan, -1)
+        kind, value, real, at = _item(data, at, packet)  # above int64 it turns negative
+        if kind == Kind.real.value:
+            kind, value = as_whole(real)
+            packet.strange += kind == Kind.real.value
+        hits[i].id = value if kind <= Kind.huge.value else -1 - i  # no real id is negative
+    return _close(packet, key, fault)
 
 
 @kernel
 def _read_positions(data: Buffer, packet: Record, hits: Records) -> int:
-    fault, _, at = _open(data, packet, variable(Key.position_m.value), variable(0))
+    key = variable(Key.position_m.value)
+    fault, _, at = _open(data, packet, key, variable(0))
     for i in range(0 if fault else packet.count):
-        kind, length, at = head(data, at)
-        hits[i].x_m, at = _number(data, at if kind == Kind.array.value and length == 3 else -1)
-        hits[i].y_m, at = _number(data, at)
-        hits[i].z_m, at = _number(data, at)
-        if at < 0:
-            return _fail(packet, Fault.wrong_type, Key.position_m.value, 0)
-    return fault
+        hit = hits[i]
+        kind, length, body = head(data, at)
+        if kind == Kind.array.value and length == 3:
+            _, _, hit.x_m, at = _item(data, body, packet)
+            _, _, hit.y_m, at = _item(data, at, packet)
+            _, _, hit.z_m, at = _item(data, at, packet)
+        else:
+            packet.strange += kind != Kind.nil.value
+            hit.x_m, at = math.nan, skip(data, at, packet.stack)
+    return _close(packet, key, fault)
 
 
 @kernel
 def _read_sigmas(data: Buffer, packet: Record, hits: Records) -> int:
-    sigma_ns, at = _number(data, packet.at[Key.sigma_ns.value])
-    each, packed, fault = at < 0, False, Fault.none.value
+    key = variable(Key.sigma_ns.value)
+    kind, _, sigma_ns, at = _item(data, packet.at[key], packet)
+    each, packed, fault, bad = kind > Kind.real.value, False, Fault.none.value, 0
     if each:
-        fault, packed, at = _open(data, packet, variable(Key.sigma_ns.value), variable(8))
+        fault, packed, at = _open(data, packet, key, variable(8))
     for i in range(0 if fault else packet.count):
         if packed:
             sigma_ns = as_float64(read64_little(data, at + 8 * i))
         elif each:
-            sigma_ns, at = _number(data, at)
-        if not is_sigma(sigma_ns):
-            return _fail(packet, Fault.wrong_type, Key.sigma_ns.value, 0)
+            kind, _, sigma_ns, at = _item(data, at, packet)
         hits[i].sigma_ns = sigma_ns
-    return fault
+        bad += not is_sigma(sigma_ns) and kind != Kind.nil.value
+    packet.strange = bad
+    return _close(packet, key, fault)
 
 
 @kernel
@@ -278,7 +364,7 @@ def _read_envelope(data: Buffer, packet: Record) -> int:
     """What event packets and hit packets share."""
     for key in range(_KEYS):
         packet.at[key], packet.number[key], packet.is_read[key] = 0, 0, False
-    packet.event_is_huge, packet.count = False, 0
+    packet.event_is_huge, packet.count, packet.strange = False, 0, 0
     # The head of an oversized packet is not searched for an id: the refusal must be quick.
     fault = Fault.too_large.value if len(data) > MAX_PACKET_BYTES else _index(data, packet)
     if fault:
@@ -286,7 +372,7 @@ def _read_envelope(data: Buffer, packet: Record) -> int:
     if packet.is_read[Key.v.value] and packet.number[Key.v.value] != VERSION:
         return _fail(packet, Fault.version, Key.v.value, packet.number[Key.v.value])
     for key in range(_FIRST_ARRAY_KEY):
-        if packet.at[key] and not packet.is_read[key]:
+        if packet.at[key] and not (packet.is_read[key] or _only_counts(key)):
             return _fail(packet, Fault.wrong_type, key, 0)
     return Fault.none.value
 

@@ -6,6 +6,8 @@ The msgpack library builds a Python object for every number, which costs several
 
 from enum import IntEnum
 
+import numpy as np
+
 from wavetag_kernels.aliases import Integers
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.native.memory import (
@@ -97,6 +99,27 @@ def as_real(kind: int, value: int, size: int) -> float:
     if kind == Kind.real.value:
         return float(as_float64(value)) if size == 9 else float(as_float32(value)) + 0.0
     return value + (2.0**64 if kind == Kind.huge.value else 0.0)
+
+
+@kernel
+def as_whole(real: float) -> tuple[int, int]:
+    """The kind and value of the integer that a real equals; Kind.real if there is none."""
+    if not -(2.0**63) <= real < 2.0**64 or real != np.floor(real):
+        return Kind.real.value, 0
+    if real >= 2.0**63:
+        return Kind.huge.value, int(real - 2.0**64)
+    return Kind.integer.value, int(real)
+
+
+@kernel
+def as_timestamp(data: Buffer, at: int, size: int) -> tuple[int, int]:
+    """As `as_whole`, in Unix ns, for the extension whose type byte is at `at`."""
+    if read8(data, at) == 0xFF and size == 5:
+        return Kind.integer.value, read32(data, at + 1) * 10**9
+    if read8(data, at) == 0xFF and size == 9:
+        bits = read64(data, at + 1)
+        return Kind.integer.value, (bits & 0x1FFFFFFFF) * 10**9 + (bits >> 34 & 0x3FFFFFFF)
+    return Kind.extension.value, 0
 
 
 @kernel

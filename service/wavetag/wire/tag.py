@@ -1,11 +1,11 @@
 """The tag: its fields, declared once, and its encoding."""
 
 from enum import IntEnum
-from typing import NamedTuple
 
 import msgpack
+import numpy as np
 
-from wavetag.wire.format import MAX_HITS, VERSION, Message
+from wavetag.wire.format import MAX_DROPPED, MAX_HITS, VERSION, Message
 from wavetag.wire.writer import (
     put_array,
     put_bool,
@@ -17,17 +17,17 @@ from wavetag.wire.writer import (
     put_word,
     words,
 )
-from wavetag_kernels.aliases import Integers, Records
-from wavetag_kernels.native.compiler import inline, kernel
-from wavetag_kernels.native.memory import Buffer, write32
+from wavetag_kernels.aliases import Record, Records
+from wavetag_kernels.native.compiler import inline, kernel, variable
+from wavetag_kernels.native.memory import Buffer
 from wavetag_kernels.plane.fit import Flag, PlaneFit, Status
 
-FIT_NUMBERS = PlaneFit._fields[: PlaneFit._fields.index("k_x")]
+NUMBERS = PlaneFit._fields[: PlaneFit._fields.index("k_x")]
 MAX_TAG_BYTES = 4096 + 18 * MAX_HITS
 
 
 class Field(IntEnum):
-    """The keys of a tag, besides FIT_NUMBERS and those of `constant_fields`."""
+    """The keys of a tag, besides NUMBERS and those of `constant_fields`."""
 
     seq = 0
     topic_seq = 1
@@ -51,33 +51,40 @@ def constant_fields(digest: str, instance: str) -> Message:
     return {"v": VERSION, "config": digest, "instance": instance}
 
 
-class Verdict(NamedTuple):
-    """What a tag says besides the fit."""
-
-    seq: int
-    topic_seq: int
-    event: int
-    event_is_huge: bool
-    first_hit_ns: int
-    has_hits: bool
-    flags: int
-    reasons: int
-    accept: bool
-
+# A tag before it is encoded. `select` returns these as they are.
+TAG = np.dtype(
+    [
+        ("seq", "i8"),
+        ("topic_seq", "i8"),
+        ("event", "i8"),
+        ("first_hit_ns", "i8"),
+        ("latency_ns", "i8"),
+        ("n_antennas", "i4"),
+        ("flags", "i4"),  # bits of Flag
+        ("reasons", "i4"),  # bits of Reason
+        ("status", "i1"),
+        ("dropped_count", "i1"),
+        ("accept", "?"),
+        ("event_is_huge", "?"),  # `event` holds the bits of a uint64
+        ("numbers", "f8", len(NUMBERS)),  # NaN for nil
+        ("dropped", "i8", MAX_DROPPED),
+    ],
+    align=True,
+)
 
 _KEYS = words(field.name for field in Field)
-_NUMBER_KEYS = words(FIT_NUMBERS)
+_NUMBER_KEYS = words(NUMBERS)
 _STATUSES = words(status.name for status in Status)
 _FLAGS = words(flag.name for flag in Flag)
-_NUMBERS = len(FIT_NUMBERS)
+_NUMBERS = len(NUMBERS)
 _PAIRS = len(constant_fields("", "")) + _NUMBERS + Field.antenna
-_PAIRS_WITH_HITS = _PAIRS + len(Field) - Field.antenna
+_HIT_PAIRS = len(Field) - Field.antenna
 
 
 def write_preamble(out: Buffer, constants: Message) -> int:
     """Write what every tag begins with, once. Returns where the rest starts."""
     pairs = b"".join(msgpack.packb(item) for pair in constants.items() for item in pair)
-    preamble = b"\xdf" + _PAIRS.to_bytes(4) + pairs
+    preamble = b"\xde" + _PAIRS.to_bytes(2) + pairs
     out[: len(preamble)] = list(preamble)
     return len(preamble)
 
@@ -88,40 +95,32 @@ def _key(out: Buffer, at: int, field: Field) -> int:
 
 
 @kernel
-def put_body(
-    out: Buffer,
-    at: int,
-    fit: PlaneFit,
-    verdict: Verdict,
-    reason_words: Buffer,
-    hits: Records,
-    dropped: Integers,
-) -> int:
+def put_body(out: Buffer, at: int, tag: Record, reason_words: Buffer) -> int:
     """All but the latency, which `put_latency` adds as late as it can."""
-    ok, count = fit.status_code == Status.ok.value, int(fit.hit_count)
-    at = put_int(out, _key(out, at, Field.seq), verdict.seq)
-    at = put_int(out, _key(out, at, Field.topic_seq), verdict.topic_seq)
+    out[2] = _PAIRS
+    at = put_int(out, _key(out, at, Field.seq), tag.seq)
+    at = put_int(out, _key(out, at, Field.topic_seq), tag.topic_seq)
     at = _key(out, at, Field.event)
-    at = put_wide(out, at, 0xCF if verdict.event_is_huge else 0xD3, verdict.event)
+    at = put_wide(out, at, 0xCF, tag.event) if tag.event_is_huge else put_int(out, at, tag.event)
     at = _key(out, at, Field.first_hit_ns)
-    at = put_int(out, at, verdict.first_hit_ns) if verdict.has_hits else put_nil(out, at)
-    at = put_word(out, _key(out, at, Field.status), _STATUSES, int(fit.status_code))
-    at = put_int(out, _key(out, at, Field.n_antennas), count)
+    at = put_int(out, at, tag.first_hit_ns) if tag.n_antennas else put_nil(out, at)
+    at = put_word(out, _key(out, at, Field.status), _STATUSES, tag.status)
+    at = put_int(out, _key(out, at, Field.n_antennas), variable(tag.n_antennas))
     for i in range(_NUMBERS):
-        at = put_real(out, put_word(out, at, _NUMBER_KEYS, i), fit[i])
+        at = put_real(out, put_word(out, at, _NUMBER_KEYS, i), tag.numbers[i])
     at = _key(out, at, Field.ndf)
-    at = put_int(out, at, count - 3) if ok else put_nil(out, at)
-    at = put_array(out, _key(out, at, Field.dropped), len(dropped))
-    for row in dropped:
-        at = put_int(out, at, hits[row].id)
-    at = put_names(out, _key(out, at, Field.flags), _FLAGS, verdict.flags)
-    at = put_bool(out, _key(out, at, Field.accept), verdict.accept)
-    return put_names(out, _key(out, at, Field.reasons), reason_words, verdict.reasons)
+    at = put_nil(out, at) if tag.status else put_int(out, at, tag.n_antennas - 3)
+    at = put_array(out, _key(out, at, Field.dropped), variable(tag.dropped_count))
+    for i in range(tag.dropped_count):
+        at = put_int(out, at, tag.dropped[i])
+    at = put_names(out, _key(out, at, Field.flags), _FLAGS, tag.flags)
+    at = put_bool(out, _key(out, at, Field.accept), tag.accept)
+    return put_names(out, _key(out, at, Field.reasons), reason_words, tag.reasons)
 
 
 @kernel
 def put_hits(out: Buffer, at: int, hits: Records, wait_ns: int) -> int:
-    write32(out, 1, _PAIRS_WITH_HITS)
+    out[2] += _HIT_PAIRS
     at = put_array(out, _key(out, at, Field.antenna), len(hits))
     for i in range(len(hits)):
         at = put_int(out, at, hits[i].id)
@@ -140,7 +139,7 @@ def error_tag(
     constants: Message, seq: int, topic_seq: int, event: int | None, error: str
 ) -> Message:
     """The tag of a packet that cannot be read: the same keys, most of them nil, and `error`."""
-    blank = dict.fromkeys([*(field.name for field in Field if field < Field.antenna), *FIT_NUMBERS])
+    blank = dict.fromkeys([*(field.name for field in Field if field < Field.antenna), *NUMBERS])
     status = Status.bad_packet.name
     known = {"seq": seq, "topic_seq": topic_seq, "event": event, "status": status, "error": error}
     empty = {"n_antennas": 0, "dropped": [], "flags": [], "accept": False, "reasons": [status]}

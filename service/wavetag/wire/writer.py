@@ -50,7 +50,13 @@ def put_wide(out: Buffer, at: int, code: int, bits: int) -> int:
 
 @kernel
 def put_int(out: Buffer, at: int, value: int) -> int:
-    return put_byte(out, at, value) if 0 <= value < 128 else put_wide(out, at, 0xD3, value)
+    """In the smallest encoding: some libraries choose the type that they return by its width."""
+    if -32 <= value < 128:
+        return put_byte(out, at, value & 0xFF)
+    size = value if value >= 0 else 2 * min(~value, 1 << 32)
+    power = int(size >= 1 << 8) + int(size >= 1 << 16) + int(size >= 1 << 32)
+    put_wide(out, at, (0xCC if value >= 0 else 0xD0) + power, value << (64 - (8 << power)))
+    return at + 1 + (1 << power)
 
 
 @inline
@@ -63,9 +69,8 @@ def put_real(out: Buffer, at: int, value: float) -> int:
 def put_array(out: Buffer, at: int, length: int) -> int:
     if length < 16:
         return put_byte(out, at, 0x90 + length)
-    out[at] = 0xDD
-    write32(out, at + 1, length)
-    return at + 5
+    write32(out, at, 0xDC << 24 | length << 8)  # no array of ours needs more than 16 bits
+    return at + 3
 
 
 @kernel

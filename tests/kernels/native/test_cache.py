@@ -44,3 +44,9 @@ def test_a_damaged_or_unwritable_cache_only_costs_a_compilation(toy, tmp_path):
         path.write_bytes(b"damaged")
     assert [toy(2), toy(2)] == [["2", "0"], ["2", "1"]]
     assert toy(2, cache="/dev/null/cache") == ["2", "0"]
+
+
+def test_each_kind_of_processor_has_a_folder_of_its_own(toy, tmp_path, monkeypatch):
+    toy(2)
+    monkeypatch.setenv("NUMBA_CPU_NAME", "generic")
+    assert (toy(2), len(list((tmp_path / "cache").iterdir()))) == (["2", "0"], 2)

@@ -1,0 +1,128 @@
+"""Whether an event's numbers can be times and places. For packets, files and the library."""
+
+import math
+
+from wavetag_kernels.aliases import Floats, Records
+from wavetag_kernels.geometry import Vector, add_scaled, dot
+from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.plane.moments import centred, moments, weigh
+from wavetag_kernels.plane.table import VARIANCE, elapsed_ns, position
+
+_MIN_STEP_NS = 16.0  # finer rounding is lost in any antenna's noise
+_MIN_DECIMAL_HITS = 4  # that differ from the first: then 1 event in 10⁸ is round by chance
+_MAX_PLACES = 16
+_MAX_SAME_PLACE_M = 10.0
+_EARTH_M = (6.34e6, 6.40e6)
+_HIGHEST_SITE_M = 1e4
+
+
+@inline
+def _decimal_step_ns(hits: Records) -> float:
+    """The largest power of ten, from 100 ns up, that divides the time between any two hits."""
+    step_ns, differing = 1e9, 0
+    for i in range(1, len(hits)):
+        lag_ns = elapsed_ns(hits[i].whole_ns, hits[0].whole_ns) + hits[i].rest_ns - hits[0].rest_ns
+        differing += abs(lag_ns) > 1.0
+        while abs(lag_ns - step_ns * math.floor(lag_ns / step_ns + 0.5)) > 1e-3:
+            step_ns /= 10.0
+            if step_ns < 100.0:
+                return 0.0
+    return step_ns if differing >= _MIN_DECIMAL_HITS else 0.0
+
+
+@inline
+def _spacing(value: float, bits: int) -> float:
+    """Between neighbouring floats with this many bits of mantissa."""
+    return math.ldexp(1.0, math.frexp(value)[1] - bits)
+
+
+@inline
+def _is_on_grid(hits: Records, period_ns: int, step_ns: float, printed_ns: float) -> bool:
+    """Printing a float moves it by half its last digit, or more where it ends in a zero."""
+    for i in range(len(hits)):
+        time_ns = hits[i].whole_ns % period_ns + hits[i].rest_ns
+        miss_ns = abs(time_ns - step_ns * math.floor(time_ns / step_ns + 0.5))
+        shortened = printed_ns > 0.0 and time_ns % (10.0 * printed_ns) == 0.0
+        if miss_ns > 0.5 * printed_ns + step_ns / 230.0 and not shortened:
+            return False
+    return True
+
+
+@kernel
+def rounding_ns(hits: Records) -> float:
+    """The step to which the times `whole_ns + rest_ns` were rounded; 0 if none shows.
+
+    That is a decimal place, or the spacing of floats that held an epoch in ns or in seconds.
+    """
+    if len(hits) < 3:
+        return 0.0
+    decimal_ns, size_ns = _decimal_step_ns(hits), float(hits[0].whole_ns)
+    in_ns, in_s = _spacing(size_ns, 53), 1e9 * _spacing(size_ns * 1e-9, 53)
+    if in_ns >= _MIN_STEP_NS and _is_on_grid(hits, 1 << 40, in_ns, 0.0):
+        return in_ns
+    if in_s >= max(_MIN_STEP_NS, decimal_ns) and _is_on_grid(hits, 10**9, in_s, decimal_ns):
+        return in_s
+    return decimal_ns
+
+
+@inline
+def widened_ns2(variance_ns2: float, step_ns: float) -> float:
+    """A timing variance with the rounding's added, unless it is large enough to include it."""
+    added_ns2 = step_ns * step_ns / 12.0
+    return variance_ns2 + added_ns2 if added_ns2 > variance_ns2 else variance_ns2
+
+
+@kernel
+def judge_times(table: Floats, n: int, plane_chi2: float, ns_per_m: float) -> tuple[bool, bool]:
+    """Whether the hits are at one instant, and whether they last far longer than light would.
+
+    A vertical shower's times scatter by their errors, and follow the relief. Times in the wrong
+    unit do not scatter, and a trigger that fires everywhere at once ignores the relief.
+    """
+    centre = weigh(table, n, 0.0)
+    instant_chi2 = light_chi2 = 0.0
+    for i in range(n):
+        p, time_ns, weight = centred(table, i, centre)
+        instant_chi2 += weight * time_ns * time_ns
+        light_chi2 += weight * dot(p, p) * ns_per_m * ns_per_m
+    ndf = centre.used - 1.0
+    if ndf < 2.0:
+        return False, False
+    too_slow = instant_chi2 > 9.0 * (light_chi2 + ndf)
+    if instant_chi2 > 4.0 * ndf + 16.0:
+        return False, too_slow
+    scatter_chi2, left = instant_chi2, ndf
+    if ndf > 3.0:  # times in too large a unit are a small, but all too perfect, slope
+        m, b = moments(table, n, centre, 1.0)
+        slope_chi2 = m.yy * b.x * b.x - 2.0 * m.xy * b.x * b.y + m.xx * b.y * b.y
+        scatter_chi2, left = instant_chi2 - slope_chi2 / (m.xx * m.yy - m.xy * m.xy), ndf - 2.0
+    quiet = scatter_chi2 < left * min(math.exp(-23.0 / left), 0.0025)  # odds of 1 in 10⁵ at most
+    return quiet or instant_chi2 < plane_chi2 - 16.0, too_slow
+
+
+@kernel
+def count_places(table: Floats, n: int, enough: int, ns_per_m: float, found: Floats) -> int:
+    """Distinct places among the hits in use, up to `enough`. Channels that timing cannot tell
+    apart are one place. `found` is scratch space of 16 rows."""
+    count = 0
+    for i in range(n):
+        p, same_m2 = position(table, i), 4.0 * table[i, VARIANCE] / (ns_per_m * ns_per_m)
+        is_new = same_m2 < math.inf
+        for j in range(count):
+            apart = add_scaled(p, Vector(found[j, 0], found[j, 1], found[j, 2]), -1.0)
+            is_new &= dot(apart, apart) > min(same_m2, _MAX_SAME_PLACE_M**2)
+        if is_new:
+            found[count, 0], found[count, 1], found[count, 2] = p
+            count += 1
+            if count == min(enough, _MAX_PLACES):
+                return enough
+    return count
+
+
+def is_geocentric(x_m: float, y_m: float, z_m: float) -> bool:
+    """On the Earth's surface as seen from its centre, with a z that is no height."""
+    radius_m = math.sqrt(x_m * x_m + y_m * y_m + z_m * z_m)
+    return abs(z_m) > _HIGHEST_SITE_M and _EARTH_M[0] < radius_m < _EARTH_M[1]
+
+
+is_geocentric_hit = inline(is_geocentric)

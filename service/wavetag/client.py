@@ -1,0 +1,206 @@
+"""`subscribe`: a consumer of tags that knows what it missed."""
+
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import zmq
+
+from wavetag.errors import WARNING, InputError, Notes, RunError, log_note
+from wavetag.net.gaps import GapCounter
+from wavetag.net.keys import load_keys
+from wavetag.net.sockets import Link, Sockets
+from wavetag.net.watching import Doorman
+from wavetag.wire.endpoints import DEFAULT_OUTPUT
+from wavetag.wire.format import DECISIONS, HEARTBEAT, TOPICS, Message, Tag, unpack
+
+SILENT_AFTER_S = 3.0
+_WAKE_MS, _WATCH_S = 100, 0.1
+KeyPath = str | os.PathLike[str]
+
+
+class Stream:
+    """Iterate over it for the tags. Meanwhile these stay up to date:
+
+    - `missed`: tags of the subscribed topics that never came, since the service was first heard;
+    - `restarts`: how often a service began again;
+    - `silent`: the services not heard for three seconds, by name;
+    - `heartbeat`: the latest one.
+    """
+
+    def __init__(
+        self,
+        links: Sequence[Link],
+        topic: str,
+        timeout_s: float | None = None,
+        note: Notes = log_note,
+    ) -> None:
+        pairs = zip(DECISIONS, TOPICS, strict=True)
+        self._decisions = [name for name, full in pairs if full.startswith(topic.encode())]
+        if not self._decisions:
+            raise InputError(f"the topic {topic!r} matches none of {b', '.join(TOPICS).decode()}")
+        self.heartbeat: Message = {}
+        self.silent: list[str] = []
+        self.refusal: str | None = None  # why the latest handshake failed, until one succeeds
+        self._links, self._timeout_s, self._note = links, timeout_s, note
+        self._gaps, self._heard_s, self._opened_s = (
+            GapCounter(),
+            dict[str, float](),
+            time.monotonic(),
+        )
+        self._held: list[Tag] = []
+        self._sockets, self._poller, self._doormen = Sockets(), zmq.Poller(), []
+        try:
+            for link in links:  # one socket for each, so that each can have its own keys
+                reader = self._sockets.new(zmq.SUB, link, {zmq.SUBSCRIBE: topic.encode()})
+                reader.subscribe(HEARTBEAT)
+                self._doormen.append(Doorman(self._sockets, reader, link))
+                self._poller.register(reader, zmq.POLLIN)
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def missed(self) -> int:
+        return self._gaps.missed
+
+    @property
+    def restarts(self) -> int:
+        return self._gaps.restarts
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._sockets.close()
+
+    def __repr__(self) -> str:
+        endpoints = ", ".join(link.endpoint for link in self._links)
+        return f"Stream({endpoints}: missed {self.missed}, {self.restarts} restarts)"
+
+    def _account(self, topic: bytes, message: Message, now_s: float) -> None:
+        name, restarts = str(message.get("instance"))[:64], self.restarts
+        if name not in self._heard_s or name in self.silent:
+            self._note(f"hearing {name!r}")
+            self.silent = [other for other in self.silent if other not in (name, "")]
+        if name in self._heard_s or len(self._heard_s) < 10_000:
+            self._heard_s[name] = now_s
+        missed = self._gaps.see(topic, message, self._decisions)
+        if self.restarts > restarts:
+            self._note(
+                f"{WARNING}{name!r} has restarted; events sent while it was down have no tags"
+            )
+        if missed:
+            self._note(f"{WARNING}missed {missed} tags of {name!r}")
+        if topic == HEARTBEAT:
+            self.heartbeat = message
+
+    def _watch(self, now_s: float) -> None:
+        for doorman in self._doormen:
+            doorman.watch()
+        refusal = next((doorman.refusal for doorman in self._doormen if doorman.refusal), None)
+        if refusal and refusal != self.refusal:
+            self._note(WARNING + refusal)
+        self.refusal = refusal
+        for name, heard_s in (self._heard_s or {"": self._opened_s}).items():
+            if now_s - heard_s > SILENT_AFTER_S and name not in self.silent:
+                self.silent.append(name)
+                who = repr(name) if name else ", ".join(link.endpoint for link in self._links)
+                self._note(f"{WARNING}nothing from {who} for {SILENT_AFTER_S:g} s")
+
+    def messages(
+        self, stop: Callable[[], bool] = lambda: False
+    ) -> Iterator[tuple[bytes, Tag] | None]:
+        """Tags and heartbeats with their topics, and None whenever nothing more is waiting."""
+        watched_s = 0.0
+        while not stop():
+            if not (ready := self._poller.poll(0)):
+                yield None
+                ready = self._poller.poll(_WAKE_MS)
+            now_s = time.monotonic()
+            for reader, _ in ready:
+                frames = reader.recv_multipart()
+                if message := unpack(frames[-1]):
+                    self._account(frames[0], message, now_s)
+                    yield frames[0], Tag(message)
+            if now_s - watched_s > _WATCH_S:
+                self._watch(watched_s := now_s)
+
+    def require_welcome(self) -> None:
+        """Raises ConnectionError if every service that was dialled has refused us."""
+        if not self._heard_s and all(d.refusal and not d.link.bind for d in self._doormen):
+            raise RefusedError(self._doormen[0].refusal)
+
+    def _next(self, timeout_s: float | None, any_will_do: bool) -> Tag:
+        deadline_s = time.monotonic() + (float("inf") if timeout_s is None else timeout_s)
+        for item in self.messages():
+            if item and (any_will_do or item[0] != HEARTBEAT):
+                return item[1]
+            self.require_welcome()
+            if not item and time.monotonic() >= deadline_s:
+                break
+        state = "is alive" if self._heard_s and not self.silent else "does not answer"
+        raise TimeoutError(f"no tag for {timeout_s:g} s, and the service {state}")
+
+    def wait(self, timeout_s: float | None = None) -> Self:
+        """Until a service is heard. Tags published before that never come, and are not counted."""
+        if not self._heard_s and "accept" in (
+            message := self._next(timeout_s or self._timeout_s, True)
+        ):
+            self._held.append(message)
+        return self
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Tag:
+        return self._held.pop() if self._held else self._next(self._timeout_s, False)
+
+
+class RefusedError(ConnectionError, RunError):
+    """The handshake failed: the keys do not match, or the peer publishes no tags."""
+
+
+def links_to(
+    endpoints: Sequence[str],
+    bind: bool,
+    key: KeyPath | None,
+    peer_keys: Sequence[KeyPath],
+    names: tuple[str, str],
+) -> list[Link]:
+    """Several services each have their own key, in the order of the endpoints."""
+    peers = [Path(path) for path in peer_keys]
+    each = (
+        [[p] for p in peers]
+        if not bind and len(peers) == len(endpoints)
+        else [peers] * len(endpoints)
+    )
+    own = None if key is None else Path(key)
+    return [
+        Link(e, bind, load_keys(own, k, bind, names)) for e, k in zip(endpoints, each, strict=True)
+    ]
+
+
+def subscribe(
+    endpoint: str | Sequence[str] = DEFAULT_OUTPUT,
+    topic: str = "tag.",
+    *,
+    key: KeyPath | None = None,
+    peer_key: KeyPath | Sequence[KeyPath] = (),
+    timeout_s: float | None = None,
+    bind: bool = False,
+) -> Stream:
+    """Follow one service's tags, or several's. Use the result in a `with` block.
+
+    `key` is this side's .key_secret file, and `peer_key` the service's public one. After
+    `timeout_s` without a tag, iterating raises TimeoutError, and may be resumed. Missed tags,
+    restarts and silences are also logged, as warnings of the logger "wavetag".
+    """
+    endpoints = [endpoint] if isinstance(endpoint, str) else endpoint
+    peers: Any = [peer_key] if isinstance(peer_key, str | os.PathLike) else peer_key or ()
+    return Stream(links_to(endpoints, bind, key, peers, ("key", "peer_key")), topic, timeout_s)

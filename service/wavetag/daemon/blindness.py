@@ -1,0 +1,68 @@
+"""Noticing that the trigger runs and yet can accept nothing."""
+
+import logging
+
+from wavetag.metrics.counters import BLIND_CAUSES
+from wavetag.trigger.pipeline import Trigger
+from wavetag.trigger.reach import why_nothing_can_pass
+from wavetag.wire.format import ERROR
+
+log = logging.getLogger("wavetag")
+
+_ENOUGH = 5  # of what a share is taken of, before a verdict changes
+_REFUSAL_STAYS_NS = 60 * 10**9
+_REMINDER_NS = 600 * 10**9
+_SENTENCES = {
+    "unknown_ids": "most hits have ids that are not in the layout",
+    "unreadable": "most packets cannot be read; `wavetag listen --topic tag.error` says why",
+    "impossible": "most events have times or positions that no wave makes; check their units",
+    "keys": "a peer is being refused, or refuses us: check the keys",
+}
+
+
+class Blindness:
+    """`causes` maps each of BLIND_CAUSES that holds now to a sentence."""
+
+    def __init__(self, trigger: Trigger) -> None:
+        self.causes: dict[str, str] = {}
+        self._trigger, self._record = trigger, trigger.counters.record
+        self._judged: dict[str, tuple[int, int]] = {}
+        self._logged_ns: dict[str, int] = {}
+        self._verdict: str | None = None
+        self._digest, self._denied, self._denied_ns = "", 0, -_REFUSAL_STAYS_NS
+
+    def _set(self, cause: str, sentence: str | None) -> None:
+        if sentence:
+            self.causes[cause] = sentence
+        elif self.causes.pop(cause, None):
+            log.info("no longer blind: %s", cause)
+            self._logged_ns.pop(cause, None)
+
+    def _judge_share(self, cause: str, bad: int, total: int) -> None:
+        """On what came since the last verdict. A quiet input leaves it standing."""
+        bad_before, total_before = self._judged.get(cause, (0, 0))
+        if total - total_before >= _ENOUGH:
+            self._judged[cause] = bad, total
+            mostly = 2 * (bad - bad_before) > total - total_before
+            self._set(cause, _SENTENCES[cause] if mostly else None)
+
+    def update(self, now_ns: int, is_refused: bool) -> None:
+        record, trigger = self._record, self._trigger
+        if self._digest != trigger.digest:
+            self._digest = trigger.digest
+            self._verdict = why_nothing_can_pass(trigger.config, trigger.layout)
+        tags = record["tags"].tolist()
+        unused = sum(tags[:ERROR]) > 0 and not record["named_hits"]  # packets bring positions
+        self._set("layout", None if unused else self._verdict)
+        self._judge_share("unknown_ids", int(record["unknown_hits"]), int(record["named_hits"]))
+        self._judge_share("unreadable", tags[ERROR], int(record["packets"]))
+        self._judge_share("impossible", int(record["impossible"]), sum(tags[:ERROR]))
+        if record["denied"] > self._denied:
+            self._denied, self._denied_ns = int(record["denied"]), now_ns
+        refused = is_refused or now_ns - self._denied_ns < _REFUSAL_STAYS_NS
+        self._set("keys", _SENTENCES["keys"] if refused else None)
+        record["blind"] = sum(1 << BLIND_CAUSES.index(cause) for cause in self.causes)
+        for cause, sentence in self.causes.items():
+            if now_ns - self._logged_ns.get(cause, -_REMINDER_NS) >= _REMINDER_NS:
+                self._logged_ns[cause] = now_ns
+                log.error("blind: %s", sentence)

@@ -1,0 +1,175 @@
+"""Events as columns: what every reader makes, and what the selection and the senders take."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wavetag.site.layout import AXES, Layout
+from wavetag.wire.format import Message
+from wavetag_kernels.aliases import Floats, Integers
+
+_NEAR_NS = 10**9
+
+
+@dataclass(frozen=True)
+class HitRows:
+    """A row for each hit. A time is `whole_ns + rest_ns`, and the rest of a bad one is NaN."""
+
+    row: Integers  # its place in the source: a line, or a row of a data frame
+    event: Integers
+    whole_ns: Integers
+    rest_ns: Floats
+    antenna: Integers | None = None
+    position_m: Floats | None = None
+    sigma_ns: Floats | None = None
+    amplitude: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def __getitem__(self, rows: slice | NDArray[Any]) -> Self:
+        return replace(self, **{k: v[rows] for k, v in vars(self).items() if v is not None})
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """A column that only some parts have is NaN, or -1, in the others."""
+        if len(parts) == 1:
+            return parts[0]
+        joined = {}
+        for name in (field.name for field in fields(cls)):
+            columns = [getattr(part, name) for part in parts]
+            if (model := next((c for c in columns if c is not None), None)) is not None:
+                blank = math.nan if model.dtype.kind == "f" else -1
+                joined[name] = np.concatenate(
+                    [
+                        np.full((len(part), *model.shape[1:]), blank) if column is None else column
+                        for part, column in zip(parts, columns, strict=True)
+                    ]
+                )
+        return cls(**joined)
+
+    def positions(self, layout: Layout | None) -> Floats | None:
+        if self.position_m is not None or self.antenna is None or layout is None:
+            return self.position_m
+        rows = layout.rows_of(self.antenna)
+        return np.where(rows[:, None] >= 0, layout.position_m[rows], math.nan)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Event i has the id `event[i]`, and is `hits[offsets[i]:offsets[i + 1]]`."""
+
+    event: Integers
+    offsets: Integers
+    hits: HitRows
+
+    @classmethod
+    def of_runs(cls, hits: HitRows) -> Self:
+        """Each run of rows with one id is an event."""
+        starts = np.flatnonzero(np.r_[True, hits.event[1:] != hits.event[:-1]][: len(hits)])
+        return cls(hits.event[starts], np.r_[starts, len(hits)], hits)
+
+    @classmethod
+    def join(cls, blocks: Sequence[Self]) -> Self:
+        none = np.zeros(0, np.int64)
+        blocks = blocks or [cls.of_runs(HitRows(none, none, none, np.zeros(0), none))]
+        sizes = np.concatenate([block.sizes for block in blocks])
+        events = np.concatenate([block.event for block in blocks])
+        return cls(events, np.r_[0, sizes.cumsum()], HitRows.join([b.hits for b in blocks]))
+
+    def __len__(self) -> int:
+        return len(self.event)
+
+    @property
+    def sizes(self) -> Integers:
+        return np.diff(self.offsets)
+
+    @property
+    def owners(self) -> Integers:
+        """Each hit's event, as an index."""
+        return np.repeat(np.arange(len(self)), self.sizes)
+
+    def rows_of(self, events: Any) -> Integers:
+        starts, sizes = self.offsets[:-1][events], self.sizes[events]
+        rows: Integers = np.repeat(starts - (sizes.cumsum() - sizes), sizes) + np.arange(
+            sizes.sum()
+        )
+        return rows
+
+    def __getitem__(self, events: slice | NDArray[Any]) -> Self:
+        offsets = np.r_[0, self.sizes[events].cumsum()]
+        return type(self)(self.event[events], offsets, self.hits[self.rows_of(events)])
+
+    def keeping(self, keep: NDArray[np.bool_]) -> Self:
+        """The same events, with only these hits."""
+        return type(self)(self.event, np.r_[0, keep.cumsum()][self.offsets], self.hits[keep])
+
+    def middle_ns(self) -> Integers:
+        """Each event's median time, which one absurd hit does not move; 0 without a good one."""
+        good = self.keeping(np.isfinite(self.hits.rest_ns))
+        ordered = np.r_[good.hits.whole_ns[np.lexsort((good.hits.whole_ns, good.owners))], 0]
+        return np.where(good.sizes > 0, ordered[good.offsets[:-1] + good.sizes // 2], 0)
+
+    def relative_ns(self) -> Floats:
+        """Each hit's time from its event's median."""
+        middle_ns, whole_ns = self.middle_ns()[self.owners], self.hits.whole_ns
+        rough_ns = whole_ns.astype(float) - middle_ns
+        time_ns: Floats = np.where(np.abs(rough_ns) < 1e18, whole_ns - middle_ns, rough_ns)
+        return time_ns + self.hits.rest_ns
+
+    def placed(self, layout: Layout | None) -> Self:
+        """With the layout's positions, offsets, errors and mask applied, to need no layout."""
+        hits = self.hits
+        if hits.position_m is not None or hits.antenna is None or layout is None:
+            return self
+        rows = layout.rows_of(hits.antenna)
+        known, own_ns = rows >= 0, layout.sigma_ns[rows]
+        sigma_ns = (
+            own_ns if hits.sigma_ns is None else np.where(hits.sigma_ns > 0, hits.sigma_ns, own_ns)
+        )
+        hits = replace(
+            hits,
+            position_m=hits.positions(layout),
+            rest_ns=hits.rest_ns - known * layout.offset_ns[rows],
+            sigma_ns=None if np.isnan(sigma_ns).all() else sigma_ns,
+        )
+        return replace(self, hits=hits).keeping(~(known & layout.masked[rows]))
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """As a table of hits names them."""
+        hits, middle_ns = self.hits, self.middle_ns()
+        on_clock = np.abs(middle_ns).max(initial=0) > _NEAR_NS
+        found: dict[str, Any] = {"event": hits.event, "antenna": hits.antenna}
+        found["t0_ns"] = middle_ns[self.owners] if on_clock else None
+        found["time_ns"] = self.relative_ns() if on_clock else hits.whole_ns + hits.rest_ns
+        if hits.position_m is not None:
+            found |= dict(zip(AXES, hits.position_m.T, strict=True))
+        found |= {"sigma_ns": hits.sigma_ns, "amplitude": hits.amplitude}
+        return {name: column for name, column in found.items() if column is not None}
+
+    def packets(self) -> Iterator[Message]:
+        """Packets that the service reads as exactly these numbers."""
+        optional = ("antenna", "position_m", "sigma_ns", "amplitude")
+        lists = {
+            k: getattr(self.hits, k).tolist() for k in optional if getattr(self.hits, k) is not None
+        }
+        if "sigma_ns" in lists:
+            lists["sigma_ns"] = [
+                None if math.isnan(sigma) else sigma for sigma in lists["sigma_ns"]
+            ]
+        times = list(zip(self.hits.whole_ns.tolist(), self.hits.rest_ns.tolist(), strict=True))
+        bounds, middles = self.offsets.tolist(), self.middle_ns().tolist()
+        for index, (event, middle_ns) in enumerate(zip(self.event.tolist(), middles, strict=True)):
+            rows = slice(bounds[index], bounds[index + 1])
+            near = (whole for whole, _ in times[rows] if abs(whole - middle_ns) < _NEAR_NS)
+            t0_ns = min(near) if abs(middle_ns) > _NEAR_NS else 0
+            time_ns = [
+                whole - t0_ns + rest if rest or abs(whole - t0_ns) >= 2**63 else whole - t0_ns
+                for whole, rest in times[rows]
+            ]
+            hits = {key: values[rows] for key, values in lists.items()}
+            yield {"event": event, "t0_ns": t0_ns, "time_ns": time_ns, **hits}

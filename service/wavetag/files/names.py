@@ -1,0 +1,118 @@
+"""What a column's name means, and its unit."""
+
+import re
+from collections.abc import Iterable, Mapping
+from decimal import Decimal
+from typing import NamedTuple
+
+TIME_UNITS_NS: dict[str, int | Decimal] = {
+    "s": 10**9,
+    "ms": 10**6,
+    "us": 1000,
+    "ns": 1,
+    "ps": Decimal("0.001"),
+}
+LENGTH_UNITS_M = {"m": 1.0, "km": 1000.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048}
+ANGLE_UNITS_DEG = {"deg": 1.0, "rad": 57.29577951308232}
+IGNORE = "ignore"
+
+_SPELLINGS = {
+    "s": "sec secs second seconds",
+    "ms": "msec millis millisecond milliseconds",
+    "us": "usec micros microsecond microseconds",
+    "ns": "nsec nsecs nano nanos nanosec nanosecs nanosecond nanoseconds",
+    "ps": "psec picosecond picoseconds",
+    "m": "meter meters metre metres",
+    "km": "kilometer kilometers kilometre kilometres",
+    "ft": "feet",
+    "deg": "degree degrees",
+    "rad": "radian radians",
+}
+UNITS = {unit: unit for unit in (*TIME_UNITS_NS, *LENGTH_UNITS_M, *ANGLE_UNITS_DEG)}
+UNITS |= {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
+
+
+def _joined(starts: str, ends: str) -> str:
+    """Every start with every end. A dash stands for nothing."""
+    return " ".join((a + b).replace("-", "") for a in starts.split() for b in ends.split())
+
+
+_NUMBERED = "- id ids no nr num number idx index name"
+_EVENT = {"event": _joined("event evt ev coinc coincidence shower", _NUMBERED) + " eid triggerid"}
+_PLACE = {
+    "antenna": _joined("antenna ant du station detector det unit", _NUMBERED) + " sid",
+    "x": _joined("- pos position du ant antenna", "x") + " xpos",
+    "y": _joined("- pos position du ant antenna", "y") + " ypos",
+    "z": _joined("- pos position du ant antenna", "z") + " zpos up zup",
+    "north": "north northing xnorth ynorth utmn utmnorth utmnorthing utmy n",
+    "west": "west ywest w",
+    "east": "east easting xeast yeast utme utmeast utmeasting utmx e",
+    "height": "height altitude alt elevation elev gpsalt u h",
+    "latitude": "latitude lat gpslat",
+    "longitude": "longitude lon long lng gpslon gpslong",
+    "sigma": "sigma timingerror timeerror timeerr sigmat sigmatime tsigma terr",
+    # These name the antenna only if nothing else does.
+    "id": "id name label",
+    "channel": "channel channelid ch chan",
+}
+TABLE = {
+    **_EVENT,
+    **_PLACE,
+    "time": _joined("- peak hit trigger arrival du gps unix utc", "time times t timestamp")
+    + " tpeak toa ts datetime utc gps unix epoch du subsecond",
+    "t0": "t0 time0 reftime tref referencetime eventtime",
+    "amplitude": "amplitude amplitudes amp ampl peak peakamplitude peakamp maxamplitude",
+}
+LAYOUT = {
+    **_PLACE,
+    "offset": "offset clockoffset timeoffset",
+    "offset_error": "offseterror",
+    "masked": "mask masked",
+}
+TRUTH = {
+    **_EVENT,
+    "zenith": _joined("- true", "zenith theta zen"),
+    "azimuth": _joined("- true", "azimuth phi azi az"),
+}
+
+
+class Column(NamedTuple):
+    position: int
+    name: str
+    meaning: str | None
+    unit: str | None
+
+
+def words_of(name: str) -> list[str]:
+    name = name.replace("µ", "u").replace("μ", "u").replace("°", " deg")
+    name = re.sub("\ufffd(?=s)", "u", name)  # µ from a legacy code page
+    return re.findall("[a-z0-9]+", re.sub("(?<=[a-z]{2})(?=[A-Z])", " ", name).lower())
+
+
+class Vocabulary:
+    """The names that one kind of file may use. `renamed` maps a user's own to those, or IGNORE."""
+
+    def __init__(self, names: Mapping[str, str], renamed: Mapping[str, str] | None = None) -> None:
+        self._meanings = {n: meaning for meaning, known in names.items() for n in known.split()}
+        self.renamed = dict(renamed or {})
+
+    def _read(self, position: int, name: str) -> Column:
+        words = words_of(self.renamed.get(name, name))
+        if words == [IGNORE]:
+            return Column(position, name, IGNORE, None)
+        unit = UNITS.get(words[-1]) if words else None
+        stem = "".join(words[:-1] if unit else words)
+        if unit in TIME_UNITS_NS and not stem:
+            stem = "time"
+        meaning = self._meanings.get(stem)
+        if re.match("(peak)?amp|peak(uv|mv|adc)", stem) and not re.search("err|sigma|time", stem):
+            meaning = self._meanings.get("amplitude")  # in any unit
+        elif stem == "peak" and unit in TIME_UNITS_NS:
+            meaning = self._meanings.get("time")
+        return Column(position, name, meaning, unit)
+
+    def columns(self, names: Iterable[str]) -> list[Column]:
+        return [self._read(position, name) for position, name in enumerate(names)]
+
+    def known(self, names: Iterable[str]) -> int:
+        return sum(column.meaning is not None for column in self.columns(names))

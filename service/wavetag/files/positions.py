@@ -1,0 +1,140 @@
+"""Columns of positions, in any frame and unit, as north, west and up in metres."""
+
+import math
+
+import numpy as np
+
+from wavetag.errors import InputError, Notes
+from wavetag.files.cells import Cells
+from wavetag.files.names import ANGLE_UNITS_DEG, LENGTH_UNITS_M, Column
+from wavetag.files.sheets import Sheet, by_position
+from wavetag.site.layout import Origin
+from wavetag_kernels.aliases import Floats
+from wavetag_kernels.plane.table import MAX_POSITION_M
+from wavetag_kernels.selection.plausibility import is_geocentric
+
+HORIZONTAL = ("x", "y", "north", "east", "west", "latitude", "longitude")
+_MIN_WIDTH_M = 0.5
+_WGS84 = 1
+
+
+def _geocentric_m(latitude_deg: Floats, longitude_deg: Floats, height_m: Floats) -> Floats:
+    import erfa
+
+    with np.errstate(invalid="ignore"):
+        place: Floats = erfa.gd2gc(_WGS84, *np.radians([longitude_deg, latitude_deg]), height_m)
+    return place
+
+
+def _origin_below(geocentric_m: Floats) -> Origin:
+    """At height zero, so that z stays an altitude. Rounded, so that one more antenna seldom moves
+    it."""
+    import erfa
+
+    longitude, latitude, _ = erfa.gc2gd(_WGS84, np.nanmedian(geocentric_m, axis=0))
+    return Origin(round(math.degrees(latitude), 3), round(math.degrees(longitude), 3), 0.0)
+
+
+def _in_tangent_frame(geocentric_m: Floats, origin: Origin) -> Floats:
+    (sin_lat, sin_lon), (cos_lat, cos_lon) = (f(np.radians(origin[:2])) for f in (np.sin, np.cos))
+    north = [-sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat]
+    west, up = [sin_lon, -cos_lon, 0.0], [cos_lat * cos_lon, cos_lat * sin_lon, sin_lat]
+    local: Floats = (geocentric_m - _geocentric_m(*np.array(origin))) @ np.transpose(
+        [north, west, up]
+    )
+    return local
+
+
+def _seems_geocentric(points_m: Floats) -> bool:
+    """At the equator z is small, as on a map. There the array's own plane tells them apart."""
+    centre_m = np.median(points_m, axis=0)
+    if not is_geocentric(centre_m[0], centre_m[1], max(abs(centre_m[2]), 2e4)):
+        return False
+    radial_m = np.linalg.norm(points_m, axis=1)
+    return bool(is_geocentric(*centre_m) or radial_m.std() < points_m[:, 2].std())
+
+
+class Positions:
+    """Names from the compass outrank `frame`. `origin` is known if the columns are global."""
+
+    def __init__(
+        self, sheet: Sheet, frame: str | None, note: Notes, origin: Origin | None = None
+    ) -> None:
+        self._source, self.origin = sheet.source, None
+        self._kind, self._columns = self._choose(sheet, frame)
+        raw = self._raw(sheet.first)
+        raw = raw[np.isfinite(raw).all(axis=1) & raw.any(axis=1)]
+        if self._kind != "degrees" and len(raw) and _seems_geocentric(raw):
+            self._kind = "geocentric"
+        if self._kind in ("degrees", "geocentric") and len(raw):
+            self.origin = origin or _origin_below(self._global(raw))
+            given = "in degrees" if self._kind == "degrees" else "from the Earth's centre"
+            note(
+                f"{sheet.source}: positions {given} (WGS 84), turned to true north, west "
+                "and up "
+                f"at latitude {self.origin[0]:g}°, longitude {self.origin[1]:g}°"
+            )
+        elif frame is None and self._columns[0].meaning in (None, "x"):
+            unit = self._columns[0].unit or "metres"
+            note(
+                f"{sheet.source}: assuming north, west, up in {unit} (--frame enu for east, north)"
+            )
+        self._check_width(self(sheet.first))
+
+    @staticmethod
+    def _choose(sheet: Sheet, frame: str | None) -> tuple[str, list[Column]]:
+        if not sheet.columns:
+            return frame or "nwu", [by_position(position) for position in (1, 2, 3)]
+        for kind, first, second in (
+            ("nwu", "north", "west"),
+            ("enu", "east", "north"),
+            (frame or "nwu", "x", "y"),
+            ("degrees", "latitude", "longitude"),
+        ):
+            if sheet.has(first) and sheet.has(second):
+                heights = ("height", "z") if kind == "degrees" else ("z", "height")
+                found = [sheet.find(first), sheet.find(second), sheet.find(*heights)]
+                if not found[2]:
+                    raise sheet.lacks("the height (z, up or altitude)")
+                if len({column.unit for column in found[:2] if column}) > 1:
+                    raise sheet.fault(f"give {first} and {second} the same unit")
+                return kind, [column for column in found if column]
+        if sheet.has("x", "y") and sheet.has("north", "east", "west"):
+            raise sheet.fault("name both axes for the compass, or neither")
+        raise sheet.lacks(
+            "the position (north and west or east, x and y, or latitude and longitude)"
+        )
+
+    def _raw(self, cells: Cells) -> Floats:
+        cells.require_width(self._columns[2].position + 1)
+        axes = []
+        for column, what in zip(self._columns, ("position", "position", "height"), strict=True):
+            if column.meaning in ("latitude", "longitude"):
+                axes.append(cells.measures(column, column.meaning, ANGLE_UNITS_DEG, "deg"))
+                limit = 90.0 if column.meaning == "latitude" else 360.0
+                cells.require(~(np.abs(axes[-1]) > limit), column, what, f"is over {limit:g}°")
+            else:
+                axes.append(cells.measures(column, what, LENGTH_UNITS_M, "m"))
+                large = np.abs(axes[-1]) > MAX_POSITION_M / 3
+                cells.require(~large, column, what, "is too large for a position in metres")
+        return np.column_stack(axes)
+
+    def _global(self, raw: Floats) -> Floats:
+        return _geocentric_m(*raw.T) if self._kind == "degrees" else raw
+
+    def __call__(self, cells: Cells) -> Floats:
+        """An empty cell gives NaN. So does 0 0 0 in global columns, where it can be no antenna."""
+        raw = self._raw(cells)
+        if self.origin:
+            raw[~raw.any(axis=1)] = np.nan
+            return _in_tangent_frame(self._global(raw), self.origin)
+        return raw[:, [1, 0, 2]] * [1.0, -1.0, 1.0] if self._kind == "enu" else raw
+
+    def _check_width(self, position_m: Floats) -> None:
+        placed = position_m[np.isfinite(position_m).all(axis=1) & position_m.any(axis=1)]
+        if len(placed) >= 3 and 0 < (width_m := np.ptp(placed[:, :2], axis=0).max()) < _MIN_WIDTH_M:
+            raise InputError(
+                f"{self._source}: the antennas are only {width_m:.2g} m apart. If these are "
+                "degrees "
+                "or kilometres, say so in a header: latitude, longitude, altitude, or north (km)"
+            )

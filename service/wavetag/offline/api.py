@@ -1,0 +1,149 @@
+"""`read_events`, `read_layout` and `select`: the whole trigger from Python."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wavetag.errors import Notebook
+from wavetag.files import layouts
+from wavetag.files.blocks import Block
+from wavetag.files.cells import Numbering
+from wavetag.files.config import load_config
+from wavetag.files.grouping import Group
+from wavetag.library.tabular import Tabular
+from wavetag.offline.run import OfflineRun
+from wavetag.offline.sources import Reading, Source, open_source
+from wavetag.offline.tags import Tagged, Tags
+from wavetag.site.layout import AXES, Layout
+from wavetag.site.settings import Config
+from wavetag.wire.format import Message, unpack
+
+Settings = Config | Mapping[str, Any] | str | os.PathLike[str] | None
+
+
+class Events(Tabular):
+    """A file's events, in memory. Its length counts events, and its columns have a row for each
+    hit.
+
+    `events[3]` is one event, as a packet. `notes` says what was assumed in reading them. A
+    recording has packets and no columns: its hits are in `select(events).hits`.
+    """
+
+    def __init__(self, source: Source, notes: list[str]) -> None:
+        self._block = Block.join(list(source.blocks))
+        self._messages = None if source.messages is None else list(source.messages)
+        self._source = replace(source, blocks=[self._block], messages=self._messages)
+        self._columns: dict[str, NDArray[Any]] | None = None
+        self.layout, self.notes, self.offsets = source.layout, notes, self._block.offsets
+
+    def __len__(self) -> int:
+        return len(self._block if self._messages is None else self._messages)
+
+    def _made(self) -> dict[str, NDArray[Any]]:
+        if self._columns is None:
+            self._columns = {} if self._messages is not None else self._block.columns()
+        return self._columns
+
+    def keys(self) -> list[str]:
+        return list(self._made())
+
+    def column(self, name: str) -> NDArray[Any]:
+        return self._made()[name]
+
+    def _frame_keys(self) -> list[str]:
+        if self._messages is not None:
+            raise ValueError("a recording holds packets; its hits are in select(events).hits")
+        return self.keys()
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str):
+            return super().__getitem__(key)
+        if isinstance(key, int | np.integer):
+            return next(iter(self[[key]]))
+        rows = np.arange(len(self))[key]
+        if self._messages is None:
+            return Events(replace(self._source, blocks=[self._block[rows]]), self.notes)
+        return Events(replace(self._source, messages=[self._messages[i] for i in rows]), self.notes)
+
+    def __iter__(self) -> Iterator[Message]:
+        if self._messages is None:
+            return self._block.packets()
+        return (unpack(message.frames[-1]) or {} for message in self._messages)
+
+    def __repr__(self) -> str:
+        count = f"{len(self):,} events, {len(self._block.hits):,} hits"
+        count = count if self._messages is None else f"{len(self):,} packets"
+        return "\n  ".join([f"Events({count})", *self.notes])
+
+    def source(self, layout: Layout | None) -> Source:
+        """With its ids taken to be those of `layout`, if one is given."""
+        source, hits = self._source, self._block.hits
+        if layout is None:
+            return source
+        if source.antenna_names and hits.antenna is not None:
+            numbering, antenna = Numbering(layout.names), hits.antenna.copy()
+            for name, number in source.antenna_names.items():
+                antenna[hits.antenna == number] = numbering(name)
+            source = replace(
+                source, blocks=[replace(self._block, hits=replace(hits, antenna=antenna))]
+            )
+        return replace(source, layout=layout)
+
+
+def read_layout(source: Any, frame: str | None = None) -> Layout:
+    """A layout, from a file or a data frame. Its `notes` say what was assumed.
+
+    `frame` is "nwu" (north, west, up: the default) or "enu", for axes not named by the compass.
+    """
+    note = Notebook()
+    layout = layouts.read_layout(source, Reading(frame=frame).frame, note)
+    return replace(layout, notes=(*layout.notes, *note))
+
+
+def read_events(
+    source: Any,
+    layout: Any = None,
+    *,
+    frame: str | None = None,
+    time_unit: str | None = None,
+    group: Group = "auto",
+    columns: Mapping[str, str] | None = None,
+) -> Events:
+    """Read whatever `wavetag reconstruct` reads, or a data frame. The arguments are its options.
+
+    A doubt that could change the answer is an `InputWarning`, and a fault is a `ValueError`.
+    """
+    note = Notebook()
+    how = Reading(layout, frame, time_unit, group, columns)
+    with open_source(source, how, note, whole=True) as opened:
+        return Events(opened, note)
+
+
+def select(events: Any, config: Settings = None, layout: Any = None, *, hits: bool = True) -> Tags:
+    """The service's own decisions: wrong hits left out, the cuts, and the veto.
+
+    `events` comes from `read_events`, or is a path, or a pandas, Polars or Arrow table with a row
+    for each hit, in any order. `config` is a path, a loaded configuration or a mapping like one.
+    `layout` overrides the events' own, which overrides the configuration's. Each call starts with
+    a veto that has seen nothing. `hits=False` saves the memory and time of `Tags.hits`.
+    """
+    if not isinstance(config, Config):
+        config = (
+            Config.model_validate(config) if isinstance(config, Mapping) else load_config(config)
+        )
+    note, frame = Notebook(), config.array.frame
+    if not isinstance(events, Events):
+        events, layout = (
+            read_events(events, config.array.layout if layout is None else layout, frame=frame),
+            None,
+        )
+    elif layout is None and events.layout is None and AXES[0] not in events:
+        layout = config.array.layout
+    note.extend(events.notes)
+    source = events.source(None if layout is None else layouts.read_layout(layout, frame, note))
+    run = OfflineRun(source, config, note, hits)
+    return Tags(Tagged.join(list(run)), replace(run.context, notes=note))

@@ -1,0 +1,198 @@
+"""The tags of many events, as columns."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wavetag.files.blocks import Block
+from wavetag.library.tabular import Columns, Tabular, name_lists, nullable, objects
+from wavetag.site.cuts import Reason
+from wavetag.site.layout import AXES, Layout
+from wavetag.trigger.column_stages import DROPPED, USED
+from wavetag.wire.format import Message, Tag
+from wavetag.wire.tag import NUMBERS
+from wavetag_kernels.aliases import Records
+from wavetag_kernels.plane.fit import Flag, Status
+
+_STATUS_NAMES = np.array([status.name for status in Status])
+_KEYS = (
+    *("seq", "topic_seq", "event", "first_hit_ns", "status", "n_antennas"),
+    *NUMBERS,
+    *("ndf", "dropped", "flags", "accept", "reasons", "latency_ns"),
+)
+_CHUNK = 4096
+
+
+class Tagged(NamedTuple):
+    """Some events' TAG records, and what goes with them."""
+
+    records: Records
+    extras: NDArray[Any] | None = None  # a recording's: for each, None or the keys beyond TAG
+    block: Block | None = None  # their hits, ...
+    results: Records | None = None  # ... and a HIT_RESULT for each
+
+    @classmethod
+    def join(cls, parts: Sequence["Tagged"]) -> "Tagged":
+        if len(parts) == 1:
+            return parts[0]
+        records, extras, blocks, results = zip(*parts, strict=True)
+        return cls(
+            np.concatenate(records),
+            None if extras[0] is None else np.concatenate(extras),
+            None if blocks[0] is None else Block.join(blocks),
+            None if results[0] is None else np.concatenate(results),
+        )
+
+    def take(self, rows: Any) -> "Tagged":
+        extras = None if self.extras is None else self.extras[rows]
+        if self.block is None or self.results is None:
+            return Tagged(self.records[rows], extras)
+        results = self.results[self.block.rows_of(rows)]
+        return Tagged(self.records[rows], extras, self.block[rows], results)
+
+
+@dataclass
+class Context:
+    """What all the tags of one run share."""
+
+    constants: Message
+    layout: Layout | None
+    notes: Sequence[str] = ()
+    event_names: Mapping[str, int] = field(default_factory=dict)
+
+
+class Tags(Tabular):
+    """A row for each event, with the keys of a tag. A nil number is NaN, or masked if it is whole.
+
+    `tags["accept"]` and `tags.accept` are a column, `tags[3]` is one tag, and `tags[tags.accept]`
+    are some of them.
+    """
+
+    _headline = (
+        "event",
+        "n_antennas",
+        "zenith_deg",
+        "azimuth_deg",
+        "sigma_psi_deg",
+        "accept",
+        "reasons",
+    )
+
+    def __init__(self, tagged: Tagged, context: Context) -> None:
+        self._tagged, self._context, self.records = tagged, context, tagged.records
+        self.layout, self.notes = context.layout, context.notes
+        extras = () if tagged.extras is None else filter(None, tagged.extras)
+        self._extra_keys = [key for key in {k: 0 for e in extras for k in e} if key not in _KEYS]
+
+    def __len__(self) -> int:
+        return len(self.records)
+
+    def keys(self) -> list[str]:
+        named = ["event_name"] * bool(self._context.event_names)
+        return [*self._context.constants, *_KEYS, *self._extra_keys, *named]
+
+    def _title(self) -> str:
+        return f"Tags({len(self):,} events, {self.records['accept'].sum():,} accepted)"
+
+    def _extra(self, key: str, default: Any = None) -> list[Any]:
+        extras = [None] * len(self) if self._tagged.extras is None else self._tagged.extras
+        return [extra.get(key, default) if extra else default for extra in extras]
+
+    def _events(self) -> NDArray[Any]:
+        ids, huge = self.records["event"], self.records["event_is_huge"]
+        if huge.any():
+            ids = (
+                ids.view(np.uint64)
+                if (huge | (ids >= 0)).all()
+                else ids + huge.astype(object) * 2**64
+            )
+        if self._tagged.extras is None:
+            return ids
+        return nullable(ids, np.array([event is None for event in self._extra("event", 0)], bool))
+
+    def column(self, name: str) -> NDArray[Any]:
+        records, unread = self.records, self.records["status"] == Status.bad_packet
+        if name in NUMBERS:
+            return records["numbers"][:, NUMBERS.index(name)]
+        if name in self._context.constants:
+            return np.full(len(self), self._context.constants[name])
+        match name:
+            case "event":
+                return self._events()
+            case "event_name":
+                names = {number: text for text, number in self._context.event_names.items()}
+                return objects([names.get(event) for event in records["event"].tolist()])
+            case "first_hit_ns":
+                return nullable(records[name], records["n_antennas"] == 0)
+            case "status":
+                return _STATUS_NAMES[records[name]]  # type: ignore[no-any-return]
+            case "ndf":
+                return nullable(records["n_antennas"] - 3, records["status"] != Status.ok)
+            case "flags":
+                return name_lists(records[name], Flag)
+            case "reasons":
+                reasons = name_lists(records[name], Reason)
+                for row in np.flatnonzero(unread):
+                    reasons[row] = [Status.bad_packet.name]
+                return reasons
+            case "dropped":
+                dropped = objects([[] for _ in range(len(self))])
+                for row in np.flatnonzero(records["dropped_count"]):
+                    dropped[row] = records[name][row, : records["dropped_count"][row]].tolist()
+                return dropped
+        return records[name] if name in _KEYS else objects(self._extra(name))
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str):
+            return super().__getitem__(key)
+        if isinstance(key, int | np.integer):
+            return next(iter(Tags(Tagged(*self._tagged[:2]).take([key]), self._context)))
+        return Tags(
+            self._tagged.take(key if isinstance(key, slice) else np.asarray(key)), self._context
+        )
+
+    def __iter__(self) -> Iterator[Tag]:
+        """Each as the service would publish it."""
+        for start in range(0, len(self), _CHUNK):
+            part = Tags(Tagged(*self._tagged[:2]).take(slice(start, start + _CHUNK)), self._context)
+            keys = [key for key in part.keys() if key not in part._extra_keys]  # noqa: SIM118
+            columns = [part.column(key).tolist() for key in keys]
+            for index, key in enumerate(keys):
+                if key in NUMBERS:
+                    columns[index] = [None if math.isnan(x) else x for x in columns[index]]
+            extras = [None] * len(part) if part._tagged.extras is None else part._tagged.extras
+            for row, extra in zip(zip(*columns, strict=True), extras, strict=True):
+                yield Tag(zip(keys, row, strict=True), **(extra or {}))
+
+    @property
+    def cut_flow(self) -> Columns:
+        """For each cut: how many events failed it, failed it first, and are left after it."""
+        bits = self.records["reasons"][self.records["status"] != Status.bad_packet]
+        failed, first = (
+            np.array([np.sum(b & r != 0) for r in Reason]) for b in (bits, bits & -bits)
+        )
+        names, left = np.array([reason.name for reason in Reason]), len(bits) - first.cumsum()
+        return Columns(
+            "CutFlow", {"cut": names, "failed": failed, "failed_first": first, "left": left}
+        )
+
+    @property
+    def hits(self) -> Columns:
+        """A row for each hit. `tag` is its event's row here, and `row` its own in the input.
+
+        `residual_ns` is its time behind the plane, and `front_residual_ns` behind the curved front.
+        A hit is `used` in the fit, or `dropped` as an outlier, or was unusable.
+        """
+        _, _, block, results = self._tagged
+        if block is None or results is None:
+            raise ValueError("these tags were made with hits=False")
+        columns = {"tag": block.owners, "row": block.hits.row, **block.columns()}
+        if (position_m := block.hits.positions(self.layout)) is not None:
+            columns |= dict(zip(AXES, position_m.T, strict=True))
+        columns |= {name: results[name] for name in ("residual_ns", "front_residual_ns")}
+        fates = {"used": results["fate"] == USED, "dropped": results["fate"] == DROPPED}
+        return Columns("Hits", columns | fates)

@@ -1,0 +1,41 @@
+"""The pipeline for tables: columns of hits in, columns of tags out."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from wavetag.trigger import column_stages
+from wavetag.trigger.column_stages import HIT_RESULT, Columns
+from wavetag.trigger.pipeline import Trigger
+from wavetag.trigger.state import SETTINGS, State
+from wavetag.wire.format import MAX_HITS
+from wavetag.wire.tag import TAG
+from wavetag_kernels.aliases import Records
+from wavetag_kernels.native.compiler import entry
+from wavetag_kernels.plane.table import new_table
+
+
+class ColumnPipeline(Trigger):
+    def process(self, columns: Columns, with_hits: bool) -> tuple[Records, Records]:
+        """A TAG for each event, and if asked, a HIT_RESULT for each hit."""
+        if np.diff(columns.offsets).max(initial=0) > MAX_HITS:
+            raise ValueError(f"an event has over {MAX_HITS:,} hits")
+        tags = np.empty(len(columns.event), TAG)
+        results = np.empty(len(columns.whole_ns) * with_hits, HIT_RESULT)
+        arguments = (columns, self.state, tags, results, np.empty(MAX_HITS, HIT_RESULT))
+        entry(column_stages.tag_columns, *arguments)(*arguments)
+        return tags, results
+
+
+@functools.cache
+def _reporter() -> Callable[..., None]:
+    examples = new_table(1), np.zeros(1, SETTINGS), np.zeros(1, HIT_RESULT)
+    return entry(column_stages.report_latest, *examples)
+
+
+def latest_hits(state: State, size: int) -> tuple[Records, Records]:
+    """The usable hits behind any pipeline's latest tag, and a HIT_RESULT for each."""
+    results = np.empty(size, HIT_RESULT)
+    _reporter()(state.table, state.settings, results)
+    return state.hits[:size].copy(), results

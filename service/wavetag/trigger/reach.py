@@ -1,0 +1,35 @@
+"""Whether any shower at all could pass a site's cuts."""
+
+import math
+
+import numpy as np
+
+from wavetag.site.layout import Layout
+from wavetag.site.settings import Config
+from wavetag_kernels.geometry import C_M_PER_NS
+
+
+def why_nothing_can_pass(config: Config, layout: Layout) -> str | None:
+    """Judged by the best case: a vertical shower that lights every antenna."""
+    position_m, cuts = layout.position_m[~layout.masked], config.cuts
+    places = len(np.unique(position_m.round(), axis=0))
+    if places < cuts.min_antennas:
+        return (
+            f"no event can pass: the layout has {places} distinct places that are not masked, "
+            f"and cuts.min_antennas is {cuts.min_antennas}"
+        )
+    sigma_ns = np.nan_to_num(layout.sigma_ns[~layout.masked], nan=config.fit.sigma_ns)
+    centred_m = position_m - np.average(position_m, axis=0, weights=sigma_ns**-2.0)
+    spreads = np.linalg.svd(centred_m / (C_M_PER_NS * sigma_ns[:, None]), compute_uv=False)
+    if spreads[1] <= 1e-6 * spreads[0]:
+        return "no event can pass: the layout's antennas lie on one line"
+    floors_deg = config.fit.floor_zenith_deg, config.fit.floor_across_deg
+    best_deg = math.hypot(*np.degrees(1.0 / spreads[:2]), *floors_deg)
+    if best_deg > cuts.max_sigma_psi_deg:
+        across_m = np.ptp(position_m[:, :2], axis=0).max()
+        return (
+            f"no event can pass: the layout is {across_m:.3g} m across, so it points to "
+            f"{best_deg:.2g}° "
+            f"at best, and cuts.max_sigma_psi_deg is {cuts.max_sigma_psi_deg:g}. Is it in metres?"
+        )
+    return None
