@@ -51,10 +51,10 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "The p99 of transit is over 100 ms."}
       - alert: WavetagSkyBlinded
-        expr: avg_over_time(wavetag_sky_vetoed_ratio[5m]) > 0.15
+        expr: avg_over_time(wavetag_sky_vetoed_ratio[5m]) > 0.1
         for: 5m
         labels: {severity: warning}
-        annotations: {summary: "The veto covers over 15% of the sky."}
+        annotations: {summary: "The veto covers over 10% of the sky."}
       - alert: WavetagReloadFailing
         expr: wavetag_reload_failing == 1
         labels: {severity: warning}

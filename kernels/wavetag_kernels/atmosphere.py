@@ -1,4 +1,4 @@
-"""The refractive index along a path (appendix B)."""
+"""The refractive index along a path (appendix B), and the depth of air."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,23 @@ EARTH_RADIUS_M = 6_371_000.0
 _SEA_LEVEL_REFRACTIVITY = 325e-6  # the ZHAireS atmosphere
 _DECAY_PER_M = 0.1218e-3
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
+_SEA_LEVEL_DENSITY, _SCALE_HEIGHT_M = 0.1225, 8400.0  # g/cm² for each metre, as it falls off
+_PATH_M = np.geomspace(2e6, 1.0, 400)
+
+
+def height_m(distance_m: ArrayLike, rise: ArrayLike, altitude_m: float) -> Floats:
+    """Above sea level, along a line whose zenith angle has the cosine `rise`."""
+    radius_m, distance = EARTH_RADIUS_M + altitude_m, np.asarray(distance_m)
+    from_centre_m: Floats = np.sqrt(radius_m**2 + distance**2 + 2 * radius_m * distance * rise)
+    return from_centre_m - EARTH_RADIUS_M
+
+
+def distance_to_depth_m(rise: ArrayLike, altitude_m: float, depth_g_per_cm2: float) -> Floats:
+    """From the ground to where a shower has crossed that much air; at least 1 km."""
+    heights_m = height_m(_PATH_M, np.reshape(rise, (-1, 1)), altitude_m)
+    density = _SEA_LEVEL_DENSITY * np.exp(-np.maximum(heights_m, 0.0) / _SCALE_HEIGHT_M)
+    depths = np.cumsum(0.5 * (density[:, 1:] + density[:, :-1]) * -np.diff(_PATH_M), axis=1)
+    return np.maximum([np.interp(depth_g_per_cm2, row, _PATH_M[1:]) for row in depths], 1000.0)
 
 
 def mean_refractive_index(source_m: ArrayLike, antennas_m: ArrayLike) -> Floats:
@@ -22,6 +39,6 @@ def mean_refractive_index(source_m: ArrayLike, antennas_m: ArrayLike) -> Floats:
             raise ValueError(f"{name} must have shape (3,) or (n, 3), not {points.shape}")
     share = (0.5 + 0.5 * _NODES)[:, None]
     path = antennas[..., None, :] + share * (source - antennas)[..., None, :]
-    height_m = np.linalg.norm(path + np.array([0, 0, EARTH_RADIUS_M]), axis=-1) - EARTH_RADIUS_M
-    index: Floats = 1.0 + _SEA_LEVEL_REFRACTIVITY * np.exp(-_DECAY_PER_M * height_m) @ _WEIGHTS / 2
+    above_m = np.linalg.norm(path + np.array([0, 0, EARTH_RADIUS_M]), axis=-1) - EARTH_RADIUS_M
+    index: Floats = 1.0 + _SEA_LEVEL_REFRACTIVITY * np.exp(-_DECAY_PER_M * above_m) @ _WEIGHTS / 2
     return index

@@ -78,6 +78,7 @@ LAYOUTS = {
     "listed in a comment": layout(
         "# columns: id, east, north, up", lambda i, n, w, u: f"{i} {-w} {n} {u}"
     ),
+    "dashes for units": layout("id,x,y,z\n-,-,-,-") + "```",
     "names": layout("name,north,west,up", lambda i, n, w, u: f"DU{i:02d},{n},{w},{u}"),
     "degrees": _global("id,latitude,longitude,altitude"),
     "degrees in a comment": _global("# id lat[deg] lon[deg] alt[m]", -69.3, -35.2),
@@ -260,6 +261,15 @@ def test_runs_joined_end_to_end_stay_apart(tags_of):
             layout(),
             "antennas repeat",
         ),
+        (
+            table(
+                "event;antenna;time_ns",
+                lambda e, a, s, t: f"{e};{a};{t % 10**6:_}".replace("_", "."),
+            ),
+            layout(),
+            "'5.523'",
+        ),
+        (plain(), layout() + "Total,1,2,3", "'Total' is neither"),
         (gzip.compress(plain().encode())[:-20], layout(), "cut short"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 30 else "",

@@ -4,6 +4,7 @@ A hit is compared only with the latest hits of the antennas around it, so the co
 does not depend on the size of the array.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from wavetag_kernels.coincidence.ordering import EARLIEST_NS
 from wavetag_kernels.native.compiler import inline, kernel
 
 MAX_NEIGHBOURS = 96
-_DEFAULT_LINK_M = 3000.0  # real footprints have gaps of up to 2.7 km, from dead antennas
+_DEFAULT_LINK_M = 3000.0
 _LINK_SPACINGS = 2.1
 _MAX_LOOK_BACK = 8  # hits of one neighbour: a ringing antenna must not make this quadratic
 
@@ -21,10 +22,12 @@ _LINK = np.dtype([("row", "u4"), ("window_ns", "i4")])
 NODE = np.dtype(
     [
         ("root", "i4"),  # a later hit of the same cluster; after `link_hits`, its last
-        ("previous", "i4"),  # the same antenna's hit before this one
+        ("previous", "i4"),  # the hit before it on its antenna, and later in its cell
         ("first", "i4"),  # for a root: the cluster's first hit ...
         ("size", "i4"),  # ... and its number of hits
         ("next", "i4"),  # the cluster's next hit, or -1
+        ("group", "i4"),  # the first hit of its cluster before gaps were bridged, ...
+        ("partners", "i4"),  # ... and how many others that had
     ]
 )
 
@@ -34,18 +37,27 @@ class Links(NamedTuple):
     links: Records
     last_ns: Integers  # each antenna's latest hit, and its index
     last_hit: Integers
+    antennas_per_m2: Floats  # around each
+
+
+def squared_distances(position_m: Floats) -> Iterator[tuple[int, Floats]]:
+    """From a few antennas at a time, to bound memory, to all the others. With the first's row."""
+    centred = position_m - position_m.mean(axis=0)
+    square = np.sum(centred**2, axis=1)
+    for start in range(0, len(centred), 256):
+        rows = slice(start, start + 256)
+        apart_m2 = square[rows, None] + square - 2.0 * centred[rows] @ centred.T
+        np.fill_diagonal(apart_m2[:, start:], np.inf)
+        yield start, apart_m2
 
 
 def _nearest(position_m: Floats) -> tuple[Integers, Floats]:
-    """Each antenna's nearest others and their distances, a few rows at a time to bound memory."""
-    centred = position_m - position_m.mean(axis=0)
-    square, count = np.sum(centred**2, axis=1), min(MAX_NEIGHBOURS, len(centred) - 1)
-    rows = np.empty((len(centred), count), np.int64)
-    for start in range(0, len(centred), 256):
-        apart = square - 2.0 * centred[start : start + 256] @ centred.T
-        np.fill_diagonal(apart[:, start:], np.inf)
-        rows[start : start + 256] = np.argpartition(apart, count, axis=1)[:, :count]
-    return rows, np.linalg.norm(centred[rows] - centred[:, None], axis=2)
+    """Each antenna's nearest others, and their distances."""
+    count = min(MAX_NEIGHBOURS, len(position_m) - 1)
+    rows = np.empty((len(position_m), count), np.int64)
+    for start, apart_m2 in squared_distances(position_m):
+        rows[start : start + len(apart_m2)] = np.argpartition(apart_m2, count, axis=1)[:, :count]
+    return rows, np.linalg.norm(position_m[rows] - position_m[:, None], axis=2)
 
 
 def new_links(position_m: Floats, ns_per_m: float, tolerance_ns: float, link_m: float) -> Links:
@@ -61,12 +73,14 @@ def new_links(position_m: Floats, ns_per_m: float, tolerance_ns: float, link_m: 
     links["row"] = other
     apart_m = np.linalg.norm(position_m[own] - position_m[other], axis=1)
     links["window_ns"] = np.minimum(np.ceil(apart_m * ns_per_m + tolerance_ns), 2**31 - 1)
+    reach_m = np.minimum(distance_m.max(axis=1, initial=1.0), max(link_m, 1.0))
+    density = np.sum(distance_m <= link_m, axis=1) / (np.pi * reach_m**2)
     starts = np.searchsorted(own, np.arange(count + 1)).astype(np.int64)
-    return Links(starts, links, np.zeros(count, np.int64), np.zeros(count, np.int64))
+    return Links(starts, links, np.zeros(count, np.int64), np.zeros(count, np.int64), density)
 
 
 @inline
-def _root(nodes: Records, hit: int) -> int:
+def root_of(nodes: Records, hit: int) -> int:
     while nodes[hit].root != hit:
         nodes[hit].root = nodes[nodes[hit].root].root
         hit = nodes[hit].root
@@ -76,7 +90,7 @@ def _root(nodes: Records, hit: int) -> int:
 @inline
 def _join(hits: Records, nodes: Records, earlier: int, hit: int, max_span_ns: int) -> None:
     """The newest hit becomes the root. The limit on the span ends a cluster in unceasing noise."""
-    root = _root(nodes, earlier)
+    root = root_of(nodes, earlier)
     if root != hit and hits[nodes[root].first].time_ns >= hits[hit].time_ns - max_span_ns:
         nodes[root].root = hit
         nodes[hit].size += nodes[root].size
@@ -101,6 +115,12 @@ def link_hits(hits: Records, size: int, nodes: Records, links: Links, max_span_n
                     if earlier < 0 or hits[earlier].time_ns < time_ns - link.window_ns:
                         break
         last_ns[row], last_hit[row] = time_ns, hit
+    list_clusters(size, nodes)
+
+
+@kernel
+def list_clusters(size: int, nodes: Records) -> None:
+    """Point each hit at its root, and chain each cluster's hits in order."""
     for hit in range(size - 1, -1, -1):  # a root comes after its hits, so one pass resolves all
         node = nodes[hit]
         node.root = nodes[node.root].root

@@ -11,6 +11,8 @@ STREAM_HIT = np.dtype(
         ("rest_ns", "f8"),  # what to add to get the time as the antenna gave it
         ("row", "i4"),
         ("arrival", "u4"),  # in units of ARRIVAL_TICK_NS, wrapping around
+        ("pause_ns", "f4"),  # since its antenna's hit before, ...
+        ("rate_per_ns", "f4"),  # ... and that antenna's recent rate
     ]
 )
 ARRIVAL_TICK_NS = 10_000

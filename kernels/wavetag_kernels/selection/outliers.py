@@ -1,6 +1,7 @@
 """Rescue of a good event from a few wrong hits."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +11,16 @@ from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.plane.eigen import eigenbasis, to_basis
 from wavetag_kernels.plane.fit import PlaneFit, Status, fit_plane, propagation
 from wavetag_kernels.plane.moments import centred, moments, weigh
-from wavetag_kernels.plane.table import VARIANCE
+from wavetag_kernels.plane.table import TIME, VARIANCE
+from wavetag_kernels.selection.showers import is_nearby, is_too_near, shower_misfit
+from wavetag_kernels.selection.sphere import Sphere, descend_freely, fit_sphere, worst_hit
 
 MIN_HITS_LEFT = 5  # with fewer, almost any subset fits
 _HITS_PER_EXTRA_DROP = 6
 _STANDS_OUT = 6.0  # times the rms of the other hits, and times the hit's own error
-_NEAR_SIGMAS = 2.0
+_GROSS_NS = 1e6  # no array is so wide: such a hit is on another second
+_RIVAL_CHI2 = 4.0
+_FEW_HITS = 9
 
 RULES = np.dtype(
     [
@@ -28,16 +33,6 @@ RULES = np.dtype(
     ],
     align=True,
 )
-
-
-@kernel
-def is_nearby(fit: PlaneFit, min_distance_km: float, min_height_km: float) -> bool:
-    """The front's curvature, of either sign, puts the source both near and low, by two errors.
-
-    A steep shower is near too, but high; an inclined one is low on the sky, but far.
-    """
-    curvature = abs(fit.curvature_per_km) - _NEAR_SIGMAS * fit.sigma_curvature_per_km
-    return (curvature * min_distance_km > 1.0) & (curvature * min_height_km > abs(fit.k_z))
 
 
 @kernel
@@ -97,29 +92,72 @@ def _stands_out(before: PlaneFit, after: PlaneFit, rules: Record) -> bool:
     return bool(large and before.chi2 - after.chi2 > _STANDS_OUT**2 * reduced_chi2)
 
 
+class Dropped(NamedTuple):
+    """Room for the rows that are left out, and for their own variances."""
+
+    rows: Integers
+    variances: Floats
+
+
+@inline
+def _leave_out(table: Floats, dropped: Dropped, place: int, row: int) -> int:
+    dropped.rows[place], dropped.variances[place] = row, table[row, VARIANCE]
+    table[row, VARIANCE] = math.inf
+    return place + 1
+
+
 @kernel
-def drop_outliers(
+def _take_back(table: Floats, dropped: Dropped, start: int, stop: int) -> None:
+    for i in range(start, stop):
+        table[dropped.rows[i], VARIANCE] = dropped.variances[i]
+
+
+@inline
+def _allowance(fit: PlaneFit, rules: Record, start: int, dropped: Dropped) -> int:
+    """Where in `dropped` a search must end."""
+    spare = int(fit.hit_count) - MIN_HITS_LEFT
+    allowed = min(rules.max_dropped, (spare + _HITS_PER_EXTRA_DROP - 1) // _HITS_PER_EXTRA_DROP)
+    return int(min(start + allowed, len(dropped.rows)))
+
+
+@kernel
+def _drop_gross(table: Floats, n: int, dropped: Dropped) -> int:
+    """Hits on another second need no search, while they are few. Times count from most hits'."""
+    count = 0
+    for i in range(n):
+        count += abs(table[i, TIME]) > _GROSS_NS
+    if count > min(len(dropped.rows), n - MIN_HITS_LEFT, (n - 1) // 2):
+        return 0
+    count = 0
+    for i in range(n):
+        if abs(table[i, TIME]) > _GROSS_NS:
+            count = _leave_out(table, dropped, count, i)
+    return count
+
+
+@kernel
+def _search_plane(
     table: Floats,
     n: int,
     plain: PlaneFit,
     options: Record,
     rules: Record,
-    dropped: Integers,
-    variances: Floats,
+    dropped: Dropped,
+    start: int,
 ) -> tuple[PlaneFit, int]:
-    """Leave out hits, worst first, if that ends in a good fit of a distant source.
-
-    Returns the fit to report, and how many rows of `dropped` it leaves out. Those rows get an
-    infinite variance; `variances` is scratch space. O(n) for each hit tried.
-    """
-    spare = int(plain.hit_count) - MIN_HITS_LEFT
-    allowed = min(rules.max_dropped, (spare + _HITS_PER_EXTRA_DROP - 1) // _HITS_PER_EXTRA_DROP)
-    best, kept, fit, tried = plain, 0, plain, 0
-    while tried < allowed and may_hide_outlier(fit, rules):
+    """Leave out hits, worst first, if that ends in a good plane. O(n) for each hit tried."""
+    best, kept, fit, tried, end = (
+        plain,
+        start,
+        plain,
+        start,
+        _allowance(plain, rules, start, dropped),
+    )
+    while tried < end and may_hide_outlier(fit, rules):
         row, rival, share = _suspects(table, n, fit, options.ns_per_m)
         # Of m wrong hits the worst holds about 1/m of χ² or more. A curved front has no such hit.
         curved = (fit.curvature_per_km / fit.sigma_curvature_per_km) ** 2 / fit.chi2
-        if not share * (allowed - tried) > 0.4 or curved > max(2.0 * share, 0.7):
+        if not share * (end - tried) > 0.4 or curved > max(2.0 * share, 0.7):
             break
         after = _fit_without(table, n, options, row)
         if rival >= 0:
@@ -128,14 +166,118 @@ def drop_outliers(
                 row, after = rival, other
         if after.status_code != Status.ok.value:
             break
-        dropped[tried], variances[tried] = row, table[row, VARIANCE]
-        table[row, VARIANCE] = math.inf
-        tried += 1
-        near = is_nearby(after, rules.min_distance_km, rules.min_height_km)
-        good = after.residual_ns <= rules.good_residual_ns and not near
+        tried = _leave_out(table, dropped, tried, row)
+        good = after.residual_ns <= rules.good_residual_ns and not is_nearby(after, rules)
         if good and _stands_out(fit, after, rules):
             best, kept = after, tried
         fit = after
-    for i in range(kept, tried):
-        table[dropped[i], VARIANCE] = variances[i]
+    _take_back(table, dropped, kept, tried)
     return best, kept
+
+
+@inline
+def _is_spoilt(sphere: Sphere, fit: PlaneFit, rules: Record) -> bool:
+    """As `may_hide_outlier`."""
+    squares_ns2 = sphere.residual_ns**2 * (fit.hit_count - 4.0)
+    return bool(
+        sphere.residual_ns > rules.good_residual_ns or squares_ns2 > rules.min_outlier_ns**2
+    )
+
+
+@kernel
+def _worst_on_sphere(
+    table: Floats, n: int, fit: PlaneFit, sphere: Sphere, options: Record
+) -> tuple[int, float]:
+    """Among few hits a wrong one bends the sphere beyond all linear reckoning: try each."""
+    ns_per_m = options.ns_per_m
+    row, gain, _ = worst_hit(table, n, descend_freely(table, n, fit, ns_per_m), ns_per_m)
+    if n <= _FEW_HITS:
+        gain = 0.0
+        for i in range(n):
+            variance = table[i, VARIANCE]
+            if variance < math.inf:
+                table[i, VARIANCE] = math.inf
+                left = descend_freely(table, n, fit_plane(table, n, options), ns_per_m)
+                table[i, VARIANCE] = variance
+                # A shower's front is never hollow.
+                if sphere.chi2 - left.chi2 > gain and dot(left.place.m, left.place.m) > 0.99:
+                    row, gain = i, sphere.chi2 - left.chi2
+    return row, gain
+
+
+@kernel
+def _search_sphere(
+    table: Floats,
+    n: int,
+    plain: PlaneFit,
+    whole: Sphere,
+    options: Record,
+    rules: Record,
+    dropped: Dropped,
+    start: int,
+) -> tuple[PlaneFit, Sphere, int]:
+    """The same, for a front that is curved as a shower's can be."""
+    best, best_sphere, kept, fit, sphere, tried = plain, whole, start, plain, whole, start
+    end = min(
+        _allowance(plain, rules, start, dropped), start + int(plain.hit_count) - MIN_HITS_LEFT - 1
+    )
+    while tried < end and _is_spoilt(sphere, fit, rules):
+        row, gain = _worst_on_sphere(table, n, fit, sphere, options)
+        if not gain * (end - tried) > 0.3 * sphere.chi2:
+            break
+        tried, before_chi2 = _leave_out(table, dropped, tried, row), sphere.chi2
+        fit = fit_plane(table, n, options)
+        sphere = fit_sphere(table, n, fit, options.ns_per_m, math.inf)
+        good = fit.residual_ns * shower_misfit(fit, sphere, rules) <= rules.good_residual_ns
+        stands_out = before_chi2 - sphere.chi2 > _STANDS_OUT**2 * max(
+            sphere.chi2 / (fit.hit_count - 4.0), 1.0
+        )
+        if good and stands_out and not is_too_near(fit, sphere, rules):
+            best, best_sphere, kept = fit, sphere, tried
+    _take_back(table, dropped, kept, tried)
+    return best, best_sphere, kept
+
+
+@kernel
+def _first_drops(
+    table: Floats, n: int, fit: PlaneFit, options: Record, rules: Record, dropped: Dropped
+) -> tuple[PlaneFit, int]:
+    gross = rules.max_dropped and fit.residual_ns > 1e-3 * _GROSS_NS
+    count = _drop_gross(table, n, dropped) if gross else 0
+    return (fit_plane(table, n, options) if count else fit), count
+
+
+@kernel
+def clean_plane(
+    table: Floats, n: int, fit: PlaneFit, options: Record, rules: Record, dropped: Dropped
+) -> tuple[PlaneFit, int]:
+    """The short form of `clean_front`, for an event that is known to be background."""
+    fit, count = _first_drops(table, n, fit, options, rules, dropped)
+    return _search_plane(table, n, fit, options, rules, dropped, count)
+
+
+@kernel
+def clean_front(
+    table: Floats, n: int, fit: PlaneFit, options: Record, rules: Record, dropped: Dropped
+) -> tuple[PlaneFit, Sphere, int]:
+    """The plane and the sphere to report, and how many rows of `dropped` they leave out.
+
+    Those rows get an infinite variance.
+    """
+    ns_per_m, good_ns = options.ns_per_m, rules.good_residual_ns
+    fit, count = _first_drops(table, n, fit, options, rules, dropped)
+    sphere = fit_sphere(table, n, fit, ns_per_m, good_ns)
+    # Where all the hits fit one source within their errors, none is wrong, however near it is.
+    ndf = fit.hit_count - 4.0
+    if not may_hide_outlier(fit, rules) or (
+        ndf > 2.0 and sphere.chi2 < 2.0 * ndf and not _is_spoilt(sphere, fit, rules)
+    ):
+        return fit, sphere, count
+    flat, kept = _search_plane(table, n, fit, options, rules, dropped, count)
+    if kept > count:
+        after = fit_sphere(table, n, flat, ns_per_m, math.inf)
+        left_chi2 = flat.chi2 * shower_misfit(flat, after, rules) ** 2
+        if not sphere.chi2 < left_chi2 + _RIVAL_CHI2 * is_too_near(fit, sphere, rules):
+            return flat, after, kept
+        _take_back(table, dropped, count, kept)
+    return _search_sphere(table, n, fit, sphere, options, rules, dropped, count)

@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from wavetag.analysis import study_plots
+from wavetag.analysis.efficiency import Efficiency
 from wavetag.analysis.samples import LEVELS, Sample
 from wavetag.analysis.studies import REALISATIONS, Studies
 from wavetag.site.settings import FitSettings
@@ -22,7 +23,9 @@ def _embedded(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
 
-def write_report(path: Path, sample: Sample, settings: FitSettings, seed: int) -> str:
+def write_report(
+    path: Path, sample: Sample, settings: FitSettings, seed: int, efficiency: Efficiency
+) -> str:
     """Returns the headline figures, as lines of text."""
     studies = Studies(sample, settings, seed)
     zenith_deg, sizes = studies.bin_zenith_deg, np.array([part.sum() for _, part in studies.bins])
@@ -30,6 +33,7 @@ def write_report(path: Path, sample: Sample, settings: FitSettings, seed: int) -
     coverage = {name: studies.coverage(name) for name in studies.sets}
     scatter, bias = studies.scatter(), studies.index_bias()
     figures = {
+        "efficiency": study_plots.efficiency_plot(efficiency),
         "accuracy": study_plots.accuracy_plot(zenith_deg, accuracy),
         "scatter": study_plots.scatter_plot(scatter),
         "coverage": study_plots.coverage_plot(
@@ -53,6 +57,7 @@ def write_report(path: Path, sample: Sample, settings: FitSettings, seed: int) -
         coverage=coverage,
         scatter=scatter,
         bias=bias,
+        efficiency=efficiency,
     )
     path.write_text(page, encoding="utf-8")
     lines = [f"{sample.name}, {len(sample)} events"]
@@ -62,4 +67,10 @@ def write_report(path: Path, sample: Sample, settings: FitSettings, seed: int) -
         lines.append(
             f"{name}: mean error {error_deg:.3f}°; 68%, 95% and 99.5% regions hold {shares}"
         )
+    _, size, kept, lost = efficiency.overall()
+    causes = (
+        "; lost to " + ", ".join(f"{cause} {n}" for cause, n in lost.most_common()) if lost else ""
+    )
+    among = f" among {efficiency.background}" if efficiency.background else ""
+    lines.append(f"selection{among}: keeps {kept} of {size} showers ({kept / size:.1%}){causes}")
     return "\n".join(lines)

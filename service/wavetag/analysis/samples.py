@@ -1,6 +1,7 @@
 """Showers of known direction, from files or from the simulator, and how far a fit misses them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from wavetag_kernels.aliases import Floats, Integers
 
 LEVELS = (0.68, 0.95, 0.995)
 PAPER_ZENITHS_DEG = (74.76, 81.26, 84.95, 87.08)
+ALL_ZENITHS_DEG = tuple(np.linspace(35.0, 87.0, 40).tolist())
 _MAX_MEDIAN_ERROR_DEG = 5.0
 
 
@@ -143,15 +145,21 @@ def read_sample(table: Path, truth: Path, config: Config, how: Reading, note: No
     return sample.select(fitted)
 
 
-def simulate_sample(config: Config, count: int, seed: int, note: Notes) -> Sample:
-    """Spherical fronts from the shower's maximum, at the paper's zenith angles."""
+def simulate_sample(
+    config: Config,
+    count: int,
+    seed: int,
+    note: Notes,
+    zeniths_deg: Sequence[float] = PAPER_ZENITHS_DEG,
+) -> Sample:
+    """Spherical fronts from the shower's maximum."""
     layout = read_layout(config.array.layout, config.array.frame, note)
     working = ~layout.masked
     position_m, sigma_ns = layout.position_m[working], layout.sigma_ns[working]
     if len(position_m) < physics.MIN_ANTENNAS:
         raise InputError(f"the layout has only {len(position_m)} antennas that are not masked")
     rng = np.random.default_rng(seed)
-    truth_deg = np.column_stack([np.resize(PAPER_ZENITHS_DEG, count), rng.uniform(0, 360, count)])
+    truth_deg = np.column_stack([np.resize(zeniths_deg, count), rng.uniform(0, 360, count)])
     events, sources = [], []
     for axis in unit_vectors(*truth_deg.T):
         rows, source_m = physics.shower_footprint(rng, position_m, axis)

@@ -1,12 +1,14 @@
 """The plots of the validation report."""
 
+import itertools
 from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from wavetag.analysis.figures import COLOURS, GREY, MARKERS, ORANGE, label, new_figure
+from wavetag.analysis.efficiency import Efficiency
+from wavetag.analysis.figures import BLUE, COLOURS, GREEN, GREY, MARKERS, ORANGE, label, new_figure
 from wavetag.analysis.samples import LEVELS, contour, wrapped_deg
 from wavetag.analysis.studies import Accuracy, Binned, Scatter
 from wavetag_kernels.aliases import Floats
@@ -88,4 +90,48 @@ def index_plot(zenith_deg: Floats, series: Mapping[str, Binned]) -> Figure:
     _series(axes, zenith_deg, series)
     label(axes, _ZENITH, "mean zenith residual (°)")
     axes.legend()
+    return figure
+
+
+def efficiency_plot(efficiency: Efficiency) -> Figure:
+    figure, overall = new_figure(9.5, 5.6), efficiency.overall()
+    grid = figure.subplots(2, 2, sharex="col", sharey="row", height_ratios=(3, 2))
+    palette = (ORANGE, BLUE, GREEN, GREY, "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+    causes = dict(zip(overall.lost, itertools.cycle(palette)))
+    sides = (_ZENITH, efficiency.by_zenith()), ("antennas", efficiency.by_size())
+    for (top, bottom), (axis, bins) in zip(grid.T, sides, strict=True):
+        names, sizes = [f"{b.name}\n({b.size})" for b in bins], np.array([b.size for b in bins])
+        kept = np.array([b.kept for b in bins]) / sizes
+        # Wilson's interval, which stays true at 100%.
+        middle = (kept + 0.5 / sizes) / (1 + 1 / sizes)
+        half = np.sqrt(kept * (1 - kept) / sizes + 0.25 / sizes**2) / (1 + 1 / sizes)
+        top.errorbar(
+            names,
+            100 * kept,
+            100 * np.abs([kept - middle + half, middle + half - kept]),
+            fmt="o",
+            color=BLUE,
+        )
+        below = np.zeros(len(bins))
+        for cause, colour in causes.items():
+            lost = 100 * np.array([b.lost[cause] for b in bins]) / sizes
+            bottom.bar(names, lost, bottom=below, color=colour, label=cause)
+            below += lost
+        first = top is grid[0, 0]
+        label(
+            top,
+            "",
+            "kept (%)" * first,
+            f"{overall.kept:,} of {overall.size:,} showers kept" * first,
+        )
+        label(bottom, f"{axis}, and (showers)", "lost (%)" * first)
+        bottom.tick_params(axis="x", labelsize=8)
+    grid[1, 0].set_ylim(0, max(1.0, grid[1, 0].get_ylim()[1]))
+    if causes:
+        figure.legend(
+            *grid[1, 0].get_legend_handles_labels(),
+            loc="outside lower center",
+            ncols=6,
+            title="first cut failed",
+        )
     return figure

@@ -57,7 +57,7 @@ def main() -> None:
     for command in (
         *(running.demo, running.serve, running.monitor),
         *(streams.simulate, streams.replay, streams.listen, streams.record),
-        *(offline.reconstruct, offline.calibrate, offline.validate),
+        *(offline.reconstruct, offline.calibrate, offline.align, offline.validate),
         *(measuring.bench, running.keygen, running.check),
     ):
         app.command()(command)

@@ -9,7 +9,7 @@ from rich.progress import Progress
 from typer import Argument, Option
 
 from wavetag.cli import options as opt
-from wavetag.cli.output import Format, cut_flow_table, new_table, tag_printer
+from wavetag.cli.output import Format, cut_flow_table, new_table, show_alignment, tag_printer
 from wavetag.errors import InputError
 from wavetag.extras import require_extra
 from wavetag.files.saving import replacing
@@ -111,6 +111,44 @@ def calibrate(
     opt.note(f"wrote {out}")
 
 
+def align(
+    table: opt.TablePath,
+    out: Annotated[Path, Option(metavar="FILE", help="The layout to write.")],
+    layout: opt.LayoutPath = None,
+    beacon: Annotated[
+        str | None,
+        Option(
+            metavar="N,W,UP", help="All the events are of a transmitter at this place, in metres."
+        ),
+    ] = None,
+    config: opt.ConfigPath = None,
+    time_unit: opt.TimeUnit = None,
+    group: opt.Group = "auto",
+    column: opt.Renamed = None,
+    frame: opt.Frame = None,
+    seed: opt.Seed = 1,
+) -> None:
+    """Fit each antenna's clock offset and timing error to showers, aircraft or a beacon."""
+    require_extra("align", "scipy")
+    from wavetag.analysis import alignment
+    from wavetag.files.config import load_config
+    from wavetag.files.layouts import write_layout
+    from wavetag.offline.sources import open_source
+
+    opt.check_target(out, table, config)
+    settings, beacon_m = (
+        load_config(config, layout=layout, frame=frame),
+        opt.place("--beacon", beacon),
+    )
+    with open_source(table, opt.reading(settings, time_unit, group, column), opt.note) as source:
+        if layout and source.layout is None:  # it runs row by row with the table, and must stay
+            opt.check_target(out, layout)
+        result = alignment.align(source, settings, beacon_m, seed, opt.note)
+    write_layout(out, result.layout, result.clocks.error_ns, opt.note)
+    show_alignment(result, beacon_m is not None)
+    opt.note(f"wrote {out}")
+
+
 def validate(
     table: Annotated[
         Path | None, Argument(metavar="[TABLE]", help="Showers; without it, simulated ones.")
@@ -123,18 +161,27 @@ def validate(
     group: opt.Group = "auto",
     column: opt.Renamed = None,
     frame: opt.Frame = None,
+    background: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="A recording or a table to inject the showers into."),
+    ] = None,
+    background_layout: Annotated[
+        Path | None, Option(metavar="FILE", help="Its layout, if that is not --layout.")
+    ] = None,
     events: Annotated[int, Option(min=40, max=10**6, help="How many to simulate.")] = 2000,
     seed: opt.Seed = 1,
 ) -> None:
-    """Repeat the paper's studies, and write them as one HTML report."""
+    """Write one HTML report: what the selection keeps, and the paper's studies."""
     require_extra("validate", "scipy", "matplotlib", "jinja2")
+    from wavetag.analysis import efficiency
     from wavetag.analysis.report import write_report
-    from wavetag.analysis.samples import read_sample, simulate_sample
+    from wavetag.analysis.samples import ALL_ZENITHS_DEG, read_sample, simulate_sample
     from wavetag.files.config import load_config
+    from wavetag.offline.sources import Reading, open_source
 
     if (table is None) != (truth is None):
         raise InputError("give both a TABLE and --truth, or neither for the built-in simulation")
-    opt.check_target(out, table, truth, layout, config)
+    opt.check_target(out, table, truth, layout, config, background)
     settings = load_config(config, layout=layout, frame=frame)
     if table and truth:
         sample = read_sample(
@@ -142,6 +189,17 @@ def validate(
         )
     else:
         sample = simulate_sample(settings, events, seed, opt.note)
+    showers = (
+        sample
+        if table
+        else simulate_sample(settings, events, seed, lambda _: None, ALL_ZENITHS_DEG)
+    )
+    if background:
+        how = Reading(background_layout or settings.array.layout, settings.array.frame)
+        with open_source(background, how, opt.note) as source:
+            kept = efficiency.injected(showers, source, settings, seed, opt.note)
+    else:
+        kept = efficiency.alone(showers, settings)
     with replacing(out, opt.note) as target:
-        print(write_report(target, sample, settings.fit, seed))
+        print(write_report(target, sample, settings.fit, seed, kept))
     opt.note(f"wrote {out}")

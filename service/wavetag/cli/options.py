@@ -1,8 +1,9 @@
 """The options that several commands share."""
 
+import contextlib
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Option
 
@@ -73,6 +74,17 @@ def reading(
         raise InputError(f"--column {wrong[0]!r}: write it as NAME=time_ns, or NAME=ignore")
     columns = dict(pair.rpartition("=")[::2] for pair in renamed or ())
     return Reading(settings.array.layout, settings.array.frame, time_unit, group, columns)
+
+
+def place(flag: str, text: str | None) -> Any:
+    """Three numbers, as an array."""
+    import numpy as np
+
+    with contextlib.suppress(ValueError):
+        numbers = None if text is None else np.array(text.split(","), float).reshape(3)
+        if numbers is None or np.isfinite(numbers).all():
+            return numbers
+    raise InputError(f"{flag} {text!r}: give north, west and up in metres, such as 120,-45.5,1262")
 
 
 def link(endpoint: str, bind: bool, key: Path | None, peer_key: list[Path] | None) -> Link:

@@ -4,13 +4,18 @@ import csv
 import sys
 from collections.abc import Callable, Sequence
 from enum import StrEnum
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich import box
+from rich.console import Console
 from rich.table import Table
 
 from wavetag.wire.format import Message, to_json
 
+if TYPE_CHECKING:
+    from wavetag.analysis.alignment import Alignment
+
+_SHOWN_CLOCKS = 20
 _COLUMNS = (  # heading, key, width, format
     ("event", "event", 13, ""),
     ("hits", "n_antennas", 4, ""),
@@ -39,7 +44,9 @@ def _table_row(tag: Message, with_instance: bool) -> str:
         cells.append((format(value, style) if isinstance(value, int | float) else "-").rjust(width))
     decision = "error" if "error" in tag else "accept" if tag.get("accept") else "reject"
     notes = [_printable(tag.get("error") or tag.get("reasons") or "")]
-    notes += [f"{key}: {_printable(tag[key])}" for key in ("flags", "dropped") if tag.get(key)]
+    notes += [
+        f"{key}: {_printable(tag[key])}" for key in ("source", "flags", "dropped") if tag.get(key)
+    ]
     return "  ".join([*cells, decision.ljust(8), "; ".join(filter(None, notes))]).rstrip()
 
 
@@ -93,3 +100,29 @@ def cut_flow_table(events: int, cuts: Sequence[tuple[str, int, int]]) -> Table:
         share = f"{left / events:.2%}" if events else "-"
         table.add_row(name, f"{failed:,}", f"{first:,}", f"{left:,}", share)
     return table
+
+
+def show_alignment(result: "Alignment", has_beacon: bool) -> None:
+    layout, clocks = result.layout, result.clocks
+    table = new_table(
+        "Clocks, in ns", "antenna", "hits", "offset", "error", "change", "timing error"
+    )
+    names, measured = layout.columns()["id"], clocks.measured.nonzero()[0]
+    for row in sorted(measured, key=lambda row: -abs(clocks.offset_ns[row]))[:_SHOWN_CLOCKS]:
+        figures = (layout.offset_ns, clocks.error_ns, clocks.offset_ns, clocks.sigma_ns)
+        table.add_row(
+            _printable(names[row]), f"{clocks.hits[row]:,}", *(f"{f[row]:.1f}" for f in figures)
+        )
+    Console(markup=False).print(table)
+    print(
+        f"Measured {len(measured)} of {len(layout)} clocks on {result.events:,} events; the "
+        "largest changes are above."
+    )
+    if unknown := [_printable(name) for name in names[~clocks.measured]]:
+        print(f"Unmeasurable, and left as they were: {', '.join(unknown)}")
+    slope = "" if has_beacon else ", nor without --beacon a slope across the array"
+    print(f"No event can tell a constant{slope}: the errors include that.")
+    print(
+        f"Residual on events left out of the fit: {result.before_ns:.1f} ns before, "
+        f"{result.after_ns:.1f} ns after"
+    )

@@ -34,6 +34,7 @@ def simulate(
     showers: Annotated[float, Option(min=0, max=1, help="Their share of the events.")] = 0.01,
     curved: Annotated[float, Option(min=0, max=1, help="Share of showers not plane.")] = 0.8,
     sigma_ns: Annotated[float, Option(min=0, max=1e6, help="The timing noise.")] = 10.0,
+    wrong_hits: Annotated[float, Option(min=0, max=1, help="Share of hits up to 2 µs off.")] = 0.0,
     start_ns: Annotated[
         int | None, Option(min=0, max=2**62, help="The DAQ's clock at the start. [default: now]")
     ] = None,
@@ -48,7 +49,7 @@ def simulate(
     key: opt.OwnKey = None,
     peer_key: opt.PeerKeys = None,
 ) -> None:
-    """Stand in for the DAQ: showers among ground transmitters and an aircraft."""
+    """Stand in for the DAQ: showers among ground transmitters and aircraft."""
     from wavetag.files.config import load_config
     from wavetag.files.layouts import read_layout
     from wavetag.simulation import feeds
@@ -60,7 +61,7 @@ def simulate(
     for path in filter(None, (table, truth)):
         opt.check_target(path, array.layout, truth if path is table else None)
     antennas = read_layout(array.layout, array.frame, opt.note)
-    simulator = Simulator(antennas, seed, showers, curved, sigma_ns)
+    simulator = Simulator(antennas, seed, showers, curved, sigma_ns, wrong_share=wrong_hits)
     with contextlib.ExitStack() as stack:
 
         def writer(path: Path) -> TextIO:

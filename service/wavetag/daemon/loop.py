@@ -23,6 +23,7 @@ _HIT_NAP_S = 0.002  # hit packets come by the thousand, and wait anyway: waking 
 _CHORES_NS = 250_000_000  # on a busy input; at 1 kHz that keeps them out of the 99th percentile
 _HEARTBEAT_NS = 1_000_000_000
 _SKY_NS = 100_000_000
+_MAP_NS = 4_500_000_000
 _IN_FLIGHT_NS, _DRAIN_NS = 100_000_000, 3_000_000_000
 _MORE = int(zmq.SNDMORE)  # an enum member costs a conversion at each call
 
@@ -39,8 +40,9 @@ class Loop:
         self._stop_ns: int | None = None
         self._sky_at_seq = -1
         self._topic = b""
+        self._mapped = "", 0  # the layout that a heartbeat last showed, and until when that does
         self._jobs: list[Callable[[], Iterable[Frames]]] = []
-        self.each_second: Callable[[], None] = lambda: None
+        self.each_second: list[Callable[[], None]] = []
 
     def stop(self) -> None:
         """Tag what has already arrived, then return. Safe in a signal handler."""
@@ -123,7 +125,8 @@ class Loop:
             self._look_after_keys()
             self._blindness.update(now_ns, inlet.is_refused)
             self._beat(now_ns)
-            self.each_second()
+            for chore in self.each_second:
+                chore()
         if self._stop_ns is None:
             return True
         self._due_ns = 0
@@ -157,6 +160,7 @@ class Loop:
         self._heartbeat_ns += _HEARTBEAT_NS
         if self._heartbeat_ns <= now_ns:
             self._heartbeat_ns = now_ns + _HEARTBEAT_NS
+        self._pipeline.counters.set_sources(self._pipeline.memory.census())
         tags = record["tags"].tolist()
         beat = {
             **self._pipeline.constants,
@@ -169,5 +173,11 @@ class Loop:
             "input_connected": bool(record["connections"]),
             "sky_vetoed": float(record["sky_vetoed"]),
             "blind": list(self._blindness.causes.values()),
+            "sources": self._pipeline.memory.describe(),
         }
+        if (digest := self._pipeline.digest) != self._mapped[0] or now_ns > self._mapped[1]:
+            self._mapped, beat["antennas"] = (
+                (digest, now_ns + _MAP_NS),
+                self._pipeline.layout.sketch(),
+            )
         self._publish([(HEARTBEAT, pack(beat))])

@@ -9,6 +9,7 @@ from importlib.metadata import version
 
 import zmq
 
+from wavetag.daemon.keeping import MemoryKeeper
 from wavetag.daemon.loop import IDLE_MS, Loop
 from wavetag.daemon.warmup import warm_up
 from wavetag.errors import InputError, log_note
@@ -128,11 +129,12 @@ def serve(load: Callable[[], Config]) -> None:
         kind = HitPipeline if config.hits.enabled else Pipeline
         pipeline = kind(config, layout, exporter.counters)
         pipeline.on_error = lambda error: log.warning("bad packet: %s", error)
+        keeper = MemoryKeeper(pipeline)
         gc.collect()
         gc.freeze()  # the compiler's objects would make each full collection take 100 ms
         inlet = Inlet(sockets, links[0], config.input, IDLE_MS)
         loop = Loop(pipeline, inlet, outlet, doorman)
-        loop.each_second = exporter.revive
+        loop.each_second = [exporter.revive, keeper.save_if_due]
 
         def reload(*_: object) -> None:
             loop.between_packets(lambda: _reload(load, pipeline, links))
@@ -150,4 +152,5 @@ def serve(load: Callable[[], Config]) -> None:
         )
         loop.run(config.tuning.busy_poll)
         record["ready"] = 0
+        keeper.save_and_wait()
         log.info("stopping after %d packets, %d lost", record["packets"], record["lost"])

@@ -21,6 +21,9 @@ Content: TypeAlias = Values | Sequence[str]
 NO_ID = -(2**63)  # an empty cell
 EMPTY = frozenset(("", "nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "nil", "--"))
 SWAP_MARKS = str.maketrans(",.", ".,")
+_NO_NAME = re.compile(
+    r"\W*|#.*|[-+]?inf(inity)?|(grand )?totals?:?|sum|mean|average", re.IGNORECASE
+)
 _FIRST_MADE_UP_ID = 1_000_000
 
 
@@ -62,6 +65,8 @@ class Numbering:
             return NO_ID
         if re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", text):
             return whole(text)
+        if _NO_NAME.fullmatch(text):
+            raise CellError("is neither a number nor a name")
         digits = re.search(r"\d{1,15}$", text)
         number = int(digits[0]) if digits else self._next
         while number in self._taken:

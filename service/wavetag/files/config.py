@@ -34,7 +34,11 @@ FLAGS: dict[str, Place] = {
 _TRUTH = re.compile(r"^\s*[\w.]+\s*=\s*(true|false)\b", re.IGNORECASE)
 _PREFIX = "WAVETAG_"
 _OTHER_VARIABLES = ("config", "cache_dir")
-_PATHS = (("array", "layout"), *(("security", key) for key in Config().security.model_dump()))
+_PATHS = (
+    ("array", "layout"),
+    ("veto", "memory_file"),
+    *(("security", key) for key in Config().security.model_dump()),
+)
 _LISTS = (
     ("tuning", "cpus"),
     *(("security", f"allowed_{who}") for who in ("clients", "senders", "readers")),

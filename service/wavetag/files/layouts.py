@@ -1,6 +1,7 @@
 """Layout files: a row for each antenna, or for each row of a GRAND table."""
 
 import contextlib
+import csv
 import difflib
 import os
 import re
@@ -15,9 +16,10 @@ from wavetag.errors import WARNING, InputError, Notes
 from wavetag.files import names
 from wavetag.files.cells import NO_ID, CellError, Cells, Numbering
 from wavetag.files.names import TIME_UNITS_NS, Column, Vocabulary
-from wavetag.files.positions import Positions
+from wavetag.files.positions import Positions, in_degrees
+from wavetag.files.saving import replacing
 from wavetag.files.sheets import Sheet, by_position, frame_sheet, open_sheet
-from wavetag.site.layout import Layout, Origin, hexagonal_array
+from wavetag.site.layout import AXES, Layout, Origin, hexagonal_array
 from wavetag_kernels.aliases import Floats, Records
 from wavetag_kernels.plane.table import MAX_SIGMA_NS, MIN_SIGMA_NS
 
@@ -184,3 +186,20 @@ def read_layout(
         return hexagonal_array() if source is None else source
     with open_places(source, frame, note, origin) as places:
         return places.layout(places)
+
+
+def write_layout(path: Path, layout: Layout, offset_error_ns: Floats, note: Notes) -> None:
+    """As CSV. One that was read in degrees is written in degrees, and so keeps its origin."""
+    columns = layout.columns()
+    if layout.origin:
+        rest = {name: column for name, column in columns.items() if name not in (*AXES, "id")}
+        columns = {"id": columns["id"], **in_degrees(layout.position_m, layout.origin), **rest}
+    columns |= {"masked": layout.masked.astype(int), "offset_error_ns": offset_error_ns.round(2)}
+    # A spreadsheet would run such a name as a formula.
+    ids = zip(map(str, columns["id"]), layout.ids.astype(str), strict=True)
+    columns["id"] = np.array([name if name[0].isalnum() else number for name, number in ids])
+    with replacing(path, note) as draft, draft.open("w", newline="", encoding="utf-8") as stream:
+        writer = csv.writer(stream, lineterminator="\n")
+        writer.writerow(columns)
+        for row in zip(*(column.tolist() for column in columns.values()), strict=True):
+            writer.writerow("" if cell != cell else cell for cell in row)

@@ -35,14 +35,32 @@ def _origin_below(geocentric_m: Floats) -> Origin:
     return Origin(round(math.degrees(latitude), 3), round(math.degrees(longitude), 3), 0.0)
 
 
-def _in_tangent_frame(geocentric_m: Floats, origin: Origin) -> Floats:
+def _axes(origin: Origin) -> Floats:
+    """North, west and up there, as rows."""
     (sin_lat, sin_lon), (cos_lat, cos_lon) = (f(np.radians(origin[:2])) for f in (np.sin, np.cos))
     north = [-sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat]
-    west, up = [sin_lon, -cos_lon, 0.0], [cos_lat * cos_lon, cos_lat * sin_lon, sin_lat]
-    local: Floats = (geocentric_m - _geocentric_m(*np.array(origin))) @ np.transpose(
-        [north, west, up]
+    return np.array(
+        [north, [sin_lon, -cos_lon, 0.0], [cos_lat * cos_lon, cos_lat * sin_lon, sin_lat]]
     )
-    return local
+
+
+def in_degrees(position_m: Floats, origin: Origin) -> dict[str, Floats]:
+    """The columns from which these positions would be read again."""
+    import erfa
+
+    longitude, latitude, height_m = erfa.gc2gd(
+        _WGS84, position_m @ _axes(origin) + _geocentric_m(*np.array(origin))
+    )
+    return {
+        "latitude_deg": np.degrees(latitude),
+        "longitude_deg": np.degrees(longitude),
+        "altitude_m": height_m,
+    }
+
+
+def _in_tangent_frame(geocentric_m: Floats, origin: Origin) -> Floats:
+    local_m: Floats = (geocentric_m - _geocentric_m(*np.array(origin))) @ _axes(origin).T
+    return local_m
 
 
 def _seems_geocentric(points_m: Floats) -> bool:

@@ -15,7 +15,7 @@ from wavetag.files.text import Opened, read_pieces
 
 MAX_COLUMNS = 1000
 _SNIFFED_LINES, _SNIFFED_CHARACTERS = 300, 20_000
-_COMMENT = re.compile(r'\s*"?(#+|//|%)')
+_COMMENT = re.compile(r'\s*"?(#+|//|%|```)')
 _NUMBER = re.compile(r"[-+]?([\d.,]*\d\.?)([eE][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 _PROSE = {"the", "of", "in", "and", "for", "from", "with", "by", "on", "is", "are", "to", "as"}
@@ -92,6 +92,19 @@ class Rows:
         commas = [cell for row in data for cell in row if "," in cell and _numbers_in([cell])]
         certain = self._delimiter == ";" or not all(map(_THOUSANDS.fullmatch, commas))
         self._decimal_comma = bool(commas) and certain
+        if self._delimiter == ";" and not commas:
+            self._refuse_points_for_thousands(data)
+
+    def _refuse_points_for_thousands(self, data: list[list[str]]) -> None:
+        """Where semicolons are the custom, 5.523 beside a bare 20 is likely five thousand."""
+        for cells in itertools.zip_longest(*data, fillvalue=""):
+            dotted = [cell for cell in cells if "." in cell]
+            grouped = all(_THOUSANDS.fullmatch(cell.translate(SWAP_MARKS)) for cell in dotted)
+            if dotted and grouped and any(re.fullmatch(r"-?[1-9]\d{0,2}", cell) for cell in cells):
+                raise InputError(
+                    f"{self._path}: is the point in {dotted[0]!r} a decimal mark or a thousands "
+                    "separator? Save the file without separators, or with commas between fields"
+                )
 
     def _fault(self, line: int, cause: str) -> InputError:
         return InputError(f"{self._path}, line {line}: {cause}")
@@ -128,10 +141,11 @@ class Rows:
         raise InputError(f"{self._path}: there are no rows of data")
 
     def _is_units(self, line: Line) -> bool:
+        """Such as "-, ns, m", or dashes alone."""
         words = words_of(line.text)
-        return 2 * sum(word in UNITS for word in words) > len(words) and not any(
-            word.isdigit() for word in words
-        )
+        known = sum(word in UNITS for word in words)
+        is_rule = not words and not line.is_comment
+        return is_rule or (2 * known > len(words) and not any(word.isdigit() for word in words))
 
     def _find_header(self, above: list[Line], width: int) -> None:
         units = above.pop() if len(above) > 1 and self._is_units(above[-1]) else None

@@ -87,6 +87,11 @@ class TriggerCollector(Collector):
             ),
         ):
             yield GaugeMetricFamily(_PREFIX + name, text, float(value))
+        text = "Sources that the veto knows. The heartbeat describes each."
+        sources = GaugeMetricFamily(_PREFIX + "sources", text, labels=["kind"])
+        sources.add_metric(["fixed"], int(now["source_count"] - now["moving_sources"]))
+        sources.add_metric(["moving"], int(now["moving_sources"]))
+        yield sources
         text = "1 while the trigger can accept little or nothing, for this cause."
         blind = GaugeMetricFamily(_PREFIX + "blind", text, labels=["cause"])
         for bit, cause in enumerate(BLIND_CAUSES):

@@ -37,6 +37,10 @@ SCALARS = {
     "late_hits": ("hits_late_total", "Hits that came after their window had closed."),
     "stray_hits": ("hits_stray_total", "Hits ahead of the array's clock, which no window reached."),
     "overflow_hits": ("hits_overflow_total", "Hits discarded because a buffer was full."),
+    "crowded_hits": (
+        "hits_crowded_total",
+        "Hits left out of a window as echoes of an earlier one.",
+    ),
     "unusable_hits": ("hits_unusable_total", "Hits of an unknown or masked antenna, or bad times."),
     "clock_resets": ("hit_clock_resets_total", "Times that the whole array's clock stepped back."),
     "pending_hits": ("hits_pending", "Hits waiting for their window to close."),
@@ -64,6 +68,8 @@ COUNTERS = np.dtype(
         ("blind", "i8"),  # bits of BLIND_CAUSES
         ("loop_ns", "i8"),  # monotonic times: the loop's last sign of life, ...
         ("packet_ns", "i8"),  # ... and the last packet
+        ("source_count", "i8"),
+        ("moving_sources", "i8"),
         ("antenna_count", "i8"),
         ("digest", "S16"),
     ]
@@ -92,6 +98,10 @@ class Counters:
         self.array: NDArray[Any] = np.frombuffer(memory, COUNTERS, 1)
         self.antennas: NDArray[Any] = np.frombuffer(memory, ANTENNA_COUNTERS, -1, COUNTERS.itemsize)
         self.record = self.array[0]
+
+    def set_sources(self, census: NDArray[Any]) -> None:
+        self.record["source_count"] = len(census)
+        self.record["moving_sources"] = np.count_nonzero(census["speed_m_per_s"])
 
     def set_antennas(self, ids: NDArray[np.int64], masked: NDArray[np.bool_]) -> None:
         """Follow a new layout. An antenna that stays keeps its counts."""

@@ -76,6 +76,40 @@ function drawRates(rates) {
   byId("rates").replaceChildren(...parts);
 }
 
+// North is up and west is left. The view reaches the farthest source, up to eight array widths away.
+function drawMap(array, sources) {
+  const centre = [0, 1].map((axis) => sum(array.map((p) => p[axis])) / (array.length || 1));
+  const away = (north, west) => Math.hypot(north - centre[0], west - centre[1]);
+  const size = Math.max(500, ...array.map((p) => away(...p)));
+  const reach = Math.min(Math.max(size, ...sources.map((s) => away(s.north_m, s.west_m))), 16 * size);
+  const at = (north, west) => {
+    const scale = 115 / Math.max(reach, away(north, west)); // a farther one sits on the rim
+    return [-(west - centre[1]) * scale, -(north - centre[0]) * scale];
+  };
+  const step = [1, 2, 5].map((n) => n * 10 ** Math.floor(Math.log10(reach / 2))).findLast((m) => m <= reach / 2);
+  const parts = [shape("text", { x: -196, y: -118 }, `rings each ${fixed(step / 1000, step < 1000 ? 1 : 0)} km · north ↑`)];
+  for (let m = step; m <= reach; m += step) parts.push(shape("circle", { class: "grid", r: (115 * m) / reach }));
+  for (const [cx, cy] of array.map((p) => at(...p))) parts.push(shape("circle", { class: "reject", cx, cy, r: 0.6 }));
+  for (const s of sources) {
+    const kind = s.speed_m_per_s ? "moving" : "fixed", [cx, cy] = at(s.north_m, s.west_m);
+    const flown = 60 * s.speed_m_per_s, heading = (s.heading_deg * Math.PI) / 180;
+    const ahead = at(s.north_m + flown * Math.cos(heading), s.west_m + flown * Math.sin(heading));
+    parts.push(shape("path", { class: kind, d: `M${cx} ${cy}L${ahead.join(" ")}` }));
+    parts.push(shape("circle", { class: kind, cx, cy, r: 2.4 }), shape("text", { x: cx + 4, y: cy - 3 }, s.name || s.id));
+  }
+  byId("map").replaceChildren(...parts);
+}
+
+function showSources(sources) {
+  const km = (m) => fixed(m == null ? null : m / 1000, 2, " km");
+  const span = (s) => (s < 120 ? fixed(s, 0, " s") : s < 7200 ? fixed(s / 60, 0, " min") : fixed(s / 3600, 0, " h"));
+  const cells = (s) => [
+    `${s.id} ${s.name}`, km(s.north_m), km(s.west_m), km(s.up_m), km(s.range_error_m),
+    fixed(s.speed_m_per_s, 0, " m/s"), fixed(s.rate_hz, 1, " Hz"), span(s.age_s), `${span(s.silent_s)} ago`,
+  ];
+  fillTable("sources", sources.length ? sources.toSorted((a, b) => a.id - b.id).map(cells) : [["none known"]]);
+}
+
 function showMetrics(metrics) {
   const [events, cuts] = metrics?.cut_flow ?? [0, []];
   let left = events;
@@ -131,6 +165,8 @@ function show(state) {
   for (const [id, text] of Object.entries(texts)) byId(id).textContent = text;
   drawSky(state.sky);
   drawRates(state.rates);
+  drawMap(state.array, state.sources);
+  showSources(state.sources);
   showMetrics(state.metrics);
 }
 

@@ -12,6 +12,19 @@ STALE_AFTER_S = 3.0
 _WINDOW_S = 60  # for rates, latency and antenna health
 _SKY_S, _SKY_POINTS = 300.0, {"accept": 300, "reject": 500}
 _SKY_FIELDS = ("zenith_deg", "azimuth_deg", "sigma_zenith_deg", "sigma_azimuth_deg", "correlation")
+_MAX_DRAWN = 1000
+_SOURCE_FIELDS = (
+    "id",
+    "north_m",
+    "west_m",
+    "up_m",
+    "range_error_m",
+    "speed_m_per_s",
+    "heading_deg",
+    "rate_hz",
+    "age_s",
+    "silent_s",
+)
 _DRIFT_NS, _MIN_RESIDUALS = 15.0, 10
 _MIN_OUTLIERS, _OUTLIER_SHARE = 3, 0.2
 _MIN_TYPICAL_HITS = 10
@@ -29,6 +42,7 @@ class View:
     def __init__(self) -> None:
         self._beat: Message = {}
         self._beat_s = self._metrics_s = -math.inf
+        self._map: list[Any] = []
         self.tags_missed, self.refusal = 0, ""
         self._sky = {
             name: deque[tuple[float, list[Any]]](maxlen=n) for name, n in _SKY_POINTS.items()
@@ -39,6 +53,7 @@ class View:
     def add_message(self, topic: bytes, message: Message, now_s: float) -> None:
         if topic == HEARTBEAT:
             self._beat, self._beat_s = message, now_s
+            self._map = _listed(message.get("antennas")) or self._map
             return
         decision = topic.decode(errors="replace").removeprefix("tag.")
         if decision in DECISIONS:
@@ -77,6 +92,15 @@ class View:
             "blind": [str(cause) for cause in _listed(self._beat.get("blind"))],
             "rates": {d: [self._seconds.get(s, Counter())[d] for s in seconds] for d in DECISIONS},
             "sky": sky,
+            "array": [[_number(x) for x in _listed(place)[:2]] for place in self._map[:_MAX_DRAWN]],
+            "sources": [
+                {
+                    "name": str(s.get("name") or ""),
+                    **{key: _number(s.get(key)) for key in _SOURCE_FIELDS},
+                }
+                for s in _listed(self._beat.get("sources"))[:_MAX_DRAWN]
+                if isinstance(s, dict)
+            ],
             "metrics": self._from_metrics()
             if now_s - self._metrics_s < 2 * STALE_AFTER_S
             else None,

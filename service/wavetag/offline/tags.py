@@ -22,7 +22,7 @@ _STATUS_NAMES = np.array([status.name for status in Status])
 _KEYS = (
     *("seq", "topic_seq", "event", "first_hit_ns", "status", "n_antennas"),
     *NUMBERS,
-    *("ndf", "dropped", "flags", "accept", "reasons", "latency_ns"),
+    *("ndf", "dropped", "flags", "accept", "reasons", "source", "latency_ns"),
 )
 _CHUNK = 4096
 
@@ -128,6 +128,8 @@ class Tags(Tabular):
                 return objects([names.get(event) for event in records["event"].tolist()])
             case "first_hit_ns":
                 return nullable(records[name], records["n_antennas"] == 0)
+            case "source":
+                return nullable(records[name], records[name] == 0)
             case "status":
                 return _STATUS_NAMES[records[name]]  # type: ignore[no-any-return]
             case "ndf":

@@ -1,4 +1,4 @@
-"""A seeded stream of events: a few showers among fixed transmitters and a crossing aircraft."""
+"""A seeded stream of events: a few showers among fixed transmitters and crossing aircraft."""
 
 import itertools
 from collections.abc import Iterator
@@ -13,9 +13,10 @@ from wavetag.wire.format import Message
 from wavetag_kernels.aliases import Floats, Integers
 
 EPOCH_NS = 1_800_000_000 * 10**9
-SHOWER, GROUND, AIRCRAFT = "shower", "ground", "aircraft"
-_AIRCRAFT_SHARE = 0.25
-_AIRCRAFT_M_PER_S, _AIRCRAFT_HEIGHT_M, _AIRCRAFT_TRACK_M = 230.0, 9500.0, 160_000.0
+SHOWER, GROUND, AIRCRAFT, SLOW = "shower", "ground", "aircraft", "slow"
+_AIRCRAFT, _AIRCRAFT_SHARE, _AIRCRAFT_TRACK_M = 3, 0.35, 160_000.0
+_STEEP_SHARE = 0.15
+_WRONG_NS = 2000.0
 _AIR_INDEX = 1.00025
 
 
@@ -45,6 +46,7 @@ class Simulator:
         curved_share: float = 0.8,
         sigma_ns: float = 10.0,
         antennas: int | None = None,
+        wrong_share: float = 0.0,
     ) -> None:
         working = ~layout.masked
         if working.sum() < max(physics.MIN_ANTENNAS, antennas or 0):
@@ -56,30 +58,49 @@ class Simulator:
         self._shower_share, self._curved_share, self._size = shower_share, curved_share, antennas
         self._centre_m = self._position_m.mean(axis=0)
         reach_m = np.linalg.norm(self._position_m - self._centre_m, axis=1).max()
-        # Two transformers among the antennas, then towns and a mountain mast far away. The terrain
-        # shows each far source to one patch of the array, and its front is almost a plane there.
-        sources = [rng.choice(self._position_m) + np.array([300.0, -200.0, 20.0]) for _ in range(2)]
-        self._fixed = [(source_m, self._nearest(source_m)) for source_m in sources]
-        for zenith_deg, distance_m in ((89.5, 25e3), (89.0, 50e3), (87.0, 90e3)):
-            away = physics.toward(zenith_deg, rng.uniform(0, 360))
-            patch = self._nearest(rng.choice(self._position_m))
-            self._fixed.append((self._centre_m + away * (reach_m + distance_m), patch))
-        self._heading = physics.toward(90.0, rng.uniform(0, 360))
+        self._wrong_share = wrong_share
+        # Two transformers among the antennas, then towns and a mountain mast far away.
+        self._fixed = [
+            rng.choice(self._position_m) + np.array([300.0, -200.0, 20.0]) for _ in range(2)
+        ]
+        far = ((89.5, 2e3), (89.0, 25e3), (87.5, 45e3), (87.0, 90e3))
+        self._fixed += [
+            self._beyond(zenith_deg, reach_m + distance_m) for zenith_deg, distance_m in far
+        ]
+        self._slow = [self._beyond(rng.uniform(84.0, 88.0), reach_m + d) for d in (12e3, 30e3)]
+        self._periods_s = rng.uniform(5.0, 10.0, len(self._slow))
+        self._flights: dict[int, tuple[int, Floats, Floats]] = {}
+        self._speeds_m_per_s = rng.uniform(180.0, 260.0, _AIRCRAFT)
 
-    def _nearest(self, source_m: Floats) -> Integers:
-        return np.argsort(((self._position_m - source_m) ** 2).sum(axis=1))
-
-    def _aircraft_m(self, time_s: float) -> Floats:
-        along_m = (time_s * _AIRCRAFT_M_PER_S + 25e3) % _AIRCRAFT_TRACK_M - _AIRCRAFT_TRACK_M / 2
-        aside_m = np.array(
-            [-6000.0 * self._heading[1], 6000.0 * self._heading[0], _AIRCRAFT_HEIGHT_M]
+    def _beyond(self, zenith_deg: float, distance_m: float) -> Floats:
+        place_m: Floats = self._centre_m + distance_m * physics.toward(
+            zenith_deg, self._rng.uniform(0, 360)
         )
-        place_m: Floats = self._centre_m + aside_m + along_m * self._heading
+        return place_m
+
+    def _aircraft_m(self, index: int, time_s: float) -> Floats:
+        """When one has crossed, another comes on a new course."""
+        flown_m = (
+            time_s * self._speeds_m_per_s[index] + 25e3 + index * _AIRCRAFT_TRACK_M / _AIRCRAFT
+        )
+        lap, along_m = divmod(flown_m, _AIRCRAFT_TRACK_M)
+        if index not in self._flights or self._flights[index][0] != lap:
+            heading, aside_m = (
+                physics.toward(90.0, self._rng.uniform(0, 360)),
+                self._rng.uniform(-25e3, 25e3),
+            )
+            middle_m = np.array(
+                [-aside_m * heading[1], aside_m * heading[0], self._rng.uniform(7e3, 11e3)]
+            )
+            self._flights[index] = int(lap), self._centre_m + middle_m, heading
+        _, middle_m, heading = self._flights[index]
+        place_m: Floats = middle_m + (along_m - _AIRCRAFT_TRACK_M / 2) * heading
         return place_m
 
     def _shower(self) -> tuple[str, Floats, Integers, Floats]:
         rng = self._rng
-        axis = physics.toward(rng.uniform(62.0, 86.0), rng.uniform(0, 360))
+        zeniths_deg = (35.0, 62.0) if rng.random() < _STEEP_SHARE else (62.0, 86.0)
+        axis = physics.toward(rng.uniform(*zeniths_deg), rng.uniform(0, 360))
         rows, source_m = physics.shower_footprint(rng, self._position_m, axis, self._size)
         if rng.random() < self._curved_share:
             return (
@@ -93,11 +114,16 @@ class Simulator:
     def _background(self, time_s: float) -> tuple[str, Floats, Integers, Floats]:
         rng = self._rng
         if rng.random() < _AIRCRAFT_SHARE:
-            kind, source_m = AIRCRAFT, self._aircraft_m(time_s)
-            nearest = self._nearest(self._centre_m + 0.1 * (source_m - self._centre_m))
-        else:
-            kind, (source_m, nearest) = GROUND, self._fixed[rng.integers(len(self._fixed))]
-        size = self._size or 4 + int(rng.exponential(6.0))
+            return self._pulse(AIRCRAFT, self._aircraft_m(int(rng.integers(_AIRCRAFT)), time_s))
+        return self._pulse(GROUND, self._fixed[rng.integers(len(self._fixed))])
+
+    def _pulse(self, kind: str, source_m: Floats) -> tuple[str, Floats, Integers, Floats]:
+        """Each lights another patch: around a source in the array, and anywhere for the others."""
+        rng, lit_m = self._rng, source_m
+        if not any(source_m is near for near in self._fixed[:2]):
+            lit_m = self._position_m[rng.integers(len(self._position_m))]
+        nearest = np.argsort(((self._position_m - lit_m) ** 2).sum(axis=1))
+        size = self._size or min(4 + int(rng.exponential(8.0)), 40)
         rows = rng.permutation(nearest[: size + size // 3 + 1])[:size]  # not all in reach trigger
         position_m = self._position_m[rows]
         time_ns = physics.spherical_times_ns(position_m, source_m, _AIR_INDEX)
@@ -105,12 +131,20 @@ class Simulator:
 
     def events(self, rate_hz: float, start_ns: int = EPOCH_NS) -> Iterator[SimulatedEvent]:
         """Without end, at Poisson times."""
-        rng, time_s = self._rng, 0.0
+        rng, time_s, due_s = self._rng, 0.0, self._periods_s / 2
         for number in itertools.count():
             time_s += rng.exponential(1.0 / rate_hz)
-            is_shower = rng.random() < self._shower_share
-            kind, axis, rows, time_ns = self._shower() if is_shower else self._background(time_s)
+            if self._shower_share < 1.0 and due_s[slow := int(due_s.argmin())] <= time_s:
+                due_s[slow] = time_s + self._periods_s[slow]
+                kind, axis, rows, time_ns = self._pulse(SLOW, self._slow[slow])
+            elif rng.random() < self._shower_share:
+                kind, axis, rows, time_ns = self._shower()
+            else:
+                kind, axis, rows, time_ns = self._background(time_s)
             time_ns = time_ns + rng.standard_normal(len(rows)) * self._sigma_ns[rows]
+            if self._wrong_share:
+                wrong = rng.random(len(rows)) < self._wrong_share
+                time_ns += wrong * rng.uniform(-_WRONG_NS, _WRONG_NS, len(rows))
             time_ns = np.rint(time_ns - time_ns.min() + self._offset_ns[rows]).astype(np.int64)
             t0_ns = start_ns + round(time_s * 1e9)
             yield SimulatedEvent(

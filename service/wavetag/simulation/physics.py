@@ -5,13 +5,11 @@ import math
 import numpy as np
 
 from wavetag_kernels.aliases import Floats, Integers
-from wavetag_kernels.atmosphere import EARTH_RADIUS_M, mean_refractive_index
+from wavetag_kernels.atmosphere import distance_to_depth_m, mean_refractive_index
 from wavetag_kernels.geometry import C_M_PER_NS
 
 MIN_ANTENNAS = 5
-_SEA_LEVEL_DENSITY = 0.1225  # g/cm² for each metre
-_SCALE_HEIGHT_M = 8400.0
-_PATH_M = np.geomspace(2e6, 1.0, 200)
+_LOWEST_MAXIMUM_M = 3200.0  # a lower one lights too few antennas to trigger
 
 
 def toward(zenith_deg: float, azimuth_deg: float) -> Floats:
@@ -28,11 +26,8 @@ def angles_deg(vector: Floats) -> tuple[float, float]:
 
 def shower_maximum(core_m: Floats, axis: Floats, depth_g_per_cm2: float = 750.0) -> Floats:
     """Where a shower that lands at `core_m` has crossed that much air, and emits most."""
-    radius_m = EARTH_RADIUS_M + core_m[2]
-    height_m = np.sqrt(radius_m**2 + _PATH_M**2 + 2 * radius_m * _PATH_M * axis[2]) - EARTH_RADIUS_M
-    density = _SEA_LEVEL_DENSITY * np.exp(-np.maximum(height_m, 0.0) / _SCALE_HEIGHT_M)
-    depth = np.cumsum(0.5 * (density[1:] + density[:-1]) * -np.diff(_PATH_M))
-    maximum: Floats = core_m + axis * max(np.interp(depth_g_per_cm2, depth, _PATH_M[1:]), 2000.0)
+    distance_m = distance_to_depth_m(axis[2], core_m[2], depth_g_per_cm2)[0]
+    maximum: Floats = core_m + axis * max(distance_m, _LOWEST_MAXIMUM_M / max(axis[2], 0.1))
     return maximum
 
 

@@ -11,10 +11,8 @@ from wavetag.site.section import Section
 from wavetag_kernels.aliases import Record
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.plane.fit import PlaneFit, Status
-from wavetag_kernels.selection.outliers import is_nearby
 
 MAX_ZONES = 64
-_FAR_KM = 50.0
 
 
 class Reason(IntEnum):
@@ -29,13 +27,17 @@ class Reason(IntEnum):
     zone = 64
     simultaneous = 128
     geocentric = 256
-    repeat = 512  # the veto, which has a memory and so lives in the pipeline
+    chance = 512
+    repeat = 1024  # the veto, which has a memory and so lives in the pipeline
 
 
 class Evidence(NamedTuple):
     """What the cuts need to know of an event, besides its plane fit."""
 
     places: int
+    misfit: float  # the share of the plane's residual that a shower's curvature leaves
+    too_near: bool
+    chance_per_min: float  # of as good an event from random hits; 0 for one that the DAQ built
     simultaneous: bool
     geocentric: bool
     rounding_ns: float
@@ -66,7 +68,8 @@ class Cuts(Section):
     max_sigma_psi_deg: float = Field(default=4.0, gt=0, allow_inf_nan=True)
     max_residual_ns: float = Field(default=60.0, gt=0, allow_inf_nan=True)
     min_distance_km: float = Field(default=10.0, ge=0)
-    min_height_km: float = Field(default=3.0, ge=0)
+    min_height_km: float = Field(default=2.5, ge=0)
+    max_chance_per_min: float = Field(default=0.1, gt=0, allow_inf_nan=True)
     zones: tuple[Zone, ...] = Field(default=(), max_length=MAX_ZONES)
     prescale: int = Field(default=0, ge=0, le=2**62)
 
@@ -105,21 +108,10 @@ def _in_a_zone(fit: PlaneFit, cuts: Record) -> bool:
 
 
 @inline
-def _residual_ns(fit: PlaneFit) -> float:
-    """Less what a far source's curvature explains: over the footprints of the largest inclined
-    showers, that alone exceeds the cut."""
-    if not (0.0 < fit.curvature_per_km * _FAR_KM < 1.0 and fit.hit_count > 6.0):
-        return fit.residual_ns
-    explained = (fit.curvature_per_km / fit.sigma_curvature_per_km) ** 2 / fit.chi2
-    ndf = fit.hit_count - 3.0
-    return fit.residual_ns * math.sqrt(max(1.0 - explained, 0.0) * ndf / (ndf - 1.0))
-
-
-@inline
-def _pointing_deg(fit: PlaneFit) -> float:
+def _pointing_deg(fit: PlaneFit, misfit: float) -> float:
     """The pointing error, widened where the hits scatter more than their stated errors."""
-    ndf = fit.hit_count - 3.0
-    return fit.sigma_psi_deg * (math.sqrt(fit.chi2 / ndf) if fit.chi2 > ndf > 0.0 else 1.0)
+    ndf, chi2 = fit.hit_count - 3.0, fit.chi2 * misfit * misfit
+    return fit.sigma_psi_deg * (math.sqrt(chi2 / ndf) if chi2 > ndf > 0.0 else 1.0)
 
 
 @kernel
@@ -130,13 +122,14 @@ def failed_cuts(fit: PlaneFit, evidence: Evidence, cuts: Record) -> int:
     return int(
         Reason.antennas.value * (evidence.places < cuts.min_antennas)
         | Reason.no_direction.value * (fit.status_code != Status.ok.value)
-        | Reason.residual.value * (_residual_ns(fit) > max_residual_ns)
-        | Reason.distance.value * is_nearby(fit, cuts.min_distance_km, cuts.min_height_km)
+        | Reason.residual.value * (fit.residual_ns * evidence.misfit > max_residual_ns)
+        | Reason.distance.value * evidence.too_near
         | Reason.zenith.value * out_of_range
-        | Reason.pointing.value * (_pointing_deg(fit) > cuts.max_sigma_psi_deg)
+        | Reason.pointing.value * (_pointing_deg(fit, evidence.misfit) > cuts.max_sigma_psi_deg)
         | Reason.zone.value * _in_a_zone(fit, cuts)
         | Reason.simultaneous.value * evidence.simultaneous
         | Reason.geocentric.value * evidence.geocentric
+        | Reason.chance.value * (evidence.chance_per_min > cuts.max_chance_per_min)
     )
 
 

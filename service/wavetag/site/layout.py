@@ -67,6 +67,14 @@ class Layout:
         rows = np.minimum(self.ids.searchsorted(ids), len(self) - 1)
         return np.where(self.ids[rows] == ids, rows, -1)
 
+    def sketch(self, most: int = 500) -> list[list[int]]:
+        """North and west of the working antennas in whole metres, or of an even sample of them."""
+        ground_m = self.position_m[~self.masked, :2]
+        sample: list[list[int]] = (
+            np.rint(ground_m[:: 1 + len(ground_m) // (most + 1)]).astype(int).tolist()
+        )
+        return sample
+
     def columns(self) -> dict[str, NDArray[Any]]:
         """As a layout file names them."""
         names = {number: name for name, number in self.names.items()}

@@ -17,6 +17,7 @@ from wavetag.wire.endpoints import (
 )
 from wavetag.wire.format import MAX_DROPPED
 from wavetag_kernels.plane.fit import MAX_MODEL_BINS, check_model_bins
+from wavetag_kernels.selection.sources import MAX_LISTED
 
 
 def _lower(value: Any) -> Any:
@@ -107,12 +108,33 @@ class Outliers(Section):
         return self
 
 
+class KnownSource(Section):
+    """A transmitter at a known place, in the layout's frame."""
+
+    name: Annotated[str, AfterValidator(_check_name)] = "listed"
+    north_m: float = Field(ge=-1e9, le=1e9)
+    west_m: float = Field(ge=-1e9, le=1e9)
+    up_m: float = Field(ge=-1e9, le=1e9)
+    error_m: float = Field(default=100.0, gt=0, le=1e5)
+
+
 class Veto(Section):
     enabled: bool = True
+    method: Annotated[Literal["sources", "cone"], BeforeValidator(_lower)] = "sources"
+    sources: tuple[KnownSource, ...] = Field(default=(), max_length=MAX_LISTED)
+    forget_s: float = Field(default=3600.0, gt=0, le=1e9)
+    memory_file: Path | None = None
     radius_deg: float = Field(default=5.0, ge=1, le=45)
     window_s: float = Field(default=5.0, gt=0, le=1e6)
     max_residual_ns: float = Field(default=200.0, gt=0, allow_inf_nan=True)
     max_chance: float = Field(default=0.04, gt=0, le=1)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _the_cones_settings_choose_it(cls, given: Any) -> Any:
+        if isinstance(given, dict) and given.keys() & {"radius_deg", "window_s", "max_chance"}:
+            return {"method": "cone"} | given
+        return given
 
 
 class Hits(Section):
@@ -121,6 +143,7 @@ class Hits(Section):
     silent_after_s: float = Field(default=10.0, gt=0, le=1e6)
     tolerance_ns: float = Field(default=150.0, gt=0, le=1e6)
     link_distance_m: float = Field(default=0.0, ge=0)
+    max_gap_m: float = Field(default=7500.0, ge=0, le=1e6)
     buffer_hits: int = Field(default=0, ge=0, le=2**26)
 
 

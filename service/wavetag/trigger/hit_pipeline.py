@@ -1,6 +1,7 @@
 """The pipeline for hit packets: it builds the events, then fits and selects as for any other."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from wavetag.site.settings import Config
 from wavetag.trigger import hit_stages
 from wavetag.trigger.pipeline import Frames, Trigger
 from wavetag.wire.format import MAX_HITS, TOPICS
-from wavetag_kernels.coincidence.clusters import NODE, Links, new_links
-from wavetag_kernels.coincidence.fronts import new_cluster
+from wavetag_kernels.coincidence.clusters import NODE, new_links
+from wavetag_kernels.coincidence.consensus import new_cluster
+from wavetag_kernels.coincidence.gaps import new_gaps
 from wavetag_kernels.coincidence.merge import new_merger
 from wavetag_kernels.coincidence.ordering import STREAM_HIT
 from wavetag_kernels.geometry import C_M_PER_NS
@@ -41,9 +43,13 @@ class HitPipeline(Trigger):
         self._tag_next_event = entry(hit_stages.tag_next_event, *parts)
         self._now_ns = 0
 
-    def _links(self) -> Links:
+    def _neighbours(self) -> dict[str, Any]:
         hits, ns_per_m = self.config.hits, self.config.fit.refractive_index / C_M_PER_NS
-        return new_links(self.layout.position_m, ns_per_m, hits.tolerance_ns, hits.link_distance_m)
+        shared = self.layout.position_m, ns_per_m, hits.tolerance_ns
+        return {
+            "links": new_links(*shared, hits.link_distance_m),
+            "gaps": new_gaps(*shared, hits.max_gap_m),
+        }
 
     def _new_builder(self) -> hit_stages.Builder:
         hits, antennas = self.config.hits, len(self.layout)
@@ -57,7 +63,7 @@ class HitPipeline(Trigger):
             released=np.zeros(room, STREAM_HIT),
             spare=np.zeros(room, STREAM_HIT),
             nodes=np.zeros(room, NODE),
-            links=self._links(),
+            **self._neighbours(),
             cluster=new_cluster(MAX_HITS, antennas),
             members=np.zeros(MAX_HITS, np.int64),
         )
@@ -67,6 +73,8 @@ class HitPipeline(Trigger):
         across_m = float(np.linalg.norm(np.ptp(self.layout.position_m, axis=0)))
         crossing_ns = across_m * self.config.fit.refractive_index / C_M_PER_NS + hits.tolerance_ns
         link_ns = int(builder.links.links["window_ns"].max(initial=0))
+        if gap_m := min(hits.max_gap_m, across_m):  # a link across a gap may wait for two witnesses
+            link_ns = 2 * link_ns + int(gap_m * builder.gaps.ns_per_m + hits.tolerance_ns) + 1
         cursor, merged = builder.cursor[0], builder.merger.state[0]
         cursor["tolerance_ns"], cursor["link_ns"] = hits.tolerance_ns, link_ns
         cursor["max_span_ns"] = 3 * (crossing_ns + link_ns)
@@ -91,7 +99,7 @@ class HitPipeline(Trigger):
             self._builder = self._new_builder()
             self._builder.cursor["events"] = events
         elif not same_links:
-            self._builder = self._builder._replace(links=self._links())
+            self._builder = self._builder._replace(**self._neighbours())
         self._tune()
         return tags
 

@@ -13,7 +13,9 @@ from wavetag.wire.packet import Key, decode_hits
 from wavetag.wire.tag import put_hits
 from wavetag_kernels.aliases import Integers, Record, Records
 from wavetag_kernels.coincidence.clusters import Links, keep_open, link_hits
-from wavetag_kernels.coincidence.fronts import Cluster, Search, find_events
+from wavetag_kernels.coincidence.consensus import Cluster, Search
+from wavetag_kernels.coincidence.fronts import find_events
+from wavetag_kernels.coincidence.gaps import Gaps, bridge_gaps, note_rates
 from wavetag_kernels.coincidence.merge import Merger, add_batch, advance
 from wavetag_kernels.coincidence.ordering import (
     ARRIVAL_TICK_NS,
@@ -26,10 +28,12 @@ from wavetag_kernels.native.compiler import inline, kernel, variable
 from wavetag_kernels.native.stopwatch import read_ns
 from wavetag_kernels.plane.table import set_hit
 
+_FEW_HITS, _CROWDED, _ECHO_NS = 12, 2.5, 20_000.0
+
 CURSOR = np.dtype(
     [
         ("tolerance_ns", "f8"),
-        ("link_ns", "i8"),  # the longest time between two linked hits
+        ("link_ns", "i8"),  # after a hit, until no other can link to it
         ("max_span_ns", "i8"),
         ("size", "i8"),  # of `Builder.released`
         ("closed_ns", "i8"),  # a cluster that ends before this is complete
@@ -52,6 +56,7 @@ class Builder(NamedTuple):
     spare: Records
     nodes: Records
     links: Links
+    gaps: Gaps
     cluster: Cluster
     members: Integers
 
@@ -113,7 +118,9 @@ def release_hits(now_ns: int, flush: bool, state: State, builder: Builder) -> No
     size, horizon_ns = advance(
         builder.merger, now_ns, flush, builder.released, builder.spare, carried
     )
+    note_rates(builder.released, carried, size, builder.gaps.sites)
     link_hits(builder.released, size, builder.nodes, builder.links, cursor.max_span_ns)
+    bridge_gaps(builder.released, size, builder.nodes, builder.gaps, cursor.max_span_ns)
     cursor.size, cursor.closed_ns, cursor.next_hit = size, horizon_ns - cursor.link_ns, 0
     counters.late_hits += merged.late
     counters.stray_hits += merged.stray
@@ -128,19 +135,46 @@ def _place(antenna: Record) -> Vector:
     return Vector(antenna.x_m, antenna.y_m, antenna.z_m)
 
 
+@inline
+def _is_crowded(builder: Builder, root: int) -> bool:
+    """Most antennas ring, or a source pulses faster than its fronts cross the array."""
+    marks, nodes, distinct = builder.cluster.voter, builder.nodes, 0
+    for mark in range(2 if nodes[root].size > _FEW_HITS else 0):
+        index = nodes[root].first
+        while index >= 0:
+            row = builder.released[index].row
+            distinct, marks[row], index = (
+                distinct + (mark > marks[row] >= 0) * mark,
+                mark,
+                nodes[index].next,
+            )
+    return bool(distinct and nodes[root].size > _CROWDED * distinct)
+
+
 @kernel
-def _load_cluster(builder: Builder, antennas: Records, root: int) -> int:
-    """Copy a cluster to where the search reads it. Returns how many of its hits found room."""
-    cluster, last = builder.cluster, builder.released[root]
+def _load_cluster(builder: Builder, antennas: Records, root: int, counters: Record) -> int:
+    """Copy a cluster to where the search reads it. Returns how many of its hits are there.
+
+    Of a crowded one, only those that follow a pause: the first front is then whole, and no plane
+    can be cut across several.
+    """
+    cluster, last, crowded = builder.cluster, builder.released[root], _is_crowded(builder, root)
     index, count = builder.nodes[root].first, 0
-    while index >= 0 and count < len(builder.members):
-        hit = builder.released[index]
-        antenna = antennas[hit.row]
-        place = add_scaled(_place(antenna), _place(antennas[last.row]), -1.0)
-        time_ns = hit.time_ns - last.time_ns + (hit.rest_ns - antenna.offset_ns)
-        set_hit(cluster.table, count, place, time_ns, antenna.sigma_ns**2)
-        builder.members[count], cluster.rows[count] = index, hit.row
-        index, count = builder.nodes[index].next, count + 1
+    while index >= 0:
+        hit, node = builder.released[index], builder.nodes[index]
+        if crowded and hit.pause_ns < _ECHO_NS:
+            counters.crowded_hits += 1
+        elif count == len(builder.members):
+            counters.overflow_hits += 1
+        else:
+            antenna = antennas[hit.row]
+            place = add_scaled(_place(antenna), _place(antennas[last.row]), -1.0)
+            time_ns = hit.time_ns - last.time_ns + (hit.rest_ns - antenna.offset_ns)
+            set_hit(cluster.table, count, place, time_ns, antenna.sigma_ns**2)
+            builder.members[count], cluster.rows[count] = index, hit.row
+            cluster.groups[count] = node.group
+            count += 1
+        index = node.next
     return count
 
 
@@ -154,8 +188,7 @@ def _next_cluster(state: State, builder: Builder) -> bool:
             break
         cursor.next_hit, node = root + 1, builder.nodes[root]
         if node.root == root and node.size >= search.min_hits:
-            count = cursor.members = _load_cluster(builder, state.antennas, root)
-            state.counters[0].overflow_hits += node.size - count
+            count = cursor.members = _load_cluster(builder, state.antennas, root, state.counters[0])
             cursor.label = 0
             cursor.labels = find_events(
                 builder.cluster, count, search, settings.options, settings.rules
@@ -168,7 +201,7 @@ def _next_cluster(state: State, builder: Builder) -> bool:
 @inline
 def _hand_over(state: State, builder: Builder) -> tuple[int, int]:
     """Put the current label's hits where a packet's would be. Returns their number and wait."""
-    cursor, count, ticks = builder.cursor[0], 0, 0
+    cursor, count, ticks, log_rates, density = builder.cursor[0], 0, 0, 0.0, 0.0
     for i in range(cursor.members):
         if builder.cluster.labels[i] == cursor.label:
             source, hit = builder.released[builder.members[i]], state.hits[count]
@@ -176,7 +209,11 @@ def _hand_over(state: State, builder: Builder) -> tuple[int, int]:
             hit.whole_ns, hit.rest_ns = source.time_ns, source.rest_ns
             hit.sigma_ns = hit.amplitude = math.nan
             ticks = max(ticks, (_tick(cursor.released_ns) - source.arrival) & 0xFFFFFFFF)
+            log_rates += math.log(source.rate_per_ns) if source.rate_per_ns else -math.inf
+            density += builder.links.antennas_per_m2[source.row]
             count += 1
+    scratch = state.scratch[0]
+    scratch.rate_per_ns, scratch.antennas_per_m2 = math.exp(log_rates / count), density / count
     locate(state.hits, count, state.antennas, state.antenna_slots)
     return count, ticks * ARRIVAL_TICK_NS
 

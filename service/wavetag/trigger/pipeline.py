@@ -12,6 +12,7 @@ from wavetag.site.layout import Layout, hexagonal_array
 from wavetag.site.settings import Config
 from wavetag.trigger import stages
 from wavetag.trigger.event import index_antennas
+from wavetag.trigger.memory import Memory
 from wavetag.trigger.state import (
     MAX_TOPICS,
     SCRATCH,
@@ -28,7 +29,8 @@ from wavetag.wire.tag import MAX_TAG_BYTES, TAG, constant_fields, error_tag, wri
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.stopwatch import monotonic_ns
 from wavetag_kernels.plane.table import new_table
-from wavetag_kernels.selection.cone import Cone, new_cone, vetoed_share
+from wavetag_kernels.selection import cone
+from wavetag_kernels.selection.cone import Cone, new_cone
 
 Frames: TypeAlias = tuple[bytes, bytes]  # a topic and its payload
 _MAX_TOPIC_BYTES = 256
@@ -48,6 +50,7 @@ class Trigger:
         self._out = mmap.mmap(-1, MAX_TAG_BYTES)  # unlike an array's, its slices are bytes
         self._topics: dict[bytes, int] = {}
         self._cones: dict[object, Cone] = {}
+        self.memory = Memory()
         self._buffers = {
             "scratch": np.zeros(1, SCRATCH),
             "tag": np.zeros(1, TAG),
@@ -60,12 +63,13 @@ class Trigger:
             "antenna_counters": self.counters.antennas,
         }
         self._configure(config or Config(), layout or hexagonal_array())
-        self._vetoed_share = entry(vetoed_share, self.state.cone)
+        self._cone_share = entry(cone.vetoed_share, self.state.cone)
 
     def _configure(self, config: Config, layout: Layout) -> None:
         antennas, slots = antenna_records(layout, config.fit.sigma_ns), empty_slots(len(layout))
         entry(index_antennas, slots, antennas)(slots, antennas)
         veto = config.veto
+        self.memory.configure(veto, layout)
         shape = (veto.radius_deg, veto.window_s, veto.max_chance, config.fit.allow_upgoing)
         self._cones = {shape: self._cones.get(shape) or new_cone(*shape)}  # kept across a reload
         settings = compile_settings(config)
@@ -77,6 +81,7 @@ class Trigger:
             antennas=antennas,
             antenna_slots=slots,
             cone=self._cones[shape],
+            sources=self.memory.sources,
             **self._buffers,
         )
         self.counters.set_antennas(layout.ids, layout.masked)
@@ -94,7 +99,11 @@ class Trigger:
         self.state.settings["unix_minus_monotonic_ns"] = unix_ns - at_monotonic_ns
 
     def vetoed_share(self) -> float:
-        return self._vetoed_share(self.state.cone) if self.config.veto.enabled else 0.0
+        if not self.config.veto.enabled:
+            return 0.0
+        if self.config.veto.method == "cone":
+            return self._cone_share(self.state.cone)
+        return self.memory.vetoed_share(self.config.fit.allow_upgoing)
 
     def cut_flow(self) -> tuple[int, list[tuple[str, int, int]]]:
         """The number of events, and for each cut: its name, how many failed it, and it first."""

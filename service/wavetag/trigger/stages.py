@@ -1,5 +1,6 @@
 """The compiled path: bytes -> packet -> event -> fit -> decision -> tag -> bytes."""
 
+import math
 from typing import NamedTuple
 
 from wavetag.site.cuts import Evidence, Reason, failed_cuts, is_prescaled
@@ -12,17 +13,18 @@ from wavetag.trigger.accounting import (
 )
 from wavetag.trigger.event import fill_table, first_hit_ns, locate, sift
 from wavetag.trigger.state import State
-from wavetag.wire.format import ACCEPT, ERROR, NO_CLOCK_NS, REJECT
+from wavetag.trigger.veto import known_source, repeats, sight
+from wavetag.wire.format import ACCEPT, ERROR, REJECT
 from wavetag.wire.packet import Key, decode_event
 from wavetag.wire.tag import NUMBERS, put_body, put_latency
 from wavetag.wire.writer import words
-from wavetag_kernels.aliases import Record
+from wavetag_kernels.coincidence.chance import chance_per_min
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.native.stopwatch import read_ns
-from wavetag_kernels.plane.fit import Flag, PlaneFit, fit_plane
-from wavetag_kernels.selection.cone import Cone, follow_clock, is_repeat, stamp
-from wavetag_kernels.selection.outliers import drop_outliers, may_hide_outlier
+from wavetag_kernels.plane.fit import Flag, PlaneFit, fit_plane, propagation
+from wavetag_kernels.selection.outliers import Dropped, clean_front, clean_plane
 from wavetag_kernels.selection.plausibility import count_places, is_geocentric_hit, judge_times
+from wavetag_kernels.selection.showers import is_too_near, shower_misfit
 
 _NUMBERS = len(NUMBERS)
 _REASON_WORDS = words(reason.name for reason in Reason)
@@ -61,46 +63,43 @@ def build_event(state: State, count: int) -> Event:
     return Event(size, flags, reference_ns, rounding_ns)
 
 
-@kernel
-def _is_vetoed(cone: Cone, veto: Record, fit: PlaneFit, event: Event, first_ns: int) -> bool:
-    # The time is that of most hits: an antenna whose clock reads zero cannot hide the event.
-    time_ns = float(event.reference_ns)
-    near_zero = abs(float(first_ns)) <= NO_CLOCK_NS and abs(time_ns) < 1000 * NO_CLOCK_NS
-    if near_zero or event.size == 0 or not veto.enabled:
-        return False
-    follow_clock(cone, time_ns)
-    if fit.status_code:
-        return False
-    repeat = is_repeat(cone, fit.zenith_deg, fit.azimuth_deg, time_ns)
-    # Chance coincidences point anywhere, and would only fill the sky. Three hits have no residual.
-    if fit.residual_ns <= veto.max_residual_ns:
-        stamp(cone, fit.zenith_deg, fit.azimuth_deg, time_ns)
-    return repeat
-
-
 @inline
 def select(state: State, event: Event, fit: PlaneFit) -> PlaneFit:
     """Fill in the tag's hits, flags and reasons. Returns the fit to report."""
     settings, scratch, tag = state.settings[0], state.scratch[0], state.tag[0]
-    table, size, ns_per_m, dropped = state.table, event.size, settings.options.ns_per_m, 0
-    if may_hide_outlier(fit, settings.rules):
-        fit, dropped = drop_outliers(
-            table, size, fit, settings.options, settings.rules, scratch.dropped, scratch.variances
-        )
+    table, size, ns_per_m = state.table, event.size, settings.options.ns_per_m
+    room = Dropped(scratch.dropped, scratch.variances)
+    seen = sight(state, size, event.reference_ns, fit)
+    tag.source, sphere = known_source(state, seen)
+    if not tag.source:
+        fit, sphere, dropped = clean_front(table, size, fit, settings.options, settings.rules, room)
+    elif math.isnan(sphere.chi2):
+        fit, dropped = clean_plane(table, size, fit, settings.options, settings.rules, room)
+    else:
+        dropped = 0
     tag.dropped_count = dropped
     for i in range(dropped):
         tag.dropped[i] = state.hits[scratch.dropped[i]].id
     tag.first_hit_ns = first_hit_ns(state.hits, size, state.antennas, table)
     simultaneous, acausal = judge_times(table, size, fit.chi2, ns_per_m)
-    first = state.hits[0]
+    first, misfit, chance = state.hits[0], shower_misfit(fit, sphere, settings.rules), 0.0
+    if scratch.rate_per_ns:
+        around = scratch.rate_per_ns, scratch.antennas_per_m2
+        chance = chance_per_min(
+            table, size, propagation(fit), around[0], around[1], fit.residual_ns * misfit, ns_per_m
+        )
     evidence = Evidence(
         count_places(table, size, settings.cuts.min_antennas, ns_per_m, scratch.places),
+        misfit,
+        is_too_near(fit, sphere, settings.rules),
+        chance,
         simultaneous,
         size > 0 and is_geocentric_hit(first.x_m, first.y_m, first.z_m),
         event.rounding_ns,
     )
-    vetoed = _is_vetoed(state.cone, settings.veto, fit, event, tag.first_hit_ns)
-    tag.reasons = failed_cuts(fit, evidence, settings.cuts) | Reason.repeat.value * vetoed
+    tag.reasons = failed_cuts(fit, evidence, settings.cuts)
+    if tag.source or repeats(state, seen, fit, sphere):
+        tag.reasons |= Reason.repeat.value
     tag.flags = event.flags | int(fit.flag_bits) | Flag.acausal.value * acausal
     return fit
 

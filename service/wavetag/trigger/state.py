@@ -16,9 +16,10 @@ from wavetag_kernels.aliases import Floats, Records
 from wavetag_kernels.plane.fit import OPTIONS, new_options
 from wavetag_kernels.selection.cone import Cone
 from wavetag_kernels.selection.outliers import RULES
+from wavetag_kernels.selection.sources import Sources
 
 MAX_TOPICS = 65_536
-_VETO = np.dtype(Veto.scalar_fields(), align=True)
+_VETO = np.dtype([*Veto.scalar_fields(), ("uses_cone", "?")], align=True)
 
 SETTINGS = np.dtype(
     [
@@ -37,6 +38,8 @@ SCRATCH = np.dtype(
         ("packet", PACKET),
         ("dropped", "i8", MAX_DROPPED),  # rows of the table
         ("variances", "f8", MAX_DROPPED),
+        ("rate_per_ns", "f8"),  # around the event in hand, if it was built from hits
+        ("antennas_per_m2", "f8"),
         ("places", "f8", (16, 3)),
     ],
     align=True,
@@ -70,12 +73,18 @@ class State(NamedTuple):
     counters: Records
     antenna_counters: Records
     cone: Cone
+    sources: Sources
 
 
 def digest_of(config: Config, layout: Layout) -> str:
     """Covers what decides, and not where the service listens or what it is called."""
     deciding = {"fit", "cuts", "outliers", "veto"} | ({"hits"} if config.hits.enabled else set())
-    text = json.dumps(config.model_dump(include=deciding), sort_keys=True) + layout.digest()
+    text = (
+        json.dumps(
+            config.model_dump(include=deciding, exclude={"veto": {"memory_file"}}), sort_keys=True
+        )
+        + layout.digest()
+    )
     return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 
@@ -88,6 +97,7 @@ def compile_settings(config: Config) -> NDArray[Any]:
     settings["rules"]["min_distance_km"] = config.cuts.min_distance_km
     settings["rules"]["min_height_km"] = config.cuts.min_height_km
     settings["veto"] = config.veto.as_record(_VETO)
+    settings["veto"]["uses_cone"] = config.veto.method == "cone"
     settings["cuts"] = compile_cuts(config.cuts)
     return settings
 

@@ -41,10 +41,11 @@ class Field(IntEnum):
     accept = 9
     reasons = 10
     latency_ns = 11
+    source = 12
     # Only in the tag of an event built from hits:
-    antenna = 12
-    time_ns = 13
-    wait_ns = 14
+    antenna = 13
+    time_ns = 14
+    wait_ns = 15
 
 
 def constant_fields(digest: str, instance: str) -> Message:
@@ -59,6 +60,7 @@ TAG = np.dtype(
         ("event", "i8"),
         ("first_hit_ns", "i8"),
         ("latency_ns", "i8"),
+        ("source", "i8"),  # 0 for none
         ("n_antennas", "i4"),
         ("flags", "i4"),  # bits of Flag
         ("reasons", "i4"),  # bits of Reason
@@ -114,6 +116,8 @@ def put_body(out: Buffer, at: int, tag: Record, reason_words: Buffer) -> int:
     for i in range(tag.dropped_count):
         at = put_int(out, at, tag.dropped[i])
     at = put_names(out, _key(out, at, Field.flags), _FLAGS, tag.flags)
+    at = _key(out, at, Field.source)
+    at = put_int(out, at, tag.source) if tag.source else put_nil(out, at)
     at = put_bool(out, _key(out, at, Field.accept), tag.accept)
     return put_names(out, _key(out, at, Field.reasons), reason_words, tag.reasons)
 

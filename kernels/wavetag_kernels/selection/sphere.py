@@ -1,0 +1,272 @@
+"""The spherical front of a source at a place.
+
+A place is held as seen from an anchor near the antennas: the vector m = u (1 + κ·1 km), with u the
+unit vector toward it and κ its inverse distance. Arrival times are nearly linear in m, however
+poorly the distance is known, and a plane wave is simply |m| = 1.
+
+The functions here weigh a hit by the table's WEIGHT column, which they leave to the caller.
+"""
+
+import math
+from typing import NamedTuple
+
+from wavetag_kernels.aliases import Floats
+from wavetag_kernels.geometry import Vector, add_scaled, dot, scaled
+from wavetag_kernels.matrices import Matrix, about, apply, inverse, plus, quadratic
+from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.plane.fit import PlaneFit, propagation
+from wavetag_kernels.plane.moments import Centre, centred, weigh
+from wavetag_kernels.plane.table import TIME, WEIGHT, position
+
+KM = 1000.0
+MIN_HITS = 5  # four fit any sphere
+_DAMPING = 30.0  # as from an error of 10° or 0.2/km: it holds what the hits cannot tell
+_MAX_STEPS = 8
+_SETTLED_CHI2, _SETTLED_SHARE = 4.0, 0.1
+_MIN_HEIGHT_M = 30.0
+
+
+class Place(NamedTuple):
+    anchor_m: Vector
+    m: Vector
+
+
+class Sight(NamedTuple):
+    """A place, in the form that times are computed from."""
+
+    anchor_m: Vector
+    toward: Vector
+    per_m: float  # κ
+    per_length: float  # 1/|m|
+
+
+class Normal(NamedTuple):
+    """χ² about a place, as chi2 − 2 gradient·δm + δmᵀ information δm, with t₀ fitted."""
+
+    chi2: float
+    gradient: Vector
+    information: Matrix
+    mean_ns: float  # the weighted means of the residuals, ...
+    mean_slope: Vector  # ... and of their derivatives
+    weight: float
+    used: float
+    stiffness: float  # the curvature of χ² that comes from u being a unit vector
+
+
+class Sphere(NamedTuple):
+    """The best place for one event. All is NaN if it has too few hits."""
+
+    place: Place
+    covariance: Matrix
+    chi2: float
+    residual_ns: float
+    curvature_per_km: float
+    sigma_curvature_per_km: float
+    rise: float  # the cosine of its zenith angle
+
+
+@kernel
+def no_sphere() -> Sphere:
+    nan = math.nan
+    nowhere = Vector(nan, nan, nan)
+    return Sphere(
+        Place(nowhere, nowhere), Matrix(nowhere, nowhere, nowhere), nan, nan, nan, nan, nan
+    )
+
+
+@kernel
+def sight_of(place: Place) -> Sight:
+    length = math.sqrt(dot(place.m, place.m))
+    return Sight(place.anchor_m, scaled(place.m, 1.0 / length), (length - 1.0) / KM, 1.0 / length)
+
+
+@inline
+def path_m(sight: Sight, position_m: Vector) -> tuple[float, Vector]:
+    """How much farther than the anchor a point is from the source, and the derivative by m."""
+    p = add_scaled(position_m, sight.anchor_m, -1.0)
+    along, square = dot(p, sight.toward), dot(p, p)
+    excess = sight.per_m * square - 2.0 * along
+    ratio = math.sqrt(abs(1.0 + sight.per_m * excess)) + 1e-12  # of the two distances
+    both = 1.0 / (ratio * (1.0 + ratio))
+    path, per_ratio = excess * ratio * both, (1.0 + ratio) * both
+    turn = per_ratio * sight.per_length
+    bend = (square - path * path) * per_ratio * (0.5 / KM)
+    return path, add_scaled(scaled(p, -turn), sight.toward, along * turn + bend)
+
+
+@kernel
+def linearise(table: Floats, n: int, place: Place, ns_per_m: float, near_ns: float) -> Normal:
+    """`near_ns` is roughly the mean residual. Without it the sums would cancel to noise."""
+    sight = sight_of(place)
+    total = used = a1 = ar = r1 = rr = xx = yy = zz = xy = xz = yz = 0.0
+    j1 = jr = Vector(0.0, 0.0, 0.0)
+    for i in range(n):
+        weight = table[i, WEIGHT]
+        path, j = path_m(sight, position(table, i))
+        r, w = table[i, TIME] - near_ns - ns_per_m * path, scaled(j, weight)
+        total, used, r1, rr = (
+            total + weight,
+            used + (weight > 0.0),
+            r1 + weight * r,
+            rr + weight * r * r,
+        )
+        along = weight * dot(position(table, i), sight.toward)
+        a1, ar = a1 + along, ar + along * r
+        j1, jr = add_scaled(j1, j, weight), add_scaled(jr, w, r)
+        xx, yy, zz = xx + w.x * j.x, yy + w.y * j.y, zz + w.z * j.z
+        xy, xz, yz = xy + w.x * j.y, xz + w.x * j.z, yz + w.y * j.z
+    mean, mean_ns, s = scaled(j1, 1.0 / total), r1 / total, ns_per_m * ns_per_m
+    xy, xz, yz = s * (xy - j1.x * mean.y), s * (xz - j1.x * mean.z), s * (yz - j1.y * mean.z)
+    information = Matrix(
+        Vector(s * (xx - j1.x * mean.x) + _DAMPING, xy, xz),
+        Vector(xy, s * (yy - j1.y * mean.y) + _DAMPING, yz),
+        Vector(xz, yz, s * (zz - j1.z * mean.z) + _DAMPING),
+    )
+    gradient, chi2 = scaled(add_scaled(jr, j1, -mean_ns), ns_per_m), max(rr - r1 * mean_ns, 0.0)
+    stiffness = ns_per_m * abs(ar - a1 * mean_ns) * sight.per_length**2
+    return Normal(
+        chi2,
+        gradient,
+        information,
+        near_ns + mean_ns,
+        scaled(mean, ns_per_m),
+        total,
+        used,
+        stiffness,
+    )
+
+
+class Descent(NamedTuple):
+    """Where a fit ended. `normal` is about the last place tried, and `step` leads on from there."""
+
+    place: Place
+    covariance: Matrix
+    chi2: float  # with the prior's share
+    normal: Normal
+    step: Vector
+
+
+@kernel
+def descend(
+    table: Floats,
+    n: int,
+    start: Place,
+    prior: Matrix,
+    ns_per_m: float,
+    near_ns: float,
+    linear: float,
+) -> Descent:
+    """Gauss and Newton's method, held to `start` by the information `prior`.
+
+    It stops once a step gains less than `linear` in χ², or little of what is left, and that last
+    step is not tried. Toward the horizon the times depend on the elevation only through its square,
+    and there the stiffness keeps the steps short.
+    """
+    # Not `while True` with `continue`: Numba 0.68 then loses the assignment at the loop's end.
+    m, best_m, best_chi2 = start.m, start.m, math.inf
+    for left in range(_MAX_STEPS - 1, -1, -1):
+        normal = linearise(table, n, Place(start.anchor_m, m), ns_per_m, near_ns)
+        away = add_scaled(m, start.m, -1.0)
+        chi2 = normal.chi2 + quadratic(prior, away)
+        information = plus(normal.information, prior, 1.0)
+        stiffness = about(scaled(m, 1.0 / math.sqrt(dot(m, m))), normal.stiffness, 0.0)
+        gradient = add_scaled(normal.gradient, apply(prior, away), -1.0)
+        step = apply(inverse(plus(information, stiffness, 1.0)), gradient)
+        gain, too_far = dot(step, gradient), chi2 > best_chi2 + linear
+        settled = not (too_far or gain > max(linear, _SETTLED_SHARE * chi2))
+        if settled or left == 0:
+            break
+        if too_far:
+            m = add_scaled(best_m, add_scaled(m, best_m, -1.0), 0.3)
+        else:
+            best_m, best_chi2 = m, chi2
+            m = add_scaled(m, step, min(1.0, 0.5 / math.sqrt(dot(step, step))))
+    step = scaled(step, 1.0 * settled)
+    end = Place(start.anchor_m, add_scaled(m, step, 1.0))
+    return Descent(end, inverse(information), max(chi2 - gain * settled, 0.0), normal, step)
+
+
+@kernel
+def worst_hit(table: Floats, n: int, end: Descent, ns_per_m: float) -> tuple[int, float, float]:
+    """The hit whose removal would lower χ² most, allowing for its pull; that gain; and its miss."""
+    normal, worst, most, miss_ns = end.normal, -1, 0.0, 0.0
+    sight = sight_of(end.place)
+    mean_ns = normal.mean_ns - dot(normal.mean_slope, end.step)
+    for i in range(n):
+        weight = table[i, WEIGHT]
+        path, j = path_m(sight, position(table, i))
+        r, slope = (
+            table[i, TIME] - ns_per_m * path - mean_ns,
+            add_scaled(normal.mean_slope, j, -ns_per_m),
+        )
+        freedom = 1.0 - weight * (1.0 / normal.weight + quadratic(end.covariance, slope))
+        if freedom > 1e-6 and weight * r * r > most * freedom:
+            worst, most, miss_ns = i, weight * r * r / freedom, r / freedom
+    return worst, most, abs(miss_ns)
+
+
+@kernel
+def place_at(source_m: Vector, centre_m: Vector) -> Place:
+    """Anchored at the centre, or a kilometre from the source if that is nearer."""
+    away = add_scaled(source_m, centre_m, -1.0)
+    away = Vector(away.x, away.y, away.z + 1e-6)
+    distance_m = math.sqrt(dot(away, away))
+    toward, distance_m = scaled(away, 1.0 / distance_m), max(distance_m, KM)
+    return Place(add_scaled(source_m, toward, -distance_m), scaled(toward, 1.0 + KM / distance_m))
+
+
+@kernel
+def _nearby_start(table: Floats, n: int, centre: Centre, ns_per_m: float) -> Place:
+    """For a source among the antennas. On flat ground, squared ranges are linear in its x and y."""
+    zero = Vector(0.0, 0.0, 0.0)
+    matrix, b, mean = Matrix(zero, zero, zero), zero, 0.0
+    for i in range(n):
+        p, time_ns, weight = centred(table, i, centre)
+        row = Vector(p.x, p.y, -time_ns / ns_per_m)
+        square, w = p.x * p.x + p.y * p.y - row.z * row.z, scaled(row, weight)
+        matrix = plus(matrix, Matrix(scaled(row, w.x), scaled(row, w.y), scaled(row, w.z)), 1.0)
+        b, mean = add_scaled(b, w, 0.5 * square), mean + weight * square / centre.weight
+    x, y, start_m = apply(inverse(matrix), b)
+    height_m = math.sqrt(max(start_m * start_m - x * x - y * y - mean, _MIN_HEIGHT_M**2))
+    return place_at(add_scaled(centre.position_m, Vector(x, y, height_m), 1.0), centre.position_m)
+
+
+@kernel
+def sphere_of(end: Descent, centre_m: Vector) -> Sphere:
+    sight, normal = sight_of(end.place), end.normal
+    # From the hits' centre, which need not be the anchor.
+    away = add_scaled(sight.toward, add_scaled(centre_m, sight.anchor_m, -1.0), -sight.per_m)
+    ratio = math.sqrt(dot(away, away))
+    valid = 1.0 if normal.used >= MIN_HITS else math.nan
+    return Sphere(
+        end.place,
+        end.covariance,
+        valid * end.chi2,
+        valid * math.sqrt(end.chi2 / (normal.used - 4.0) * normal.used / normal.weight),
+        valid * KM * sight.per_m / ratio,
+        valid * math.sqrt(quadratic(end.covariance, sight.toward)) / (ratio * ratio),
+        valid * away.z / ratio,
+    )
+
+
+@kernel
+def descend_freely(table: Floats, n: int, fit: PlaneFit, ns_per_m: float) -> Descent:
+    """From the plane fit and its curvature. This sets the weights, from the variances."""
+    centre, toward = weigh(table, n, 0.0), scaled(propagation(fit), -1.0)
+    per_km = fit.curvature_per_km if abs(fit.curvature_per_km) < 0.5 else 0.0
+    start, free = Place(centre.position_m, scaled(toward, 1.0 + per_km)), about(toward, 0.0, 0.0)
+    return descend(table, n, start, free, ns_per_m, centre.time_ns, _SETTLED_CHI2)
+
+
+@kernel
+def fit_sphere(table: Floats, n: int, fit: PlaneFit, ns_per_m: float, good_ns: float) -> Sphere:
+    """If the residual is over `good_ns`, a source among the antennas is tried too."""
+    end, centre = descend_freely(table, n, fit, ns_per_m), weigh(table, n, 0.0)
+    sphere = sphere_of(end, centre.position_m)
+    if sphere.residual_ns > good_ns:
+        start = _nearby_start(table, n, centre, ns_per_m)
+        free = about(start.m, 0.0, 0.0)
+        if dot(start.m, start.m) > 1.2:
+            near = descend(table, n, start, free, ns_per_m, centre.time_ns, _SETTLED_CHI2)
+            return sphere_of(near, centre.position_m) if near.chi2 < end.chi2 else sphere
+    return sphere
