@@ -59,3 +59,24 @@ groups:
         expr: wavetag_reload_failing == 1
         labels: {severity: warning}
         annotations: {summary: "The last reload was refused, and the old settings are in force."}
+  - name: wavetag-bridge
+    rules:
+      - alert: WavetagBridgeDown
+        expr: up{job="wavetag-bridge"} == 0 or wavetag_bridge_loop_age_seconds > 5
+        for: 15s
+        labels: {severity: critical}
+        annotations: {summary: "The bridge does not forward, so no data is being taken."}
+      - alert: WavetagBridgeFailedOpen
+        expr: wavetag_bridge_trigger_mode == 1 and (wavetag_bridge_triggering == 0 or increase(wavetag_bridge_fail_opens_total[10m]) > 2)
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "The DAQ's own trigger has taken over, or keeps having to."}
+      - alert: WavetagBridgeLoss
+        expr: increase(wavetag_bridge_dropped_total[5m]) > 0 or increase(wavetag_bridge_malformed_total[5m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Messages were dropped, or could not be read."}
+      - alert: WavetagUnitsSilent
+        expr: wavetag_bridge_units_reporting < 0.9 * wavetag_bridge_units
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Over a tenth of the units send no times."}

@@ -8,3 +8,5 @@ scrape_configs:
   - job_name: wavetag
     static_configs:
       - targets: ["wavetag:9109"]  # one for each instance
+  # - job_name: wavetag-bridge  # where one runs
+  #   static_configs: [{targets: ["127.0.0.1:9110"]}]

@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 from wavetag_kernels.aliases import Floats
 
 EARTH_RADIUS_M = 6_371_000.0
-_SEA_LEVEL_REFRACTIVITY = 325e-6  # the ZHAireS atmosphere
-_DECAY_PER_M = 0.1218e-3
+SEA_LEVEL_REFRACTIVITY = 325e-6  # the ZHAireS atmosphere
+DECAY_PER_M = 0.1218e-3
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 _SEA_LEVEL_DENSITY, _SCALE_HEIGHT_M = 0.1225, 8400.0  # g/cm² for each metre, as it falls off
 _PATH_M = np.geomspace(2e6, 1.0, 400)
@@ -40,5 +40,5 @@ def mean_refractive_index(source_m: ArrayLike, antennas_m: ArrayLike) -> Floats:
     share = (0.5 + 0.5 * _NODES)[:, None]
     path = antennas[..., None, :] + share * (source - antennas)[..., None, :]
     above_m = np.linalg.norm(path + np.array([0, 0, EARTH_RADIUS_M]), axis=-1) - EARTH_RADIUS_M
-    index: Floats = 1.0 + _SEA_LEVEL_REFRACTIVITY * np.exp(-_DECAY_PER_M * above_m) @ _WEIGHTS / 2
+    index: Floats = 1.0 + SEA_LEVEL_REFRACTIVITY * np.exp(-DECAY_PER_M * above_m) @ _WEIGHTS / 2
     return index

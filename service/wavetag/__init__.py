@@ -7,14 +7,17 @@ if TYPE_CHECKING:
     from wavetag.client import Stream, subscribe
     from wavetag.errors import InputWarning
     from wavetag.files.config import load_config
+    from wavetag.library.axis import Axis, reconstruct_axis
     from wavetag.library.fitting import reconstruct, reconstruct_batch
     from wavetag.library.results import Fit, Fits
     from wavetag.offline.api import Events, read_events, read_layout, select
+    from wavetag.offline.archive import read_tags
     from wavetag.offline.tags import Tags
     from wavetag.site.layout import Layout
     from wavetag_kernels.atmosphere import mean_refractive_index
 
 __all__ = [
+    "Axis",
     "Events",
     "Fit",
     "Fits",
@@ -26,7 +29,9 @@ __all__ = [
     "mean_refractive_index",
     "read_events",
     "read_layout",
+    "read_tags",
     "reconstruct",
+    "reconstruct_axis",
     "reconstruct_batch",
     "select",
     "subscribe",
@@ -37,9 +42,11 @@ _MODULES = {
     "wavetag.client": ("Stream", "subscribe"),
     "wavetag.errors": ("InputWarning",),
     "wavetag.files.config": ("load_config",),
+    "wavetag.library.axis": ("Axis", "reconstruct_axis"),
     "wavetag.library.fitting": ("reconstruct", "reconstruct_batch"),
     "wavetag.library.results": ("Fit", "Fits"),
     "wavetag.offline.api": ("Events", "read_events", "read_layout", "select"),
+    "wavetag.offline.archive": ("read_tags",),
     "wavetag.offline.tags": ("Tags",),
     "wavetag.site.layout": ("Layout",),
     "wavetag_kernels.atmosphere": ("mean_refractive_index",),

@@ -11,7 +11,7 @@ import zmq
 from wavetag.errors import WARNING, InputError, Notes, RunError, log_note
 from wavetag.net.gaps import GapCounter
 from wavetag.net.keys import load_keys
-from wavetag.net.sockets import Link, Sockets
+from wavetag.net.sockets import Link, Socket, Sockets
 from wavetag.net.watching import Doorman
 from wavetag.wire.endpoints import DEFAULT_OUTPUT
 from wavetag.wire.format import DECISIONS, HEARTBEAT, TOPICS, Message, Tag, unpack
@@ -83,6 +83,17 @@ class Stream:
         endpoints = ", ".join(link.endpoint for link in self._links)
         return f"Stream({endpoints}: missed {self.missed}, {self.restarts} restarts)"
 
+    @property
+    def sockets(self) -> list[Socket]:
+        """For a loop of the caller's own, which then calls `take` and `watch`."""
+        return [socket for socket, _ in self._poller.sockets]
+
+    def take(self, frames: Sequence[bytes]) -> Tag | None:
+        if not (message := unpack(frames[-1])):
+            return None
+        self._account(frames[0], message, time.monotonic())
+        return Tag(message)
+
     def _account(self, topic: bytes, message: Message, now_s: float) -> None:
         name, restarts = str(message.get("instance"))[:64], self.restarts
         if name not in self._heard_s or name in self.silent:
@@ -100,7 +111,7 @@ class Stream:
         if topic == HEARTBEAT:
             self.heartbeat = message
 
-    def _watch(self, now_s: float) -> None:
+    def watch(self, now_s: float) -> None:
         for doorman in self._doormen:
             doorman.watch()
         refusal = next((doorman.refusal for doorman in self._doormen if doorman.refusal), None)
@@ -125,11 +136,10 @@ class Stream:
             now_s = time.monotonic()
             for reader, _ in ready:
                 frames = reader.recv_multipart()
-                if message := unpack(frames[-1]):
-                    self._account(frames[0], message, now_s)
-                    yield frames[0], Tag(message)
+                if message := self.take(frames):
+                    yield frames[0], message
             if now_s - watched_s > _WATCH_S:
-                self._watch(watched_s := now_s)
+                self.watch(watched_s := now_s)
 
     def require_welcome(self) -> None:
         """Raises ConnectionError if every service that was dialled has refused us."""

@@ -1,10 +1,7 @@
 """The demo: a simulator and the service as child processes, with this process as the consumer."""
 
-import contextlib
 import csv
-import os
 import subprocess
-import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -18,9 +15,9 @@ from wavetag.analysis.samples import angular_error_deg
 from wavetag.client import Stream
 from wavetag.errors import RunError
 from wavetag.metrics.reading import Readings, read_metrics
-from wavetag.net.http import free_addresses, wait_until_ready
 from wavetag.net.sockets import Link
-from wavetag.processes import child, until_interrupted, unwinding
+from wavetag.processes import until_interrupted
+from wavetag.simulation.stage import staged
 from wavetag.wire.format import HEARTBEAT, Message
 
 _SAME_EVENT_NS = 50_000
@@ -83,39 +80,19 @@ def _compare(tally: Tally, readings: Readings, truth: Path) -> Outcome:
 
 
 def run_demo(plan: DemoPlan, say: Callable[[str], None], show: Callable[[Tally], None]) -> Outcome:
-    daq, tags, metrics, page = free_addresses(4)
-    daq, tags, metrics = f"tcp://{daq}", f"tcp://{tags}", plan.metrics or metrics
-    mode = ["--hits"] if plan.hits else []
-    # A site's own settings would not match what is simulated.
-    environment = {
-        k: v for k, v in os.environ.items() if not k.startswith("WAVETAG_") or "CACHE" in k
-    }
-    with unwinding(), contextlib.ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        log = stack.enter_context((folder / "log").open("ab"))
-
-        def start(*arguments: object) -> subprocess.Popen[bytes]:
-            return stack.enter_context(child("wavetag", *arguments, stderr=log, env=environment))
-
-        try:
-            say("Starting the service. Its first start compiles the kernels, within a minute.")
-            service = start("serve", "--input", daq, "--output", tags, "--metrics", metrics, *mode)
-            wait_until_ready(service, f"http://{metrics}/readyz")
-            say(f"Metrics: http://{metrics}/metrics")
-            if plan.monitor:
-                monitor = start("monitor", "--input", tags, "--metrics", metrics, "--listen", page)
-                wait_until_ready(monitor, f"http://{page}/")
-                say(f"Live page: http://{page}/")
-            simulate = ["simulate", "--output", daq, "--truth", folder / "truth.csv", *mode]
-            simulate += ["--rate", plan.rate_hz, "--duration", plan.duration_s, "--seed", plan.seed]
-            simulate += ["--showers", min(_SHOWERS_HZ / plan.rate_hz, 0.5)]
-            tally = _consume(Link(tags), service, lambda: start(*simulate), show)
-            readings = read_metrics(metrics)
-            if readings is None or not (folder / "truth.csv").exists():
-                raise RunError("the demo ended before it had anything to sum up")
-        except RunError as error:
-            raise RunError(f"{error}\n{(folder / 'log').read_text()}".strip()) from None
-        return _compare(tally, readings, folder / "truth.csv")
+    with staged(plan.metrics) as stage:
+        mode, truth = ["--hits"] * plan.hits, stage.folder / "truth.csv"
+        service = stage.start_service(say, *mode)
+        if plan.monitor:
+            stage.start_monitor(say)
+        simulate = ["simulate", "--output", stage.packets, "--truth", truth, *mode]
+        simulate += ["--rate", plan.rate_hz, "--duration", plan.duration_s, "--seed", plan.seed]
+        simulate += ["--showers", min(_SHOWERS_HZ / plan.rate_hz, 0.5)]
+        tally = _consume(Link(stage.tags), service, lambda: stage.start(*simulate), show)
+        readings = read_metrics(stage.metrics)
+        if readings is None or not truth.exists():
+            raise RunError("the demo ended before it had anything to sum up")
+        return _compare(tally, readings, truth)
 
 
 def _consume(

@@ -4,7 +4,9 @@ import contextlib
 import ctypes
 import math
 import os
+import re
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -85,3 +87,29 @@ def until_interrupted(duration_s: float | None = None) -> Iterator[Callable[[], 
     caught: list[int] = []
     with _handling(lambda number, _: caught.append(number)):
         yield lambda: bool(caught) or time.monotonic() > deadline_s
+
+
+class Supervisor:
+    """Notices to systemd, if it started this process and listens for them (sd_notify)."""
+
+    def __init__(self) -> None:
+        self._address = os.environ.get("NOTIFY_SOCKET", "")
+        self._period_s = float(os.environ.get("WATCHDOG_USEC") or "inf") / 4e6
+        self._due_s = 0.0 if self._period_s < math.inf else math.inf
+
+    def _tell(self, notice: bytes) -> None:
+        if self._address:
+            with (
+                socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender,
+                contextlib.suppress(OSError),
+            ):
+                sender.sendto(notice, socket.MSG_DONTWAIT, re.sub("^@", "\0", self._address))
+
+    def ready(self) -> None:
+        self._tell(b"READY=1")
+
+    def alive(self) -> None:
+        """Call it from the loop that does the work, so that a stuck one is restarted."""
+        if time.monotonic() >= self._due_s:
+            self._due_s = time.monotonic() + self._period_s
+            self._tell(b"WATCHDOG=1")

@@ -1,35 +1,92 @@
-"""Saving a live packet stream."""
+"""Saving a live stream of packets, or of tags."""
 
+import contextlib
+import itertools
+import math
 import os
 import time
 from pathlib import Path
+from typing import BinaryIO, NamedTuple
 
 import zmq
 
-from wavetag.errors import Notes
+from wavetag.errors import WARNING, Notes
 from wavetag.files import recording
+from wavetag.net.gaps import GapCounter
 from wavetag.net.inlet import Inlet
 from wavetag.net.sockets import Link, Sockets
-from wavetag.processes import until_interrupted
+from wavetag.processes import Supervisor, until_interrupted
 from wavetag.site.settings import Input
-from wavetag.wire.format import unpack
+from wavetag.wire.format import DECISIONS, HEARTBEAT, TAG_PREFIX, unpack
 
 _IDLE_MS = 20
 _FLUSH_NS = 100_000_000
 _MAX_TOPICS = 65_536
 
 
+class Rotation(NamedTuple):
+    size_mb: float | None = None
+    seconds: float | None = None
+
+
+class _Archive(contextlib.AbstractContextManager["_Archive"]):
+    """One recording, or with a rotation, a series whose names sort in order of time."""
+
+    def __init__(self, path: Path, rotation: Rotation, note: Notes) -> None:
+        self._path, self._rotation, self._note, self._serial = (
+            path,
+            rotation,
+            note,
+            itertools.count(1),
+        )
+        self._stream, self._is_empty = self._create(), True
+
+    def _create(self) -> BinaryIO:
+        path, self._opened_s = self._path, time.monotonic()
+        if any(self._rotation):
+            stem = f"{path.stem}-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}"
+            names = (path.with_name(f"{stem}-{n:06d}{path.suffix}") for n in self._serial)
+            path = next(name for name in names if not name.exists())
+        stream = recording.create(path)
+        self._note(f"recording in {path}")
+        return stream
+
+    def append(self, message: recording.Received) -> None:
+        size_mb, seconds = (limit or math.inf for limit in self._rotation)
+        due = self._stream.tell() >= size_mb * 1e6 or time.monotonic() - self._opened_s >= seconds
+        if due and not self._is_empty:
+            self.__exit__()
+            self._stream = self._create()
+        recording.append(self._stream, message)
+        self._is_empty = False
+
+    def flush(self) -> None:
+        self._stream.flush()
+
+    def __exit__(self, *_: object) -> None:
+        with self._stream:
+            self._stream.flush()
+            os.fsync(self._stream.fileno())
+
+
 def record_stream(
-    link: Link, topic: str, path: Path, count: int | None, duration_s: float | None, note: Notes
+    link: Link,
+    topic: str,
+    path: Path,
+    rotation: Rotation,
+    count: int | None,
+    duration_s: float | None,
+    note: Notes,
 ) -> tuple[int, int]:
-    """Returns how many packets were saved, and how many their `seq` shows to be missing."""
-    start_ns = last_ns = flushed_ns = time.monotonic_ns()
-    unix_offset_ns = time.time_ns() - start_ns  # fixed: a step of the clock must not reorder them
-    saved, lost, last_seq = 0, 0, dict[bytes, int]()
-    with Sockets() as sockets, until_interrupted() as interrupted:
+    """Returns how many packets or tags were saved, and how many their numbers show to be
+    missing."""
+    last_ns = flushed_ns = time.monotonic_ns()
+    unix_offset_ns = time.time_ns() - last_ns  # fixed: a step of the clock must not reorder them
+    saved, lost, last_seq, gaps, supervisor = 0, 0, dict[bytes, int](), GapCounter(), Supervisor()
+    with Sockets() as sockets, until_interrupted(duration_s) as interrupted:
         inlet = Inlet(sockets, link, Input(topic=topic), _IDLE_MS)
-        with recording.create(path) as stream:
-            note(f"recording {link.endpoint} in {path}")
+        with _Archive(path, rotation, note) as archive:
+            supervisor.ready()
             while saved != count and not interrupted():
                 try:
                     frames = inlet.socket.recv_multipart()
@@ -37,18 +94,18 @@ def record_stream(
                     frames = []
                 now_ns = time.monotonic_ns()
                 if frames:
-                    recording.append(stream, recording.Received(now_ns + unix_offset_ns, frames))
-                    saved, last_ns = saved + 1, now_ns
-                    lost += _gap(frames, last_seq)
+                    archive.append(recording.Received(now_ns + unix_offset_ns, frames))
+                    saved, last_ns = saved + (frames[0] != HEARTBEAT), now_ns
+                    if len(frames) == 2 and frames[0].startswith((TAG_PREFIX, HEARTBEAT)):
+                        lost += gaps.see(frames[0], unpack(frames[1]) or {}, DECISIONS)
+                    else:
+                        lost += _gap(frames, last_seq)
                 if not frames or now_ns - flushed_ns > _FLUSH_NS:
-                    stream.flush()
+                    archive.flush()
+                    supervisor.alive()
                     flushed_ns = now_ns
                     if inlet.watch(now_ns, last_ns):
-                        note("warning: a message too large to receive is not in the recording")
-                if duration_s is not None and now_ns - start_ns > duration_s * 1e9:
-                    break
-            stream.flush()
-            os.fsync(stream.fileno())
+                        note(WARNING + "a message too large to receive is not in the recording")
     return saved, lost
 
 

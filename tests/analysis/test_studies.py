@@ -9,13 +9,15 @@ import pytest
 import public_data
 from reference import angle_deg, apart_deg, array, plane_times, propagation
 from rig import ROOT, run
-from wavetag import load_config, reconstruct
+from wavetag import load_config, read_events, reconstruct
 from wavetag.analysis.calibration import calibrate
 from wavetag.analysis.minimiser import minimise_pairs
 from wavetag.analysis.samples import Sample
 from wavetag.errors import InputError, RunError
 from wavetag.extras import require_extra
+from wavetag.files import recording
 from wavetag.site.settings import Config
+from wavetag.wire.format import pack
 
 
 def tilted_showers(rng, count):
@@ -101,7 +103,7 @@ def test_the_report_on_the_built_in_simulation_is_labelled_and_self_contained(tm
     summary = run("validate", cwd=tmp_path).stdout
     page = Page(tmp_path / "validation.html")
     links = [a.get("src") or a.get("href") for _, a in page.elements if {"src", "href"} & set(a)]
-    assert [link[:14] for link in links] == ["data:image/png"] * 4
+    assert [link[:14] for link in links] == ["data:image/png"] * 5
     assert "Built-in simulation, not detector data" in page.text
     held = re.search(r"plane waves.* hold ([\d.]+)%, ([\d.]+)%", summary).groups()
     assert list(map(float, held)) == pytest.approx([68, 95], abs=3.5)
@@ -119,3 +121,41 @@ def test_the_report_on_a_table_keeps_its_name_as_text(tmp_path):
 def test_a_missing_extra_names_the_install_command():
     with pytest.raises(RunError, match=r'pip install "\.\[analysis\]"'):
         require_extra("validate", "numpy", "a_module_that_is_absent")
+
+
+def test_the_report_says_why_showers_are_lost(tmp_path):
+    (config := tmp_path / "site.toml").write_text("[cuts]\nmin_zenith_deg = 60.5")
+    summary = run("validate", "--config", config, "--events", 400, cwd=tmp_path).stdout
+    kept, lost = map(int, re.search(r"keeps (\d+) of 400 .* zenith (\d+)", summary).groups())
+    assert (kept, lost) == (pytest.approx(200, abs=12), pytest.approx(200, abs=12))
+    assert re.search(r"0–50°<td>\d+<td>0.0%", (tmp_path / "validation.html").read_text())
+
+
+@pytest.mark.parametrize("kind", ["table", "events", "hits"])
+def test_showers_are_injected_into_a_recorded_background(tmp_path, kind):
+    background = ROOT / f"tests/released/5c8ff48/{kind}.rec"
+    if kind != "hits":
+        run("simulate", "--table", background := tmp_path / "table", "--count", 3000, "--rate", 100)
+    if kind == "events":
+        packets = list(read_events(background))
+        with recording.create(background := tmp_path / "events.rec") as stream:
+            for packet in packets:
+                recording.append(stream, recording.Received(packet["t0_ns"], [pack(packet)]))
+
+    def kept(settings):
+        (config := tmp_path / "site.toml").write_text(settings)
+        summary = run(
+            "validate",
+            "--config",
+            config,
+            "--events",
+            200,
+            "--background",
+            background,
+            cwd=tmp_path,
+        )
+        return float(re.search(r"selection among .*\(([\d.]+)%", summary.stdout)[1])
+
+    assert kept("") >= 90
+    if kind == "table":  # the wide cone hides what the sources do not
+        assert kept("[veto]\nradius_deg = 20\nmax_chance = 1") < 70

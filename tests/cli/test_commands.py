@@ -23,6 +23,7 @@ def test_the_demo_stops_by_itself_with_a_summary(mode):
     tags = int(re.search(r"Tags: +([\d,]+)", text)[1].replace(",", ""))
     assert 1400 < tags < 2200
     assert "0 packets before the service, 0 tags after it" in text
+    assert float(re.search(r"shower .* ([\d.]+)%", text)[1]) >= 85
     assert float(re.search(r"Angular error: median ([\d.]+)", text)[1]) < 0.6
     assert ("Cut flow" in text, "Live page" in text) == (True, bool(mode))
 

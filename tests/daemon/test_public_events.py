@@ -42,10 +42,10 @@ def test_the_candidates_match_their_published_directions(bench):
 @pytest.mark.parametrize(
     ("folder", "count", "least", "most"),
     [
-        ("gp80-candidates", 54, 0.95, 1),
-        ("dc2-showers", 165, 0.98, 1),
-        ("gp80-beacon", 373, 0, 0.003),
-        ("trend-run", 2942, 0, 0.003),
+        ("gp80-candidates", 54, 1, 1),
+        ("dc2-showers", 165, 1, 1),
+        ("gp80-beacon", 373, 0, 0),
+        ("trend-run", 2942, 0, 6 / 2942),
     ],
 )
 def test_acceptance_and_that_reconstruct_and_select_give_the_same_tags(
@@ -77,7 +77,7 @@ def test_the_beacon_on_five_antennas(bench, rng):
     ]
     tags = service.tag_all([packet_of(0, p, t, t0_ns=lap * 10**11) for p, t, lap in fives])
     print(f"accepted {share(tags):.3%} of {len(tags)}")
-    assert share(tags) <= 0.005
+    assert share(tags) <= 0.0004
 
 
 def test_showers_with_one_moved_hit(bench, rng):
@@ -95,7 +95,7 @@ def test_showers_with_one_moved_hit(bench, rng):
         for tag, true, row in zip(service.tag_all(spoilt), clean, moved, strict=True)
     ]
     print(f"saved {np.mean(saved):.1%} of {len(saved)}")
-    assert np.mean(saved) >= 0.93
+    assert np.mean(saved) >= 0.992
 
 
 def test_simulated_showers_in_a_kilohertz_of_background(bench):
@@ -106,8 +106,8 @@ def test_simulated_showers_in_a_kilohertz_of_background(bench):
     showers = np.array([event.kind == SHOWER for event in events])
     print(f"showers {accepted[showers].mean():.1%} of {showers.sum()}")
     print(f"background {accepted[~showers].mean():.3%} of {np.sum(~showers)}")
-    assert accepted[showers].mean() >= 0.9
-    assert accepted[~showers].mean() <= 0.001
+    assert accepted[showers].mean() >= 0.98
+    assert accepted[~showers].mean() <= 0.0005
 
 
 def test_the_candidates_come_back_from_their_hits_among_noise(bench):
@@ -146,4 +146,4 @@ def test_the_candidates_come_back_from_their_hits_among_noise(bench):
         else:
             assert not tag["accept"]
     print(f"found {found} of 54")
-    assert found >= 0.95 * 54
+    assert found == 54

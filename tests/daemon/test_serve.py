@@ -113,7 +113,7 @@ def test_the_documented_sender_and_consumer_work(bench):
 
 
 def test_the_vetoed_share_reaches_the_metrics(bench):
-    service = bench.service()
+    service = bench.service(config="[veto]\nmethod = 'cone'")
     service.tag_all([shower(t0_ns=at(0))])
     assert 0.003 < until(lambda: service.metric("sky_vetoed_ratio")) < 0.005
 

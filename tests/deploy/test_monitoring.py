@@ -5,12 +5,18 @@ import re
 import subprocess
 
 import yaml
+from prometheus_client import generate_latest
 
 from rig import ROOT, tool
+from wavetag.grand.bridge_metrics import Gauges
 
 RULES = ROOT / "config/prometheus/alerts.yml"
 DASHBOARD = ROOT / "config/grafana/dashboards/wavetag.json"
-ALERTS = {rule["alert"]: rule for rule in yaml.safe_load(RULES.read_text())["groups"][0]["rules"]}
+ALERTS = [
+    rule["alert"]
+    for group in yaml.safe_load(RULES.read_text())["groups"]
+    for rule in group["rules"]
+]
 
 
 def _histogram(name, fast, slow):
@@ -32,6 +38,16 @@ CASES = {
     "WavetagInputSilent": {"wavetag_last_packet_age_seconds": ("5x20", "0+60x20")},
     "WavetagBlind": {'wavetag_blind{cause="unknown_ids"}': ("0x20", "1x20")},
     "WavetagKeyRefused": {'wavetag_blind{cause="keys"}': ("0x20", "1x20")},
+    "WavetagBridgeDown": {'up{job="wavetag-bridge"}': ("1x20", "0x20")},
+    "WavetagBridgeFailedOpen": {
+        "wavetag_bridge_trigger_mode": ("0x20", "1x20"),
+        "wavetag_bridge_triggering": ("0x20",) * 2,
+    },
+    "WavetagBridgeLoss": {'wavetag_bridge_dropped_total{to="centre"}': ("7x20", "0+1x20")},
+    "WavetagUnitsSilent": {
+        "wavetag_bridge_units": ("80x20",) * 2,
+        "wavetag_bridge_units_reporting": ("78x20", "60x20"),
+    },
     "WavetagPacketLoss": {"wavetag_packets_lost_total": ("7x20", "7x17 8x3")},
     "WavetagHitLoss": {
         "wavetag_hits_late_total": ("0+1x20", "0+500x20"),
@@ -69,10 +85,11 @@ def test_each_alert_fires_on_its_fault_only_and_has_advice(tmp_path):
 
 
 def test_every_series_that_is_asked_for_is_exported(bench):
-    text = bench.service().get("metrics")
-    subprocess.run([tool("promtool"), "check", "metrics"], input=text, text=True, check=True)
+    texts = bench.service().get("metrics"), generate_latest(Gauges([1], True).registry).decode()
+    for text in texts:
+        subprocess.run([tool("promtool"), "check", "metrics"], input=text, text=True, check=True)
     asked = set(re.findall(r"(?:wavetag|process)_\w+", RULES.read_text() + DASHBOARD.read_text()))
-    assert asked <= set(re.findall(r"(?m)^\w+", text))
+    assert asked <= set(re.findall(r"(?m)^\w+", "".join(texts)))
 
 
 def _percentiles(name):

@@ -10,6 +10,7 @@ from rig import address, at, shower, tool, until
 from wavetag.net.http import fetch
 
 NAME = "<img src=x onerror=alert(1)>"
+LISTED = f"[[veto.sources]]\nname = '{NAME}'\nnorth_m = 9000\nwest_m = -4000\nup_m = 1300"
 
 
 @pytest.fixture
@@ -26,7 +27,7 @@ def browser():
 
 
 def test_the_page_shows_the_run_and_goes_stale(bench, browser):
-    service, page = bench.service("--instance", NAME), address()
+    service, page = bench.service("--instance", NAME, config=LISTED), address()
     monitor = bench.start(
         "monitor", "--input", service.output, "--metrics", service.address, "--listen", page
     )
@@ -54,6 +55,10 @@ def test_the_page_shows_the_run_and_goes_stale(bench, browser):
     )
     assert all(url.startswith(f"http://{page}/") for url in loaded)
     assert browser.get_log("browser") == []
+
+    until(lambda: len(texts("#map circle.reject")) == 246, "the array on the map")
+    assert texts("#sources td")[:3] == [f"1 {NAME}", "9.00 km", "-4.00 km"]
+    assert len(texts("#map circle.fixed")) == 1
 
     service.process.send_signal(signal.SIGSTOP)
     until(

@@ -93,7 +93,7 @@ class TestOutliers:
 
     def test_a_far_hit_that_pulls_the_plane_onto_itself_is_found(self, tagger, rng):
         position_m = np.vstack([array(rng, 8, size_m=1000), [7000, 0, 0]])
-        time_ns = plane_times(position_m, 50, 100) + np.r_[np.zeros(8), 1000]
+        time_ns = plane_times(position_m, 50, 100) + np.r_[np.zeros(8), -1000]  # late is a curve
         assert tagger()(packet_of(1, position_m, time_ns, antenna=list(range(50, 59))))[
             "dropped"
         ] == [58]
@@ -124,3 +124,49 @@ class TestOutliers:
         time_ns[0] += 2000
         tag = tagger(outliers={"max_dropped": 0})(packet_of(1, position_m, time_ns))
         assert (tag["dropped"], tag["accept"]) == ([], False)
+
+
+class TestCurvedFronts:
+    GRID_M = np.array(
+        [(1000 * (i + j % 2 / 2), 866 * j, 0) for i in range(-4, 5) for j in range(-4, 5)]
+    )
+
+    def event(self, rng, noise_ns=10):
+        order = np.linalg.norm(self.GRID_M - [*rng.uniform(-500, 500, 2), 0], axis=1).argsort()
+        position_m = self.GRID_M[order[: rng.integers(7, 16)]]
+        source_m = -rng.uniform(8e3, 40e3) * propagation(rng.uniform(30, 70), rng.uniform(0, 360))
+        return position_m, rng.normal(sphere_times(position_m, source_m), noise_ns)
+
+    @pytest.mark.parametrize("noise_ns", [0, 10, 20])
+    def test_any_source_that_could_be_a_showers_maximum_passes(self, tagger, rng, noise_ns):
+        tag = tagger()
+        tags = [tag(packet_of(1, *self.event(rng, noise_ns))) for _ in range(1000)]
+        assert sum(t["accept"] and not t["dropped"] for t in tags) >= 995
+        assert sum(t["residual_ns"] > 60 for t in tags) > 400  # which the plane alone would reject
+
+    def test_a_wrong_hit_is_found_on_them(self, tagger, rng):
+        tag, found = tagger(), 0
+        for _ in range(1000):
+            position_m, time_ns = self.event(rng)
+            time_ns[row := rng.integers(len(time_ns))] += rng.uniform(500, 2000) * rng.choice(
+                [-1, 1]
+            )
+            ours = tag(packet_of(1, position_m, time_ns))
+            found += ours["accept"] and ours["dropped"] == [row]
+        assert found >= 990
+
+    def test_dropping_a_hit_makes_no_shower_of_six_hits_from_the_ground(self, tagger, rng):
+        tag, made = tagger(), 0
+        for _ in range(10_000):
+            position_m = array(rng, 6, size_m=2000)
+            time_ns = rng.normal(sphere_times(position_m, array(rng, 1, size_m=6000)), 10)
+            ours = tag(packet_of(1, position_m, time_ns))
+            made += ours["accept"] and bool(ours["dropped"])
+        assert made <= 3
+
+    def test_two_clocks_on_another_second_cost_only_their_hits(self, tagger):
+        packet = shower(count=8)
+        packet["time_ns"][2] += 1e9
+        packet["time_ns"][5] -= 1e9
+        ours = tagger()(packet)
+        assert (ours["accept"], ours["dropped"]) == (True, [2, 5])

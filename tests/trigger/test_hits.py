@@ -270,3 +270,58 @@ def test_any_stream_leaves_it_working(rng):
         builder.send_hits(now_ms + 2000 + 20 * step, front(step * 20 * MS))
         builder.wait(now_ms + 2000 + 20 * step)
     assert builder.wait()[-1] == front(380 * MS)
+
+
+@pytest.mark.parametrize("noise_hz", [0, 200, 1000])
+def test_a_footprint_with_a_gap_comes_out_whole(rng, noise_hz):
+    layout, showers = hexagonal_array(), []
+    builder, position_m = Builder(layout, buffer_hits=500_000), layout.position_m
+    while len(showers) < 200:
+        ends, sizes = (
+            position_m[rng.integers(246, size=2)],
+            rng.choice([(3, 2), (4, 1), (3, 3), (6, 2)]),
+        )
+        a, b = (
+            np.linalg.norm(position_m - e, axis=1).argsort()[:n]
+            for e, n in zip(ends, sizes, strict=True)
+        )
+        if 3000 < np.linalg.norm(position_m[a, None] - position_m[b], axis=2).min() < 6000:
+            along = np.degrees(np.arctan2(*(ends[0] - ends[1])[1::-1]))
+            showers.append(front((100 + len(showers)) * 3 * MS, [*a, *b], 80, along, layout))
+    count = round(noise_hz * 246 * 0.9)
+    noise = set(zip(rng.integers(0, 246, count), rng.integers(0, 900 * MS, count), strict=True))
+    builder.send_hits(0, noise.union(*showers))
+    events = builder.wait()
+    whole = sum(any(hits <= event for event in events) for hits in showers)
+    assert whole >= {0: 200, 200: 197, 1000: 188}[noise_hz]
+
+
+def test_chance_events_are_rejected_by_the_rate_of_hits(rng):
+    """Forty antennas at 3 kHz make a few a second."""
+    builder = Builder(buffer_hits=1 << 20)
+    showers = [front(i * 50 * MS + 10**8, range(6), 78, 31 * i) for i in range(100)]
+    for antenna in ALL:
+        own = [t for hits in showers for a, t in hits if a == antenna]
+        builder.send(0, antenna, [*rng.integers(0, 6000 * MS, 18_000), *own])
+    real = [any(len(hits & event) > 3 for hits in showers) for event in builder.wait()]
+    chance = [
+        tag["reasons"] for tag, is_real in zip(builder.tags, real, strict=True) if not is_real
+    ]
+    assert chance.count(["chance"]) >= max(10 * chance.count([]), 20)
+    assert sum(tag["accept"] for tag in itertools.compress(builder.tags, real)) >= 90
+
+
+@pytest.mark.parametrize(
+    ("pulses", "step_ns"), [(3, 400), (16, 400), (32, 400), (80, 1), (200, 3000)]
+)
+def test_a_train_of_pulses_is_one_event_and_the_echoes_are_counted(pulses, step_ns):
+    layout = hexagonal_array()
+    builder, first = Builder(layout), front(MS, range(246), layout=layout)
+    builder.send_hits(0, {(a, t + i * step_ns) for a, t in first for i in range(pulses)})
+    assert (builder.wait(), builder.count("crowded_hits")) == ([first], 246 * (pulses - 1))
+
+
+def test_every_antenna_ringing_at_one_instant_is_no_shower(rng):
+    builder = Builder(hexagonal_array())
+    builder.send_hits(0, [(a, MS + t) for a in range(246) for t in rng.integers(0, 100, 80)])
+    assert (len(builder.wait()), builder.tags[0]["accept"]) == (1, False)

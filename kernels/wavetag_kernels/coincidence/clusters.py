@@ -16,6 +16,7 @@ from wavetag_kernels.native.compiler import inline, kernel
 MAX_NEIGHBOURS = 96
 _DEFAULT_LINK_M = 3000.0
 _LINK_SPACINGS = 2.1
+_RINGING_NS = 100  # hits of one antenna so close could outnumber the look back
 _MAX_LOOK_BACK = 8  # hits of one neighbour: a ringing antenna must not make this quadratic
 
 _LINK = np.dtype([("row", "u4"), ("window_ns", "i4")])
@@ -106,6 +107,8 @@ def link_hits(hits: Records, size: int, nodes: Records, links: Links, max_span_n
     for hit in range(size):
         time_ns, row, node = hits[hit].time_ns, hits[hit].row, nodes[hit]
         node.root, node.first, node.size, node.previous = hit, hit, 1, last_hit[row]
+        if last_ns[row] >= time_ns - _RINGING_NS:
+            _join(hits, nodes, last_hit[row], hit, max_span_ns)
         for link in links.links[links.starts[row] : links.starts[row + 1]]:
             if last_ns[link.row] >= time_ns - link.window_ns:
                 earlier = last_hit[link.row]

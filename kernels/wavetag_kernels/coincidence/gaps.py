@@ -17,6 +17,7 @@ from wavetag_kernels.native.compiler import inline, kernel, variable
 
 _QUIET_LINKS = 1.2  # chance links of each hit, below which no witness is needed
 _WITNESSES, _ASKED = 2, 4
+_SHOWER_HITS = 300
 _MAX_LOOK_BACK = 24  # hits of one cell
 _MIN_RATE_HITS, _RATE_HITS, _LONGEST_GAP_NS = 4, 128, 1e10
 
@@ -28,6 +29,8 @@ _SITE = np.dtype(
         ("last_ns", "i8"),
         ("mean_gap_ns", "f8"),
         ("hits", "i8"),
+        ("array_hits", "i8"),  # these two only in the first
+        ("array_since_ns", "f8"),
     ]
 )
 
@@ -73,15 +76,23 @@ def new_gaps(position_m: Floats, ns_per_m: float, tolerance_ns: float, gap_m: fl
 @kernel
 def note_rates(hits: Records, start: int, stop: int, sites: Records) -> None:
     """Give each new hit its antenna's pause and rate. They depend on no batching."""
+    whole = sites[0]
     for i in range(start, stop):
         hit = hits[i]
+        if whole.array_hits == 0:
+            whole.array_since_ns = hit.time_ns
+        whole.array_hits += 1
         site = sites[hit.row]
         pause_ns = float(hit.time_ns) - float(site.last_ns)
         hit.pause_ns, site.last_ns = abs(pause_ns), hit.time_ns
         if 0.0 <= pause_ns < _LONGEST_GAP_NS:
             site.hits = min(site.hits + 1, _RATE_HITS)
             site.mean_gap_ns += (pause_ns - site.mean_gap_ns) / site.hits
-        hit.rate_per_ns = 1.0 / max(site.mean_gap_ns, 1e4) if site.hits >= _MIN_RATE_HITS else 0.0
+        if site.hits >= _MIN_RATE_HITS:
+            hit.rate_per_ns = 1.0 / max(site.mean_gap_ns, 1e4)
+        else:  # the array's mean, less what one shower could explain
+            elapsed_ns = max(abs(hit.time_ns - whole.array_since_ns), 1e6)
+            hit.rate_per_ns = max(whole.array_hits - _SHOWER_HITS, 0) / (elapsed_ns * len(sites))
 
 
 @inline

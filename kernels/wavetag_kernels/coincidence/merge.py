@@ -73,10 +73,10 @@ def _wait_for_all(sources: Records, now_ns: int) -> None:
 
 
 @kernel
-def _store(merger: Merger, hits: Records, row: int, now_ns: int, held: np.bool_) -> None:
+def _store(
+    merger: Merger, hits: Records, row: int, now_ns: int, held: np.bool_, last_ns: int
+) -> None:
     state = merger.state[0]
-    if len(hits) == 0:
-        return
     stored = state.batch_end - state.oldest_batch
     used = state.ring_end - _at(merger.batches, state.oldest_batch).start if stored else 0
     if stored == len(merger.batches) or used + len(hits) > len(merger.ring):
@@ -84,7 +84,7 @@ def _store(merger: Merger, hits: Records, row: int, now_ns: int, held: np.bool_)
         return
     batch = _at(merger.batches, state.batch_end)
     batch.start, batch.next, batch.end = state.ring_end, state.ring_end, state.ring_end + len(hits)
-    batch.row, batch.arrival_ns, batch.last_ns, batch.held = row, now_ns, hits[-1].time_ns, held
+    batch.row, batch.arrival_ns, batch.last_ns, batch.held = row, now_ns, last_ns, held
     for i in range(len(hits)):
         merger.ring[(batch.start + i) & (len(merger.ring) - 1)] = hits[i]
     state.ring_end, state.batch_end = batch.end, state.batch_end + 1
@@ -103,10 +103,12 @@ def add_batch(merger: Merger, row: int, hits: Records, passed_ns: int, now_ns: i
         far += hits[i].time_ns < state.horizon_ns - state.wait_ns
         late += hits[i].time_ns < state.horizon_ns
     # Hits far in the past are held: they may be the first of a clock that has restarted.
-    _store(merger, hits[:far], row, now_ns, np.bool_(True))
+    if far:
+        _store(merger, hits[:far], row, now_ns, np.bool_(True), hits[far - 1].time_ns)
     state.late += late - far
-    _store(merger, hits[late:], row, now_ns, np.bool_(False))
     source.passed_ns = hits[-1].time_ns if len(hits) else max(source.passed_ns, passed_ns)
+    if late < len(hits) or (len(hits) == 0 and passed_ns > state.horizon_ns):
+        _store(merger, hits[late:], row, now_ns, np.bool_(False), source.passed_ns)
     if late < len(hits) or (len(hits) == 0 and passed_ns > EARLIEST_NS):
         source.heard_ns = now_ns
 

@@ -1,6 +1,7 @@
 """How functions are compiled: the options, in one place."""
 
 import contextlib
+import gc
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -9,6 +10,7 @@ import numpy as np
 from numba.extending import intrinsic
 
 from wavetag_kernels.native.cache import DigestCache
+from wavetag_kernels.native.linking import PART, PROGRAM
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -16,7 +18,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # counts. Of the fast-math flags only fused multiply-add is safe: the others delete NaN checks or
 # reorder the subtractions that keep large coordinates exact.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
-_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": PART}
 
 
 # Numba compiles a function again for each constant that it is called with. This hides a constant.
@@ -55,12 +57,20 @@ def entry(
     key = (function, kinds)
     if key not in _dispatchers:
         source = getattr(function, "py_func", function)
-        dispatcher = numba.njit(**_OPTIONS, nogil=nogil, no_cfunc_wrapper=True)(source)
+        dispatcher = numba.njit(
+            **_OPTIONS, nogil=nogil, no_cfunc_wrapper=True, pipeline_class=PROGRAM
+        )(source)
         if cache:
             with contextlib.suppress(OSError):  # there is no place for one
                 dispatcher._cache = DigestCache(source)
         _dispatchers[key] = dispatcher
-    return cast(F, _dispatchers[key].compile(kinds))
+    collects = gc.isenabled()
+    gc.disable()  # the compiler makes millions of objects that live on, and each pass walks them
+    try:
+        return cast(F, _dispatchers[key].compile(kinds))
+    finally:
+        if collects:
+            gc.enable()
 
 
 _dispatchers: dict[tuple[Any, ...], Any] = {}

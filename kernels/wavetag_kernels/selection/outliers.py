@@ -268,16 +268,18 @@ def clean_front(
     fit, count = _first_drops(table, n, fit, options, rules, dropped)
     sphere = fit_sphere(table, n, fit, ns_per_m, good_ns)
     # Where all the hits fit one source within their errors, none is wrong, however near it is.
-    ndf = fit.hit_count - 4.0
+    ndf, is_source = fit.hit_count - 4.0, sphere.curvature_per_km > 0.0
     if not may_hide_outlier(fit, rules) or (
-        ndf > 2.0 and sphere.chi2 < 2.0 * ndf and not _is_spoilt(sphere, fit, rules)
+        is_source and ndf > 2.0 and sphere.chi2 < 2.0 * ndf and not _is_spoilt(sphere, fit, rules)
     ):
         return fit, sphere, count
     flat, kept = _search_plane(table, n, fit, options, rules, dropped, count)
     if kept > count:
         after = fit_sphere(table, n, flat, ns_per_m, math.inf)
         left_chi2 = flat.chi2 * shower_misfit(flat, after, rules) ** 2
-        if not sphere.chi2 < left_chi2 + _RIVAL_CHI2 * is_too_near(fit, sphere, rules):
+        if not (
+            is_source and sphere.chi2 < left_chi2 + _RIVAL_CHI2 * is_too_near(fit, sphere, rules)
+        ):
             return flat, after, kept
         _take_back(table, dropped, count, kept)
     return _search_sphere(table, n, fit, sphere, options, rules, dropped, count)

@@ -23,7 +23,7 @@ MIN_HITS = 5  # four fit any sphere
 _DAMPING = 30.0  # as from an error of 10° or 0.2/km: it holds what the hits cannot tell
 _MAX_STEPS = 8
 _SETTLED_CHI2, _SETTLED_SHARE = 4.0, 0.1
-_MIN_HEIGHT_M = 30.0
+_MIN_HEIGHT_M, _CLOSE_PER_KM = 30.0, 0.15
 
 
 class Place(NamedTuple):
@@ -231,6 +231,14 @@ def _nearby_start(table: Floats, n: int, centre: Centre, ns_per_m: float) -> Pla
     return place_at(add_scaled(centre.position_m, Vector(x, y, height_m), 1.0), centre.position_m)
 
 
+@inline
+def _lowered(place: Place, centre_m: Vector) -> Place:
+    """A source's height is what the times tell least, and most stand on the ground."""
+    sight = sight_of(place)
+    source_m = add_scaled(sight.anchor_m, sight.toward, 1.0 / sight.per_m)
+    return place_at(Vector(source_m.x, source_m.y, centre_m.z + _MIN_HEIGHT_M), centre_m)
+
+
 @kernel
 def sphere_of(end: Descent, centre_m: Vector) -> Sphere:
     sight, normal = sight_of(end.place), end.normal
@@ -263,10 +271,15 @@ def fit_sphere(table: Floats, n: int, fit: PlaneFit, ns_per_m: float, good_ns: f
     """If the residual is over `good_ns`, a source among the antennas is tried too."""
     end, centre = descend_freely(table, n, fit, ns_per_m), weigh(table, n, 0.0)
     sphere = sphere_of(end, centre.position_m)
-    if sphere.residual_ns > good_ns:
+    strained = sphere.curvature_per_km > _CLOSE_PER_KM and end.chi2 > 2.0 * end.normal.used
+    if sphere.residual_ns > good_ns or (strained and good_ns < math.inf):
         start = _nearby_start(table, n, centre, ns_per_m)
         free = about(start.m, 0.0, 0.0)
-        if dot(start.m, start.m) > 1.2:
+        for _ in range(2 if dot(start.m, start.m) > 1.2 else 0):
             near = descend(table, n, start, free, ns_per_m, centre.time_ns, _SETTLED_CHI2)
-            return sphere_of(near, centre.position_m) if near.chi2 < end.chi2 else sphere
+            if near.chi2 < end.chi2:
+                end, sphere = near, sphere_of(near, centre.position_m)
+            if near.chi2 < 2.0 * near.normal.used:
+                break
+            start = _lowered(near.place, centre.position_m)
     return sphere

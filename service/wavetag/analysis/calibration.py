@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,11 +10,12 @@ import numpy as np
 import tomli_w
 from scipy.optimize import minimize
 
+from wavetag.analysis.axes import Comparison, calibrate_axis, with_amplitudes
 from wavetag.analysis.samples import Sample, coverage, pulls, zenith_groups
 from wavetag.errors import InputError, Notes
 from wavetag.files.config import load_config, read_settings
 from wavetag.files.saving import replacing
-from wavetag.site.settings import Config, FitSettings
+from wavetag.site.settings import AxisSettings, Config, FitSettings
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.plane.fit import Flag
 
@@ -37,6 +39,8 @@ class Calibration(NamedTuple):
     values: dict[str, float]
     settings: FitSettings
     groups: list[Group]
+    axis: AxisSettings | None = None  # if the showers have amplitudes
+    comparison: Sequence[Comparison] = ()
 
 
 def _with(settings: FitSettings, values: Floats) -> FitSettings:
@@ -101,11 +105,17 @@ def calibrate(sample: Sample, config: Config, seed: int, note: Notes) -> Calibra
     best = np.round(_best_values(sample, settings), 4)
     if np.isfinite(sample.sigma_ns).all():
         best[0] = settings.sigma_ns  # nothing in the sample depends on it
-    return Calibration(dict(zip(_NAMES, best.tolist(), strict=True)), _with(settings, best), groups)
+    values, settings = dict(zip(_NAMES, best.tolist(), strict=True)), _with(settings, best)
+    lit = with_amplitudes(sample)
+    if len(lit) < MIN_SHOWERS or not config.axis.enabled:
+        return Calibration(values, settings, groups)
+    axis = calibrate_axis(lit, config.model_copy(update={"fit": settings}), seed)
+    return Calibration(values, settings, groups, *axis)
 
 
 def write_config(path: Path, result: Calibration, base: Path | None, note: Notes) -> None:
-    """The settings of `base`, or else those already at `path`, with the calibrated [fit]."""
+    """The settings of `base`, or else those already at `path`, with the calibrated [fit] and
+    [axis]."""
     tree = read_settings(base.resolve()) if base else {}
     if not base and path.is_file():
         with contextlib.suppress(InputError):
@@ -115,6 +125,8 @@ def write_config(path: Path, result: Calibration, base: Path | None, note: Notes
     tree["fit"] = result.settings.model_dump(mode="json") | kept
     if not tree["fit"]["sigma_model"]:
         del tree["fit"]["sigma_model"]
+    if result.axis:
+        tree["axis"] = result.axis.model_dump(mode="json")
     overall = result.groups[0]
     heading = (
         f"# From `wavetag calibrate` on {overall.size} showers. Cross-validated, the 68% region\n"

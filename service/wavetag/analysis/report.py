@@ -11,10 +11,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from wavetag.analysis import study_plots
+from wavetag.analysis.axes import compare, with_amplitudes
 from wavetag.analysis.efficiency import Efficiency
 from wavetag.analysis.samples import LEVELS, Sample
 from wavetag.analysis.studies import REALISATIONS, Studies
-from wavetag.site.settings import FitSettings
+from wavetag.site.settings import Config
 
 
 def _embedded(figure: Figure) -> str:
@@ -24,9 +25,11 @@ def _embedded(figure: Figure) -> str:
 
 
 def write_report(
-    path: Path, sample: Sample, settings: FitSettings, seed: int, efficiency: Efficiency
+    path: Path, sample: Sample, config: Config, seed: int, efficiency: Efficiency
 ) -> str:
     """Returns the headline figures, as lines of text."""
+    settings, lit = config.fit, with_amplitudes(sample)
+    comparison = compare(lit, config) if len(lit) and config.axis.enabled else []
     studies = Studies(sample, settings, seed)
     zenith_deg, sizes = studies.bin_zenith_deg, np.array([part.sum() for _, part in studies.bins])
     accuracy = {name: studies.estimators(name) for name in studies.sets}
@@ -57,6 +60,7 @@ def write_report(
         coverage=coverage,
         scatter=scatter,
         bias=bias,
+        comparison=comparison,
         efficiency=efficiency,
     )
     path.write_text(page, encoding="utf-8")
@@ -66,6 +70,12 @@ def write_report(
         error_deg = accuracy[name]["semi-analytical"].psi_deg.overall
         lines.append(
             f"{name}: mean error {error_deg:.3f}°; 68%, 95% and 99.5% regions hold {shares}"
+        )
+    for part in comparison[:1]:
+        shares = ", ".join(f"{share:.1%}" for share in part.coverage[1])
+        lines.append(
+            f"axis: median error {part.median_deg[1]:.3f}° (plane {part.median_deg[0]:.3f}°), "
+            f"mean {part.mean_deg[1]:.3f}°; its regions hold {shares}"
         )
     _, size, kept, lost = efficiency.overall()
     causes = (

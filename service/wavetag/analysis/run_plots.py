@@ -1,4 +1,4 @@
-"""The picture of an offline run: the sky and the cut flow, or a single event's footprint."""
+"""The picture of an offline run: the sky and the cut flow, or a single event."""
 
 import random
 from collections.abc import Sequence
@@ -8,19 +8,20 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from wavetag.analysis.figures import BLUE, GREY, ORANGE, check_format, label, new_figure
+from wavetag.analysis.event_plot import event_figure
+from wavetag.analysis.figures import BLUE, GREY, check_format, label, new_figure
 from wavetag.errors import Notes
 from wavetag.files.saving import replacing
 from wavetag.offline.tags import Tags
-from wavetag.site.layout import AXES
+from wavetag.site.settings import Config
 
 _MAX_POINTS = 20_000  # of each decision: a random sample keeps the memory flat
 
 
 class RunPlot:
-    def __init__(self, path: Path, note: Notes) -> None:
+    def __init__(self, path: Path, config: Config, note: Notes) -> None:
         check_format(path)
-        self._note = note
+        self._config, self._note = config, note
         self._path, self._random = path, random.Random(0)
         self._points: dict[bool, list[list[float]]] = {False: [], True: []}
         self._seen = {False: 0, True: 0}
@@ -43,7 +44,8 @@ class RunPlot:
     def save(self, events: int, cuts: Sequence[tuple[str, int, int]]) -> None:
         single = self._single if self._count == 1 else None
         with replacing(self._path, self._note) as target:
-            (_footprint(single) if single else self._overview(events, cuts)).savefig(target)
+            figure = event_figure(single, self._config) if single else self._overview(events, cuts)
+            figure.savefig(target)
 
     def _overview(self, events: int, cuts: Sequence[tuple[str, int, int]]) -> Figure:
         figure = new_figure(11, 5.4)
@@ -74,33 +76,3 @@ class RunPlot:
         flow.margins(x=0.12)
         label(flow, "events left", "", "Cut flow")
         return figure
-
-
-def _footprint(tags: Tags) -> Figure:
-    tag, hits, layout = tags[0], tags.hits, tags.layout
-    figure = new_figure(7.5, 6.2)
-    axes, east_north = figure.subplots(), np.array([[0, 1e-3], [-1e-3, 0], [0, 0]])
-    km, used = np.column_stack([hits[axis] for axis in AXES]) @ east_north, hits.used
-    if layout:
-        axes.plot(
-            *(layout.position_m @ east_north).T, "+", color=GREY, markersize=4, label="antenna"
-        )
-    time_us = (hits.time_ns[used] - hits.time_ns[used].min()) / 1000
-    dots = axes.scatter(km[used, 0], km[used, 1], c=time_us, s=90, cmap="viridis", zorder=3)
-    figure.colorbar(dots, label="time after the first hit (µs)")
-    if hits.dropped.any():
-        axes.plot(*km[hits.dropped].T, "x", color=ORANGE, markersize=11, label="dropped hit")
-    title = f"Event {tag['event']}: {tag['status']}"
-    if tag["zenith_deg"] is not None:
-        azimuth, centre = np.radians(tag["azimuth_deg"]), km[used].mean(axis=0)
-        step = 0.25 * np.ptp(km[used], axis=0).max() * np.array([-np.sin(azimuth), np.cos(azimuth)])
-        arrow = {"arrowstyle": "-|>", "color": ORANGE, "linewidth": 2}
-        axes.annotate("", centre - step, centre + step, arrowprops=arrow, zorder=4)
-        axes.plot([], [], color=ORANGE, label="direction of travel")
-        angles = f"zenith {tag['zenith_deg']:.2f}°, azimuth {tag['azimuth_deg']:.2f}°"
-        title = f"Event {tag['event']}: {angles}, {'accepted' if tag['accept'] else 'rejected'}"
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(fontsize=9)
-    axes.set_aspect("equal", adjustable="datalim")
-    label(axes, "east (km)", "north (km)", title)
-    return figure

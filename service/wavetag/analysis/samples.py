@@ -1,7 +1,7 @@
 """Showers of known direction, from files or from the simulator, and how far a fit misses them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -36,6 +36,8 @@ class Sample:
     offsets: Integers
     truth_deg: Floats  # zenith and azimuth
     source_m: Floats | None = None  # the point of emission, known only in the built-in simulation
+    amplitude: Floats | None = None  # over each antenna's gain
+    altitude_m: float | None = None  # of the origin, if the file tells it
 
     @classmethod
     def of(
@@ -47,6 +49,10 @@ class Sample:
 
     def __len__(self) -> int:
         return len(self.truth_deg)
+
+    @property
+    def amplitudes(self) -> Floats:
+        return np.full(len(self.time_ns), np.nan) if self.amplitude is None else self.amplitude
 
     def rows(self, event: int) -> slice:
         return slice(self.offsets[event], self.offsets[event + 1])
@@ -60,14 +66,16 @@ class Sample:
 
     def select(self, keep: NDArray[np.bool_]) -> "Sample":
         sizes = np.diff(self.offsets)
-        hits = (
-            column[np.repeat(keep, sizes)]
-            for column in (self.position_m, self.time_ns, self.sigma_ns)
-        )
-        sources = None if self.source_m is None else self.source_m[keep]
-        offsets = np.cumsum([0, *sizes[keep]])
-        return Sample(
-            self.name, next(hits), next(hits), next(hits), offsets, self.truth_deg[keep], sources
+        rows = np.repeat(keep, sizes)
+        return replace(
+            self,
+            position_m=self.position_m[rows],
+            time_ns=self.time_ns[rows],
+            sigma_ns=self.sigma_ns[rows],
+            amplitude=None if self.amplitude is None else self.amplitude[rows],
+            offsets=np.cumsum([0, *sizes[keep]]),
+            truth_deg=self.truth_deg[keep],
+            source_m=None if self.source_m is None else self.source_m[keep],
         )
 
 
@@ -89,7 +97,7 @@ def wrapped_deg(difference_deg: Floats) -> Floats:
     return (difference_deg + 180.0) % 360.0 - 180.0
 
 
-def pulls(fits: Fits, truth_deg: Floats) -> tuple[Floats, Floats]:
+def pulls(fits: Fits | Mapping[str, Floats], truth_deg: Floats) -> tuple[Floats, Floats]:
     """The truth's squared distance in units of the error ellipse, and the log of the ellipse's
     squared area. In the tangent plane, so that it also holds near the zenith."""
     zenith, azimuth, true = fits["zenith_deg"], fits["azimuth_deg"], unit_vectors(*truth_deg.T)
@@ -121,15 +129,26 @@ def zenith_groups(zenith_deg: Floats, count: int = 4) -> list[tuple[str, NDArray
     return [(f"{edges[i]:.0f}° to {edges[i + 1]:.0f}°", index == i) for i in np.unique(index)]
 
 
-def read_sample(table: Path, truth: Path, config: Config, how: Reading, note: Notes) -> Sample:
+def read_sample(
+    table: Path, truth: Path | None, config: Config, how: Reading, note: Notes
+) -> Sample:
     """Refuses a truth that cannot belong to the table, and leaves out events with no direction."""
     with open_source(table, how, note, whole=True) as source:
         block = source.whole_block("a study of showers of known direction")
-    hits, truth_deg = block.hits, read_truth(truth, block.event.tolist(), note, source.event_names)
+    if truth:
+        truth_deg = read_truth(truth, block.event.tolist(), note, source.event_names)
+    elif len(source.truth_deg) == len(block) and np.isfinite(source.truth_deg).any():
+        known = np.flatnonzero(np.isfinite(source.truth_deg).all(axis=1))
+        block, truth_deg = block[known], np.array(source.truth_deg)[known]
+    else:
+        raise InputError(f"{table} holds no true directions; give --truth")
+    hits = block.hits
     sigma_ns = np.full(len(hits), np.nan) if hits.sigma_ns is None else hits.sigma_ns
     sigma_ns = np.where(sigma_ns > 0, sigma_ns, np.nan)
     position_m = np.asarray(hits.position_m)
     sample = Sample(table.name, position_m, block.relative_ns(), sigma_ns, block.offsets, truth_deg)
+    origin, amplitude = source.origin or (source.layout and source.layout.origin), hits.amplitude
+    sample = replace(sample, amplitude=amplitude, altitude_m=origin.altitude_m if origin else None)
     fits = sample.fit(config.fit)
     fitted = fits["status"] == "ok"
     if not fitted.any():
@@ -139,8 +158,10 @@ def read_sample(table: Path, truth: Path, config: Config, how: Reading, note: No
     errors = angular_error_deg(fits["zenith_deg"], fits["azimuth_deg"], sample.truth_deg)[fitted]
     if np.median(errors) > _MAX_MEDIAN_ERROR_DEG:
         raise InputError(
-            f"the fits are typically {np.median(errors):.0f}° from {truth}. Check --frame and "
-            "--time-unit, and that the angles are in degrees and say where the shower comes from"
+            f"the fits are typically {np.median(errors):.0f}° from {truth or 'the truth'}. Check "
+            "--frame and "
+            "--time-unit, and that the angles are in degrees and say where the shower comes "
+            "from, from north toward west"
         )
     return sample.select(fitted)
 
@@ -160,14 +181,17 @@ def simulate_sample(
         raise InputError(f"the layout has only {len(position_m)} antennas that are not masked")
     rng = np.random.default_rng(seed)
     truth_deg = np.column_stack([np.resize(zeniths_deg, count), rng.uniform(0, 360, count)])
-    events, sources = [], []
+    events, sources, amplitudes, wobble = [], [], [], rng.spawn(1)[0]
     for axis in unit_vectors(*truth_deg.T):
         rows, source_m = physics.shower_footprint(rng, position_m, axis)
         noise_ns = rng.normal(0.0, np.nan_to_num(sigma_ns[rows], nan=config.fit.sigma_ns))
         time_ns = physics.spherical_times_ns(position_m[rows], source_m, None) + noise_ns
         events.append((position_m[rows], time_ns, sigma_ns[rows]))
         sources.append(source_m)
+        amplitudes.append(physics.shower_amplitudes(wobble, position_m[rows], source_m, axis))
     sample = replace(
-        Sample.of("built-in simulation", events, truth_deg), source_m=np.array(sources)
+        Sample.of("built-in simulation", events, truth_deg),
+        source_m=np.array(sources),
+        amplitude=np.concatenate(amplitudes),
     )
     return sample.select(sample.fit(config.fit)["status"] == "ok")

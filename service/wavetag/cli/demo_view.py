@@ -6,7 +6,9 @@ from rich.live import Live
 
 from wavetag.cli.output import cut_flow_table, new_table
 from wavetag.demo import DemoPlan, Outcome, Tally, run_demo
+from wavetag.grand.demo import run_daq_demo
 from wavetag.metrics.reading import cut_flow, quantile
+from wavetag.simulation.stage import staged
 
 _RECENT = 2000
 
@@ -62,3 +64,29 @@ def show_demo(plan: DemoPlan) -> None:
 
         outcome = run_demo(plan, console.print, show)
     _summary(console, outcome)
+
+
+def show_daq_demo(plan: DemoPlan) -> None:
+    console = Console(highlight=False, markup=False, soft_wrap=True)
+    with staged(plan.metrics) as stage:
+        seen = run_daq_demo(
+            stage, plan.duration_s, plan.rate_hz, plan.seed, plan.monitor, console.print
+        )
+    table = new_table(
+        f"{seen.events:,} events on {seen.units} units", "", "wavetag", "the DAQ's time window"
+    )
+    table.add_row(
+        "showers captured",
+        *(f"{n} of {seen.showers}" for n in (seen.captured, seen.captured_by_rule)),
+    )
+    table.add_row("events requested", f"{seen.requests:,}", f"{seen.requests_by_rule:,}")
+    table.add_row(
+        "waveform traffic",
+        *(f"{n / 1e6:.1f} MB" for n in (seen.waveform_bytes, seen.waveform_bytes_by_rule)),
+    )
+    console.print(table)
+    console.print(
+        f"Traffic saved:  {1 - seen.waveform_bytes / max(seen.waveform_bytes_by_rule, 1):.0%}"
+    )
+    console.print("Hit to request: p50 {:.2f} s, p99 {:.2f} s".format(*seen.delay_s))
+    console.print(f"The centre had to take over {seen.fail_opens} times.")

@@ -55,7 +55,7 @@ def main() -> None:
         """Only `--version`, which its callback handles."""
 
     for command in (
-        *(running.demo, running.serve, running.monitor),
+        *(running.demo, running.serve, running.bridge, running.monitor),
         *(streams.simulate, streams.replay, streams.listen, streams.record),
         *(offline.reconstruct, offline.calibrate, offline.align, offline.validate),
         *(measuring.bench, running.keygen, running.check),

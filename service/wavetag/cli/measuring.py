@@ -27,12 +27,6 @@ def _microseconds(text: str) -> float:
     return float(match[1]) * _US[match[2]]
 
 
-def _cores(text: str) -> list[int]:
-    if not re.fullmatch(r"(\d+(,\d+)*)?", text):
-        raise InputError(f"--cpus {text!r}: give numbers such as 0 or 2,3")
-    return [int(number) for number in text.split(",") if number]
-
-
 def _print(report: dict[str, Any], title: str) -> None:
     service, relay, console = report["service"], report["relay"], Console()
     table = new_table(title, "µs", *PERCENTILES)
@@ -104,7 +98,7 @@ def bench(
     from wavetag.files.config import load_config
     from wavetag.files.layouts import read_layout
 
-    limit_us, cores = _microseconds(max_p99) if max_p99 else None, _cores(cpus)
+    limit_us, cores = _microseconds(max_p99) if max_p99 else None, opt.whole_numbers("--cpus", cpus)
     if (input is None) != (output is None):
         raise InputError("give both --input and --output for a running service, or neither")
     if plot:

@@ -14,24 +14,28 @@ from wavetag.errors import InputError
 from wavetag.extras import require_extra
 from wavetag.files.saving import replacing
 
-_TRUTH_HELP = "Each event's id, true zenith and true azimuth, in degrees."
+_TRUTH_HELP = (
+    "Each event's id, true zenith and true azimuth, in degrees. ROOT files have their own."
+)
 
 
 def reconstruct(
-    table: opt.TablePath,
+    table: opt.TablePaths,
     layout: opt.LayoutPath = None,
     config: opt.ConfigPath = None,
     format: Annotated[Format, Option(help="How to print the tags.")] = Format.table,
     time_unit: opt.TimeUnit = None,
     group: opt.Group = "auto",
     column: opt.Renamed = None,
+    times: opt.Times = "peaks",
+    recipe: opt.Recipe = "vector",
+    threshold: opt.Threshold = "5x",
+    channels: opt.Channels = None,
     frame: opt.Frame = None,
     event: Annotated[int | None, Option(help="Print and plot only the event with this id.")] = None,
     plot: Annotated[
         Path | None,
-        Option(
-            metavar="FILE", help="Draw the sky and the cut flow, or a single event's footprint."
-        ),
+        Option(metavar="FILE", help="Draw the sky and the cut flow, or a single event."),
     ] = None,
 ) -> None:
     """Tag the events of a table or a recording, as the service would."""
@@ -42,18 +46,22 @@ def reconstruct(
     from wavetag.offline.sources import open_source
     from wavetag.offline.tags import Tags
 
+    settings, console = load_config(config, layout=layout, frame=frame), Console(stderr=True)
     if plot:
         require_extra("--plot", "matplotlib")
         from wavetag.analysis.run_plots import RunPlot
 
-        opt.check_target(plot, table, layout, config)
-        picture = RunPlot(plot, opt.note)
-    settings, console = load_config(config, layout=layout, frame=frame), Console(stderr=True)
+        opt.check_target(plot, *table, layout, config)
+        picture = RunPlot(plot, settings, opt.note)
     show, shown = tag_printer(format), 0
     # Rows that scroll past on the same terminal are progress enough, and would tear the bar.
     quiet = not sys.stderr.isatty() or (sys.stdout.isatty() and event is None)
     bar = Progress(console=console, transient=True, disable=quiet, redirect_stdout=False)
-    with open_source(table, opt.reading(settings, time_unit, group, column), opt.note) as source:
+    with open_source(
+        table,
+        opt.reading(settings, time_unit, group, column, (times, recipe, threshold, channels)),
+        opt.note,
+    ) as source:
         run = OfflineRun(source, settings, opt.note, hits=bool(plot))
         with bar:
             task = bar.add_task("Reconstructing", total=1.0)
@@ -68,7 +76,7 @@ def reconstruct(
                 sys.stdout.flush()
                 bar.update(task, completed=source.progress())
     if event is not None and not shown:
-        raise InputError(f"{table} has no event {event}")
+        raise InputError(f"{table[0]} has no event {event}")
     console.print(cut_flow_table(*run.trigger.cut_flow()))
     if plot:
         picture.save(*run.trigger.cut_flow())
@@ -77,17 +85,21 @@ def reconstruct(
 
 def calibrate(
     table: opt.TablePath,
-    truth: Annotated[Path, Option(metavar="FILE", help=_TRUTH_HELP)],
     out: Annotated[Path, Option(metavar="FILE", help="The configuration to write.")],
+    truth: Annotated[Path | None, Option(metavar="FILE", help=_TRUTH_HELP)] = None,
     layout: opt.LayoutPath = None,
     config: Annotated[Path | None, Option(metavar="FILE", help="Settings to start from.")] = None,
     time_unit: opt.TimeUnit = None,
     group: opt.Group = "auto",
     column: opt.Renamed = None,
+    times: opt.Times = "peaks",
+    recipe: opt.Recipe = "vector",
+    threshold: opt.Threshold = "5x",
+    channels: opt.Channels = None,
     frame: opt.Frame = None,
     seed: opt.Seed = 1,
 ) -> None:
-    """Fit the timing error and the floors to showers of known direction."""
+    """Fit the errors, and the amplitudes' profile, to showers of known direction."""
     require_extra("calibrate", "scipy")
     from wavetag.analysis import calibration
     from wavetag.analysis.samples import read_sample
@@ -96,7 +108,11 @@ def calibrate(
     opt.check_target(out, table, truth, layout)
     settings = load_config(config, layout=layout, frame=frame)
     sample = read_sample(
-        table, truth, settings, opt.reading(settings, time_unit, group, column), opt.note
+        table,
+        truth,
+        settings,
+        opt.reading(settings, time_unit, group, column, (times, recipe, threshold, channels)),
+        opt.note,
     )
     result = calibration.calibrate(sample, settings, seed, opt.note)
     calibration.write_config(out, result, config, opt.note)
@@ -106,13 +122,21 @@ def calibrate(
         shares = (f"{side[level]:.0%}" for level in (0, 1) for side in (part.before, part.after))
         report.add_row(part.name, str(part.size), *shares)
     Console().print(report)
+    if result.comparison:
+        headings = ("showers", "number", "median°", "mean°", "68%", "95%")
+        report = new_table("The plane fit, then the axis, judged likewise", *headings)
+        for row in result.comparison:
+            errors = (" ".join(f"{x:.3f}" for x in pair) for pair in (row.median_deg, row.mean_deg))
+            shares = (" ".join(f"{side[i]:4.0%}" for side in row.coverage) for i in (0, 1))
+            report.add_row(row.name, str(row.size), *errors, *shares)
+        Console().print(report)
     for name, value in result.values.items():
         print(f"{name} = {value:g}")
     opt.note(f"wrote {out}")
 
 
 def align(
-    table: opt.TablePath,
+    table: opt.TablePaths,
     out: Annotated[Path, Option(metavar="FILE", help="The layout to write.")],
     layout: opt.LayoutPath = None,
     beacon: Annotated[
@@ -125,6 +149,10 @@ def align(
     time_unit: opt.TimeUnit = None,
     group: opt.Group = "auto",
     column: opt.Renamed = None,
+    times: opt.Times = "peaks",
+    recipe: opt.Recipe = "vector",
+    threshold: opt.Threshold = "5x",
+    channels: opt.Channels = None,
     frame: opt.Frame = None,
     seed: opt.Seed = 1,
 ) -> None:
@@ -135,12 +163,16 @@ def align(
     from wavetag.files.layouts import write_layout
     from wavetag.offline.sources import open_source
 
-    opt.check_target(out, table, config)
+    opt.check_target(out, *table, config)
     settings, beacon_m = (
         load_config(config, layout=layout, frame=frame),
         opt.place("--beacon", beacon),
     )
-    with open_source(table, opt.reading(settings, time_unit, group, column), opt.note) as source:
+    with open_source(
+        table,
+        opt.reading(settings, time_unit, group, column, (times, recipe, threshold, channels)),
+        opt.note,
+    ) as source:
         if layout and source.layout is None:  # it runs row by row with the table, and must stay
             opt.check_target(out, layout)
         result = alignment.align(source, settings, beacon_m, seed, opt.note)
@@ -160,6 +192,10 @@ def validate(
     time_unit: opt.TimeUnit = None,
     group: opt.Group = "auto",
     column: opt.Renamed = None,
+    times: opt.Times = "peaks",
+    recipe: opt.Recipe = "vector",
+    threshold: opt.Threshold = "5x",
+    channels: opt.Channels = None,
     frame: opt.Frame = None,
     background: Annotated[
         Path | None,
@@ -179,13 +215,17 @@ def validate(
     from wavetag.files.config import load_config
     from wavetag.offline.sources import Reading, open_source
 
-    if (table is None) != (truth is None):
-        raise InputError("give both a TABLE and --truth, or neither for the built-in simulation")
+    if truth and not table:
+        raise InputError("--truth goes with a TABLE; give neither for the built-in simulation")
     opt.check_target(out, table, truth, layout, config, background)
     settings = load_config(config, layout=layout, frame=frame)
-    if table and truth:
+    if table:
         sample = read_sample(
-            table, truth, settings, opt.reading(settings, time_unit, group, column), opt.note
+            table,
+            truth,
+            settings,
+            opt.reading(settings, time_unit, group, column, (times, recipe, threshold, channels)),
+            opt.note,
         )
     else:
         sample = simulate_sample(settings, events, seed, opt.note)
@@ -201,5 +241,5 @@ def validate(
     else:
         kept = efficiency.alone(showers, settings)
     with replacing(out, opt.note) as target:
-        print(write_report(target, sample, settings.fit, seed, kept))
+        print(write_report(target, sample, settings, seed, kept))
     opt.note(f"wrote {out}")

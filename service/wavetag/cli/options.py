@@ -1,6 +1,7 @@
 """The options that several commands share."""
 
 import contextlib
+import re
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -15,9 +16,15 @@ if TYPE_CHECKING:
     from wavetag.offline.sources import Reading
     from wavetag.site.settings import Config
 
-TablePath = Annotated[
-    Path, Argument(metavar="TABLE", help="An event table or a recording; - for standard input.")
+_EVENTS_HELP = "A table, a recording, ROOT or .dat files, or a folder; - for standard input."
+TablePath = Annotated[Path, Argument(metavar="TABLE", help=_EVENTS_HELP)]
+TablePaths = Annotated[list[Path], Argument(metavar="TABLE...", help=_EVENTS_HELP)]
+Times = Annotated[Literal["peaks", "trigger"], Option(help="Of traces: which times to take.")]
+Recipe = Annotated[Literal["vector", "grand"], Option(help="Of traces: how to make the envelope.")]
+Threshold = Annotated[
+    str, Option(metavar="PEAK", help="Of traces: the least amplitude, or 5x the median.")
 ]
+Channels = Annotated[str | None, Option(metavar="N,N", help="Of traces. [default: the last three]")]
 ConfigPath = Annotated[Path | None, Option(metavar="FILE", help="A TOML configuration.")]
 LayoutPath = Annotated[Path | None, Option(metavar="FILE", help="The antennas' positions.")]
 TimeUnit = Annotated[
@@ -66,14 +73,27 @@ def check_target(path: Path, *inputs: Path | None) -> None:
 
 
 def reading(
-    settings: "Config", time_unit: str | None, group: Group, renamed: list[str] | None
+    settings: "Config",
+    time_unit: str | None,
+    group: Group,
+    renamed: list[str] | None,
+    traces: tuple[Times, Recipe, Threshold, Channels],
 ) -> "Reading":
+    from wavetag.grand.pulses import Picking
     from wavetag.offline.sources import Reading
 
+    picking = Picking(*traces[:3], whole_numbers("--channels", traces[3] or "") or None)
     if wrong := [pair for pair in renamed or () if "=" not in pair]:
         raise InputError(f"--column {wrong[0]!r}: write it as NAME=time_ns, or NAME=ignore")
     columns = dict(pair.rpartition("=")[::2] for pair in renamed or ())
-    return Reading(settings.array.layout, settings.array.frame, time_unit, group, columns)
+    array, origin = settings.array, settings.site.origin
+    return Reading(array.layout, array.frame, time_unit, group, columns, picking, origin)
+
+
+def whole_numbers(flag: str, text: str) -> list[int]:
+    if not re.fullmatch(r"(\d+(,\d+)*)?", text):
+        raise InputError(f"{flag} {text!r}: give numbers such as 0 or 2,3")
+    return [int(number) for number in text.split(",") if number]
 
 
 def place(flag: str, text: str | None) -> Any:

@@ -2,7 +2,7 @@
 
 import csv
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +10,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from wavetag.wire.format import Message, to_json
+from wavetag.wire.format import AXIS_KEYS, SKY_KEYS, Message, to_json
 
 if TYPE_CHECKING:
     from wavetag.analysis.alignment import Alignment
@@ -24,6 +24,10 @@ _COLUMNS = (  # heading, key, width, format
     ("error°", "sigma_psi_deg", 8, ".3f"),
     ("rms ns", "residual_ns", 8, ".1f"),
 )
+_POINTING = {
+    "axis: {:.3f} {:.3f} ± {:.3f}": ("axis_zenith_deg", "axis_azimuth_deg", "axis_sigma_psi_deg"),
+    "ra, dec: {:.3f} {:+.3f} ± {:.3f}": ("ra_deg", "dec_deg", "sky_major_deg"),
+}
 
 
 class Format(StrEnum):
@@ -47,6 +51,10 @@ def _table_row(tag: Message, with_instance: bool) -> str:
     notes += [
         f"{key}: {_printable(tag[key])}" for key in ("source", "flags", "dropped") if tag.get(key)
     ]
+    if tag.get("accept"):
+        for text, keys in _POINTING.items():
+            if all(isinstance(tag.get(key), int | float) for key in keys):
+                notes.append(text.format(*(tag[key] for key in keys)))
     return "  ".join([*cells, decision.ljust(8), "; ".join(filter(None, notes))]).rstrip()
 
 
@@ -58,6 +66,13 @@ def _csv_cell(value: Any) -> Any:
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
+def csv_columns(keys: Iterable[str]) -> list[str]:
+    """From the first tag's keys, with those that only a later one may have."""
+    first = (key for key in keys if key not in (*AXIS_KEYS, *SKY_KEYS))
+    later = "error", "antenna", "time_ns", "wait_ns", *AXIS_KEYS, *SKY_KEYS
+    return list(dict.fromkeys(["event", *first, *later]))
+
+
 def tag_printer(style: Format, with_instance: bool = False) -> Callable[[Message], None]:
     """A function that prints each tag to standard output, after a header if the style has one."""
     writer, columns = csv.writer(sys.stdout, lineterminator="\n"), list[str]()
@@ -67,9 +82,8 @@ def tag_printer(style: Format, with_instance: bool = False) -> Callable[[Message
             print(to_json(tag))
             return
         if not columns:
-            columns.extend(dict.fromkeys(["event", *map(str, tag), "error"]))
+            columns.extend(csv_columns(map(str, tag)))
             if style == Format.csv:
-                columns.extend(key for key in ("antenna", "time_ns", "wait_ns") if key not in tag)
                 writer.writerow(map(_csv_cell, columns))
             else:
                 headings = [heading.rjust(width) for heading, _, width, _ in _COLUMNS]

@@ -1,13 +1,19 @@
 """Commands that run or prepare the service. Each imports its work, so that `--help` is quick."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
 from wavetag.cli import options as opt
 from wavetag.errors import WARNING
-from wavetag.wire.endpoints import DEFAULT_INPUT, DEFAULT_METRICS, DEFAULT_MONITOR, DEFAULT_OUTPUT
+from wavetag.wire.endpoints import (
+    DEFAULT_BRIDGE_METRICS,
+    DEFAULT_INPUT,
+    DEFAULT_METRICS,
+    DEFAULT_MONITOR,
+    DEFAULT_OUTPUT,
+)
 
 
 def serve(
@@ -48,6 +54,41 @@ def serve(
         serve.serve(lambda: load_config(config, **places, **rest, **switches))
 
 
+def bridge(
+    units: Annotated[Path, Option(metavar="FILE", help="CSV with the header id,unit,listen.")],
+    mode: Annotated[
+        Literal["listen", "trigger"], Option(help="Copy the times, or also request the waveforms.")
+    ] = "listen",
+    output: Annotated[
+        str, Option(metavar="ENDPOINT", help="To bind, for the service's hits.")
+    ] = DEFAULT_INPUT,
+    input: Annotated[str, Option(metavar="ENDPOINT", help="The service's tags.")] = DEFAULT_OUTPUT,
+    metrics: Annotated[str, Option(metavar="HOST:PORT", help="For HTTP.")] = DEFAULT_BRIDGE_METRICS,
+    key: opt.OwnKey = None,
+    peer_key: Annotated[
+        Path | None, Option(metavar="FILE", help="The service's public key.")
+    ] = None,
+) -> None:
+    """Stand between GRANDProto300's detector units and their centre, and feed `serve --hits`."""
+    from wavetag.daemon.logs import service_log
+    from wavetag.errors import log_note
+    from wavetag.grand.bridge import Bridge
+    from wavetag.grand.bridge_metrics import Gauges, serving
+    from wavetag.grand.units import read_units
+    from wavetag.processes import until_interrupted
+
+    peer, triggers = [peer_key] if peer_key else None, mode == "trigger"
+    links = opt.link(output, True, key, peer), opt.link(input, False, key, peer)
+    with service_log(), until_interrupted() as interrupted:
+        addresses = read_units(units, log_note)
+        gauges = Gauges([address.id for address in addresses], triggers)
+        with serving(metrics, gauges), Bridge(addresses, triggers, *links, gauges) as running:
+            log_note(
+                f"bridging {len(addresses)} units in {mode} mode; metrics on http://{metrics}/metrics"
+            )
+            running.run(interrupted)
+
+
 def check(
     config: opt.ConfigPath = None,
     layout: opt.LayoutPath = None,
@@ -64,7 +105,9 @@ def check(
     from wavetag.trigger.state import digest_of
 
     settings = load_config(config, layout=layout, frame=frame)
-    antennas = read_layout(settings.array.layout, settings.array.frame, opt.note)
+    antennas = read_layout(
+        settings.array.layout, settings.array.frame, opt.note, settings.site.origin
+    )
     links_of(settings)
     if compile:
         Pipeline()
@@ -85,7 +128,13 @@ def keygen(name: Annotated[Path, Argument(help="The files' path, without an endi
 
 def demo(
     duration: Annotated[float, Option(min=0.1, metavar="SECONDS", help="How long to run.")] = 10.0,
-    rate: Annotated[float, Option(min=1, metavar="HZ", help="Events a second.")] = 1000.0,
+    rate: Annotated[
+        float | None,
+        Option(min=1, metavar="HZ", help="Events a second. [default: 1000, or 40 with --daq]"),
+    ] = None,
+    daq: Annotated[
+        Literal["gp80"] | None, Option(help="Trigger a stand-in for this DAQ, through the bridge.")
+    ] = None,
     hits: opt.Hits = False,
     monitor: Annotated[bool, Option("--monitor", help="Also serve the live page.")] = False,
     metrics: Annotated[
@@ -94,10 +143,11 @@ def demo(
     seed: opt.Seed = 1,
 ) -> None:
     """Run a simulator, the service and a consumer, and sum up."""
-    from wavetag.cli.demo_view import show_demo
+    from wavetag.cli.demo_view import show_daq_demo, show_demo
     from wavetag.demo import DemoPlan
 
-    show_demo(DemoPlan(duration, rate, hits, monitor, metrics, seed))
+    plan = DemoPlan(duration, rate or (40.0 if daq else 1000.0), hits, monitor, metrics, seed)
+    (show_daq_demo if daq else show_demo)(plan)
 
 
 def monitor(
@@ -106,6 +156,7 @@ def monitor(
     ] = DEFAULT_OUTPUT,
     metrics: Annotated[str, Option(metavar="HOST:PORT", help="Its metrics.")] = DEFAULT_METRICS,
     listen: Annotated[str, Option(metavar="HOST:PORT", help="For the page.")] = DEFAULT_MONITOR,
+    bridge: Annotated[str | None, Option(metavar="HOST:PORT", help="A bridge's metrics.")] = None,
     duration: opt.Duration = None,
     bind: opt.Bind = False,
     key: opt.OwnKey = None,
@@ -114,4 +165,4 @@ def monitor(
     """Serve a live page for one service: sky map, rates, cut flow, latency and antenna health."""
     from wavetag.monitor.server import run_monitor
 
-    run_monitor(opt.link(input, bind, key, peer_key), metrics, listen, duration, opt.note)
+    run_monitor(opt.link(input, bind, key, peer_key), metrics, bridge, listen, duration, opt.note)

@@ -61,7 +61,9 @@ def simulate(
     for path in filter(None, (table, truth)):
         opt.check_target(path, array.layout, truth if path is table else None)
     antennas = read_layout(array.layout, array.frame, opt.note)
-    simulator = Simulator(antennas, seed, showers, curved, sigma_ns, wrong_share=wrong_hits)
+    simulator = Simulator(
+        antennas, seed, showers, curved, sigma_ns, None, wrong_hits, amplitudes=True
+    )
     with contextlib.ExitStack() as stack:
 
         def writer(path: Path) -> TextIO:
@@ -94,7 +96,7 @@ def simulate(
 
 
 def replay(
-    table: opt.TablePath,
+    table: opt.TablePaths,
     layout: opt.LayoutPath = None,
     output: Output = DEFAULT_INPUT,
     rate: Annotated[
@@ -104,6 +106,10 @@ def replay(
     time_unit: opt.TimeUnit = None,
     group: opt.Group = "auto",
     column: opt.Renamed = None,
+    times: opt.Times = "peaks",
+    recipe: opt.Recipe = "vector",
+    threshold: opt.Threshold = "5x",
+    channels: opt.Channels = None,
     frame: opt.Frame = None,
     config: opt.ConfigPath = None,
     ids_only: Annotated[
@@ -129,7 +135,11 @@ def replay(
         opt.link(output, bind, key, peer_key),
     )
     rate_hz = 1000.0 if rate is None else rate
-    with open_source(table, opt.reading(settings, time_unit, group, column), opt.note) as source:
+    with open_source(
+        table,
+        opt.reading(settings, time_unit, group, column, (times, recipe, threshold, channels)),
+        opt.note,
+    ) as source:
         schedule: Any
         if source.messages is not None:
             schedule = feeds.recorded(source.messages, rate)
@@ -178,7 +188,19 @@ def listen(
 
 def record(
     file: Annotated[Path, Argument(help="The recording to create.")],
-    input: Annotated[str, Option(metavar="ENDPOINT", help="The DAQ's publisher.")] = DEFAULT_INPUT,
+    input: Annotated[
+        str | None,
+        Option(
+            metavar="ENDPOINT", help=f"[default: {DEFAULT_INPUT}, or {DEFAULT_OUTPUT} with --tags]"
+        ),
+    ] = None,
+    tags: Annotated[
+        bool, Option("--tags", help="Archive a service's tags, for read_tags.")
+    ] = False,
+    rotate_mb: Annotated[
+        float | None, Option(min=1e-3, help="Start a new file at this size.")
+    ] = None,
+    rotate_s: Annotated[float | None, Option(min=0.1, help="Start a new file this often.")] = None,
     topic: Annotated[str, Option(help="Take only topics that begin with this.")] = "",
     count: opt.Count = None,
     duration: opt.Duration = None,
@@ -186,9 +208,14 @@ def record(
     key: opt.OwnKey = None,
     peer_key: opt.PeerKeys = None,
 ) -> None:
-    """Save a live stream of event or hit packets, for `replay` and `reconstruct`."""
-    from wavetag.recorder import record_stream
+    """Save a live stream of event or hit packets, for `replay` and `reconstruct`; or of tags."""
+    from wavetag.recorder import Rotation, record_stream
 
-    link = opt.link(input, bind, key, peer_key)
-    saved, lost = record_stream(link, topic, file, count, duration, opt.note)
-    opt.note(f"saved {saved} packets in {file}; {lost} were lost on the way, by their seq")
+    link = opt.link(input or (DEFAULT_OUTPUT if tags else DEFAULT_INPUT), bind, key, peer_key)
+    saved, lost = record_stream(
+        link, topic, file, Rotation(rotate_mb, rotate_s), count, duration, opt.note
+    )
+    opt.note(
+        f"saved {saved} {'tags' if tags else 'packets'} in {file}; {lost} were lost on the way, "
+        "by their seq"
+    )

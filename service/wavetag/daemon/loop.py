@@ -23,6 +23,7 @@ _HIT_NAP_S = 0.002  # hit packets come by the thousand, and wait anyway: waking 
 _CHORES_NS = 250_000_000  # on a busy input; at 1 kHz that keeps them out of the 99th percentile
 _HEARTBEAT_NS = 1_000_000_000
 _SKY_NS = 100_000_000
+_SOON_NS = 150_000_000
 _MAP_NS = 4_500_000_000
 _IN_FLIGHT_NS, _DRAIN_NS = 100_000_000, 3_000_000_000
 _MORE = int(zmq.SNDMORE)  # an enum member costs a conversion at each call
@@ -117,6 +118,8 @@ class Loop:
             self._publish(self._jobs.pop(0)())
         if inlet.watch(now_ns, int(record["packet_ns"])):
             self._publish([pipeline.refuse(self._dropped_sentence(), self._topic, now_ns)])
+        if inlet.connections != record["connections"]:  # a bridge waits to hear of it
+            self._heartbeat_ns = min(self._heartbeat_ns, now_ns + _SOON_NS)
         record["connections"], record["disconnects"] = inlet.connections, inlet.disconnects
         if (drained and now_ns >= self._sky_ns) or now_ns >= self._heartbeat_ns:
             self._sky_ns = now_ns + _SKY_NS
@@ -175,6 +178,8 @@ class Loop:
             "blind": list(self._blindness.causes.values()),
             "sources": self._pipeline.memory.describe(),
         }
+        if isinstance(self._pipeline, HitPipeline):
+            beat["tagged_until_ns"] = self._pipeline.tagged_until_ns
         if (digest := self._pipeline.digest) != self._mapped[0] or now_ns > self._mapped[1]:
             self._mapped, beat["antennas"] = (
                 (digest, now_ns + _MAP_NS),

@@ -21,7 +21,7 @@ from wavetag.net.inlet import Inlet
 from wavetag.net.keys import load_keys
 from wavetag.net.sockets import Link, Sockets
 from wavetag.net.watching import Doorman
-from wavetag.processes import pin
+from wavetag.processes import Supervisor, pin
 from wavetag.site.changes import changed_antennas, changed_settings
 from wavetag.site.cuts import Reason
 from wavetag.site.layout import Layout
@@ -52,7 +52,7 @@ def links_of(config: Config) -> tuple[Link, Link]:
 
 
 def _layout(config: Config) -> Layout:
-    return read_layout(config.array.layout, config.array.frame, log_note)
+    return read_layout(config.array.layout, config.array.frame, log_note, config.site.origin)
 
 
 def _reload(load: Callable[[], Config], trigger: Trigger, links: tuple[Link, Link]) -> list[Frames]:
@@ -134,7 +134,8 @@ def serve(load: Callable[[], Config]) -> None:
         gc.freeze()  # the compiler's objects would make each full collection take 100 ms
         inlet = Inlet(sockets, links[0], config.input, IDLE_MS)
         loop = Loop(pipeline, inlet, outlet, doorman)
-        loop.each_second = [exporter.revive, keeper.save_if_due]
+        supervisor = Supervisor()
+        loop.each_second = [exporter.revive, keeper.save_if_due, supervisor.alive]
 
         def reload(*_: object) -> None:
             loop.between_packets(lambda: _reload(load, pipeline, links))
@@ -150,6 +151,7 @@ def serve(load: Callable[[], Config]) -> None:
             *("hits" if config.hits.enabled else "events", links[0].endpoint, links[1].endpoint),
             *(config.metrics.address, len(layout), pipeline.digest),
         )
+        supervisor.ready()
         loop.run(config.tuning.busy_poll)
         record["ready"] = 0
         keeper.save_and_wait()

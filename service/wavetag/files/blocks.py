@@ -15,6 +15,12 @@ from wavetag_kernels.aliases import Floats, Integers
 _NEAR_NS = 10**9
 
 
+def _blank(count: int, model: NDArray[Any]) -> NDArray[Any]:
+    if model.dtype.kind == "f":
+        return np.full((count, *model.shape[1:]), math.nan)
+    return -1 - np.arange(count)
+
+
 @dataclass(frozen=True)
 class HitRows:
     """A row for each hit. A time is `whole_ns + rest_ns`, and the rest of a bad one is NaN."""
@@ -36,17 +42,17 @@ class HitRows:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        """A column that only some parts have is NaN, or -1, in the others."""
+        """A column that only some parts have is NaN in the others, or distinct and negative."""
+        parts = [part for part in parts if len(part)] or parts[:1]
         if len(parts) == 1:
             return parts[0]
         joined = {}
         for name in (field.name for field in fields(cls)):
             columns = [getattr(part, name) for part in parts]
             if (model := next((c for c in columns if c is not None), None)) is not None:
-                blank = math.nan if model.dtype.kind == "f" else -1
                 joined[name] = np.concatenate(
                     [
-                        np.full((len(part), *model.shape[1:]), blank) if column is None else column
+                        _blank(len(part), model) if column is None else column
                         for part, column in zip(parts, columns, strict=True)
                     ]
                 )

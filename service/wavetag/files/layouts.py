@@ -32,13 +32,16 @@ PLACE = np.dtype(
         ("sigma_ns", "f8"),
         ("offset_ns", "f8"),
         ("masked", "?"),
+        ("gain", "f8"),
     ]
 )
 _TRUTHS = dict.fromkeys(("1", "1.0", "true", "yes", "y"), True)
 _TRUTHS |= dict.fromkeys(("0", "0.0", "false", "no", "n", "", "nan"), False)
 _MAX_OFFSET_NS = 1e15
 _FAR_ABOVE_ZERO_M = 300.0
-_MAY_MATTER = re.compile("delay|offset|clock|corr|enabled|active|dead|bad|status", re.IGNORECASE)
+_MAY_MATTER = re.compile(
+    "gain|delay|offset|clock|corr|enabled|active|dead|bad|status", re.IGNORECASE
+)
 
 
 def _truth(text: str) -> bool:
@@ -69,7 +72,7 @@ class Places:
         self._key = key
         self._has_real_ids = not sheet.columns and "withid" in Path(sheet.source).name.lower()
         self._sigma, self._offset = sheet.find("sigma"), sheet.find("offset")
-        self._masked = sheet.find("masked")
+        self._masked, self._gain = sheet.find("masked"), sheet.find("gain")
         sheet.all_of("offset_error")  # what `align` writes for the reader's information
         self._report_unused()
 
@@ -85,7 +88,8 @@ class Places:
             if _MAY_MATTER.search(column.name):
                 self._note(
                     f"{WARNING}{sheet.source}: the column {column.name!r} is not applied. Only "
-                    "offset_ns corrects a clock, and only masked leaves an antenna out"
+                    "offset_ns corrects a clock, gain scales amplitudes, and masked leaves an "
+                    "antenna out"
                 )
         sheet.note_unused(self._note)
         if not sheet.columns and sheet.first.width > 4 + self._has_real_ids:
@@ -96,7 +100,7 @@ class Places:
             rows = np.zeros(len(cells), PLACE)
             rows["line"], rows["position_m"] = cells.lines, self._positions(cells)
             rows["key"] = cells.ids(self._key, "antenna id", self.numbering)
-            rows["antenna"], rows["sigma_ns"] = NO_ID, np.nan
+            rows["antenna"], rows["sigma_ns"], rows["gain"] = NO_ID, np.nan, 1.0
             cells.require(rows["key"] != NO_ID, self._key, "antenna id", "is missing")
             if self._has_real_ids:
                 rows["antenna"] = cells.ids(by_position(4), "real antenna id", self.numbering)
@@ -109,6 +113,16 @@ class Places:
                 good = ~(np.abs(offset_ns) > _MAX_OFFSET_NS)
                 cells.require(good, self._offset, "offset_ns", "is too large for a clock offset")
                 rows["offset_ns"] = np.nan_to_num(offset_ns)
+            if self._gain:
+                rows["gain"] = gain = np.nan_to_num(
+                    cells.measures(self._gain, "gain", {"": 1.0}, ""), nan=1.0
+                )
+                cells.require(
+                    (gain > 1e-12) & (gain < 1e12),
+                    self._gain,
+                    "gain",
+                    "must be a positive factor, not in dB",
+                )
             if self._masked:
                 rows["masked"] = list(cells.each(self._masked, "mask", _truth))
             yield rows
@@ -119,7 +133,9 @@ class Places:
             line, key = negative[0]["line"], negative[0]["key"]
             raise InputError(f"{self.source}, line {line}: the id {key} is negative")
         rows = self._present(self._distinct(rows))
-        fields = (rows[name] for name in ("key", "position_m", "sigma_ns", "offset_ns", "masked"))
+        fields = (
+            rows[name] for name in ("key", "position_m", "sigma_ns", "offset_ns", "masked", "gain")
+        )
         if named := self.numbering.ids:
             shown = ", ".join(f"{name[:40]!r} is {n}" for name, n in list(named.items())[:2])
             self._note(

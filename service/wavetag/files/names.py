@@ -68,6 +68,7 @@ LAYOUT = {
     "offset": "offset clockoffset timeoffset",
     "offset_error": "offseterror",
     "masked": "mask masked",
+    "gain": "gain",
 }
 TRUTH = {
     **_EVENT,

@@ -63,6 +63,13 @@ def _in_tangent_frame(geocentric_m: Floats, origin: Origin) -> Floats:
     return local_m
 
 
+def tangent_positions(degrees: Floats, origin: Origin | None) -> tuple[Floats, Origin]:
+    """From rows of latitude, longitude and height. Without an origin, one is chosen below them."""
+    geocentric_m = _geocentric_m(*degrees.T)
+    origin = origin or _origin_below(geocentric_m)
+    return _in_tangent_frame(geocentric_m, origin), origin
+
+
 def _seems_geocentric(points_m: Floats) -> bool:
     """At the equator z is small, as on a map. There the array's own plane tells them apart."""
     centre_m = np.median(points_m, axis=0)

@@ -132,7 +132,9 @@ class Rows:
             fields = _split(line.text, self._delimiter)
             numbers, wide = _numbers_in(fields), len(fields) >= 3
             plain = wide and numbers >= max(2, len(fields) / 2) and _numbers_in(fields[:2])
-            if not line.is_comment and (plain or (named and len(fields) >= 2 and numbers)):
+            if not line.is_comment and (
+                plain or (named and len(fields) >= 2 and re.search(r"\d", line.text))
+            ):
                 return index
             named = self._is_named(line) or (named and (line.is_comment or self._is_units(line)))
         last = lines[-1] if lines else None

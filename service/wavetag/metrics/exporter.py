@@ -17,9 +17,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from wavetag.metrics.collector import Description, TriggerCollector, seconds_since
 from wavetag.metrics.counters import Counters
 from wavetag.metrics.priority import serve_in_spare_time
-from wavetag.net.http import Reply, server_on
-
-_TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
+from wavetag.net.http import METRICS_FORMAT, Reply, server_on
 
 
 def main() -> None:
@@ -39,7 +37,7 @@ def main() -> None:
 
     routes = {
         "/metrics": lambda: Reply(
-            200, generate_latest(registry) + collector.antenna_text(), _TEXT_FORMAT
+            200, generate_latest(registry) + collector.antenna_text(), METRICS_FORMAT
         ),
         "/healthz": health,
         "/readyz": lambda: health() if counters.record["ready"] else Reply(503, b"not ready\n"),

@@ -12,7 +12,8 @@ from wavetag.net.http import fetch
 Readings: TypeAlias = dict[str, dict[str, float]]
 
 
-def read_metrics(address: str) -> Readings | None:
+def read_metrics(address: str, expected: str = "packets_total") -> Readings | None:
+    """None unless the `expected` series is there."""
     text = fetch(f"http://{address}/metrics")
     readings: Readings = {}
     try:
@@ -22,7 +23,7 @@ def read_metrics(address: str) -> Readings | None:
                 readings.setdefault(sample.name.removeprefix("wavetag_"), {})[label] = sample.value
     except ValueError:
         return None
-    return readings if "packets_total" in readings else None
+    return readings if expected in readings else None
 
 
 def quantile(buckets: Mapping[str, float], share: float) -> float:

@@ -131,12 +131,32 @@ function showMetrics(metrics) {
   byId("antenna-summary").textContent = metrics ? `${faulty} of ${antennas.length} to look at, last minute` : "";
 }
 
+function showShowers(showers) {
+  fillTable("showers", showers.map((s) => {
+    const best = s.axis_zenith_deg == null ? "" : "axis_";
+    const angles = [s[`${best}zenith_deg`], s[`${best}azimuth_deg`], s[`${best}sigma_psi_deg`], s.ra_deg, s.dec_deg];
+    return [s.event, fixed(s.n_antennas), best ? "axis" : "plane", ...angles.map((a) => fixed(a, 2, "°"))];
+  }));
+}
+
+const isDown = (bridge) => !(bridge.loop_age_seconds < 5);
+
+function showBridge(bridge) {
+  byId("bridge-tile").hidden = !bridge;
+  if (!bridge) return;
+  const working = bridge.triggering ? "triggers" : bridge.trigger_mode ? "failed open" : "listens";
+  byId("bridge").textContent = isDown(bridge) ? "down" : working;
+  byId("units").textContent = `bridge · ${fixed(bridge.units_reporting)} of ${fixed(bridge.units)} units report`;
+}
+
 function judge(state) {
-  const metrics = state.metrics;
+  const { metrics, bridge } = state;
+  if (bridge && isDown(bridge)) return ["stale", "The bridge does not answer: no data is being taken"];
   if (state.stale && state.refusal) return ["stale", `STALE: ${state.refusal}`];
   if (state.heartbeat_age_s == null) return ["stale", "STALE: no heartbeat yet"];
   if (state.stale) return ["stale", `STALE: no heartbeat for ${fixed(state.heartbeat_age_s)} s`];
   if (state.blind.length) return ["warning", `Blind: ${state.blind.join("; ")}`];
+  if (bridge?.trigger_mode && !bridge.triggering) return ["warning", "The bridge has failed open: the DAQ triggers"];
   if (!state.input_connected) return ["warning", "DAQ not connected"];
   if (!metrics) return ["warning", "Metrics unreachable"];
   if (metrics.packet_age_s > SILENT_AFTER_S) return ["warning", `No packet for ${fixed(metrics.packet_age_s)} s`];
@@ -165,8 +185,10 @@ function show(state) {
   for (const [id, text] of Object.entries(texts)) byId(id).textContent = text;
   drawSky(state.sky);
   drawRates(state.rates);
+  showBridge(state.bridge);
   drawMap(state.array, state.sources);
   showSources(state.sources);
+  showShowers(state.showers);
   showMetrics(state.metrics);
 }
 

@@ -30,12 +30,18 @@ def _file(name: str, kind: str) -> Reply:
 
 
 def run_monitor(
-    link: Link, metrics: str, address: str, duration_s: float | None, note: Callable[[str], None]
+    link: Link,
+    metrics: str,
+    bridge: str | None,
+    address: str,
+    duration_s: float | None,
+    note: Callable[[str], None],
 ) -> None:
-    try:
-        check_address(metrics)
-    except ValueError as error:
-        raise InputError(f"--metrics {metrics!r}: {error}") from None
+    for flag, given in (("--metrics", metrics), ("--bridge", bridge or metrics)):
+        try:
+            check_address(given)
+        except ValueError as error:
+            raise InputError(f"{flag} {given!r}: {error}") from None
     view, lock = View(), threading.Lock()
 
     def state() -> Reply:
@@ -48,6 +54,10 @@ def run_monitor(
             if readings := read_metrics(metrics):
                 with lock:
                     view.add_readings(readings, time.monotonic())
+            if bridge:
+                readings = read_metrics(bridge, "bridge_units")
+                with lock:
+                    view.add_bridge(readings)
             time.sleep(1.0)
 
     routes = {path: functools.partial(_file, *file) for path, file in _FILES.items()}

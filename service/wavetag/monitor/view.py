@@ -25,6 +25,11 @@ _SOURCE_FIELDS = (
     "age_s",
     "silent_s",
 )
+_LISTED_SHOWERS = 20
+_SHOWER_FIELDS = (
+    *("first_hit_ns", "n_antennas", "zenith_deg", "azimuth_deg", "sigma_psi_deg"),
+    *("axis_zenith_deg", "axis_azimuth_deg", "axis_sigma_psi_deg", "ra_deg", "dec_deg"),
+)
 _DRIFT_NS, _MIN_RESIDUALS = 15.0, 10
 _MIN_OUTLIERS, _OUTLIER_SHARE = 3, 0.2
 _MIN_TYPICAL_HITS = 10
@@ -42,11 +47,13 @@ class View:
     def __init__(self) -> None:
         self._beat: Message = {}
         self._beat_s = self._metrics_s = -math.inf
+        self._bridge: dict[str, Any] | None = None
         self._map: list[Any] = []
         self.tags_missed, self.refusal = 0, ""
         self._sky = {
             name: deque[tuple[float, list[Any]]](maxlen=n) for name, n in _SKY_POINTS.items()
         }
+        self._showers = deque[dict[str, Any]](maxlen=_LISTED_SHOWERS)
         self._seconds: dict[int, Counter[str]] = {}
         self._readings: deque[tuple[float, Readings]] = deque(maxlen=_WINDOW_S + 1)
 
@@ -66,6 +73,9 @@ class View:
         point = [_number(message.get(field)) for field in _SKY_FIELDS]
         if decision in self._sky and None not in point[:2]:
             self._sky[decision].append((now_s, point))
+        if decision == "accept":
+            row = {key: _number(message.get(key)) for key in _SHOWER_FIELDS}
+            self._showers.appendleft(row | {"event": str(message.get("event"))[:24]})
 
     def add_readings(self, readings: Readings, now_s: float) -> None:
         if (
@@ -75,6 +85,11 @@ class View:
             self._readings.clear()  # the service has restarted
         self._readings.append((now_s, readings))
         self._metrics_s = now_s
+
+    def add_bridge(self, readings: Readings | None) -> None:
+        """Empty for one that does not answer."""
+        names = ("trigger_mode", "triggering", "units", "units_reporting", "loop_age_seconds")
+        self._bridge = {name: readings[f"bridge_{name}"][""] for name in names} if readings else {}
 
     def snapshot(self, now_s: float) -> dict[str, Any]:
         seconds = range(int(now_s) - _WINDOW_S, int(now_s))
@@ -92,6 +107,8 @@ class View:
             "blind": [str(cause) for cause in _listed(self._beat.get("blind"))],
             "rates": {d: [self._seconds.get(s, Counter())[d] for s in seconds] for d in DECISIONS},
             "sky": sky,
+            "showers": list(self._showers),
+            "bridge": self._bridge,
             "array": [[_number(x) for x in _listed(place)[:2]] for place in self._map[:_MAX_DRAWN]],
             "sources": [
                 {

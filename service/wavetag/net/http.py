@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 from wavetag.errors import InputError, RunError
 from wavetag.wire.endpoints import is_local, split_address
 
+METRICS_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
+_START_S, _REMINDER_S = 600, 5
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -85,11 +87,17 @@ def fetch(url: str, timeout_s: float = 2.0) -> str | None:
         return None
 
 
-def wait_until_ready(process: subprocess.Popen[bytes], url: str, timeout_s: float = 600) -> None:
-    deadline = time.monotonic() + timeout_s
+def wait_until_ready(
+    process: subprocess.Popen[bytes], url: str, remind: Callable[[int], None] = lambda _: None
+) -> None:
+    """`remind` is told now and then how many seconds it has taken."""
+    start_s, reminders = time.monotonic(), 1
     while fetch(url) is None:
         if process.poll() is not None:
             raise RunError(f"a child process ended with status {process.returncode} as it started")
-        if time.monotonic() > deadline:
-            raise RunError(f"{url} did not answer within {timeout_s:g} s")
+        if time.monotonic() - start_s > _START_S:
+            raise RunError(f"{url} did not answer within {_START_S} s")
+        if time.monotonic() - start_s > reminders * _REMINDER_S:
+            remind(reminders * _REMINDER_S)
+            reminders += 1
         time.sleep(0.05)

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import logging
+import resource
 import socket as plain_socket
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -39,6 +40,7 @@ class Link:
     endpoint: str
     bind: bool = False
     keys: Keys | None = None
+    is_foreign: bool = False  # another program's protocol, which has no encryption to offer
 
     def __post_init__(self) -> None:
         try:
@@ -69,16 +71,24 @@ def attach(socket: Socket, link: Link) -> None:
         verb = "listen on" if link.bind else "connect to"
         kind = RunError if error.errno in (errno.EADDRINUSE, errno.EACCES) else InputError
         raise kind(f"cannot {verb} {link.endpoint}: {zmq.strerror(error.errno or 0)}") from None
-    if link.keys is None and not is_local(link.endpoint):
+    if link.keys is None and not link.is_foreign and not is_local(link.endpoint):
         log.warning("%s is open beyond loopback without CURVE encryption", link.endpoint)
 
 
 class Sockets(contextlib.ExitStack):
     """One context and its sockets. Leaving it sends what is queued, up to each socket's linger."""
 
-    def __init__(self) -> None:
+    def __init__(self, many: int = 0) -> None:
+        """With room for `many` sockets, each of which takes up to four file descriptors."""
         super().__init__()
         self._context: zmq.Context[Socket] = zmq.Context()
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 4 * many + 256 > soft >= 0:
+            resource.setrlimit(
+                resource.RLIMIT_NOFILE,
+                (4 * many + 256 if hard < 0 else min(4 * many + 256, hard), hard),
+            )
+        self._context.set(zmq.MAX_SOCKETS, max(many, 1023))
         self._authenticator: ThreadAuthenticator | None = None
         self.callback(self._context.destroy)
 

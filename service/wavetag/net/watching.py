@@ -56,7 +56,9 @@ class Doorman:
         turned_away = 0
         for event, _ in self._monitor:
             self._cut_short = self._cut_short + 1 if event == CUT_SHORT else 0
-            turned_away += event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+            # A caller without a key may see the mismatch first, and hang up.
+            hung_up = event == CUT_SHORT and self.link.bind and self.link.keys is not None
+            turned_away += hung_up or event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
             if event == UP:
                 self.refusal, self._redial_at_s = None, float("inf")
                 continue

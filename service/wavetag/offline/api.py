@@ -1,9 +1,9 @@
 """`read_events`, `read_layout` and `select`: the whole trigger from Python."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from wavetag.files.blocks import Block
 from wavetag.files.cells import Numbering
 from wavetag.files.config import load_config
 from wavetag.files.grouping import Group
+from wavetag.grand.pulses import Picking
 from wavetag.library.tabular import Tabular
 from wavetag.offline.run import OfflineRun
 from wavetag.offline.sources import Reading, Source, open_source
@@ -29,7 +30,8 @@ class Events(Tabular):
     """A file's events, in memory. Its length counts events, and its columns have a row for each
     hit.
 
-    `events[3]` is one event, as a packet. `notes` says what was assumed in reading them. A
+    `events[3]` is one event, as a packet. `notes` says what was assumed in reading them, and
+    `truth_deg` holds a simulation's true zenith and azimuth. A
     recording has packets and no columns: its hits are in `select(events).hits`.
     """
 
@@ -39,6 +41,7 @@ class Events(Tabular):
         self._source = replace(source, blocks=[self._block], messages=self._messages)
         self._columns: dict[str, NDArray[Any]] | None = None
         self.layout, self.notes, self.offsets = source.layout, notes, self._block.offsets
+        self.truth_deg = np.reshape(source.truth_deg, (-1, 2)) if len(source.truth_deg) else None
 
     def __len__(self) -> int:
         return len(self._block if self._messages is None else self._messages)
@@ -66,7 +69,10 @@ class Events(Tabular):
             return next(iter(self[[key]]))
         rows = np.arange(len(self))[key]
         if self._messages is None:
-            return Events(replace(self._source, blocks=[self._block[rows]]), self.notes)
+            truth_deg = () if self.truth_deg is None else self.truth_deg[rows].tolist()
+            return Events(
+                replace(self._source, blocks=[self._block[rows]], truth_deg=truth_deg), self.notes
+            )
         return Events(replace(self._source, messages=[self._messages[i] for i in rows]), self.notes)
 
     def __iter__(self) -> Iterator[Message]:
@@ -112,14 +118,21 @@ def read_events(
     time_unit: str | None = None,
     group: Group = "auto",
     columns: Mapping[str, str] | None = None,
+    times: Literal["peaks", "trigger"] = "peaks",
+    recipe: Literal["vector", "grand"] = "vector",
+    threshold: str | float = "5x",
+    channels: Sequence[int] | None = None,
 ) -> Events:
     """Read whatever `wavetag reconstruct` reads, or a data frame. The arguments are its options.
 
     A doubt that could change the answer is an `InputWarning`, and a fault is a `ValueError`.
     """
-    note = Notebook()
-    how = Reading(layout, frame, time_unit, group, columns)
-    with open_source(source, how, note, whole=True) as opened:
+    picking = Picking(times, recipe, threshold, channels)
+    return _read(source, Reading(layout, frame, time_unit, group, columns, picking))
+
+
+def _read(source: Any, how: Reading) -> Events:
+    with open_source(source, how, note := Notebook(), whole=True) as opened:
         return Events(opened, note)
 
 
@@ -137,13 +150,13 @@ def select(events: Any, config: Settings = None, layout: Any = None, *, hits: bo
         )
     note, frame = Notebook(), config.array.frame
     if not isinstance(events, Events):
-        events, layout = (
-            read_events(events, config.array.layout if layout is None else layout, frame=frame),
-            None,
-        )
+        where = config.array.layout if layout is None else layout
+        events, layout = _read(events, Reading(where, frame, origin=config.site.origin)), None
     elif layout is None and events.layout is None and AXES[0] not in events:
         layout = config.array.layout
     note.extend(events.notes)
-    source = events.source(None if layout is None else layouts.read_layout(layout, frame, note))
+    source = events.source(
+        None if layout is None else layouts.read_layout(layout, frame, note, config.site.origin)
+    )
     run = OfflineRun(source, config, note, hits)
     return Tags(Tagged.join(list(run)), replace(run.context, notes=note))

@@ -1,7 +1,6 @@
 """A table or a recording, run through the service's own stages."""
 
 import itertools
-import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -12,7 +11,7 @@ from wavetag.files.blocks import Block, HitRows
 from wavetag.files.recording import Received
 from wavetag.library.tabular import objects
 from wavetag.offline.sources import Source, no_positions
-from wavetag.offline.tags import Context, Tagged
+from wavetag.offline.tags import Context, Tagged, fill_record
 from wavetag.site.settings import Config
 from wavetag.trigger.column_pipeline import ColumnPipeline, latest_hits
 from wavetag.trigger.column_stages import HIT_RESULT, Columns
@@ -23,7 +22,7 @@ from wavetag.wire.format import ERROR, TOPICS, unpack
 from wavetag.wire.tag import TAG
 from wavetag_kernels.aliases import Records
 from wavetag_kernels.native.stopwatch import monotonic_ns
-from wavetag_kernels.plane.fit import Flag, Status
+from wavetag_kernels.plane.fit import Flag
 
 _BATCH = 2048
 _BUILT_KEYS = ("antenna", "time_ns", "wait_ns")
@@ -59,9 +58,13 @@ class OfflineRun:
         config = config.model_copy(
             update={"hits": config.hits.model_copy(update={"enabled": builds})}
         )
+        if source.is_simulated:  # its showers all share one made-up second
+            config = config.model_copy(
+                update={"veto": config.veto.model_copy(update={"enabled": False})}
+            )
         self.trigger: Trigger
         if source.messages is None:
-            self.trigger = ColumnPipeline(config, source.layout)
+            self.trigger = ColumnPipeline(config, source.layout, origin=source.origin)
         else:
             where = (
                 "the layout" if source.layout else "the built-in array (give --layout for another)"
@@ -77,7 +80,11 @@ class OfflineRun:
         trigger = self.trigger
         if isinstance(trigger, ColumnPipeline):
             for block in self._source.blocks:
-                if len(block) and block.hits.position_m is None and self._source.layout is None:
+                if (
+                    len(block.hits)
+                    and block.hits.position_m is None
+                    and self._source.layout is None
+                ):
                     raise no_positions(self._source.name)
                 records, results = trigger.process(_columns(block), self._with_hits)
                 yield Tagged(records, None, *((block, results) if self._with_hits else ()))
@@ -96,14 +103,7 @@ class OfflineRun:
         for row, (topic, payload) in enumerate(frames):
             tag = unpack(payload) or {}
             if topic == TOPICS[ERROR]:
-                record, event = records[row], tag["event"] or 0
-                record["status"], record["numbers"] = Status.bad_packet, math.nan
-                record["event"], record["event_is_huge"] = (
-                    event - 2**64 * (event >= 2**63),
-                    event >= 2**63,
-                )
-                for key in ("seq", "topic_seq", "latency_ns"):
-                    record[key] = tag[key]
+                fill_record(records[row], tag)
                 extras.append({"event": tag["event"], "error": tag["error"]})
             else:
                 records[row] = state.tag[0]

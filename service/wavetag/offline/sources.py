@@ -3,12 +3,14 @@
 import contextlib
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from wavetag.errors import InputError, Notes
+import numpy as np
+
+from wavetag.errors import WARNING, InputError, Notes
 from wavetag.files import names, recording
 from wavetag.files.blocks import Block
 from wavetag.files.grouping import Group, Grouper
@@ -17,9 +19,11 @@ from wavetag.files.names import Vocabulary
 from wavetag.files.recording import Received
 from wavetag.files.sheets import Sheet, file_sheet, frame_sheet
 from wavetag.files.tables import Table
-from wavetag.files.text import open_binary
+from wavetag.files.text import Opened, open_binary
+from wavetag.grand import dat, root
+from wavetag.grand.pulses import Picker, Picking
 from wavetag.site.layout import Layout, Origin
-from wavetag.wire.format import unpack
+from wavetag.wire.format import HEARTBEAT, TAG_PREFIX, unpack
 
 _SNIFFED_PACKETS = 50
 
@@ -33,6 +37,8 @@ class Reading:
     time_unit: str | None = None
     group: Group = "auto"
     columns: Mapping[str, str] | None = None  # a header's own names, to ours or to "ignore"
+    picking: Picking = field(default_factory=Picking)  # for files with traces
+    origin: Origin | None = None  # for positions in degrees
 
     def __post_init__(self) -> None:
         if self.frame not in (None, "nwu", "enu"):
@@ -51,13 +57,19 @@ class Source:
     origin: Origin | None = None  # of positions that were global
     antenna_names: Mapping[str, int] = field(default_factory=dict)
     event_names: Mapping[str, int] = field(default_factory=dict)
+    is_simulated: bool = False
+    truth_deg: Sequence[tuple[float, float]] = ()  # of the events read so far, if the file has it
     progress: Callable[[], float] = lambda: 0.0
 
     def whole_block(self, purpose: str) -> Block:
-        """All the events, with their positions."""
+        """All the events, with their positions, and amplitudes over the layout's gains."""
         if self.messages is not None:
             raise InputError(f"{self.name} is a recording; {purpose} needs a table")
-        block = Block.join(list(self.blocks)).placed(self.layout)
+        block = Block.join(list(self.blocks))
+        if (hits := block.hits).position_m is None and hits.amplitude is not None and self.layout:
+            gain = self.layout.gain[self.layout.rows_of(np.asarray(hits.antenna))]
+            block = replace(block, hits=replace(hits, amplitude=hits.amplitude / gain))
+        block = block.placed(self.layout)
         if block.hits.position_m is None:
             raise no_positions(self.name)
         return block
@@ -69,9 +81,11 @@ def no_positions(name: str) -> InputError:
 
 def _recorded(name: str, messages: Iterator[Received], how: Reading, note: Notes) -> Source:
     first = list(itertools.islice(messages, _SNIFFED_PACKETS))
+    if first and all(m.frames[0].startswith((TAG_PREFIX, HEARTBEAT)) for m in first):
+        raise InputError(f"{name} is an archive of tags; read it with wavetag.read_tags")
     packets = [packet for message in first if (packet := unpack(message.frames[-1]))]
     hits = sum(isinstance(p.get("antenna"), int | float) and "event" not in p for p in packets)
-    layout = None if how.layout is None else read_layout(how.layout, how.frame, note)
+    layout = None if how.layout is None else read_layout(how.layout, how.frame, note, how.origin)
     return Source(name, (), itertools.chain(first, messages), 2 * hits > len(packets), layout)
 
 
@@ -84,8 +98,8 @@ def _tabled(
     with contextlib.ExitStack() as stack:
         places = how.layout
         if not (places is None or isinstance(places, Layout)):
-            places = stack.enter_context(open_places(places, how.frame, note))
-        table = Table(sheet, places, how.time_unit, how.frame, note)
+            places = stack.enter_context(open_places(places, how.frame, note, how.origin))
+        table = Table(sheet, places, how.time_unit, how.frame, note, how.origin)
         grouper = Grouper(sheet.source, how.group, table.layout, note)
         blocks = (
             iter([grouper.whole(grouper.gather(table), is_frame)])
@@ -107,20 +121,148 @@ def _tabled(
         )
 
 
+def _kind(start: bytes) -> str:
+    if start and recording.MAGIC.startswith(start[: len(recording.MAGIC)]):
+        return "recording"
+    return (
+        "ROOT"
+        if start.startswith(root.MAGIC)
+        else "dat"
+        if start.startswith(dat.MAGIC)
+        else "table"
+    )
+
+
+def _kind_of(path: Path) -> str:
+    with open_binary(path) as file:
+        return _kind(file.start)
+
+
+def paths_of(given: Any) -> list[Path]:
+    """A folder stands for its ROOT files, or else its .dat files, or else its recordings."""
+    paths = []
+    for path in map(Path, [given] if isinstance(given, str | os.PathLike) else given):
+        if not path.is_dir():
+            paths.append(path)
+            continue
+        files = sorted(p for p in path.iterdir() if p.is_file() and not p.name.startswith("."))
+        kinds = [
+            ""
+            if p.suffix == ".rawroot"
+            else _kind_of(p)
+            if p.suffix not in (".zip", ".xlsx")
+            else ""
+            for p in files
+        ]
+        if not (kind := next((k for k in ("ROOT", "dat", "recording") if k in kinds), None)):
+            raise InputError(
+                f"{path} holds no ROOT file, .dat file or recording; name a table itself"
+            )
+        paths += [p for p, own in zip(files, kinds, strict=True) if own == kind]
+    return paths
+
+
+class _Series:
+    """Files of one kind, opened in turn. The first may be open already: a pipe opens only once."""
+
+    def __init__(self, paths: Sequence[Path], kind: str, first: Opened | None = None) -> None:
+        self._paths, self._kind, self._done, self._file = paths, kind, 0, first
+
+    def __iter__(self) -> Iterator[Opened]:
+        for self._done, path in enumerate(self._paths):  # noqa: B020
+            with contextlib.nullcontext(self._file) if self._file else open_binary(path) as file:
+                if _kind(file.start) != self._kind and (file.start or not self._done):
+                    raise InputError(f"{path} is no {self._kind} file")
+                self._file = file
+                yield file
+            self._file = None
+
+    def progress(self) -> float:
+        return (self._done + (self._file.progress() if self._file else 1.0)) / len(self._paths)
+
+
+def recorded_messages(files: Iterable[Opened] | list[Path], note: Notes) -> Iterator[Received]:
+    series = _Series(files, "recording") if isinstance(files, list) else files
+    return (message for file in series for message in recording.read(file.stream, file.path, note))
+
+
+def _traced(
+    name: str, paths: list[Path], series: _Series | None, how: Reading, note: Notes
+) -> Source:
+    """ROOT files, or with a `series`, the DAQ's own."""
+    layout = None if how.layout is None else read_layout(how.layout, how.frame, note, how.origin)
+    if series:
+        source, events, kind = (
+            Source(name, layout=layout, progress=series.progress),
+            dat.read_dat(series, note),
+            "DAQ",
+        )
+    else:
+        files = root.RootFiles(paths, how.picking.times == "peaks", note)
+        source = Source(
+            name,
+            is_simulated=not files.is_real,
+            truth_deg=files.truth_deg,
+            progress=lambda: files.progress,
+        )
+        source.layout, events, paths = (
+            layout if files.is_real else None,
+            files.events(),
+            files.paths,
+        )
+        kind = f"{'real' if files.is_real else 'simulated'} {files.tree}"
+    uses_gps = layout is None and not source.is_simulated
+    where = (
+        "the simulation's own"
+        if source.is_simulated
+        else "the layout's"
+        if layout
+        else "the receivers'"
+    )
+    more = f" and {len(paths) - 1} more" * (len(paths) > 1)
+    note(f"{paths[0]}{more}: {kind} events, with {where} positions; {how.picking.describe()}")
+    if source.is_simulated:
+        note(f"{name}: simulated events have no true clock, so the veto on repeats is off")
+    if uses_gps:
+        note(
+            f"{WARNING}{name}: without --layout the positions are the units' GPS fixes, good to "
+            "a few metres at best. A real run's own table of positions is stale, and is not used"
+        )
+    picker = Picker(name, how.picking, note, uses_gps)
+    blocks = picker.blocks(events)
+    first = next(blocks)
+    if uses_gps and len(first.hits) and picker.origin is None:
+        raise no_positions(name)
+    source.blocks, source.origin = itertools.chain([first], blocks), picker.origin
+    return source
+
+
 @contextlib.contextmanager
 def open_source(given: Any, how: Reading, note: Notes, whole: bool = False) -> Iterator[Source]:
-    """From a path or a data frame. A file streams, unless it is wanted `whole`."""
-    vocabulary = Vocabulary(names.TABLE, how.columns)
-    if not isinstance(given, str | os.PathLike):
+    """From a data frame, a path, or several in a row. Files stream, unless they are wanted
+    `whole`."""
+    vocabulary, paths = Vocabulary(names.TABLE, how.columns), list[Path]()
+    if isinstance(given, str | os.PathLike | list | tuple) and not (paths := paths_of(given)):
+        raise InputError("no file is given")
+    if not paths:
         with _tabled(frame_sheet(given, vocabulary, "the table"), how, note, True, True) as source:
             yield source
         return
-    path = Path(given)
-    with open_binary(path) as file, contextlib.ExitStack() as stack:
-        if file.start and recording.MAGIC.startswith(file.start[: len(recording.MAGIC)]):
-            source = _recorded(str(path), recording.read(file.stream, path, note), how, note)
+    name = str(given if isinstance(given, str | os.PathLike) else given[0])
+    with open_binary(paths[0]) as file, contextlib.ExitStack() as stack:
+        series = _Series(paths, kind := _kind(file.start), file)
+        if kind == "recording":
+            source = _recorded(name, recorded_messages(series, note), how, note)
+            source.progress = series.progress
+        elif kind != "table":
+            source = _traced(name, paths, series if kind == "dat" else None, how, note)
+        elif len(paths) > 1:
+            raise InputError(
+                f"{paths[1]}: give one table at a time, and its second file with --layout"
+            )
         else:
-            sheet = file_sheet(file, vocabulary, note)
-            source = stack.enter_context(_tabled(sheet, how, note, whole, False))
-        source.progress = file.progress
+            source = stack.enter_context(
+                _tabled(file_sheet(file, vocabulary, note), how, note, whole, False)
+            )
+            source.progress = file.progress
         yield source

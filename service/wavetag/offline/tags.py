@@ -13,9 +13,9 @@ from wavetag.library.tabular import Columns, Tabular, name_lists, nullable, obje
 from wavetag.site.cuts import Reason
 from wavetag.site.layout import AXES, Layout
 from wavetag.trigger.column_stages import DROPPED, USED
-from wavetag.wire.format import Message, Tag
-from wavetag.wire.tag import NUMBERS
-from wavetag_kernels.aliases import Records
+from wavetag.wire.format import AXIS_KEYS, SKY_KEYS, Message, Tag
+from wavetag.wire.tag import GROUPS, NUMBERS
+from wavetag_kernels.aliases import Record, Records
 from wavetag_kernels.plane.fit import Flag, Status
 
 _STATUS_NAMES = np.array([status.name for status in Status])
@@ -23,8 +23,33 @@ _KEYS = (
     *("seq", "topic_seq", "event", "first_hit_ns", "status", "n_antennas"),
     *NUMBERS,
     *("ndf", "dropped", "flags", "accept", "reasons", "source", "latency_ns"),
+    *AXIS_KEYS,
+    *SKY_KEYS,
 )
+_REALS = {key: (name, i) for name, keys in GROUPS.items() for i, key in enumerate(keys)}
 _CHUNK = 4096
+
+
+def fill_record(record: Record, tag: Message) -> Message:
+    """From a tag as it was published. Returns its keys that a TAG has no room for."""
+    event, dropped = tag["event"] or 0, tag["dropped"]
+    record["event"], record["event_is_huge"] = event - 2**64 * (event >= 2**63), event >= 2**63
+    for key in ("seq", "topic_seq", "first_hit_ns", "latency_ns", "source", "n_antennas", "accept"):
+        record[key] = tag.get(key) or 0
+    record["status"], record["dropped_count"], record["dropped"][: len(dropped)] = (
+        Status[tag["status"]],
+        len(dropped),
+        dropped,
+    )
+    for name, keys in GROUPS.items():
+        record[name] = [math.nan if tag.get(key) is None else tag[key] for key in keys]
+    for key, kinds in (("flags", Flag), ("reasons", Reason)):
+        record[key] = sum(kind for kind in kinds if kind.name in tag[key])
+    return {
+        key: value
+        for key, value in tag.items()
+        if key not in _KEYS or (key == "event" and value is None)
+    }
 
 
 class Tagged(NamedTuple):
@@ -116,8 +141,8 @@ class Tags(Tabular):
 
     def column(self, name: str) -> NDArray[Any]:
         records, unread = self.records, self.records["status"] == Status.bad_packet
-        if name in NUMBERS:
-            return records["numbers"][:, NUMBERS.index(name)]
+        if name in _REALS:
+            return records[_REALS[name][0]][:, _REALS[name][1]]
         if name in self._context.constants:
             return np.full(len(self), self._context.constants[name])
         match name:
@@ -164,11 +189,15 @@ class Tags(Tabular):
             keys = [key for key in part.keys() if key not in part._extra_keys]  # noqa: SIM118
             columns = [part.column(key).tolist() for key in keys]
             for index, key in enumerate(keys):
-                if key in NUMBERS:
+                if key in _REALS:
                     columns[index] = [None if math.isnan(x) else x for x in columns[index]]
             extras = [None] * len(part) if part._tagged.extras is None else part._tagged.extras
             for row, extra in zip(zip(*columns, strict=True), extras, strict=True):
-                yield Tag(zip(keys, row, strict=True), **(extra or {}))
+                tag = Tag(zip(keys, row, strict=True), **(extra or {}))
+                for group in (AXIS_KEYS, SKY_KEYS):
+                    for key in group if tag[group[0]] is None else ():
+                        del tag[key]
+                yield tag
 
     @property
     def cut_flow(self) -> Columns:

@@ -29,9 +29,12 @@ class SimulatedEvent:
     t0_ns: int  # the time of the first hit
     antenna: Integers
     time_ns: Integers
+    amplitude: Floats | None = None
 
     def packet(self) -> Message:
         hits = {"antenna": self.antenna.tolist(), "time_ns": self.time_ns.tolist()}
+        if self.amplitude is not None:
+            hits["amplitude"] = self.amplitude.tolist()
         return {"event": self.event, "t0_ns": self.t0_ns, **hits}
 
 
@@ -47,6 +50,7 @@ class Simulator:
         sigma_ns: float = 10.0,
         antennas: int | None = None,
         wrong_share: float = 0.0,
+        amplitudes: bool = False,
     ) -> None:
         working = ~layout.masked
         if working.sum() < max(physics.MIN_ANTENNAS, antennas or 0):
@@ -58,7 +62,9 @@ class Simulator:
         self._shower_share, self._curved_share, self._size = shower_share, curved_share, antennas
         self._centre_m = self._position_m.mean(axis=0)
         reach_m = np.linalg.norm(self._position_m - self._centre_m, axis=1).max()
-        self._wrong_share = wrong_share
+        self._wrong_share, self._gain = wrong_share, layout.gain[working]
+        self._wobble = rng.spawn(1)[0] if amplitudes else None  # the times stay those of the seed
+        self._source_m = self._centre_m  # of the latest event
         # Two transformers among the antennas, then towns and a mountain mast far away.
         self._fixed = [
             rng.choice(self._position_m) + np.array([300.0, -200.0, 20.0]) for _ in range(2)
@@ -102,6 +108,7 @@ class Simulator:
         zeniths_deg = (35.0, 62.0) if rng.random() < _STEEP_SHARE else (62.0, 86.0)
         axis = physics.toward(rng.uniform(*zeniths_deg), rng.uniform(0, 360))
         rows, source_m = physics.shower_footprint(rng, self._position_m, axis, self._size)
+        self._source_m = source_m
         if rng.random() < self._curved_share:
             return (
                 SHOWER,
@@ -119,7 +126,7 @@ class Simulator:
 
     def _pulse(self, kind: str, source_m: Floats) -> tuple[str, Floats, Integers, Floats]:
         """Each lights another patch: around a source in the array, and anywhere for the others."""
-        rng, lit_m = self._rng, source_m
+        rng, lit_m, self._source_m = self._rng, source_m, source_m
         if not any(source_m is near for near in self._fixed[:2]):
             lit_m = self._position_m[rng.integers(len(self._position_m))]
         nearest = np.argsort(((self._position_m - lit_m) ** 2).sum(axis=1))
@@ -128,6 +135,17 @@ class Simulator:
         position_m = self._position_m[rows]
         time_ns = physics.spherical_times_ns(position_m, source_m, _AIR_INDEX)
         return kind, source_m - position_m.sum(axis=0) / len(rows), rows, time_ns
+
+    def _amplitudes(self, kind: str, axis: Floats, rows: Integers) -> Floats | None:
+        if self._wobble is None:
+            return None
+        position_m, source_m = self._position_m[rows], self._source_m
+        if kind == SHOWER:
+            field = physics.shower_amplitudes(self._wobble, position_m, source_m, axis)
+        else:
+            field = self._wobble.lognormal(16.0, 0.3, len(rows))
+            field /= np.linalg.norm(position_m - source_m, axis=1)
+        return field * self._gain[rows]
 
     def events(self, rate_hz: float, start_ns: int = EPOCH_NS) -> Iterator[SimulatedEvent]:
         """Without end, at Poisson times."""
@@ -148,5 +166,11 @@ class Simulator:
             time_ns = np.rint(time_ns - time_ns.min() + self._offset_ns[rows]).astype(np.int64)
             t0_ns = start_ns + round(time_s * 1e9)
             yield SimulatedEvent(
-                number, kind, *physics.angles_deg(axis), t0_ns, self._ids[rows], time_ns
+                number,
+                kind,
+                *physics.angles_deg(axis),
+                t0_ns,
+                self._ids[rows],
+                time_ns,
+                self._amplitudes(kind, axis, rows),
             )

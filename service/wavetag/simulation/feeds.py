@@ -31,12 +31,17 @@ def with_truth(events: Iterable[SimulatedEvent], truth: TextIO) -> Iterator[Simu
 def write_table(events: Iterable[SimulatedEvent], layout: Layout, out: TextIO) -> int:
     """As CSV that needs no layout. Returns the number of events."""
     writer, count = csv.writer(out), 0
-    writer.writerow(("event", "antenna", "t0_ns", "time_ns", "north_m", "west_m", "up_m"))
+    writer.writerow(
+        ("event", "antenna", "t0_ns", "time_ns", "north_m", "west_m", "up_m", "amplitude")
+    )
     for event in events:
         rows = layout.ids.searchsorted(event.antenna)
         time_ns, position_m = event.time_ns - layout.offset_ns[rows], layout.position_m[rows]
-        for hit in zip(event.antenna.tolist(), time_ns.tolist(), position_m.tolist(), strict=True):
-            writer.writerow((event.event, hit[0], event.t0_ns, hit[1], *hit[2]))
+        levels = event.amplitude / layout.gain[rows] if event.amplitude is not None else None
+        cells = [""] * len(rows) if levels is None else levels.tolist()
+        columns = event.antenna.tolist(), time_ns.tolist(), position_m.tolist(), cells
+        for antenna, at_ns, place_m, level in zip(*columns, strict=True):
+            writer.writerow((event.event, antenna, event.t0_ns, at_ns, *place_m, level))
         count += 1
     return count
 

@@ -9,6 +9,7 @@ from wavetag_kernels.atmosphere import distance_to_depth_m, mean_refractive_inde
 from wavetag_kernels.geometry import C_M_PER_NS
 
 MIN_ANTENNAS = 5
+_RING_WIDTH = 2.0
 _LOWEST_MAXIMUM_M = 3200.0  # a lower one lights too few antennas to trigger
 
 
@@ -42,6 +43,19 @@ def shower_footprint(
     cosine = rays @ axis / np.linalg.norm(rays, axis=1)
     inside = int(np.sum(cosine > math.cos(math.radians(rng.uniform(0.8, 1.5)))))
     return np.argsort(-cosine)[: size or max(inside, MIN_ANTENNAS + int(rng.integers(3)))], source_m
+
+
+def shower_amplitudes(
+    rng: np.random.Generator, position_m: Floats, source_m: Floats, axis: Floats
+) -> Floats:
+    """In µV/m, with GRAND's Lorentzian for the ring (arXiv:2507.04324), and 13% of scatter."""
+    rays = source_m - position_m
+    distance_m = np.linalg.norm(rays, axis=1)
+    refractivity = mean_refractive_index(source_m, source_m) - 1.0
+    squared = np.arccos(np.minimum(rays @ axis / distance_m, 1.0)) ** 2 / (2.0 * refractivity)
+    ring = 1.0 / (1.0 + (2.0 * (squared - 1.0) / _RING_WIDTH) ** 2)
+    amplitude: Floats = 1e7 * ring / distance_m * rng.lognormal(0.0, 0.13, len(rays))
+    return amplitude
 
 
 def plane_times_ns(position_m: Floats, axis: Floats, index: float = 1.00014) -> Floats:

@@ -23,7 +23,7 @@ def changed_antennas(old: Layout, new: Layout) -> Iterator[str]:
     groups = {"added": np.setdiff1d(new.ids, common), "removed": np.setdiff1d(old.ids, common)}
     groups["masked"] = common[new.masked[now] & ~old.masked[was]]
     groups["unmasked"] = common[old.masked[was] & ~new.masked[now]]
-    for name in ("position_m", "offset_ns", "sigma_ns"):
+    for name in ("position_m", "offset_ns", "sigma_ns", "gain"):
         same = np.isclose(getattr(old, name)[was], getattr(new, name)[now], 0, 1e-6, True)
         groups[f"with another {name}"] = common[~(same.all(axis=1) if same.ndim > 1 else same)]
     for what, ids in groups.items():

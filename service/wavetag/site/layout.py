@@ -32,6 +32,7 @@ class Layout:
     sigma_ns: Floats  # NaN where the configuration's applies
     offset_ns: Floats  # how far the antenna's clock is ahead: it is subtracted from its times
     masked: NDArray[np.bool_]
+    gain: Floats  # its amplitudes are divided by it
     names: Mapping[str, int] = field(default_factory=dict)  # ids, if the file has names like DU01
     origin: Origin | None = None  # if the file was in degrees or geocentric; x is then true north
     notes: tuple[str, ...] = ()  # what was assumed in reading it
@@ -44,6 +45,7 @@ class Layout:
         sigma_ns: ArrayLike = np.nan,
         offset_ns: ArrayLike = 0.0,
         masked: ArrayLike = False,
+        gain: ArrayLike = 1.0,
     ) -> Self:
         keys = np.asarray(ids, np.int64)
         order = np.argsort(keys)
@@ -53,6 +55,7 @@ class Layout:
             np.broadcast_to(np.asarray(sigma_ns, float), keys.shape)[order],
             np.broadcast_to(np.asarray(offset_ns, float), keys.shape)[order],
             np.broadcast_to(np.asarray(masked, bool), keys.shape)[order],
+            np.broadcast_to(np.asarray(gain, float), keys.shape)[order],
         )
 
     def __len__(self) -> int:
@@ -83,6 +86,7 @@ class Layout:
             "id": ids,
             **dict(zip(AXES, self.position_m.T, strict=True)),
             **{name: getattr(self, name) for name in ("sigma_ns", "offset_ns", "masked")},
+            **({"gain": self.gain} if (self.gain != 1).any() else {}),
         }
 
     def to_pandas(self) -> Any:
@@ -92,7 +96,7 @@ class Layout:
         return pandas.DataFrame(self.columns())
 
     def digest(self) -> str:
-        columns = (self.ids, self.position_m, self.sigma_ns, self.offset_ns, self.masked)
+        columns = (self.ids, self.position_m, self.sigma_ns, self.offset_ns, self.masked, self.gain)
         # In millionths, so that the last bit of one machine's sine does not show.
         numbers = (
             np.rint(np.nan_to_num(np.column_stack(columns).astype(float), nan=-1.0) * 1e6) + 0.0

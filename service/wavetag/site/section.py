@@ -8,6 +8,10 @@ from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
 _CODES: dict[Any, str] = {float: "f8", int: "i8", bool: "?"}
 
 
+def _are_numbers(values: tuple[Any, ...]) -> bool:
+    return bool(values) and all(isinstance(value, float) for value in values)
+
+
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -29,7 +33,7 @@ class Section(BaseModel):
 
     def as_record(self, dtype: np.dtype[Any]) -> Any:
         record = np.zeros((), dtype)
-        for name, _ in self.scalar_fields():
-            if name in (dtype.names or ()):
-                record[name] = getattr(self, name)
+        for name in type(self).model_fields.keys() & set(dtype.names or ()):
+            if not isinstance(value := getattr(self, name), tuple) or _are_numbers(value):
+                record[name] = value
         return record

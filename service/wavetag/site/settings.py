@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from wavetag.site.cuts import Cuts
+from wavetag.site.layout import Origin
 from wavetag.site.section import Section
 from wavetag.wire.endpoints import (
     DEFAULT_INPUT,
@@ -17,6 +18,7 @@ from wavetag.wire.endpoints import (
 )
 from wavetag.wire.format import MAX_DROPPED
 from wavetag_kernels.plane.fit import MAX_MODEL_BINS, check_model_bins
+from wavetag_kernels.pointing.ring import KNOTS
 from wavetag_kernels.selection.sources import MAX_LISTED
 
 
@@ -147,6 +149,39 @@ class Hits(Section):
     buffer_hits: int = Field(default=0, ge=0, le=2**26)
 
 
+class AxisSettings(Section):
+    enabled: bool = True
+    profile: tuple[Annotated[float, Field(ge=-20, le=20)], ...] = Field(
+        default=(-0.74, -0.54, -0.38, -0.22, -0.06, 0.0, -0.06, -0.45, -1.66, -3.41),
+        min_length=len(KNOTS),
+        max_length=len(KNOTS),
+    )
+    prior_deg: float = Field(default=0.14, ge=0.01, le=2)
+    lean: float = Field(default=0.25, ge=-5, le=5)
+    error_scale: float = Field(default=1.0, ge=0.1, le=100)
+    floor_deg: float = Field(default=0.016, ge=0, le=90)
+
+
+class Site(Section):
+    latitude_deg: float | None = Field(default=None, ge=-90, le=90)
+    longitude_deg: float | None = Field(default=None, ge=-180, le=360)
+    altitude_m: float = Field(default=0.0, ge=-500, le=9000)
+    x_azimuth_deg: float = Field(default=0.0, ge=-360, le=360)
+    clock: Annotated[Literal["unix", "gps"], BeforeValidator(_lower)] = "unix"
+
+    @model_validator(mode="after")
+    def _is_a_place(self) -> Self:
+        if (self.latitude_deg is None) != (self.longitude_deg is None):
+            raise ValueError("latitude_deg and longitude_deg go together")
+        return self
+
+    @property
+    def origin(self) -> Origin | None:
+        if self.latitude_deg is None or self.longitude_deg is None:
+            return None
+        return Origin(self.latitude_deg, self.longitude_deg, self.altitude_m)
+
+
 class Tuning(Section):
     cpus: tuple[Annotated[int, Field(ge=0)], ...] = ()
     busy_poll: bool = False
@@ -164,4 +199,6 @@ class Config(Section):
     outliers: Outliers = Outliers()
     veto: Veto = Veto()
     hits: Hits = Hits()
+    axis: AxisSettings = AxisSettings()
+    site: Site = Site()
     tuning: Tuning = Tuning()

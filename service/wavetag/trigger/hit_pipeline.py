@@ -15,7 +15,7 @@ from wavetag_kernels.coincidence.clusters import NODE, new_links
 from wavetag_kernels.coincidence.consensus import new_cluster
 from wavetag_kernels.coincidence.gaps import new_gaps
 from wavetag_kernels.coincidence.merge import new_merger
-from wavetag_kernels.coincidence.ordering import STREAM_HIT
+from wavetag_kernels.coincidence.ordering import EARLIEST_NS, STREAM_HIT
 from wavetag_kernels.geometry import C_M_PER_NS
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.stopwatch import monotonic_ns
@@ -118,6 +118,12 @@ class HitPipeline(Trigger):
         self._release_hits(now_ns, flush, self.state, self._builder)
         while result := self._tag_next_event(self.state, self._builder):
             yield TOPICS[result & 1], self._out[: result >> 1]
+
+    @property
+    def tagged_until_ns(self) -> int | None:
+        """Every event that ended before this time on the DAQ's clock has had its tag."""
+        horizon_ns = int(self._builder.merger.state[0]["horizon_ns"])
+        return None if horizon_ns == EARLIEST_NS else horizon_ns
 
     def flush(self) -> Iterator[Frames]:
         """The tags of all that still waits, for the end of the input."""

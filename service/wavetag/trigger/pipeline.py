@@ -8,7 +8,7 @@ import numpy as np
 
 from wavetag.metrics.counters import BUCKETS_NS, Counters
 from wavetag.site.cuts import Reason
-from wavetag.site.layout import Layout, hexagonal_array
+from wavetag.site.layout import Layout, Origin, hexagonal_array
 from wavetag.site.settings import Config
 from wavetag.trigger import stages
 from wavetag.trigger.event import index_antennas
@@ -29,6 +29,7 @@ from wavetag.wire.tag import MAX_TAG_BYTES, TAG, constant_fields, error_tag, wri
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.stopwatch import monotonic_ns
 from wavetag_kernels.plane.table import new_table
+from wavetag_kernels.pointing import sky
 from wavetag_kernels.selection import cone
 from wavetag_kernels.selection.cone import Cone, new_cone
 
@@ -44,7 +45,10 @@ class Trigger:
         config: Config | None = None,
         layout: Layout | None = None,
         counters: Counters | None = None,
+        origin: Origin | None = None,
     ) -> None:
+        """`origin` is for hits that bring their own positions, converted from degrees."""
+        self._origin = origin
         self.counters = counters or Counters()
         self.on_error: Callable[[str], None] | None = None
         self._out = mmap.mmap(-1, MAX_TAG_BYTES)  # unlike an array's, its slices are bytes
@@ -72,7 +76,8 @@ class Trigger:
         self.memory.configure(veto, layout)
         shape = (veto.radius_deg, veto.window_s, veto.max_chance, config.fit.allow_upgoing)
         self._cones = {shape: self._cones.get(shape) or new_cone(*shape)}  # kept across a reload
-        settings = compile_settings(config)
+        origin = self._origin or layout.origin
+        settings = compile_settings(config, origin)
         self.config, self.layout, self.digest = config, layout, digest_of(config, layout)
         self.constants: Message = constant_fields(self.digest, config.instance)
         settings["preamble_bytes"] = write_preamble(self._buffers["out"], self.constants)
@@ -82,6 +87,7 @@ class Trigger:
             antenna_slots=slots,
             cone=self._cones[shape],
             sources=self.memory.sources,
+            slow_terms=sky.slow_terms() if origin or config.site.origin else sky.NO_TABLE,
             **self._buffers,
         )
         self.counters.set_antennas(layout.ids, layout.masked)

@@ -12,6 +12,7 @@ from wavetag.trigger.accounting import (
     count_residuals,
 )
 from wavetag.trigger.event import fill_table, first_hit_ns, locate, sift
+from wavetag.trigger.pointing import point
 from wavetag.trigger.state import State
 from wavetag.trigger.veto import known_source, repeats, sight
 from wavetag.wire.format import ACCEPT, ERROR, REJECT
@@ -139,6 +140,7 @@ def judge(state: State, count: int, number: int, is_huge: int) -> tuple[int, Pla
     event = build_event(state, count)
     fit = select(state, event, fit_plane(state.table, event.size, state.settings[0].options))
     decide(state, fit, number, is_huge)
+    point(state, event.size, fit)
     account(state, event, fit)
     return event.size, fit
 

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wavetag.site.cuts import CUTS, compile_cuts
-from wavetag.site.layout import Layout
+from wavetag.site.layout import Layout, Origin
 from wavetag.site.settings import Config, Veto
-from wavetag.wire.format import MAX_DROPPED
+from wavetag.wire.format import MAX_DROPPED, MAX_HITS
 from wavetag.wire.packet import PACKET
 from wavetag_kernels.aliases import Floats, Records
 from wavetag_kernels.plane.fit import OPTIONS, new_options
+from wavetag_kernels.pointing import axis, sky
 from wavetag_kernels.selection.cone import Cone
 from wavetag_kernels.selection.outliers import RULES
 from wavetag_kernels.selection.sources import Sources
@@ -30,6 +31,10 @@ SETTINGS = np.dtype(
         ("rules", RULES),
         ("veto", _VETO),
         ("cuts", CUTS),
+        ("finds_axis", "?"),
+        ("altitude_m", "f8"),
+        ("axis", axis.MODEL),
+        ("site", sky.SITE),
     ],
     align=True,
 )
@@ -41,6 +46,8 @@ SCRATCH = np.dtype(
         ("rate_per_ns", "f8"),  # around the event in hand, if it was built from hits
         ("antennas_per_m2", "f8"),
         ("places", "f8", (16, 3)),
+        ("axis", axis.ROOM),
+        ("amplitude", "f8", MAX_HITS),
     ],
     align=True,
 )
@@ -52,6 +59,7 @@ ANTENNA = np.dtype(
         ("z_m", "f8"),
         ("sigma_ns", "f8"),
         ("offset_ns", "f8"),
+        ("gain", "f8"),
         ("masked", "?"),
     ],
     align=True,
@@ -74,11 +82,14 @@ class State(NamedTuple):
     antenna_counters: Records
     cone: Cone
     sources: Sources
+    slow_terms: Floats  # empty without a site
 
 
 def digest_of(config: Config, layout: Layout) -> str:
     """Covers what decides, and not where the service listens or what it is called."""
-    deciding = {"fit", "cuts", "outliers", "veto"} | ({"hits"} if config.hits.enabled else set())
+    deciding = {"fit", "cuts", "outliers", "veto", "axis", "site"} | (
+        {"hits"} if config.hits.enabled else set()
+    )
     text = (
         json.dumps(
             config.model_dump(include=deciding, exclude={"veto": {"memory_file"}}), sort_keys=True
@@ -88,7 +99,8 @@ def digest_of(config: Config, layout: Layout) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 
-def compile_settings(config: Config) -> NDArray[Any]:
+def compile_settings(config: Config, origin: Origin | None = None) -> NDArray[Any]:
+    """`origin` is that of positions which came in degrees: their x is true north."""
     settings = np.zeros(1, SETTINGS)
     fit = config.fit.arguments()
     settings["sigma_ns"] = fit.pop("sigma_ns")
@@ -99,6 +111,15 @@ def compile_settings(config: Config) -> NDArray[Any]:
     settings["veto"] = config.veto.as_record(_VETO)
     settings["veto"]["uses_cone"] = config.veto.method == "cone"
     settings["cuts"] = compile_cuts(config.cuts)
+    settings["finds_axis"], settings["axis"] = (
+        config.axis.enabled,
+        config.axis.as_record(axis.MODEL),
+    )
+    site, place = config.site, origin or config.site.origin
+    settings["altitude_m"] = (place or site).altitude_m
+    if place:
+        turn_deg = 0.0 if origin else site.x_azimuth_deg
+        settings["site"] = sky.new_site(*place[:2], turn_deg, site.clock == "gps")
     return settings
 
 
@@ -107,7 +128,7 @@ def antenna_records(layout: Layout, sigma_ns: float) -> Records:
     antennas["id"], antennas["masked"] = layout.ids, layout.masked
     antennas["x_m"], antennas["y_m"], antennas["z_m"] = layout.position_m.T
     antennas["sigma_ns"] = np.where(np.isnan(layout.sigma_ns), sigma_ns, layout.sigma_ns)
-    antennas["offset_ns"] = layout.offset_ns
+    antennas["offset_ns"], antennas["gain"] = layout.offset_ns, layout.gain
     return antennas
 
 

@@ -40,6 +40,7 @@ class Key(IntEnum):
     antenna = 6
     position_m = 7
     sigma_ns = 8
+    amplitude = 9
 
 
 class Fault(IntEnum):
@@ -161,9 +162,9 @@ def _find_key(data: Buffer, at: int, size: int) -> int:
 
 
 @inline
-def _only_counts(key: int) -> bool:
-    """Such a key serves a metric, and must never cost an event."""
-    return key == Key.seq.value or key == Key.sent_ns.value
+def _is_harmless(key: int) -> bool:
+    """Such a key decides nothing, and must never cost an event."""
+    return key == Key.seq.value or key == Key.sent_ns.value or key == Key.amplitude.value
 
 
 @kernel
@@ -185,7 +186,7 @@ def _index(data: Buffer, packet: Record) -> int:
         if item % 2 == 0:
             key = _find_key(data, body, value) if kind == Kind.text.value else -1
         elif key >= 0 and kind != Kind.nil.value:
-            if packet.at[key] and not _only_counts(key):
+            if packet.at[key] and not _is_harmless(key):
                 return _fail(packet, Fault.repeated, key, 0)
             packet.at[key] = at
             if kind == Kind.real.value:  # JavaScript has no integers above 2³²
@@ -360,6 +361,21 @@ def _read_sigmas(data: Buffer, packet: Record, hits: Records) -> int:
 
 
 @kernel
+def _read_amplitudes(data: Buffer, packet: Record, hits: Records) -> None:
+    """What is wrong with them costs the axis, and never the event."""
+    key = variable(Key.amplitude.value)
+    fault, packed, at = _open(data, packet, key, variable(8))
+    for i in range(0 if fault else packet.count):
+        if packed:
+            amplitude = as_float64(read64_little(data, at + 8 * i))
+            # Integers or another byte order, read as float64, are of no such size.
+            hits[i].amplitude = amplitude if 1e-100 < amplitude < 1e100 else math.nan
+        else:
+            _, _, hits[i].amplitude, at = _item(data, at, packet)
+    packet.strange = 0
+
+
+@kernel
 def _read_envelope(data: Buffer, packet: Record) -> int:
     """What event packets and hit packets share."""
     for key in range(_KEYS):
@@ -372,7 +388,7 @@ def _read_envelope(data: Buffer, packet: Record) -> int:
     if packet.is_read[Key.v.value] and packet.number[Key.v.value] != VERSION:
         return _fail(packet, Fault.version, Key.v.value, packet.number[Key.v.value])
     for key in range(_FIRST_ARRAY_KEY):
-        if packet.at[key] and not (packet.is_read[key] or _only_counts(key)):
+        if packet.at[key] and not (packet.is_read[key] or _is_harmless(key)):
             return _fail(packet, Fault.wrong_type, key, 0)
     return Fault.none.value
 
@@ -391,6 +407,8 @@ def decode_event(data: Buffer, packet: Record, hits: Records) -> int:
         fault = _read_positions(data, packet, hits)
     if not fault and packet.at[Key.sigma_ns.value]:
         fault = _read_sigmas(data, packet, hits)
+    if not fault and packet.at[Key.amplitude.value]:
+        _read_amplitudes(data, packet, hits)
     return fault
 
 

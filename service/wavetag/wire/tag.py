@@ -1,11 +1,12 @@
 """The tag: its fields, declared once, and its encoding."""
 
+import math
 from enum import IntEnum
 
 import msgpack
 import numpy as np
 
-from wavetag.wire.format import MAX_DROPPED, MAX_HITS, VERSION, Message
+from wavetag.wire.format import AXIS_KEYS, MAX_DROPPED, MAX_HITS, SKY_KEYS, VERSION, Message
 from wavetag.wire.writer import (
     put_array,
     put_bool,
@@ -17,12 +18,13 @@ from wavetag.wire.writer import (
     put_word,
     words,
 )
-from wavetag_kernels.aliases import Record, Records
+from wavetag_kernels.aliases import Floats, Record, Records
 from wavetag_kernels.native.compiler import inline, kernel, variable
 from wavetag_kernels.native.memory import Buffer
 from wavetag_kernels.plane.fit import Flag, PlaneFit, Status
 
 NUMBERS = PlaneFit._fields[: PlaneFit._fields.index("k_x")]
+GROUPS = {"numbers": NUMBERS, "axis": AXIS_KEYS, "sky": SKY_KEYS}  # by their field of TAG
 MAX_TAG_BYTES = 4096 + 18 * MAX_HITS
 
 
@@ -68,17 +70,17 @@ TAG = np.dtype(
         ("dropped_count", "i1"),
         ("accept", "?"),
         ("event_is_huge", "?"),  # `event` holds the bits of a uint64
-        ("numbers", "f8", len(NUMBERS)),  # NaN for nil
+        *((name, "f8", len(keys)) for name, keys in GROUPS.items()),  # NaN for nil
         ("dropped", "i8", MAX_DROPPED),
     ],
     align=True,
 )
 
 _KEYS = words(field.name for field in Field)
-_NUMBER_KEYS = words(NUMBERS)
+_NUMBER_KEYS = words((*NUMBERS, *AXIS_KEYS, *SKY_KEYS))
 _STATUSES = words(status.name for status in Status)
 _FLAGS = words(flag.name for flag in Flag)
-_NUMBERS = len(NUMBERS)
+_NUMBERS, _AXIS = len(NUMBERS), len(AXIS_KEYS)
 _PAIRS = len(constant_fields("", "")) + _NUMBERS + Field.antenna
 _HIT_PAIRS = len(Field) - Field.antenna
 
@@ -96,6 +98,13 @@ def _key(out: Buffer, at: int, field: Field) -> int:
     return put_word(out, at, _KEYS, field.value)
 
 
+@inline
+def _put_numbers(out: Buffer, at: int, numbers: Floats, first_key: int) -> int:
+    for i in range(len(numbers)):
+        at = put_real(out, put_word(out, at, _NUMBER_KEYS, first_key + i), numbers[i])
+    return at
+
+
 @kernel
 def put_body(out: Buffer, at: int, tag: Record, reason_words: Buffer) -> int:
     """All but the latency, which `put_latency` adds as late as it can."""
@@ -108,8 +117,13 @@ def put_body(out: Buffer, at: int, tag: Record, reason_words: Buffer) -> int:
     at = put_int(out, at, tag.first_hit_ns) if tag.n_antennas else put_nil(out, at)
     at = put_word(out, _key(out, at, Field.status), _STATUSES, tag.status)
     at = put_int(out, _key(out, at, Field.n_antennas), variable(tag.n_antennas))
-    for i in range(_NUMBERS):
-        at = put_real(out, put_word(out, at, _NUMBER_KEYS, i), tag.numbers[i])
+    at = _put_numbers(out, at, tag.numbers, variable(0))
+    if not math.isnan(tag.axis[0]):
+        at = _put_numbers(out, at, tag.axis, variable(_NUMBERS))
+        out[2] += len(tag.axis)
+    if not math.isnan(tag.sky[0]):
+        at = _put_numbers(out, at, tag.sky, variable(_NUMBERS + _AXIS))
+        out[2] += len(tag.sky)
     at = _key(out, at, Field.ndf)
     at = put_nil(out, at) if tag.status else put_int(out, at, tag.n_antennas - 3)
     at = put_array(out, _key(out, at, Field.dropped), variable(tag.dropped_count))

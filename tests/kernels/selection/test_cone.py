@@ -6,6 +6,11 @@ from rig import at, shower
 from wavetag.site.settings import Config
 
 
+@pytest.fixture
+def tagger(tagger):
+    return lambda: tagger(veto={"method": "cone"})
+
+
 def vetoed(tag, seconds, zenith_deg=70.0, azimuth_deg=40.0):
     return "repeat" in tag(shower(1, zenith_deg, azimuth_deg, t0_ns=at(seconds)))["reasons"]
 
@@ -91,5 +96,19 @@ def test_a_steady_source_stands_out_of_a_busy_sky(tagger, rng):
 def test_its_memory_survives_a_reload(tagger):
     tag = tagger()
     vetoed(tag, 0)
-    tag.reconfigure(Config.model_validate({"cuts": {"min_antennas": 6}}), tag.layout)
+    tag.reconfigure(
+        Config.model_validate({"cuts": {"min_antennas": 6}, "veto": {"method": "cone"}}), tag.layout
+    )
     assert vetoed(tag, 1)
+
+
+@pytest.mark.parametrize(
+    ("veto", "method"),
+    [
+        ({"enabled": True, "max_residual_ns": 100}, "sources"),
+        *(({key: 1}, "cone") for key in ("radius_deg", "window_s", "max_chance")),
+        ({"window_s": 1, "method": "sources"}, "sources"),
+    ],
+)
+def test_a_file_with_the_cones_settings_keeps_the_cone(veto, method):
+    assert Config.model_validate({"veto": veto}).veto.method == method

@@ -1,0 +1,154 @@
+"""Where the Cherenkov ring is centred: a posterior over a grid of axes.
+
+Angles are in units of the Cherenkov angle, from the plane fit's direction. The posterior is
+averaged, because its peak jumps to the ring's wrong side when hits are few.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from wavetag_kernels.aliases import Record
+from wavetag_kernels.native.compiler import inline, kernel
+
+KNOTS = (0.0, 0.3, 0.5, 0.65, 0.8, 0.95, 1.1, 1.3, 1.6, 2.2)  # of the profile
+MAX_HITS = 256  # of more, an even sample is taken
+_SIDE, _REACH = 24, 3.6  # cells, and how many widths of the prior they span to each side
+_CELLS = _SIDE * _SIDE
+_ALONG, _ACROSS = (
+    np.ascontiguousarray(axis.ravel(), np.float32)
+    for axis in np.meshgrid(*[np.linspace(-_REACH, _REACH, _SIDE)] * 2)
+)
+_PRIOR = (
+    1.0 + (_ALONG.astype(float) ** 2 + _ACROSS**2) / 6.0
+) ** -4.0  # Student's, with long tails
+_PRIOR /= _PRIOR.sum()
+_KNOTS = np.array(KNOTS, np.float32)
+_SCATTER, _SCATTER_HITS = 0.13, 4  # of log amplitude: what is expected, and how firmly
+_MOST_WEIGHT = 20  # beyond so many hits, the profile's own faults rule
+_NO_RING = 0.1  # prior odds that the amplitudes have nothing to do with the axis
+
+ROOM = np.dtype(
+    [
+        *((name, "f4", _CELLS) for name in ("sum", "square")),
+        ("weight", "f8", _CELLS),
+        *((name, "f8", MAX_HITS) for name in ("along", "across", "level", "log_amplitude")),
+        ("counts", "u1", MAX_HITS),
+    ],
+    align=True,
+)
+
+
+class Posterior(NamedTuple):
+    along: float
+    across: float
+    along2: float  # its covariance
+    mixed: float
+    across2: float
+    belief: float  # the probability that there is a ring
+
+
+@kernel
+def profile_at(profile: Record, x: float) -> float:
+    """The log of amplitude × distance, straight between the knots and flat after the last."""
+    for i in range(1, len(KNOTS)):
+        if x < KNOTS[i]:
+            share = (x - KNOTS[i - 1]) / (KNOTS[i] - KNOTS[i - 1])
+            return float(profile[i - 1] + share * (profile[i] - profile[i - 1]))
+    return float(profile[len(KNOTS) - 1])
+
+
+@inline
+def _slope(profile: Record, i: int) -> np.float32:
+    return np.float32((profile[i + 1] - profile[i]) / (KNOTS[i + 1] - KNOTS[i]))
+
+
+@kernel
+def count_hit(room: Record, hit: int, profile: Record, width: float, sign: float) -> None:
+    """Add a hit's residual to every cell, or take it out. Ramps in float32 vectorise; a look-up
+    would not."""
+    p, real = profile, np.float32
+    slopes = (
+        _slope(p, 0), _slope(p, 1), _slope(p, 2), _slope(p, 3), _slope(p, 4),
+        _slope(p, 5), _slope(p, 6), _slope(p, 7), _slope(p, 8),
+    )  # fmt: skip
+    start = room.level[hit] - p[0]
+    for i in range(9):
+        start += slopes[i] * KNOTS[i]
+    along, across, scale = real(room.along[hit]), real(room.across[hit]), real(width)
+    first, times, sums, squares = real(start), real(sign), room.sum, room.square
+    for cell in range(_CELLS):
+        a, b = along - scale * _ALONG[cell], across - scale * _ACROSS[cell]
+        x, r = np.sqrt(a * a + b * b), first
+        for i in range(9):
+            above = x if x > _KNOTS[i] else _KNOTS[i]
+            r -= slopes[i] * (above if above < _KNOTS[i + 1] else _KNOTS[i + 1])
+        sums[cell] += times * r
+        squares[cell] += times * r * r
+    room.counts[hit] = sign > 0.0
+
+
+@inline
+def _likelihood(variance: float, freedom: int) -> float:
+    """With the amplitudes' scale and scatter both integrated out. Its peak is 1."""
+    floor = _SCATTER_HITS * _SCATTER**2
+    base, result = math.sqrt(floor / (floor + freedom * max(variance, 0.0))), 1.0
+    for bit in range(5):
+        result *= base if (freedom + _SCATTER_HITS) >> bit & 1 else 1.0
+        base *= base
+    return result
+
+
+@kernel
+def posterior(room: Record, n: int, width: float) -> Posterior:
+    count = level = level2 = plain = plain2 = 0.0
+    for i in range(n):
+        if room.counts[i]:
+            y, z = room.level[i], room.log_amplitude[i]
+            count, level, level2 = count + 1.0, level + y, level2 + y * y
+            plain, plain2 = plain + z, plain2 + z * z
+    per_hit, per_freedom = 1.0 / max(count, 1.0), 1.0 / max(count - 1.0, 1.0)
+    freedom = min(int(count) - 1, _MOST_WEIGHT) if count >= 3.0 else 0
+    flat = min(level2 - level * level * per_hit, plain2 - plain * plain * per_hit)
+    no_ring = _NO_RING * _likelihood(flat * per_freedom, freedom) if freedom else 1e9
+    sums, squares, weights = room.sum, room.square, room.weight
+    for cell in range(_CELLS):
+        variance = (squares[cell] - sums[cell] * sums[cell] * per_hit) * per_freedom
+        weights[cell] = _PRIOR[cell] * (_likelihood(variance, freedom) + no_ring)
+    total = a = b = aa = ab = bb = 0.0
+    for cell in range(_CELLS):
+        wa, wb = weights[cell] * _ALONG[cell], weights[cell] * _ACROSS[cell]
+        total, a, b = total + weights[cell], a + wa, b + wb
+        aa, ab, bb = aa + wa * _ALONG[cell], ab + wa * _ACROSS[cell], bb + wb * _ACROSS[cell]
+    a, b, per, square = a / total, b / total, 1.0 / total, width * width
+    return Posterior(
+        width * a,
+        width * b,
+        square * (aa * per - a * a),
+        square * (ab * per - a * b),
+        square * (bb * per - b * b),
+        1.0 - no_ring * per,
+    )
+
+
+@kernel
+def residuals(
+    room: Record, n: int, profile: Record, centre: Posterior, only_counted: bool
+) -> tuple[float, int]:
+    """Their rms about the best scale, and the hit that no such scatter explains, or -1."""
+    count = total = square = 0.0
+    low, lowest, high, highest = math.inf, -1, -math.inf, -1
+    for i in range(n):
+        if room.counts[i] or not only_counted:
+            a, b = room.along[i] - centre.along, room.across[i] - centre.across
+            r = room.level[i] - profile_at(profile, math.sqrt(a * a + b * b))
+            count, total, square = count + 1.0, total + r, square + r * r
+            low, lowest = (r, i) if r < low else (low, lowest)
+            high, highest = (r, i) if r > high else (high, highest)
+    mean = total / count
+    spread = max(square - total * mean, 0.0)
+    miss, worst = (mean - low, lowest) if mean - low > high - mean else (high - mean, highest)
+    share = miss * miss * count / (count - 1.0)
+    others = (spread - share + _SCATTER_HITS * _SCATTER**2) / (count - 2.0 + _SCATTER_HITS)
+    return math.sqrt(spread / count), worst if count >= 5.0 and share > 20.0 * others else -1

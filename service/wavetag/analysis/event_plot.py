@@ -1,0 +1,104 @@
+"""The picture of one event: its footprint, its time residuals, and its amplitudes' ring."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from wavetag.analysis.figures import BLUE, GREY, ORANGE, label, new_figure
+from wavetag.library.axis import reconstruct_axis
+from wavetag.offline.tags import Tags
+from wavetag.site.layout import AXES
+from wavetag.site.settings import Config
+from wavetag.trigger.pointing import ground_altitude_m
+from wavetag_kernels.pointing.ring import KNOTS
+
+_MOST_LABELS = 30
+
+
+def event_figure(tags: Tags, config: Config) -> Figure:
+    tag = tags[0]
+    panels = 1 + (tag["zenith_deg"] is not None) + ("axis_zenith_deg" in tag)
+    figure = new_figure(1.5 + 5.2 * panels, 5.4)
+    axes = figure.subplots(1, panels, squeeze=False)[0]
+    _footprint(axes[0], tags)
+    if panels > 1:
+        _residuals(axes[1], tags)
+    if panels > 2:
+        _ring(axes[2], tags, config)
+    return figure
+
+
+def _residuals(axes: Axes, tags: Tags) -> None:
+    hits = tags.hits
+    time_us, miss_ns = (hits.time_ns - hits.time_ns[hits.used].min()) / 1000, hits.residual_ns
+    axes.axhline(0, color=GREY, linewidth=1)
+    axes.plot(time_us[hits.used], miss_ns[hits.used], "o", color=BLUE)
+    axes.plot(time_us[hits.dropped], miss_ns[hits.dropped], "x", color=ORANGE, markersize=9)
+    ids = hits.antenna if "antenna" in hits else hits.row
+    for row in np.argsort(-np.abs(miss_ns))[: min(_MOST_LABELS, np.isfinite(miss_ns).sum())]:
+        place = time_us[row], miss_ns[row]
+        axes.annotate(str(ids[row]), place, (4, 4), textcoords="offset points", fontsize=8)
+    names = "antenna" if "antenna" in hits else "row"
+    label(axes, "time after the first hit (µs)", "behind the plane (ns)", f"Residuals, by {names}")
+
+
+def _ring(axes: Axes, tags: Tags, config: Config) -> None:
+    hits, layout, used = tags.hits, tags.layout, tags.hits.used
+    position_m, amplitude = np.column_stack([hits[a] for a in AXES])[used], hits.amplitude[used]
+    if layout and "antenna" in hits:
+        rows = layout.rows_of(hits.antenna[used])
+        amplitude = amplitude / np.where(rows >= 0, layout.gain[rows], 1.0)
+    origin = (layout and layout.origin) or config.site
+    up_m = float(position_m[0, 2])
+    altitude_m = ground_altitude_m.py_func(origin.altitude_m, up_m) - up_m  # type: ignore[attr-defined]
+    time_ns = hits.time_ns[used] - hits.time_ns[used].min()
+    if layout and "antenna" in hits:
+        time_ns = time_ns - np.where(rows >= 0, layout.offset_ns[rows], 0.0)
+    fit = config.fit.arguments()
+    axis = reconstruct_axis(
+        position_m, time_ns, amplitude, altitude_m=altitude_m, settings=config.axis, **fit
+    )
+    good, middle_m = amplitude > 0, np.median(axis.distance_m)
+    scale = np.exp(
+        np.mean(np.log(amplitude / axis.expected(config.axis), where=good, out=0 * amplitude)[good])
+    )
+    angle_deg = np.linspace(0, 1.1 * max(axis.angle_deg.max(), axis.cherenkov_deg), 200)
+    curve = np.exp(np.interp(angle_deg / axis.cherenkov_deg, KNOTS, config.axis.profile))
+    axes.plot(angle_deg, scale * curve / middle_m, color=ORANGE, label="fitted ring")
+    moved = amplitude * axis.distance_m / middle_m
+    axes.plot(axis.angle_deg[good], moved[good], "o", color=BLUE, label="hit")
+    axes.axvline(axis.cherenkov_deg, color=GREY, linewidth=1, label="Cherenkov angle")
+    axes.set_ylim(bottom=0)
+    axes.legend(fontsize=9)
+    tag = tags[0]
+    title = "Axis {axis_zenith_deg:.2f}°, {axis_azimuth_deg:.2f}°; misfit {axis_misfit:.2f}"
+    across = f"amplitude, scaled to {middle_m / 1000:.0f} km"
+    label(axes, "angle from the axis (°)", across, title.format(**tag))
+
+
+def _footprint(axes: Axes, tags: Tags) -> None:
+    tag, hits, layout = tags[0], tags.hits, tags.layout
+    east_north = np.array([[0, 1e-3], [-1e-3, 0], [0, 0]])
+    km, used = np.column_stack([hits[axis] for axis in AXES]) @ east_north, hits.used
+    if layout:
+        axes.plot(
+            *(layout.position_m @ east_north).T, "+", color=GREY, markersize=4, label="antenna"
+        )
+    time_us = (hits.time_ns[used] - hits.time_ns[used].min()) / 1000
+    dots = axes.scatter(km[used, 0], km[used, 1], c=time_us, s=90, cmap="viridis", zorder=3)
+    axes.figure.colorbar(dots, label="time after the first hit (µs)")
+    if hits.dropped.any():
+        axes.plot(*km[hits.dropped].T, "x", color=ORANGE, markersize=11, label="dropped hit")
+    title = f"Event {tag['event']}: {tag['status']}"
+    if tag["zenith_deg"] is not None:
+        azimuth, centre = np.radians(tag["azimuth_deg"]), km[used].mean(axis=0)
+        step = 0.25 * np.ptp(km[used], axis=0).max() * np.array([-np.sin(azimuth), np.cos(azimuth)])
+        arrow = {"arrowstyle": "-|>", "color": ORANGE, "linewidth": 2}
+        axes.annotate("", centre - step, centre + step, arrowprops=arrow, zorder=4)
+        axes.plot([], [], color=ORANGE, label="direction of travel")
+        angles = f"plane {tag['zenith_deg']:.2f}°, {tag['azimuth_deg']:.2f}°"
+        title = f"Event {tag['event']}: {angles}, {'accepted' if tag['accept'] else 'rejected'}"
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(fontsize=9)
+    axes.set_aspect("equal", adjustable="datalim")
+    label(axes, "east (km)", "north (km)", title)

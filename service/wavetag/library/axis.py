@@ -1,0 +1,102 @@
+"""`reconstruct_axis`."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wavetag.library import arguments
+from wavetag.library.fitting import reconstruct
+from wavetag.library.results import Fit
+from wavetag.site.settings import AxisSettings
+from wavetag_kernels.aliases import Floats, Records
+from wavetag_kernels.geometry import Vector
+from wavetag_kernels.native.compiler import entry
+from wavetag_kernels.plane.table import COLUMNS, MAX_POSITION_M
+from wavetag_kernels.pointing.axis import MODEL, ROOM, fit_axis
+from wavetag_kernels.pointing.ring import KNOTS
+
+
+class Axis(NamedTuple):
+    """The `axis_*` fields of a tag, all NaN without a direction or an amplitude, and the ring."""
+
+    zenith_deg: float
+    azimuth_deg: float
+    sigma_zenith_deg: float
+    sigma_azimuth_deg: float
+    correlation: float
+    sigma_psi_deg: float
+    misfit: float
+    plane: Fit
+    cherenkov_deg: float
+    emission_m: Floats
+    angle_deg: Floats  # of each hit from the axis, as seen from the emission point
+    distance_m: Floats  # of each hit from there
+
+    def expected(self, settings: AxisSettings | None = None) -> Floats:
+        """Each hit's amplitude by the profile, but for one common factor."""
+        profile = (settings or AxisSettings()).profile
+        level: Floats = np.interp(self.angle_deg / self.cherenkov_deg, KNOTS, profile)
+        return np.exp(level) / self.distance_m
+
+
+def _of_arrays(
+    table: Floats, amplitude: Floats, k: Floats, ground_m: float, model: Records, room: Records
+) -> tuple[Any, ...]:
+    toward = Vector(k[0], k[1], k[2])
+    axis = fit_axis(table, amplitude, len(table), toward, ground_m, model[0], room[0])
+    return axis[:7], axis.k[:], axis.emission.source_m[:], axis.emission.cherenkov
+
+
+@functools.cache
+def _kernel() -> Callable[..., Any]:
+    row = np.zeros(1)
+    return entry(_of_arrays, np.zeros((1, 1)), row, row, 0.0, np.zeros(1, MODEL), np.zeros(1, ROOM))
+
+
+def reconstruct_axis(
+    positions_m: ArrayLike,
+    times_ns: ArrayLike,
+    amplitudes: ArrayLike,
+    sigma_ns: ArrayLike = 10.0,
+    *,
+    altitude_m: float = 0.0,
+    settings: AxisSettings | None = None,
+    **fit: Any,
+) -> Axis:
+    """A shower's axis, from its times and its amplitudes in any one linear unit.
+
+    `altitude_m` is that of z = 0, `settings` a configuration's `axis`, and any other keyword goes
+    to `reconstruct`. An amplitude that is not a positive number is left out, and its time is kept.
+    """
+    positions, times = arguments.hit_arrays(positions_m, times_ns)
+    given = np.ma.filled(np.ma.asarray(amplitudes, float), math.nan)
+    if given.shape != times.shape:
+        raise ValueError(f"amplitudes must have shape {times.shape}, not {given.shape}")
+    if not abs(altitude_m) < 1e4:
+        raise ValueError(f"altitude_m must be a height on Earth, not {altitude_m}")
+    plane = reconstruct(positions_m, times_ns, sigma_ns, **fit)
+    times = arguments.relative_times(times, np.array([0, len(times)]))
+    nothing = Axis(*[math.nan] * 7, plane, math.nan, np.full(3, math.nan), *[times * math.nan] * 2)  # type: ignore[arg-type, call-arg]
+    if plane.status != "ok":
+        return nothing
+    usable = np.isfinite(times) & (np.abs(positions).sum(axis=1) < MAX_POSITION_M)
+    origin_m, table = positions[usable][0], np.zeros((usable.sum(), COLUMNS))
+    variances = np.broadcast_to(arguments.sigmas(sigma_ns, len(times)), times.shape) ** 2
+    table[:, :5] = np.column_stack([positions - origin_m, times, variances])[usable]
+    zenith, azimuth = math.radians(plane.zenith_deg), math.radians(plane.azimuth_deg)
+    flat = math.sin(zenith)
+    k = -np.array([flat * math.cos(azimuth), flat * math.sin(azimuth), math.cos(zenith)])
+    model = np.array([(settings or AxisSettings()).as_record(MODEL)], MODEL)
+    numbers, k, source_m, cherenkov = _kernel()(
+        table, given[usable], k, float(altitude_m + origin_m[2]), model, np.zeros(1, ROOM)
+    )
+    if not math.isfinite(numbers[-1]):
+        return nothing
+    rays = positions - (emission_m := origin_m + source_m)
+    angle_deg = np.degrees(np.arctan2(np.linalg.norm(np.cross(rays, k), axis=1), rays @ k))
+    ring = math.degrees(cherenkov), emission_m, angle_deg, np.linalg.norm(rays, axis=1)
+    return Axis._make((*numbers, plane, *ring))

@@ -1,0 +1,68 @@
+"""Where a demo plays: a scratch folder, free ports, and children that end with it."""
+
+import contextlib
+import os
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from wavetag.errors import RunError
+from wavetag.net.http import free_addresses, wait_until_ready
+from wavetag.processes import child, unwinding
+
+
+class Stage:
+    def __init__(self, stack: contextlib.ExitStack, metrics: str | None) -> None:
+        self._stack, self.addresses = stack, free_addresses(4)
+        packets, tags, spare, self._page = self.addresses
+        self.packets, self.tags, self.metrics = (
+            f"tcp://{packets}",
+            f"tcp://{tags}",
+            metrics or spare,
+        )
+        self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        self._log = stack.enter_context((self.folder / "log").open("ab"))
+
+    def start(self, *arguments: object) -> subprocess.Popen[bytes]:
+        # A site's own settings would not match what is simulated.
+        bare = {k: v for k, v in os.environ.items() if not k.startswith("WAVETAG_") or "CACHE" in k}
+        return self._stack.enter_context(child("wavetag", *arguments, stderr=self._log, env=bare))
+
+    def start_service(
+        self, say: Callable[[str], None], *arguments: object
+    ) -> subprocess.Popen[bytes]:
+        say("Starting the service. Its first start on a machine compiles the kernels.")
+        service = self.start(
+            "serve",
+            "--input",
+            self.packets,
+            "--output",
+            self.tags,
+            "--metrics",
+            self.metrics,
+            *arguments,
+        )
+        wait_until_ready(
+            service,
+            f"http://{self.metrics}/readyz",
+            lambda s: say(f"Still compiling, after {s} s."),
+        )
+        say(f"Metrics: http://{self.metrics}/metrics")
+        return service
+
+    def start_monitor(self, say: Callable[[str], None], *arguments: object) -> None:
+        places = ("--input", self.tags, "--metrics", self.metrics, "--listen", self._page)
+        wait_until_ready(self.start("monitor", *places, *arguments), f"http://{self._page}/")
+        say(f"Live page: http://{self._page}/")
+
+
+@contextlib.contextmanager
+def staged(metrics: str | None) -> Iterator[Stage]:
+    """A failure comes with what the children logged."""
+    with unwinding(), contextlib.ExitStack() as stack:
+        stage = Stage(stack, metrics)
+        try:
+            yield stage
+        except RunError as error:
+            raise RunError(f"{error}\n{(stage.folder / 'log').read_text()}".strip()) from None
