@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ARGS ?=
 
-.PHONY: demo test lint bench soak install clean
+.PHONY: demo test lint bench soak fast-soak install clean
 
 demo: .venv/.core
 	$(BIN)/wavetag demo $(ARGS)
@@ -23,6 +23,9 @@ bench: .venv/.dev
 
 soak: .venv/.dev
 	$(BIN)/python -m benchmarks soak
+
+fast-soak: .venv/.dev
+	$(BIN)/python -m benchmarks fast_soak
 
 install: .venv/.dev
 

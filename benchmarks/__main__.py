@@ -9,14 +9,17 @@ from pathlib import Path
 
 def main():
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # one core, for the baselines too
-    from benchmarks import compute, files, hits, service, soak, stages
+    from benchmarks import bridge, compute, fast_soak, files, hits, released, service, soak, stages
 
     usual = [compute.speed, stages.breakdown, compute.scaling, service.round_trip]
     usual += [service.throughput, service.scraping, service.memory, hits.event_builder]
-    groups = {group.__name__: group for group in (*usual, files.large_tables, soak.soak)}
+    usual += [compute.beyond_the_plane, service.transports, released.against_release]
+    usual += [files.clean_csv, bridge.bridge]
+    long = [files.large_tables, soak.soak, fast_soak.fast_soak]
+    groups = {group.__name__: group for group in (*usual, *long)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "groups", nargs="*", help=f"of {', '.join(groups)}; the last two only if named"
+        "groups", nargs="*", help=f"of {', '.join(groups)}; the last three only if named"
     )
     parser.add_argument("--out", type=Path, default=Path("build/bench"), help="for plots and JSON")
     arguments = parser.parse_args()

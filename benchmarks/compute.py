@@ -12,7 +12,10 @@ from wavetag.analysis.minimiser import minimise_pairs
 from wavetag.bench.load import Stream, Workload
 from wavetag.simulation.events import Simulator
 from wavetag.site.layout import hexagonal_array
+from wavetag.site.settings import Config
+from wavetag.trigger.memory import Memory
 from wavetag.trigger.pipeline import Pipeline
+from wavetag.wire.format import pack
 
 _COUNTS = (3, 10, 30, 100, 300, 1000, 3000, 10_000)
 _MAX_PAIRWISE = 1000
@@ -77,6 +80,46 @@ def speed(_out):
     ):
         detail = f"{seconds[name] * 1e6:.3g} µs against NumPy's {seconds['numpy'] * 1e6:.0f} µs"
         yield Figure(what, seconds["numpy"] / seconds[name], "×", at_least=target, detail=detail)
+
+
+def beyond_the_plane(_out):
+    """The axis, the sky and `select`, each against packet to tag without it, on the same events."""
+
+    def stream(share, amplitudes):
+        simulator = Simulator(hexagonal_array(), 1, share, antennas=20, amplitudes=amplitudes)
+        return [event.packet() for event in itertools.islice(simulator.events(10.0), 4000)]
+
+    def tagging(events, **settings):
+        payloads, pipeline = [pack(event) for event in events], Pipeline(Config(**settings))
+
+        def job():
+            pipeline.memory = Memory()
+            pipeline.reconfigure(pipeline.config, pipeline.layout)
+            for payload in payloads:
+                pipeline.process(payload)
+
+        return job, len(payloads)
+
+    plain, mixed, layout = stream(1.0, False), stream(0.01, False), hexagonal_array()
+    hits = {key: np.concatenate([e[key] for e in mixed]) for key in ("antenna", "time_ns")}
+    hits |= {key: np.repeat([e[key] for e in mixed], 20) for key in ("event", "t0_ns")}
+    table = wavetag.read_events(hits, layout)
+    jobs = {
+        "plain": tagging(plain),
+        "axis": tagging(stream(1.0, True)),
+        "sky": tagging(plain, site={"latitude_deg": 41, "longitude_deg": 94}),
+        "mixed": tagging(mixed),
+        "select": (lambda: wavetag.select(table, hits=False), len(mixed)),
+    }
+    with one_core():
+        us = {name: 1e6 * seconds for name, seconds in interleaved(jobs).items()}
+    for what, ours, base, limit in (
+        ("the axis, against the rest of packet to tag", us["axis"] - us["plain"], us["plain"], 5),
+        ("sky coordinates, likewise", us["sky"] - us["plain"], us["plain"], None),
+        ("select on columns, against packet to tag", us["select"], us["mixed"], 1),
+    ):
+        detail = f"{ours:.1f} µs against {base:.1f} µs"
+        yield Figure(what, ours / base, "×", at_most=limit, detail=detail)
 
 
 def scaling(out):

@@ -1,13 +1,19 @@
-"""`reconstruct` on one million rows and on ten million."""
+"""`reconstruct` on large tables."""
 
+import itertools
 import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
+import pandas
+
 from benchmarks.compute import showers
-from benchmarks.measure import Figure
+from benchmarks.measure import Figure, interleaved
+from wavetag.simulation.events import Simulator
+from wavetag.simulation.feeds import write_table
 from wavetag.site.layout import hexagonal_array
 
 
@@ -43,3 +49,31 @@ def large_tables(_out):
     yield Figure(
         "10 against 1 million rows, memory", large_mb / small_mb, "×", at_most=1.05, detail=detail
     )
+
+
+def _seconds(*arguments):
+    start_s = time.perf_counter()
+    command = [sys.executable, "-m", "wavetag", *map(str, arguments)]
+    subprocess.run(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, check=True)
+    return time.perf_counter() - start_s
+
+
+def clean_csv(_out):
+    """Two million hits of the simulator's usual mix. Start-up is the time for a hundredth."""
+    events = itertools.islice(Simulator(hexagonal_array(), antennas=20).events(1000.0), 100_000)
+    with tempfile.TemporaryDirectory() as folder:
+        large, small = Path(folder, "large.csv"), Path(folder, "small.csv")
+        with large.open("w", newline="") as stream:
+            write_table(events, hexagonal_array(), stream)
+        pandas.read_csv(large).drop(columns="amplitude").to_csv(large, index=False)
+        pandas.read_csv(large, nrows=20_000).to_csv(small, index=False)
+        jobs = {
+            "large": (lambda: _seconds("reconstruct", large, "--format", "csv"), 1),
+            "small": (lambda: _seconds("reconstruct", small, "--format", "csv"), 1),
+            "pandas": (lambda: pandas.read_csv(large), 1),
+        }
+        seconds = interleaved(jobs, 3)
+    ours = (seconds["large"] - seconds["small"]) / 0.99
+    detail = f"{ours:.2f} s against {seconds['pandas']:.2f} s"
+    ratio = ours / seconds["pandas"]
+    yield Figure("2 million hits, CSV to CSV, against pandas", ratio, "×", at_most=8, detail=detail)

@@ -5,13 +5,14 @@ import multiprocessing
 import os
 import socket
 import statistics
+import tempfile
 import time
 
 import numpy as np
 
 from benchmarks.measure import Figure, last_core, resident_mb
 from wavetag.analysis.figures import new_figure
-from wavetag.bench.harness import SERVICE, Harness, highest_rate_hz, own_service
+from wavetag.bench.harness import COMPILED_RELAY, SERVICE, Harness, highest_rate_hz, own_service
 from wavetag.bench.load import Stream, Workload
 from wavetag.bench.plot import draw_percentiles
 from wavetag.bench.results import Samples, compare
@@ -39,14 +40,36 @@ def round_trip(out):
         with _rig(stream, cpus) as (harness, _):
             samples = harness.measure(_RATE_HZ, 20.0)
         result = compare(*samples)
-        for percentile, limit in (("p50", 1.5), ("p99", 2.0)):
+        for percentile, limit in (("p50", 1.15), ("p99", 1.5)):
             ours, floor = (result[side]["latency_us"][percentile] for side in ("service", "relay"))
             detail = f"{ours:.0f} µs against {floor:.0f} µs; {result['service']['lost']} lost"
             what = f"round trip {percentile}, {name}"
             yield Figure(what, ours / floor, "×", at_most=limit if cpus else None, detail=detail)
+        lowest = samples[COMPILED_RELAY].summary()["latency_us"]["p50"]
+        ratio, detail = (
+            result["service"]["latency_us"]["p50"] / lowest,
+            f"which takes {lowest:.0f} µs",
+        )
+        yield Figure("  p50 against the compiled relay", ratio, "×", detail=detail)
         if panel:
-            draw_percentiles(panel, *samples, f"1 kHz, 20 antennas, {name}")
+            draw_percentiles(panel, *samples[:2], f"1 kHz, 20 antennas, {name}")
     figure.savefig(out / "latency.png")
+
+
+def transports(_out):
+    due_ns, samples = np.arange(500) * 10**6, (Samples(), Samples())
+    with contextlib.ExitStack() as stack:
+        harnesses = []
+        for folder in (None, stack.enter_context(tempfile.TemporaryDirectory())):
+            target = stack.enter_context(own_service((), folder))
+            workload = Workload(hexagonal_array(), Stream.mixed, 20, False, 1)
+            harnesses.append(stack.enter_context(Harness(target, workload, last_core())))
+        for _ in range(20):
+            for harness, own in zip(harnesses, samples, strict=True):
+                harness.run_block(SERVICE, due_ns, own)
+    tcp, ipc = (own.summary()["latency_us"]["p50"] for own in samples)
+    detail = f"{ipc:.0f} µs against {tcp:.0f} µs"
+    yield Figure("round trip p50, ipc:// against TCP", ipc / tcp, "×", detail=detail)
 
 
 def throughput(_out):

@@ -41,7 +41,7 @@ class _Consumer:
                     self.last_event = message["event"]
 
 
-def _spoil(packet, rng):
+def spoil(packet, rng):
     return rng.choice(
         [
             pack(packet)[: rng.randrange(1, 40)],
@@ -73,7 +73,7 @@ def soak(out, minutes=20.0):
                         truth["skipped"] += 1  # lost upstream, and to be counted from seq
                         continue
                     truth["bad"] += luck < _BAD_SHARE
-                    sender.send(_spoil(packet, rng) if luck < _BAD_SHARE else pack(packet))
+                    sender.send(spoil(packet, rng) if luck < _BAD_SHARE else pack(packet))
                     consumer.drain()
                     if truth["made"] % (total // _RELOADS) == total // _RELOADS // 2:
                         truth["reloads"] += 1

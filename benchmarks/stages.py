@@ -12,8 +12,9 @@ from wavetag.trigger.pipeline import Pipeline
 from wavetag.trigger.stages import account, build_event, decide, encode, place_hits, select
 from wavetag.wire.packet import decode_event
 from wavetag_kernels.native.compiler import entry
+from wavetag_kernels.native.foreign import address_of, bytes_at
 from wavetag_kernels.native.stopwatch import read_ns
-from wavetag_kernels.plane.fit import fit_plane
+from wavetag_kernels.plane.shared import fit_plane
 
 _STAGES = ("decode", "fit", "select", "encode", "metrics")
 
@@ -21,7 +22,7 @@ _STAGES = ("decode", "fit", "select", "encode", "metrics")
 def _timed(payload, state, laps):
     settings, counters, packet = state.settings[0], state.counters[0], state.scratch[0].packet
     t0 = read_ns()
-    fault = decode_event(payload, packet, state.hits)
+    fault = decode_event(bytes_at(address_of(payload), len(payload)), packet, state.hits)
     place_hits(state, packet.count, False)
     event = build_event(state, packet.count)
     t1 = read_ns()

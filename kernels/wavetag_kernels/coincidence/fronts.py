@@ -16,8 +16,8 @@ from wavetag_kernels.coincidence.consensus import (
     count_bits,
     is_causal,
 )
-from wavetag_kernels.coincidence.trial import is_event, misfit, relabel
-from wavetag_kernels.native.compiler import inline, kernel, variable
+from wavetag_kernels.coincidence.trial import EXAMPLES, is_event, misfit, relabel
+from wavetag_kernels.native.compiler import inline, kernel, part, variable
 
 _MAX_FRONTS = 16
 
@@ -97,7 +97,7 @@ def _find_core(
     return _try_core(cluster, n, anchors, search)
 
 
-@kernel
+@part(**EXAMPLES)
 def find_events(cluster: Cluster, n: int, search: Search, options: Record, rules: Record) -> int:
     """Label the first `n` hits with the events they form. Returns the highest label in use."""
     labels, free, events = cluster.labels, variable(FREE), 0

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from wavetag_kernels.aliases import Integers, Record
 from wavetag_kernels.coincidence.consensus import (
     FREE,
@@ -9,20 +11,24 @@ from wavetag_kernels.coincidence.consensus import (
     Cluster,
     Plane,
     Search,
+    new_cluster,
     off_plane_ns,
 )
 from wavetag_kernels.geometry import DEG_PER_RAD, add_scaled, dot, scaled
 from wavetag_kernels.matrices import quadratic
-from wavetag_kernels.native.compiler import inline, kernel
-from wavetag_kernels.plane.fit import PlaneFit, fit_plane, propagation
+from wavetag_kernels.native.compiler import inline, kernel, part
+from wavetag_kernels.plane.fit import PlaneFit, propagation
 from wavetag_kernels.plane.moments import weigh
+from wavetag_kernels.plane.shared import SOME_OPTIONS, fit_plane
 from wavetag_kernels.plane.table import TIME, copy_row, position
+from wavetag_kernels.selection.outliers import RULES
 from wavetag_kernels.selection.showers import is_nearby, is_too_near, shower_misfit
 from wavetag_kernels.selection.sphere import Sphere, fit_sphere, path_m, sight_of
 
 _REFINEMENTS = 3
 _CURVED = 4.0  # tolerances that a shower's front may lie off its plane
 _MAX_STRAYS, _STRAY_CHI2, _FOOTPRINTS = 8, 12.0, 2.0
+EXAMPLES = {"cluster": new_cluster(1, 1), "options": SOME_OPTIONS, "rules": np.zeros(1, RULES)[0]}
 
 
 @inline
@@ -83,7 +89,7 @@ def _trial_table(cluster: Cluster, n: int) -> int:
     return size
 
 
-@kernel
+@part(**EXAMPLES)
 def misfit(
     cluster: Cluster, n: int, options: Record, rules: Record
 ) -> tuple[float, float, Sphere, PlaneFit]:
@@ -177,7 +183,7 @@ def _shed_strays(cluster: Cluster, n: int, search: Search, options: Record, rule
                 labels[i] = TRIAL
 
 
-@kernel
+@part(**EXAMPLES)
 def is_event(
     cluster: Cluster, n: int, plane: Plane, search: Search, options: Record, rules: Record
 ) -> bool:

@@ -30,7 +30,8 @@ def _source_of(module: str) -> Path | None:
     return next((p for p in (stem.with_suffix(".py"), stem / "__init__.py") if p.is_file()), None)
 
 
-def _sources(module: str) -> dict[str, bytes]:
+@functools.cache
+def sources_of(module: str) -> dict[str, bytes]:
     """A module's text, and that of all it imports from its own package and from the kernels."""
     packages, found, waiting = {__name__.split(".")[0], module.split(".")[0]}, {}, [module]
     while waiting:
@@ -54,9 +55,9 @@ def source_digest(module: str) -> str:
     versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
     processor = registry.cpu_target.target_context.codegen().magic_tuple()
     settings = (versions, processor, numba.config.BOUNDSCHECK)
-    return hashlib.sha256(repr((settings, sorted(_sources(module).items()))).encode()).hexdigest()[
-        :20
-    ]
+    return hashlib.sha256(
+        repr((settings, sorted(sources_of(module).items()))).encode()
+    ).hexdigest()[:20]
 
 
 def cache_root() -> Path:

@@ -1,7 +1,5 @@
 """How functions are compiled: the options, in one place."""
 
-import contextlib
-import gc
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -9,16 +7,12 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from wavetag_kernels.native.cache import DigestCache
-from wavetag_kernels.native.linking import PART, PROGRAM
+from wavetag_kernels.native.linking import OPTIONS, PIECE, program, without_collection
+from wavetag_kernels.native.parts import Part, linked
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Without Numba's runtime a kernel that allocates does not compile, and arrays carry no reference
-# counts. Of the fast-math flags only fused multiply-add is safe: the others delete NaN checks or
-# reorder the subtractions that keep large coordinates exact.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
-_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": PART}
+_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": PIECE}
 
 
 # Numba compiles a function again for each constant that it is called with. This hides a constant.
@@ -27,12 +21,22 @@ variable = cast(Callable[[int], int], np.int64)
 
 def kernel(function: F) -> F:
     """A function for compiled callers only. Python reaches it through `entry`."""
-    return cast(F, numba.njit(**_OPTIONS, **_INTERNAL)(function))
+    return cast(F, numba.njit(**OPTIONS, **_INTERNAL)(function))
 
 
 def inline(function: F) -> F:
     """A `kernel` that is always merged into its caller."""
-    return cast(F, numba.njit(**_OPTIONS, **_INTERNAL, forceinline=True)(function))
+    return cast(F, numba.njit(**OPTIONS, **_INTERNAL, forceinline=True)(function))
+
+
+def part(**examples: Any) -> Callable[[F], F]:
+    """A `kernel` with machine code of its own, for one set of types: those of its annotations, and
+    for arrays and records, those of the `examples`."""
+
+    def declare(function: F) -> F:
+        return cast(F, Part(function, examples).caller())
+
+    return declare
 
 
 def instruction(typer: Callable[..., Any]) -> Callable[..., Any]:
@@ -55,22 +59,11 @@ def entry(
     if strided:
         kinds = tuple(k.copy(layout="A") if isinstance(k, numba.types.Array) else k for k in kinds)
     key = (function, kinds)
+    source = getattr(function, "py_func", function)
     if key not in _dispatchers:
-        source = getattr(function, "py_func", function)
-        dispatcher = numba.njit(
-            **_OPTIONS, nogil=nogil, no_cfunc_wrapper=True, pipeline_class=PROGRAM
-        )(source)
-        if cache:
-            with contextlib.suppress(OSError):  # there is no place for one
-                dispatcher._cache = DigestCache(source)
-        _dispatchers[key] = dispatcher
-    collects = gc.isenabled()
-    gc.disable()  # the compiler makes millions of objects that live on, and each pass walks them
-    try:
+        _dispatchers[key] = program(source, cache, nogil=nogil)
+    with linked(source.__module__), without_collection():
         return cast(F, _dispatchers[key].compile(kinds))
-    finally:
-        if collects:
-            gc.enable()
 
 
 _dispatchers: dict[tuple[Any, ...], Any] = {}

@@ -1,18 +1,29 @@
 """Compiling each kernel once.
 
 Numba optimises every function together with all that it calls, and generates machine code for the
-lot, at each level of the calls. That was two thirds of the first start. Here a kernel is only
+lot, at each level of the calls. Here a kernel is only
 translated, and its entry point links, optimises and generates the whole program in one go.
 """
 
+import contextlib
+import gc
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import llvmlite.binding as llvm
-from numba.core import codegen, compiler
+import numba
+from numba.core import codegen, compiler, typed_passes, untyped_passes
+
+from wavetag_kernels.native.cache import DigestCache
+
+# Without Numba's runtime a kernel that allocates does not compile, and arrays carry no reference
+# counts. Of the fast-math flags only fused multiply-add is safe: the others delete NaN checks or
+# reorder the subtractions that keep large coordinates exact.
+OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
 
 
 class _NoEngine:
-    """A part has no machine code, and so no address at which to note its environment."""
+    """A piece has no machine code, and so no address at which to note its environment."""
 
     def __init__(self, generator: Any) -> None:
         self._generator = generator
@@ -24,7 +35,7 @@ class _NoEngine:
         pass
 
 
-class _Part(codegen.JITCodeLibrary):
+class _Piece(codegen.JITCodeLibrary):
     @property
     def codegen(self) -> Any:
         return _NoEngine(self._codegen)
@@ -45,7 +56,7 @@ def _callers_first(libraries: list[Any], seen: set[Any]) -> list[Any]:
     for library in libraries:
         if library not in seen:
             seen.add(library)
-            callees = library._linking_libraries if isinstance(library, _Part) else []
+            callees = library._linking_libraries if isinstance(library, _Piece) else []
             order = [library, *_callers_first(callees, seen), *order]
     return order
 
@@ -70,7 +81,39 @@ def _compiler_into(kind: Any) -> Any:
             library.enable_object_caching()
             super().__init__(typing, target, library, *rest)
 
+        def define_pipelines(self) -> Any:
+            """Less the passes for array expressions, and for closures where there is none."""
+            (manager,), idle = super().define_pipelines(), {typed_passes.NopythonRewrites}
+            code = self.state.func_id.func.__code__
+            if not any(isinstance(constant, type(code)) for constant in code.co_consts):
+                idle.add(untyped_passes.InlineClosureLikes)
+            manager.passes = [step for step in manager.passes if step[0] not in idle]
+            manager.finalize()
+            return [manager]
+
     return Compiler
 
 
-PART, PROGRAM = _compiler_into(_Part), _compiler_into(_Program)
+PIECE, _PROGRAM = _compiler_into(_Piece), _compiler_into(_Program)
+
+
+def program(function: Callable[..., Any], cache: bool = True, **options: Any) -> Any:
+    """A dispatcher that makes machine code."""
+    compile_it = numba.njit(**OPTIONS, **options, no_cfunc_wrapper=True, pipeline_class=_PROGRAM)
+    dispatcher = compile_it(function)
+    if cache:
+        with contextlib.suppress(OSError):  # there is no place for one
+            dispatcher._cache = DigestCache(function)
+    return dispatcher
+
+
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """The compiler makes millions of objects that live on, and each collection would walk them."""
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collects:
+            gc.enable()

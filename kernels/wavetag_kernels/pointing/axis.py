@@ -18,7 +18,8 @@ from wavetag_kernels.geometry import (
     zenith_deg,
 )
 from wavetag_kernels.matrices import apply
-from wavetag_kernels.native.compiler import inline, kernel, variable
+from wavetag_kernels.native.compiler import inline, kernel, part, variable
+from wavetag_kernels.plane.shared import A_TABLE
 from wavetag_kernels.plane.table import COLUMNS, VARIANCE, copy_row, position
 from wavetag_kernels.pointing import ring
 from wavetag_kernels.pointing.emission import Emission, fit_emission, refractivity
@@ -93,7 +94,7 @@ def _place_hits(room: Record, size: int, emission: Emission, frame: Frame) -> tu
     return count, top if ties > 1 else math.inf
 
 
-@kernel
+@part(table=A_TABLE, amplitude=np.zeros(1), model=np.zeros(1, MODEL)[0], room=np.zeros(1, ROOM)[0])
 def fit_axis(
     table: Floats,
     amplitude: Floats,
@@ -105,7 +106,7 @@ def fit_axis(
 ) -> Axis:
     """`k` is the plane fit's direction of travel, and `ground_m` the table's origin's altitude."""
     size, frame, seen = _sample(table, amplitude, n, room), tangent_frame(k), room.ring
-    emission = fit_emission(room.table, size, k, ground_m)
+    emission = fit_emission(room.table[:], size, k, ground_m)
     count, clipped = _place_hits(room, size, emission, frame)
     cherenkov_deg = emission.cherenkov * DEG_PER_RAD
     width = model.prior_deg / math.sqrt(_USUAL_CHERENKOV_DEG * cherenkov_deg)

@@ -27,6 +27,7 @@ _PRIOR /= _PRIOR.sum()
 _KNOTS = np.array(KNOTS, np.float32)
 _SCATTER, _SCATTER_HITS = 0.13, 4  # of log amplitude: what is expected, and how firmly
 _MOST_WEIGHT = 20  # beyond so many hits, the profile's own faults rule
+_BY_CHANCE = 0.8
 _NO_RING = 0.1  # prior odds that the amplitudes have nothing to do with the axis
 
 ROOM = np.dtype(
@@ -111,7 +112,8 @@ def posterior(room: Record, n: int, width: float) -> Posterior:
     per_hit, per_freedom = 1.0 / max(count, 1.0), 1.0 / max(count - 1.0, 1.0)
     freedom = min(int(count) - 1, _MOST_WEIGHT) if count >= 3.0 else 0
     flat = min(level2 - level * level * per_hit, plain2 - plain * plain * per_hit)
-    no_ring = _NO_RING * _likelihood(flat * per_freedom, freedom) if freedom else 1e9
+    # Among amplitudes in no order, some axis always explains a part of the variance.
+    no_ring = _NO_RING * _likelihood(_BY_CHANCE * flat * per_freedom, freedom) if freedom else 1e9
     sums, squares, weights = room.sum, room.square, room.weight
     for cell in range(_CELLS):
         variance = (squares[cell] - sums[cell] * sums[cell] * per_hit) * per_freedom

@@ -22,7 +22,7 @@ from wavetag_kernels.geometry import (
     tangent_frame,
 )
 from wavetag_kernels.matrices import Matrix, apply, matrix_at, plus, product, times, vector_at
-from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.compiler import inline, part
 
 _DAY_S, _STEP_DAYS = 86_400, 32
 _FIRST_DAY, _STEPS = 7305, 1255  # from 1990 to the end of 2099, in days of Unix time
@@ -88,7 +88,7 @@ def _unix_days(site: Record, time_ns: int) -> float:
     return float((clock_s + site.epoch_s - leaps) / _DAY_S)
 
 
-@kernel
+@part(site=np.zeros(1, SITE)[0], table=NO_TABLE)
 def on_the_sky(
     site: Record, table: Floats, time_ns: int, k: Vector, errors_deg: tuple[float, float, float]
 ) -> Sky:

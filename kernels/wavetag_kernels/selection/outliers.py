@@ -7,10 +7,11 @@ import numpy as np
 
 from wavetag_kernels.aliases import Floats, Integers, Record
 from wavetag_kernels.geometry import dot
-from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.compiler import inline, kernel, part
 from wavetag_kernels.plane.eigen import eigenbasis, to_basis
-from wavetag_kernels.plane.fit import PlaneFit, Status, fit_plane, propagation
+from wavetag_kernels.plane.fit import PlaneFit, Status, propagation
 from wavetag_kernels.plane.moments import centred, moments, weigh
+from wavetag_kernels.plane.shared import A_TABLE, SOME_OPTIONS, fit_plane
 from wavetag_kernels.plane.table import TIME, VARIANCE
 from wavetag_kernels.selection.showers import is_nearby, is_too_near, shower_misfit
 from wavetag_kernels.selection.sphere import Sphere, descend_freely, fit_sphere, worst_hit
@@ -99,6 +100,14 @@ class Dropped(NamedTuple):
     variances: Floats
 
 
+_SEARCH = {
+    "table": A_TABLE,
+    "options": SOME_OPTIONS,
+    "rules": np.zeros(1, RULES)[0],
+    "dropped": Dropped(np.zeros(1, np.int64), np.zeros(1)),
+}
+
+
 @inline
 def _leave_out(table: Floats, dropped: Dropped, place: int, row: int) -> int:
     dropped.rows[place], dropped.variances[place] = row, table[row, VARIANCE]
@@ -135,7 +144,7 @@ def _drop_gross(table: Floats, n: int, dropped: Dropped) -> int:
     return count
 
 
-@kernel
+@part(**_SEARCH)
 def _search_plane(
     table: Floats,
     n: int,
@@ -205,7 +214,7 @@ def _worst_on_sphere(
     return row, gain
 
 
-@kernel
+@part(**_SEARCH)
 def _search_sphere(
     table: Floats,
     n: int,

@@ -13,8 +13,9 @@ import numpy as np
 from wavetag_kernels.aliases import Floats, Record, Records
 from wavetag_kernels.geometry import Vector, add_scaled, dot
 from wavetag_kernels.matrices import Matrix, plus, put_vector, quadratic, times, vector_at
-from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.compiler import inline, kernel, part
 from wavetag_kernels.plane.fit import PlaneFit
+from wavetag_kernels.plane.shared import A_TABLE
 from wavetag_kernels.selection.matching import Blur, Trial, blur_of, patch_sr, screen, try_source
 from wavetag_kernels.selection.showers import is_at_shower_distance
 from wavetag_kernels.selection.sphere import KM, MIN_HITS, Place, Sight, Sphere, no_sphere, sight_of
@@ -111,6 +112,9 @@ def new_sources(capacity: int) -> Sources:
     return Sources(
         state, np.zeros(TRACKS + 2 * RING + 1, TRACK), glances, probes, np.zeros(capacity)
     )
+
+
+_SOME = new_sources(1)
 
 
 @inline
@@ -221,7 +225,7 @@ def _learn(state: Record, track: Record, trial: Trial, stake: int, chance: float
         track.kind = Kind.confirmed.value if sure else Kind.tentative.value
 
 
-@kernel
+@part(state=_SOME.state[0], track=_SOME.tracks[0], table=A_TABLE, weights=_SOME.weights)
 def _attempt(
     state: Record,
     track: Record,
@@ -375,7 +379,7 @@ def _remember(sources: Sources, seen: Sighting, sphere: Sphere, fit: PlaneFit, s
     glance.until_s = state.clock_s + (_SHOWER_LIFE_S if kind else state.forget_s)
 
 
-@kernel
+@part(sources=_SOME, table=A_TABLE)
 def recognise(
     sources: Sources, table: Floats, seen: Sighting, ns_per_m: float
 ) -> tuple[int, Sphere]:
@@ -399,7 +403,7 @@ def recognise(
     return 0, no_sphere()
 
 
-@kernel
+@part(sources=_SOME, table=A_TABLE)
 def meet(
     sources: Sources,
     table: Floats,

@@ -13,9 +13,10 @@ from typing import NamedTuple
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.geometry import Vector, add_scaled, dot, scaled
 from wavetag_kernels.matrices import Matrix, about, apply, inverse, plus, quadratic
-from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.compiler import inline, kernel, part
 from wavetag_kernels.plane.fit import PlaneFit, propagation
 from wavetag_kernels.plane.moments import Centre, centred, weigh
+from wavetag_kernels.plane.shared import A_TABLE
 from wavetag_kernels.plane.table import TIME, WEIGHT, position
 
 KM = 1000.0
@@ -146,7 +147,7 @@ class Descent(NamedTuple):
     step: Vector
 
 
-@kernel
+@part(table=A_TABLE)
 def descend(
     table: Floats,
     n: int,
@@ -266,7 +267,7 @@ def descend_freely(table: Floats, n: int, fit: PlaneFit, ns_per_m: float) -> Des
     return descend(table, n, start, free, ns_per_m, centre.time_ns, _SETTLED_CHI2)
 
 
-@kernel
+@part(table=A_TABLE)
 def fit_sphere(table: Floats, n: int, fit: PlaneFit, ns_per_m: float, good_ns: float) -> Sphere:
     """If the residual is over `good_ns`, a source among the antennas is tried too."""
     end, centre = descend_freely(table, n, fit, ns_per_m), weigh(table, n, 0.0)

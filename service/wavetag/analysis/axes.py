@@ -1,7 +1,7 @@
 """The axis on showers of known direction: how well it does, and the settings that suit them."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -38,7 +38,7 @@ def fit_axes(sample: Sample, config: Config, settings: AxisSettings) -> list[Axi
         up_m = float(np.nanmean(sample.position_m[rows, 2]))
         hits = sample.position_m[rows], sample.time_ns[rows], sample.amplitudes[rows]
         altitude_m = ground_altitude_m.py_func(origin_m, up_m) - up_m  # type: ignore[attr-defined]
-        arguments = fit | {"sigma_ns": errors_ns[rows], "altitude_m": altitude_m}
+        arguments: dict[str, Any] = fit | {"sigma_ns": errors_ns[rows], "altitude_m": altitude_m}
         axes.append(reconstruct_axis(*hits, settings=settings, **arguments))
     return axes
 

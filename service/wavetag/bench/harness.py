@@ -1,4 +1,4 @@
-"""The harness: the service and a bare relay, measured in turn over real sockets."""
+"""The harness: the service and two bare relays, measured in turn over real sockets."""
 
 import contextlib
 import gc
@@ -25,7 +25,7 @@ from wavetag.processes import child, pin
 from wavetag.wire.format import TAG_PREFIX, TOPICS, unpack
 from wavetag_kernels.aliases import Integers
 
-SERVICE, RELAY = 0, 1
+SERVICE, RELAY, COMPILED_RELAY = _SIDES = range(3)
 _BLOCK_S, _MIN_BLOCK = 0.5, 20
 _QUIET_MS = 1500  # with no reply for this long after the last send, the rest are lost
 _WARM_UP_S = 30.0
@@ -44,9 +44,12 @@ class Target:
 
 
 @contextlib.contextmanager
-def own_service(arguments: Sequence[object]) -> Iterator[Target]:
-    packets, tags, metrics = free_addresses(3)
-    places = ("--input", f"tcp://{packets}", "--output", f"tcp://{tags}", "--metrics", metrics)
+def own_service(arguments: Sequence[object], ipc_folder: str | None = None) -> Iterator[Target]:
+    *ports, metrics = free_addresses(3)
+    packets, tags = (
+        f"ipc://{ipc_folder}/{port}" if ipc_folder else f"tcp://{port}" for port in ports
+    )
+    places = ("--input", packets, "--output", tags, "--metrics", metrics)
     # Whatever the site's file says: the harness's sockets are its own, on loopback.
     own = {"WAVETAG_INPUT_BIND": "false", "WAVETAG_OUTPUT_BIND": "true"}
     with tempfile.TemporaryFile("w+") as log:
@@ -57,9 +60,7 @@ def own_service(arguments: Sequence[object]) -> Iterator[Target]:
             except RunError as error:
                 log.seek(0)
                 raise RunError(f"{error}\n{log.read()}".strip()) from None
-            yield Target(
-                Link(f"tcp://{packets}", True), Link(f"tcp://{tags}"), metrics, process.pid
-            )
+            yield Target(Link(packets, True), Link(tags), metrics, process.pid)
 
 
 class Harness(contextlib.ExitStack):
@@ -75,7 +76,7 @@ class Harness(contextlib.ExitStack):
     ) -> None:
         super().__init__()
         self._workload, self._rng = workload, np.random.default_rng(seed)
-        self._seqs = (itertools.count(), itertools.count())
+        self._seqs = [itertools.count() for _ in _SIDES]
         try:
             self._start(target, cpus, topic)
         except BaseException:
@@ -88,18 +89,18 @@ class Harness(contextlib.ExitStack):
             pin(cpus)
             if target.pid:
                 pin(cpus, target.pid)
-        relay_in, relay_out = (f"tcp://{address}" for address in free_addresses(2))
-        self.enter_context(
-            child("wavetag.bench.relay", relay_in, relay_out, stdin=subprocess.DEVNULL)
-        )
+        links, outputs = [target.packets], [target.tags]
+        ends = iter(f"tcp://{address}" for address in free_addresses(4))
+        for module in ("wavetag.bench.relay", "wavetag.bench.compiled_relay"):
+            inlet, outlet = next(ends), next(ends)
+            self.enter_context(child(module, inlet, outlet, stdin=subprocess.DEVNULL))
+            links.append(Link(inlet, True))
+            outputs.append(Link(outlet))
         sockets = self.enter_context(Sockets())
         options: Options = {zmq.SUBSCRIBE: TAG_PREFIX, zmq.RCVHWM: 0, zmq.RCVTIMEO: _QUIET_MS // 10}
-        self._readers = [
-            sockets.open(zmq.SUB, link, options) for link in (target.tags, Link(relay_out))
-        ]
+        self._readers = [sockets.open(zmq.SUB, link, options) for link in outputs]
         spawn = multiprocessing.get_context("spawn")
         self._pipe, other_end = spawn.Pipe()
-        links = [target.packets, Link(relay_in, True)]
         generator = spawn.Process(target=run_generator, args=(other_end, links, topic.encode()))
         generator.start()
         other_end.close()
@@ -112,7 +113,7 @@ class Harness(contextlib.ExitStack):
     def _warm_up(self, target: Target) -> None:
         """Until replies come, for a subscription takes time to reach its publisher."""
         deadline = time.monotonic() + _WARM_UP_S
-        for side in (SERVICE, RELAY):
+        for side in _SIDES:
             while (
                 trial := self.run_block(side, np.arange(3) * 10**7, Samples())
             ).lost == trial.sent:
@@ -124,7 +125,7 @@ class Harness(contextlib.ExitStack):
     def run_block(self, side: int, due_ns: Integers, samples: Samples) -> Samples:
         block = self._workload.block(due_ns, self._seqs[side])
         index_of = {key: index for index, key in enumerate(block.keys)}
-        expected = sum(map(len, block.packets)) if side == RELAY else len(block.keys)
+        expected = sum(map(len, block.packets)) if side != SERVICE else len(block.keys)
         order, reply_ns = list[int](), list[int]()
         self._pipe.send((side, due_ns.tolist(), block.packets))
         start_ns = self._pipe.recv()
@@ -161,14 +162,14 @@ class Harness(contextlib.ExitStack):
 
     def measure(
         self, rate_hz: float, duration_s: float, pattern: Pattern = Pattern.steady, burst: int = 1
-    ) -> tuple[Samples, Samples]:
+    ) -> list[Samples]:
         """Each gets `duration_s` of the same schedule, in alternating blocks."""
-        samples, left = (Samples(), Samples()), max(round(rate_hz * duration_s), 1)
+        samples, left = [Samples() for _ in _SIDES], max(round(rate_hz * duration_s), 1)
         size = max(round(rate_hz * _BLOCK_S), _MIN_BLOCK)
         size = -(-size // burst) * burst if pattern == Pattern.burst else size
         for turn in itertools.count():
             due_ns = schedule_ns(pattern, rate_hz, min(size, left), burst, self._rng)
-            for side in (SERVICE, RELAY)[:: -1 if turn % 2 else 1]:
+            for side in _SIDES[:: -1 if turn % 2 else 1]:
                 self.run_block(side, due_ns, samples[side])
             if (left := left - len(due_ns)) == 0:
                 break

@@ -7,20 +7,25 @@ import sys
 
 import zmq
 
-_QUEUE = 65_536
+TOPIC, _QUEUE = b"tag.relay", 65_536
 
 
-def main() -> None:
+def open_sockets() -> tuple[zmq.Socket[bytes], zmq.Socket[bytes]]:
     context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
     inlet, outlet = context.socket(zmq.SUB), context.socket(zmq.PUB)
     inlet.rcvhwm = outlet.sndhwm = _QUEUE
     inlet.subscribe(b"")
     inlet.connect(sys.argv[1])
     outlet.bind(sys.argv[2])
+    return inlet, outlet
+
+
+def main() -> None:
+    inlet, outlet = open_sockets()
     receive, send, more = inlet.recv, outlet.send, int(zmq.SNDMORE)
     while True:
         payload = receive()
-        send(b"tag.relay", more)
+        send(TOPIC, more)
         send(payload)
 
 

@@ -56,10 +56,10 @@ class Samples:
         }
 
 
-def compare(service: Samples, relay: Samples) -> dict[str, Any]:
+def compare(service: Samples, relay: Samples, compiled: Samples) -> dict[str, Any]:
     ours, floor = service.summary(), relay.summary()
     ratio = {name: ours["latency_us"][name] / floor["latency_us"][name] for name in PERCENTILES}
-    return {"service": ours, "relay": floor, "ratio": ratio}
+    return {"service": ours, "relay": floor, "ratio": ratio, "compiled_relay": compiled.summary()}
 
 
 def failures(

@@ -34,6 +34,7 @@ def _print(report: dict[str, Any], title: str) -> None:
         ("wavetag", service["latency_us"], ",.1f"),
         ("bare relay", relay["latency_us"], ",.1f"),
         ("ratio", report["ratio"], ".2f"),
+        ("compiled relay", report["compiled_relay"]["latency_us"], ",.1f"),
         ("generator late (wavetag)", service["generator_lateness_us"], ",.1f"),
         ("generator late (relay)", relay["generator_lateness_us"], ",.1f"),
     ):
@@ -62,7 +63,7 @@ def bench(
         Option(min=1, max=1e6, metavar="HZ", help="[default: 1000, or 20 with --hits]"),
     ] = None,
     duration: Annotated[
-        float, Option(min=0.01, metavar="SECONDS", help="For each of the service and the relay.")
+        float, Option(min=0.01, metavar="SECONDS", help="For the service, and for each relay.")
     ] = 5.0,
     load: Annotated[Literal["steady", "poisson", "burst"], Option(help="The spacing.")] = "steady",
     burst: Annotated[int, Option(min=1, help="Events in each burst.")] = 100,
@@ -153,7 +154,7 @@ def bench(
                 path.write_text(to_json(report) + "\n")
     if plot:
         figure = new_figure(7.5, 4.5)
-        draw_percentiles(figure.subplots(), *samples, title)
+        draw_percentiles(figure.subplots(), samples[0], samples[1], title)
         with replacing(plot, opt.note) as path:
             figure.savefig(path)
     for failure in report["failures"]:

@@ -9,7 +9,7 @@ from rich.progress import Progress
 from typer import Argument, Option
 
 from wavetag.cli import options as opt
-from wavetag.cli.output import Format, cut_flow_table, new_table, show_alignment, tag_printer
+from wavetag.cli.output import Format, cut_flow_table, new_table, show_alignment, tags_printer
 from wavetag.errors import InputError
 from wavetag.extras import require_extra
 from wavetag.files.saving import replacing
@@ -53,7 +53,7 @@ def reconstruct(
 
         opt.check_target(plot, *table, layout, config)
         picture = RunPlot(plot, settings, opt.note)
-    show, shown = tag_printer(format), 0
+    show, shown = tags_printer(format), 0
     # Rows that scroll past on the same terminal are progress enough, and would tear the bar.
     quiet = not sys.stderr.isatty() or (sys.stdout.isatty() and event is None)
     bar = Progress(console=console, transient=True, disable=quiet, redirect_stdout=False)
@@ -68,8 +68,7 @@ def reconstruct(
             for tagged in run:
                 tags = Tags(tagged, run.context)
                 tags = tags if event is None else tags[np.ma.filled(tags.event == event, False)]
-                for tag in tags:
-                    show(tag)
+                show(tags)
                 shown += len(tags)
                 if plot:
                     picture.add(tags)

@@ -1,6 +1,7 @@
 """Tags and cut flows, as text."""
 
 import csv
+import importlib.util
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from enum import StrEnum
@@ -14,8 +15,9 @@ from wavetag.wire.format import AXIS_KEYS, SKY_KEYS, Message, to_json
 
 if TYPE_CHECKING:
     from wavetag.analysis.alignment import Alignment
+    from wavetag.offline.tags import Tags
 
-_SHOWN_CLOCKS = 20
+_SHOWN_CLOCKS, _MANY_TAGS = 20, 200
 _COLUMNS = (  # heading, key, width, format
     ("event", "event", 13, ""),
     ("hits", "n_antennas", 4, ""),
@@ -58,7 +60,7 @@ def _table_row(tag: Message, with_instance: bool) -> str:
     return "  ".join([*cells, decision.ljust(8), "; ".join(filter(None, notes))]).rstrip()
 
 
-def _csv_cell(value: Any) -> Any:
+def csv_cell(value: Any) -> Any:
     if value is None or isinstance(value, int | float):
         return str(value).lower() if isinstance(value, bool) else value
     text = _printable(value)
@@ -73,9 +75,14 @@ def csv_columns(keys: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(["event", *first, *later]))
 
 
-def tag_printer(style: Format, with_instance: bool = False) -> Callable[[Message], None]:
+def tag_printer(
+    style: Format, with_instance: bool = False, columns: list[str] | None = None
+) -> Callable[[Message], None]:
     """A function that prints each tag to standard output, after a header if the style has one."""
-    writer, columns = csv.writer(sys.stdout, lineterminator="\n"), list[str]()
+    writer, columns = (
+        csv.writer(sys.stdout, lineterminator="\n"),
+        [] if columns is None else columns,
+    )
 
     def show(tag: Message) -> None:
         if style == Format.jsonl:
@@ -84,18 +91,39 @@ def tag_printer(style: Format, with_instance: bool = False) -> Callable[[Message
         if not columns:
             columns.extend(csv_columns(map(str, tag)))
             if style == Format.csv:
-                writer.writerow(map(_csv_cell, columns))
+                writer.writerow(map(csv_cell, columns))
             else:
                 headings = [heading.rjust(width) for heading, _, width, _ in _COLUMNS]
                 print(
                     *["instance".ljust(12)] * with_instance, *headings, "decision  notes", sep="  "
                 )
         if style == Format.csv:
-            writer.writerow([_csv_cell(tag.get(column)) for column in columns])
+            writer.writerow([csv_cell(tag.get(column)) for column in columns])
         else:
             print(_table_row(tag, with_instance))
 
     return show
+
+
+def tags_printer(style: Format) -> Callable[["Tags"], None]:
+    """As `tag_printer`, and for CSV many times faster if pyarrow is installed."""
+    columns = list[str]()
+    show = tag_printer(style, columns=columns)
+    has_pyarrow = importlib.util.find_spec("pyarrow") is not None
+
+    def show_all(tags: "Tags") -> None:
+        if style != Format.csv or not has_pyarrow or len(tags) < _MANY_TAGS:
+            for tag in tags:
+                show(tag)
+        else:
+            from wavetag.cli.csv_columns import csv_rows
+
+            if not columns:
+                show(tags[0])
+                tags = tags[1:]
+            sys.stdout.write(csv_rows(tags, columns))
+
+    return show_all
 
 
 def new_table(title: str, *headings: str) -> Table:

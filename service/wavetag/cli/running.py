@@ -97,10 +97,10 @@ def check(
 ) -> None:
     """Check a configuration and its layout as `serve` would, and print their digest."""
     from wavetag.daemon.serve import links_of
+    from wavetag.daemon.warmup import exercise
     from wavetag.files.config import load_config
     from wavetag.files.layouts import read_layout
-    from wavetag.trigger.hit_pipeline import HitPipeline
-    from wavetag.trigger.pipeline import Pipeline
+    from wavetag.offline.api import select
     from wavetag.trigger.reach import why_nothing_can_pass
     from wavetag.trigger.state import digest_of
 
@@ -110,8 +110,9 @@ def check(
     )
     links_of(settings)
     if compile:
-        Pipeline()
-        HitPipeline()
+        for hits in (False, True):
+            exercise(hits)
+        select({name: [0] for name in ("event", "time_ns", "north_m", "west_m", "up_m")})
     masked = antennas.masked.sum()
     print(f"config {digest_of(settings, antennas)}: {len(antennas)} antennas, {masked} masked")
     if cause := why_nothing_can_pass(settings, antennas):

@@ -1,4 +1,4 @@
-"""The trigger loop: receive, process, publish, and the chores in between."""
+"""The trigger loop: compiled code moves the packets, and returns here for all else."""
 
 import logging
 import os
@@ -8,7 +8,9 @@ from collections.abc import Callable, Iterable
 import zmq
 
 from wavetag.daemon.blindness import Blindness
+from wavetag.daemon.warmup import pump_for
 from wavetag.net.inlet import Inlet
+from wavetag.net.raw import Got, Wire
 from wavetag.net.sockets import Socket
 from wavetag.net.watching import Doorman
 from wavetag.trigger.hit_pipeline import POLL_NS, HitPipeline
@@ -37,10 +39,10 @@ class Loop:
         self._pipeline, self._inlet, self._outlet = pipeline, inlet, outlet
         self._record = pipeline.counters.record
         self._started_ns = time.time_ns()
-        self._due_ns = self._heartbeat_ns = self._sky_ns = 0
+        self._wire = Wire(inlet.socket, outlet)
+        self._heartbeat_ns = self._sky_ns = 0
         self._stop_ns: int | None = None
         self._sky_at_seq = -1
-        self._topic = b""
         self._mapped = "", 0  # the layout that a heartbeat last showed, and until when that does
         self._jobs: list[Callable[[], Iterable[Frames]]] = []
         self.each_second: list[Callable[[], None]] = []
@@ -48,58 +50,48 @@ class Loop:
     def stop(self) -> None:
         """Tag what has already arrived, then return. Safe in a signal handler."""
         self._stop_ns = self._stop_ns or monotonic_ns()
-        self._due_ns = 0
+        self._wire.record["due_ns"] = 0
 
     def between_packets(self, job: Callable[[], Iterable[Frames]]) -> None:
         """Safe in a signal handler."""
         self._jobs.append(job)
-        self._due_ns = 0
+        self._wire.record["due_ns"] = 0
 
     def run(self, busy_poll: bool) -> None:
-        # Everything that a packet needs is a local, and `send` is that of pyzmq's compiled layer.
-        receive, send = self._inlet.socket.recv, zmq.backend.Socket.send
-        outlet, process, clock = self._outlet, self._pipeline.process, monotonic_ns
-        naps = isinstance(self._pipeline, HitPipeline)
-        flags, idle_ns = int(zmq.DONTWAIT) if busy_poll or naps else 0, 0
-        self._chores(clock(), drained=False)
-        while True:
-            try:
-                frame = receive(flags, False)
-            except zmq.Again:
-                now_ns = clock()
+        pipeline, pump, wire = self._pipeline, pump_for(self._pipeline), self._wire.record
+        naps, idle_ns = isinstance(pipeline, HitPipeline), 0
+        wire["flags"] = zmq.DONTWAIT if busy_poll or naps else 0
+        goes_on = self._chores(monotonic_ns(), drained=False)
+        while goes_on:
+            got, now_ns = pump(self._wire.array, *pipeline.arguments), monotonic_ns()
+            if got == Got.nothing:
                 quiet_ns = now_ns - max(idle_ns, self._record["packet_ns"])
                 if naps or not busy_poll or quiet_ns > IDLE_MS * 10**6:
-                    idle_ns = now_ns
-                    if not self._chores(now_ns, drained=True):
-                        break
+                    idle_ns, goes_on = now_ns, self._chores(now_ns, drained=True)
                 if busy_poll:
                     os.sched_yield()  # libzmq's thread may share this core
                 elif naps:
                     time.sleep(_HIT_NAP_S)
-                continue
-            now_ns = clock()
-            topic = b""
-            if frame.more:
-                self._topic = topic = frame.bytes
-                frame = receive(0, False)
-            if frame.more:
-                tag: Frames | None = self._refuse_frames(topic, now_ns)
+            elif got == Got.new_topic:
+                self._wire.name_sender(pipeline.sender_of(self._wire.topic))
             else:
-                tag = process(frame.bytes, topic, now_ns)
-            if tag:
-                send(outlet, tag[0], _MORE)
-                send(outlet, tag[1])
-            if now_ns >= self._due_ns and not self._chores(now_ns, drained=False):
-                break
-        if isinstance(self._pipeline, HitPipeline):
-            self._publish(self._pipeline.flush())
-        self._beat(clock())
+                received_ns = int(wire["received_ns"])
+                if got == Got.many_frames:
+                    self._publish([self._refuse_frames(received_ns)])
+                elif got < 0:
+                    self._publish([pipeline.explain(-got, int(wire["size"]), received_ns)])
+                if now_ns >= wire["due_ns"]:
+                    goes_on = self._chores(now_ns, drained=False)
+        if isinstance(pipeline, HitPipeline):
+            self._publish(pipeline.flush())
+        self._beat(monotonic_ns())
+        self._wire.close()
 
-    def _refuse_frames(self, topic: bytes, now_ns: int) -> Frames:
+    def _refuse_frames(self, received_ns: int) -> Frames:
         count = 3
         while self._inlet.socket.recv(copy=False).more:
             count += 1
-        return self._pipeline.refuse_frames(count, topic, now_ns)
+        return self._pipeline.refuse_frames(count, self._wire.topic, received_ns)
 
     def _publish(self, tags: Iterable[Frames]) -> None:
         for topic, payload in tags:
@@ -110,14 +102,14 @@ class Loop:
         """Returns whether to go on."""
         record, inlet, pipeline = self._record, self._inlet, self._pipeline
         record["loop_ns"] = now_ns
-        self._due_ns = now_ns + _CHORES_NS
+        self._wire.record["due_ns"] = now_ns + _CHORES_NS
         if isinstance(pipeline, HitPipeline):
-            self._due_ns = now_ns + POLL_NS
+            self._wire.record["due_ns"] = now_ns + POLL_NS
             self._publish(pipeline.poll(now_ns))
         while self._jobs:
             self._publish(self._jobs.pop(0)())
         if inlet.watch(now_ns, int(record["packet_ns"])):
-            self._publish([pipeline.refuse(self._dropped_sentence(), self._topic, now_ns)])
+            self._publish([pipeline.refuse(self._dropped_sentence(), self._wire.topic, now_ns)])
         if inlet.connections != record["connections"]:  # a bridge waits to hear of it
             self._heartbeat_ns = min(self._heartbeat_ns, now_ns + _SOON_NS)
         record["connections"], record["disconnects"] = inlet.connections, inlet.disconnects
@@ -132,7 +124,7 @@ class Loop:
                 chore()
         if self._stop_ns is None:
             return True
-        self._due_ns = 0
+        self._wire.record["due_ns"] = 0
         waiting = now_ns < self._stop_ns + _IN_FLIGHT_NS or inlet.socket.poll(0)
         if waiting and now_ns > self._stop_ns + _DRAIN_NS:
             log.warning("stopping with packets still queued: the input outruns the service")

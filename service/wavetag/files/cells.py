@@ -4,11 +4,12 @@ import contextlib
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal, InvalidOperation
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wavetag.columns import Values
 from wavetag.errors import InputError
@@ -86,6 +87,7 @@ class Cells:
     counted_in: str = "line"  # ... and what that counts
     decimal_comma: bool = False  # if so, the text has its commas and points swapped
     widths: Integers | None = None  # of each row, where a missing value would shift the rest
+    parsed: Mapping[int, NDArray[Any]] = field(default_factory=dict)  # texts, as int64 or float64
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -111,10 +113,10 @@ class Cells:
             return Values(column.array[:count], missing, column.unit)
 
         content = {position: cut(column) for position, column in self.content.items()}
-        return replace(self, lines=self.lines[:count], content=content)
+        return replace(self, lines=self.lines[:count], content=content, parsed={})
 
     def numbers(self, column: Column) -> Values | None:
-        content = self.content[column.position]
+        content = None if self.parsed else self.content[column.position]
         is_numeric = isinstance(content, Values) and content.array.dtype.kind in "iuf"
         return content if is_numeric else None  # type: ignore[return-value]
 
@@ -153,9 +155,19 @@ class Cells:
         if values := self.numbers(column):
             array = values.array.astype(float, copy=False)
             return array if values.missing is None else np.where(values.missing, np.nan, array)
+        if column.position in self.parsed:
+            return self.parsed[column.position].astype(float, copy=False)
         with contextlib.suppress(ValueError):
             return np.array(self.texts(column), float)
         return np.fromiter(self.each(column, what, real), float, len(self))
+
+    def integers(self, column: Column) -> Integers | None:
+        """Of a column of text, if that is all it holds."""
+        if (parsed := self.parsed.get(column.position)) is not None:
+            return parsed if parsed.dtype.kind == "i" else None
+        with contextlib.suppress(ValueError, OverflowError):
+            return np.array(self.texts(column), np.int64)
+        return None
 
     def measures(self, column: Column, what: str, units: Mapping[str, Any], usual: str) -> Floats:
         """In the `usual` unit, which is also that of a column that states none."""
@@ -177,6 +189,6 @@ class Cells:
             self.require(values.array < 2**63, column, what, "does not fit in 64 bits")
             ids = values.array.astype(np.int64, copy=False)
             return ids if values.missing is None else np.where(values.missing, NO_ID, ids)
-        with contextlib.suppress(ValueError, OverflowError):
-            return np.array(self.texts(column), np.int64)
+        if (integers := self.integers(column)) is not None:
+            return integers
         return np.fromiter(self.each(column, what, parse), np.int64, len(self))

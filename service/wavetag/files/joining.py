@@ -26,7 +26,12 @@ class Beside:
 
     def is_in_step(self, keys: Integers) -> bool:
         keys, first = keys[:_COMPARED_ROWS], self._ahead(_COMPARED_ROWS)
-        plain = not (first["masked"] | (first["offset_ns"] != 0) | (first["sigma_ns"] > 0) | (first["gain"] != 1)).any()
+        plain = not (
+            first["masked"]
+            | (first["offset_ns"] != 0)
+            | (first["sigma_ns"] > 0)
+            | (first["gain"] != 1)
+        ).any()
         repeats = len(np.unique(first["key"])) < len(first)
         same = np.array_equal(first["key"][: len(keys)], keys)
         return plain and same and (len(first) == len(keys) or repeats)

@@ -11,6 +11,7 @@ import numpy as np
 from wavetag.errors import WARNING, InputError, Notes
 from wavetag.files.cells import SWAP_MARKS, Cells
 from wavetag.files.names import UNITS, Vocabulary, words_of
+from wavetag.files.plain import LazyTexts, parse_plain
 from wavetag.files.text import Opened, read_pieces
 
 MAX_COLUMNS = 1000
@@ -201,6 +202,20 @@ class Rows:
                 yield cells
 
     def _cells(self, first: int, piece: str) -> Cells | None:
+        width, is_named = len(self.names) or self._width, bool(self.names and self._delimiter)
+        parsed = {} if self._decimal_comma else parse_plain(piece, self._delimiter or " ", width)
+        if not parsed or (len(parsed) < width and not is_named):
+            return self._split_cells(first, piece)
+        count = len(next(iter(parsed.values())))
+        texts = LazyTexts(
+            len(self.names) or 13, lambda: getattr(self._split_cells(first, piece), "content", {})
+        )
+        widths = None if is_named else np.full(count, width)
+        return Cells(
+            str(self._path), first + np.arange(count), texts, "line", False, widths, parsed
+        )
+
+    def _split_cells(self, first: int, piece: str) -> Cells | None:
         delimiter, names, lines, rows = self._delimiter, self.names, [], []
         repeated = _split(self.header.text, delimiter) if self.header else None
         for line, text in enumerate(piece.split("\n"), first):

@@ -1,6 +1,5 @@
 """Columns of times, read exactly, and a check that their unit is believable."""
 
-import contextlib
 import math
 import re
 import statistics
@@ -94,8 +93,7 @@ def read_times(cells: Cells, column: Column, unit: TimeUnit | None) -> Times:
     values, zeros = cells.numbers(column), np.zeros(len(cells), np.int64)
     numbers = values.array if values else None
     if unit and numbers is None:
-        with contextlib.suppress(ValueError, OverflowError):
-            numbers = np.array(cells.texts(column), np.int64)
+        numbers = cells.integers(column)
         if (
             numbers is None
             and np.abs(reals := cells.reals(column, "time")).max(

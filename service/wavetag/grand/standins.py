@@ -50,6 +50,7 @@ class Unit(contextlib.ExitStack):
             zmq.ROUTER, Link(endpoint, True), {zmq.ROUTER_HANDOVER: 1}
         )
         self._encoding, self.running, self._peer = encoding, running, CENTRE_IDENTITY
+        self._reported_second = 0
         self._store, self._batch = OrderedDict[int, int](), list[int]()
         self._previous, self._counter, self._traces = b"", 0, np.zeros((4, _SAMPLES), np.int16)
 
@@ -60,10 +61,14 @@ class Unit(contextlib.ExitStack):
         if self._batch:
             self._previous = messages.times(np.array(self._batch), self._encoding, self._previous)
             self._send(self._previous)
-            self._batch = []
+            self._reported_second, self._batch = self._batch[-1] // 10**9, []
+
+    def takes(self, time_ns: int) -> bool:
+        """A real one needs seconds to start again, and so never reports one second twice."""
+        return self.running and time_ns // 10**9 > self._reported_second
 
     def hit(self, time_ns: int) -> None:
-        if self.running:
+        if self.takes(time_ns):
             if self._batch and time_ns // 10**9 != self._batch[-1] // 10**9:
                 self._report()
             self._batch.append(time_ns)

@@ -73,7 +73,7 @@ def reconstruct_axis(
     to `reconstruct`. An amplitude that is not a positive number is left out, and its time is kept.
     """
     positions, times = arguments.hit_arrays(positions_m, times_ns)
-    given = np.ma.filled(np.ma.asarray(amplitudes, float), math.nan)
+    given: Floats = np.ma.filled(np.ma.asarray(amplitudes, float), math.nan)
     if given.shape != times.shape:
         raise ValueError(f"amplitudes must have shape {times.shape}, not {given.shape}")
     if not abs(altitude_m) < 1e4:

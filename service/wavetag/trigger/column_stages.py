@@ -11,9 +11,10 @@ from wavetag_kernels.aliases import Floats, Integers, Records
 from wavetag_kernels.geometry import dot, tangent_frame
 from wavetag_kernels.native.compiler import inline, kernel, variable
 from wavetag_kernels.native.stopwatch import read_ns
-from wavetag_kernels.plane.fit import PlaneFit, fit_plane, propagation
+from wavetag_kernels.plane.fit import PlaneFit, propagation
 from wavetag_kernels.plane.moments import centred, weigh
 from wavetag_kernels.plane.residuals import behind_front_ns, residuals
+from wavetag_kernels.plane.shared import fit_plane
 from wavetag_kernels.plane.table import VARIANCE
 
 UNUSABLE, USED, DROPPED = range(3)

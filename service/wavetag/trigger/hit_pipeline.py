@@ -37,11 +37,15 @@ class HitPipeline(Trigger):
         super().__init__(config, layout, counters)
         self._builder = self._new_builder()
         self._tune()
-        parts = (self.state, self._builder)
+        parts = self.arguments
         self._take_packet = entry(hit_stages.take_packet, b"", 0, 0, *parts)
         self._release_hits = entry(hit_stages.release_hits, 0, False, *parts)
         self._tag_next_event = entry(hit_stages.tag_next_event, *parts)
         self._now_ns = 0
+
+    @property
+    def arguments(self) -> tuple[Any, ...]:
+        return self.state, self._builder
 
     def _neighbours(self) -> dict[str, Any]:
         hits, ns_per_m = self.config.hits, self.config.fit.refractive_index / C_M_PER_NS
@@ -108,9 +112,9 @@ class HitPipeline(Trigger):
         try:
             sender = self._topics[topic]
         except KeyError:
-            sender = self._new_sender(topic)
+            sender = self.sender_of(topic)
         fault = self._take_packet(payload, sender, received_ns, self.state, self._builder)
-        return self._explain(fault, len(payload), monotonic_ns()) if fault else None
+        return self.explain(fault, len(payload), monotonic_ns()) if fault else None
 
     def poll(self, now_ns: int, flush: bool = False) -> Iterator[Frames]:
         """The tags of the events whose windows have closed. Exhaust it before the next call."""

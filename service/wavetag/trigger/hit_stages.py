@@ -25,6 +25,8 @@ from wavetag_kernels.coincidence.ordering import (
 )
 from wavetag_kernels.geometry import Vector, add_scaled
 from wavetag_kernels.native.compiler import inline, kernel, variable
+from wavetag_kernels.native.foreign import address_of, bytes_at
+from wavetag_kernels.native.memory import Buffer
 from wavetag_kernels.native.stopwatch import read_ns
 from wavetag_kernels.plane.table import set_hit
 
@@ -66,8 +68,9 @@ def _tick(time_ns: int) -> int:
     return (time_ns // ARRIVAL_TICK_NS) & 0xFFFFFFFF
 
 
-def take_packet(
-    payload: bytes, sender: int, received_ns: int, state: State, builder: Builder
+@kernel
+def take_bytes(
+    payload: Buffer, sender: int, received_ns: int, state: State, builder: Builder
 ) -> int:
     """Returns the Fault of a packet that cannot be read."""
     settings, counters = state.settings[0], state.counters[0]
@@ -108,6 +111,14 @@ def take_packet(
     passed_ns = t0_ns - offset_ns if vouches else EARLIEST_NS
     add_batch(builder.merger, row, builder.incoming[:kept], passed_ns, received_ns)
     return 0
+
+
+def take_packet(
+    payload: bytes, sender: int, received_ns: int, state: State, builder: Builder
+) -> int:
+    return take_bytes(
+        bytes_at(address_of(payload), len(payload)), sender, received_ns, state, builder
+    )
 
 
 def release_hits(now_ns: int, flush: bool, state: State, builder: Builder) -> None:

@@ -2,7 +2,7 @@
 
 import mmap
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -69,6 +69,11 @@ class Trigger:
         self._configure(config or Config(), layout or hexagonal_array())
         self._cone_share = entry(cone.vetoed_share, self.state.cone)
 
+    @property
+    def arguments(self) -> tuple[Any, ...]:
+        """What its compiled stages work on. A reload replaces them."""
+        return (self.state,)
+
     def _configure(self, config: Config, layout: Layout) -> None:
         antennas, slots = antenna_records(layout, config.fit.sigma_ns), empty_slots(len(layout))
         entry(index_antennas, slots, antennas)(slots, antennas)
@@ -118,12 +123,14 @@ class Trigger:
         events = int(record["tags"][ACCEPT] + record["tags"][REJECT])
         return events, [(reason.name, int(failed), int(first)) for reason, failed, first in counts]
 
-    def _new_sender(self, topic: bytes) -> int:
+    def sender_of(self, topic: bytes) -> int:
+        if topic in self._topics:
+            return self._topics[topic]
         if len(self._topics) == MAX_TOPICS or len(topic) > _MAX_TOPIC_BYTES:
             return -1
         return self._topics.setdefault(topic, len(self._topics))
 
-    def _explain(self, fault: int, size: int, received_ns: int) -> Frames:
+    def explain(self, fault: int, size: int, received_ns: int) -> Frames:
         packet = self.state.scratch[0]["packet"]
         event = int(packet["number"][Key.event]) if packet["is_read"][Key.event] else None
         if event is not None and packet["event_is_huge"]:
@@ -164,8 +171,14 @@ class Pipeline(Trigger):
         layout: Layout | None = None,
         counters: Counters | None = None,
     ) -> None:
+        self._kept = np.zeros(1024, np.int64)
+        self._kept_at = self._kept.ctypes.data
         super().__init__(config, layout, counters)
-        self._tag_packet = entry(stages.tag_packet, b"", 0, 0, self.state)
+        self._tag_packet = entry(stages.tag_packet, b"", 0, 0, 0)
+
+    def _configure(self, config: Config, layout: Layout) -> None:
+        super()._configure(config, layout)
+        entry(stages.keep_state, 0, self.state)(self._kept_at, self.state)
 
     def process(self, payload: bytes, topic: bytes = b"", received_ns: int = 0) -> Frames:
         """`received_ns`, on the monotonic clock, starts the tag's latency. The default is now."""
@@ -173,8 +186,8 @@ class Pipeline(Trigger):
         try:
             sender = self._topics[topic]
         except KeyError:
-            sender = self._new_sender(topic)
-        result = self._tag_packet(payload, sender, received_ns, self.state)
+            sender = self.sender_of(topic)
+        result = self._tag_packet(payload, sender, received_ns, self._kept_at)
         if result < 0:
-            return self._explain(-result, len(payload), received_ns)
+            return self.explain(-result, len(payload), received_ns)
         return TOPICS[result & 1], self._out[: result >> 1]

@@ -39,7 +39,7 @@ def point(state: State, size: int, fit: PlaneFit) -> None:
     if tag.reasons == 0 and settings.finds_axis and _gather_amplitudes(state, size):
         ground_m = ground_altitude_m(settings.altitude_m, state.hits[0].z_m)
         axis = fit_axis(
-            state.table, scratch.amplitude, size, k, ground_m, settings.axis, scratch.axis
+            state.table, scratch.amplitude[:], size, k, ground_m, settings.axis, scratch.axis
         )
         if math.isfinite(axis.misfit + axis.zenith_deg + axis.sigma_psi_deg):
             k, errors_deg = (

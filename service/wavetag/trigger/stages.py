@@ -13,20 +13,24 @@ from wavetag.trigger.accounting import (
 )
 from wavetag.trigger.event import fill_table, first_hit_ns, locate, sift
 from wavetag.trigger.pointing import point
-from wavetag.trigger.state import State
+from wavetag.trigger.state import A_STATE, State
 from wavetag.trigger.veto import known_source, repeats, sight
 from wavetag.wire.format import ACCEPT, ERROR, REJECT
 from wavetag.wire.packet import Key, decode_event
 from wavetag.wire.tag import NUMBERS, put_body, put_latency
 from wavetag.wire.writer import words
 from wavetag_kernels.coincidence.chance import chance_per_min
-from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.compiler import inline, part
+from wavetag_kernels.native.foreign import address_of, bytes_at, loader, store_at
+from wavetag_kernels.native.memory import Buffer
 from wavetag_kernels.native.stopwatch import read_ns
-from wavetag_kernels.plane.fit import Flag, PlaneFit, fit_plane, propagation
+from wavetag_kernels.plane.fit import Flag, PlaneFit, propagation
+from wavetag_kernels.plane.shared import fit_plane
 from wavetag_kernels.selection.outliers import Dropped, clean_front, clean_plane
 from wavetag_kernels.selection.plausibility import count_places, is_geocentric_hit, judge_times
 from wavetag_kernels.selection.showers import is_too_near, shower_misfit
 
+_state_at = loader(A_STATE)
 _NUMBERS = len(NUMBERS)
 _REASON_WORDS = words(reason.name for reason in Reason)
 _POOR_FIT = Reason.antennas | Reason.no_direction | Reason.residual | Reason.distance
@@ -69,7 +73,7 @@ def select(state: State, event: Event, fit: PlaneFit) -> PlaneFit:
     """Fill in the tag's hits, flags and reasons. Returns the fit to report."""
     settings, scratch, tag = state.settings[0], state.scratch[0], state.tag[0]
     table, size, ns_per_m = state.table, event.size, settings.options.ns_per_m
-    room = Dropped(scratch.dropped, scratch.variances)
+    room = Dropped(scratch.dropped[:], scratch.variances[:])
     seen = sight(state, size, event.reference_ns, fit)
     tag.source, sphere = known_source(state, seen)
     if not tag.source:
@@ -134,7 +138,7 @@ def account(state: State, event: Event, fit: PlaneFit) -> None:
         count_residuals(state.antenna_counters, state.hits, state.table, event.size, fit, ns_per_m)
 
 
-@kernel
+@part(state=A_STATE)
 def judge(state: State, count: int, number: int, is_huge: int) -> tuple[int, PlaneFit]:
     """From `count` placed hits to `State.tag`. Returns how many were usable, and their fit."""
     event = build_event(state, count)
@@ -160,7 +164,8 @@ def seal(state: State, at: int, started_ns: int) -> int:
     return 2 * put_latency(state.out, at, tag.latency_ns) + (ACCEPT if tag.accept else REJECT)
 
 
-def tag_packet(payload: bytes, sender: int, received_ns: int, state: State) -> int:
+@part(payload=A_STATE.out, state=A_STATE)
+def tag_bytes(payload: Buffer, sender: int, received_ns: int, state: State) -> int:
     """As `seal`, or minus the Fault of a packet that cannot be read."""
     packet, unix_offset_ns = state.scratch[0].packet, state.settings[0].unix_minus_monotonic_ns
     fault = decode_event(payload, packet, state.hits)
@@ -171,3 +176,13 @@ def tag_packet(payload: bytes, sender: int, received_ns: int, state: State) -> i
     place_hits(state, packet.count, packet.at[Key.position_m.value] != 0)
     judge(state, packet.count, packet.number[Key.event.value], int(packet.event_is_huge))
     return seal(state, encode(state), received_ns)
+
+
+def keep_state(address: int, state: State) -> None:
+    store_at(address, state)
+
+
+def tag_packet(payload: bytes, sender: int, received_ns: int, kept_state: int) -> int:
+    """For Python, which would take as long as the fit to hand over the arrays of a State."""
+    data = bytes_at(address_of(payload), len(payload))
+    return tag_bytes(data, sender, received_ns, _state_at(kept_state))

@@ -7,17 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from wavetag.metrics import counters
 from wavetag.site.cuts import CUTS, compile_cuts
 from wavetag.site.layout import Layout, Origin
 from wavetag.site.settings import Config, Veto
 from wavetag.wire.format import MAX_DROPPED, MAX_HITS
-from wavetag.wire.packet import PACKET
+from wavetag.wire.packet import HIT, PACKET
+from wavetag.wire.tag import TAG
 from wavetag_kernels.aliases import Floats, Records
 from wavetag_kernels.plane.fit import OPTIONS, new_options
+from wavetag_kernels.plane.shared import A_TABLE
 from wavetag_kernels.pointing import axis, sky
-from wavetag_kernels.selection.cone import Cone
+from wavetag_kernels.selection.cone import Cone, new_cone
 from wavetag_kernels.selection.outliers import RULES
-from wavetag_kernels.selection.sources import Sources
+from wavetag_kernels.selection.sources import Sources, new_sources
 
 MAX_TOPICS = 65_536
 _VETO = np.dtype([*Veto.scalar_fields(), ("uses_cone", "?")], align=True)
@@ -83,6 +86,20 @@ class State(NamedTuple):
     cone: Cone
     sources: Sources
     slow_terms: Floats  # empty without a site
+
+
+_KINDS: dict[str, Any] = {
+    **{"settings": SETTINGS, "scratch": SCRATCH, "tag": TAG, "antennas": ANTENNA, "hits": HIT},
+    **{"senders": SENDER, "antenna_slots": np.int32, "hit_slots": np.int32, "out": np.uint8},
+    **{"counters": counters.COUNTERS, "antenna_counters": counters.ANTENNA_COUNTERS},
+}
+A_STATE = State(  # for its types
+    **{name: np.zeros(1, kind) for name, kind in _KINDS.items()},
+    table=A_TABLE,
+    cone=new_cone(45.0, 1.0, 1.0, False),
+    sources=new_sources(1),
+    slow_terms=sky.NO_TABLE,
+)
 
 
 def digest_of(config: Config, layout: Layout) -> str:

@@ -18,7 +18,7 @@ from wavetag.wire.reader import (
     skip,
 )
 from wavetag_kernels.aliases import Record, Records
-from wavetag_kernels.native.compiler import inline, kernel, variable
+from wavetag_kernels.native.compiler import inline, kernel, part, variable
 from wavetag_kernels.native.memory import (
     Buffer,
     as_float64,
@@ -393,7 +393,7 @@ def _read_envelope(data: Buffer, packet: Record) -> int:
     return Fault.none.value
 
 
-@kernel
+@part(data=np.zeros(1, np.uint8), packet=np.zeros(1, PACKET)[0], hits=np.zeros(1, HIT))
 def decode_event(data: Buffer, packet: Record, hits: Records) -> int:
     """Fill `packet` and the first `packet.count` of `hits`. Returns a Fault."""
     fault = _read_envelope(data, packet)

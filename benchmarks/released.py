@@ -1,0 +1,74 @@
+"""Against the last release, which is unpacked from git beside the work."""
+
+import contextlib
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+from benchmarks.measure import Figure
+from wavetag.bench.harness import SERVICE, Harness, own_service
+from wavetag.bench.load import Stream, Workload
+from wavetag.bench.results import Samples
+from wavetag.site.layout import hexagonal_array
+
+_COMMIT, _BURST = "5c8ff48", 50_000
+
+
+def _unpack(out):
+    folder = (out / "released").resolve()
+    folder.mkdir(exist_ok=True)
+    archive = subprocess.run(
+        ["git", "archive", _COMMIT, "service", "kernels"],
+        cwd=Path(__file__).parent.parent,
+        capture_output=True,
+    )
+    if archive.returncode:
+        sys.exit(f"this needs a clone whose history has the commit {_COMMIT}")
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return f"{folder / 'service'}{os.pathsep}{folder / 'kernels'}"
+
+
+def cpu_s(pid):
+    """Of all its threads, libzmq's too."""
+    stats = Path(f"/proc/{pid}/task").glob("*/schedstat")
+    return sum(int(path.read_text().split()[0]) for path in stats) / 1e9
+
+
+def against_release(out):
+    targets, ready_s = [], []
+    with contextlib.ExitStack() as stack:
+        for changes in ({}, {"PYTHONPATH": _unpack(out)}):
+            cache = {"WAVETAG_CACHE_DIR": stack.enter_context(tempfile.TemporaryDirectory())}
+            with mock.patch.dict(os.environ, changes | cache):
+                start_s = time.monotonic()
+                targets.append(stack.enter_context(own_service([])))
+                ready_s.append(time.monotonic() - start_s)
+        detail = "{:.0f} s against {:.0f} s".format(*ready_s)
+        yield Figure("cold cache to ready", ready_s[0] / ready_s[1], "×", at_most=1, detail=detail)
+
+        for stream in (Stream.mixed, Stream.showers):
+            with contextlib.ExitStack() as rigs:
+                sides = [
+                    (t.pid, Harness(t, Workload(hexagonal_array(), stream, 20, False, 1)), [])
+                    for t in targets
+                ]
+                for _, harness, _ in sides:
+                    rigs.enter_context(harness)
+                for _ in range(3):
+                    for pid, harness, costs in sides:
+                        before_s = cpu_s(pid)
+                        harness.run_block(SERVICE, np.zeros(_BURST, np.int64), Samples())
+                        costs.append((cpu_s(pid) - before_s) / _BURST * 1e6)
+            ours, theirs = (statistics.median(costs) for _, _, costs in sides)
+            what, detail = (
+                f"CPU a packet in a burst, {stream}",
+                f"{ours:.1f} µs against {theirs:.1f} µs",
+            )
+            yield Figure(what, ours / theirs, "×", at_most=0.7, detail=detail)

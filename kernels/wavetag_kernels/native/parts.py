@@ -1,0 +1,169 @@
+"""Kernels that are compiled and cached on their own, and called through a pointer.
+
+Every mode then shares their machine code, and on a first start each core compiles some. Processes
+share out the work through a lock for each part. `python -m` with parts' modules is such a helper.
+"""
+
+import contextlib
+import ctypes
+import fcntl
+import importlib
+import inspect
+import os
+import subprocess
+import sys
+import typing
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from wavetag_kernels.native.cache import DigestCache, is_writable, sources_of
+from wavetag_kernels.native.linking import program, without_collection
+
+_SCALARS = {float: types.float64, Any: types.float64, int: types.int64, bool: types.boolean}
+_MOST_HELPERS = 3  # each takes 300 MB
+
+
+def _kind_of(hint: Any) -> Any:
+    if hint is type(None):
+        return types.none
+    if typing.get_origin(hint) is tuple:
+        return types.BaseTuple.from_types([_kind_of(item) for item in typing.get_args(hint)])
+    if hasattr(hint, "_fields"):
+        fields = typing.get_type_hints(hint).values()
+        return types.BaseTuple.from_types([_kind_of(item) for item in fields], hint)
+    return _SCALARS[hint]
+
+
+class Part:
+    def __init__(self, function: Callable[..., Any], examples: dict[str, Any]) -> None:
+        hints, self.module = typing.get_type_hints(function), function.__module__
+        kinds = (
+            numba.typeof(examples[name]) if name in examples else _kind_of(hints[name])
+            for name in inspect.signature(function).parameters
+        )
+        self._function, self._signature = function, _kind_of(hints["return"])(*kinds)
+        self._symbol, self._address = f"{self.module}.{function.__name__}", ctypes.c_void_p()
+        self._dispatcher: Any = None
+        llvm.add_symbol(self._symbol, ctypes.addressof(self._address))
+        _parts.append(self)
+
+    def caller(self) -> Any:
+        """What compiled code calls. Numba checks and converts the arguments."""
+        result, kinds = self._signature.return_type, self._signature.args
+
+        def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+            module, convention = builder.module, context.call_conv
+            pointer = convention.get_function_type(result, kinds).as_pointer()
+            slot = module.globals.get(self._symbol) or ir.GlobalVariable(
+                module, pointer, self._symbol
+            )
+            status, value = convention.call_function(
+                builder, builder.load(slot), result, kinds, args
+            )
+            with cgutils.if_unlikely(builder, status.is_error):
+                convention.return_status_propagate(builder, status)
+            return value
+
+        def typer(*_: Any) -> Any:
+            return self._signature, emit
+
+        names = ["_context", *inspect.signature(self._function).parameters]
+        plain = (inspect.Parameter(n, inspect.Parameter.POSITIONAL_OR_KEYWORD) for n in names)
+        typer.__signature__ = inspect.Signature(list(plain))  # type: ignore[attr-defined]
+        typer.__name__ = self._function.__name__
+        call = intrinsic(typer)
+        call.py_func = self._function
+        return call
+
+    @property
+    def _compiler(self) -> Any:
+        self._dispatcher = self._dispatcher or program(self._function, no_cpython_wrapper=True)
+        return self._dispatcher
+
+    @property
+    def _index(self) -> str | None:
+        cache = self._compiler._cache
+        return cache._cache_file._index_path if isinstance(cache, DigestCache) else None
+
+    @property
+    def is_compiled(self) -> bool:
+        return bool(self._address or (self._index and os.path.exists(self._index)))
+
+    def load(self, wait: bool) -> None:
+        """Without `wait`, only if nobody has compiled it or is doing so."""
+        if self._address or (self.is_compiled and not wait):
+            return
+        with contextlib.ExitStack() as stack:
+            try:
+                if self._index and not DigestCache.on_miss:
+                    os.makedirs(os.path.dirname(self._index), exist_ok=True)
+                    lock = stack.enter_context(open(f"{self._index}.lock", "a"))
+                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB * (not wait))
+            except BlockingIOError:
+                return
+            except OSError:  # a read-only cache
+                pass
+            with without_collection():
+                self._compiler.compile(self._signature)
+        done = self._compiler.overloads[self._signature.args]
+        self._address.value = done.library.get_pointer_to_function(done.fndesc.llvm_func_name)
+
+
+def parts_of(module: str) -> list[Part]:
+    """Of all that it imports. Callers come first: they are the larger."""
+    modules = sources_of(module)
+    return [part for part in reversed(_parts) if part.module in modules]
+
+
+@contextlib.contextmanager
+def _helpers(missing: list[Part]) -> Iterator[None]:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    count = min((cores or 1) - 1, len(missing) // 2, _MOST_HELPERS)
+    command = [sys.executable, "-P", "-m", __name__, *{part.module for part in missing}]
+    with contextlib.ExitStack() as stack:
+        for _ in range(count if count > 0 and is_writable() and not DigestCache.on_miss else 0):
+            with contextlib.suppress(OSError):  # what a helper fails at is compiled here
+                quiet: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+                stack.callback(stack.enter_context(subprocess.Popen(command, **quiet)).kill)
+        yield
+
+
+@contextlib.contextmanager
+def linked(module: str) -> Iterator[None]:
+    """The module's parts are ready when the outermost such block ends. Call none before then."""
+    wanted = [part for part in parts_of(module) if not part._address]
+    if _pending:
+        _pending[0] += wanted
+        yield
+        return
+    _pending.append(wanted)
+    try:
+        with _helpers([part for part in wanted if not part.is_compiled]):
+            yield
+            for wait in (False, True):
+                for part in wanted:
+                    part.load(wait)
+    finally:
+        _pending.clear()
+
+
+def help_compile(modules: list[str]) -> None:
+    parent = os.getppid()
+    for module in modules:
+        importlib.import_module(module)
+    for part in reversed(_parts):
+        if os.getppid() == parent:
+            part.load(wait=False)
+
+
+_parts: list[Part] = []
+_pending: list[list[Part]] = []
+
+if __name__ == "__main__":
+    importlib.import_module("wavetag_kernels.native.parts").help_compile(sys.argv[1:])

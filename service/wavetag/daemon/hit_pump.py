@@ -1,0 +1,22 @@
+"""From the socket into the event builder without the interpreter."""
+
+from wavetag.net.raw import Got, receive
+from wavetag.trigger.hit_stages import Builder, take_bytes
+from wavetag.trigger.state import State
+from wavetag_kernels.aliases import Records
+from wavetag_kernels.native.foreign import bytes_at
+
+
+def pump_hits(wires: Records, state: State, builder: Builder) -> int:
+    """As `pump_events`. It has a module of its own so that each mode compiles only its own
+    parts."""
+    wire = wires[0]
+    got = receive(wire)
+    while got == Got.packet.value:
+        fault = take_bytes(
+            bytes_at(wire.data, wire.size), wire.sender, wire.received_ns, state, builder
+        )
+        if fault:
+            return -fault
+        got = receive(wire) if wire.received_ns < wire.due_ns else Got.time_for_chores.value
+    return got

@@ -1,0 +1,133 @@
+"""Receiving and sending from compiled code, through the libzmq that pyzmq has loaded."""
+
+import ctypes
+import errno
+import sys
+from enum import IntEnum
+
+import numpy as np
+import zmq
+
+from wavetag.errors import RunError
+from wavetag.net.sockets import Socket
+from wavetag_kernels.aliases import Record
+from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.foreign import address_of, bytes_at, call_for_int, call_for_word
+from wavetag_kernels.native.memory import Buffer
+from wavetag_kernels.native.stopwatch import read_ns
+
+_FUNCTIONS = ("msg_recv", "msg_more", "msg_data", "send", "errno")
+_MORE, _EINTR = int(zmq.SNDMORE), errno.EINTR
+_SLOTS, _LONGEST_HASHED = 1 << 14, 257
+
+
+class Got(IntEnum):
+    """Why compiled code returns. A negative number is a packet's Fault."""
+
+    packet = 0
+    nothing = 1  # the input is empty, or a signal came
+    new_topic = 2
+    many_frames = 3
+    time_for_chores = 4
+
+
+WIRE = np.dtype(
+    [
+        ("frame", "u1", 64),  # a zmq_msg_t, which must come first
+        ("topic", "u1", 264),
+        *((name, "i8") for name in ("inlet", "outlet", "flags", "due_ns", *_FUNCTIONS)),
+        # Of the latest message:
+        *((name, "i8") for name in ("received_ns", "data", "size", "topic_size", "hash")),
+        ("sender", "i8"),
+        ("is_held", "i8"),  # it waits for Python to name its sender
+        ("senders", "i8", (_SLOTS, 2)),  # by a topic's hash: that hash, and its sender
+    ],
+    align=True,
+)
+
+
+class Wire:
+    """Two sockets, as compiled code sees them. It must not outlive them."""
+
+    def __init__(self, inlet: Socket, outlet: Socket) -> None:
+        self.array = np.zeros(1, WIRE)
+        self.record = record = self.array[0]
+        self._library = ctypes.CDLL(sys.modules[zmq.backend.Socket.__module__].__file__)
+        try:
+            for name in _FUNCTIONS:
+                function = getattr(self._library, f"zmq_{name}")
+                record[name] = ctypes.cast(function, ctypes.c_void_p).value
+        except AttributeError:
+            raise RunError("this pyzmq hides its libzmq; install pyzmq's own wheel") from None
+        record["inlet"], record["outlet"] = inlet.underlying, outlet.underlying
+        self._library.zmq_msg_init(ctypes.c_void_p(self.array.ctypes.data))
+
+    def close(self) -> None:
+        self._library.zmq_msg_close(ctypes.c_void_p(self.array.ctypes.data))
+
+    @property
+    def topic(self) -> bytes:
+        """Of the latest message. One that is too long to follow is cut."""
+        return bytes(self.record["topic"][: self.record["topic_size"]])
+
+    def name_sender(self, sender: int) -> None:
+        record = self.record
+        record["senders"][record["hash"] % _SLOTS], record["sender"] = (
+            (record["hash"], sender),
+            sender,
+        )
+
+
+@inline
+def _receive_frame(wire: Record, flags: int) -> bool:
+    """Returns whether another follows."""
+    message = address_of(wire.frame)
+    wire.size = call_for_int(wire.msg_recv, (message, wire.inlet, flags))
+    wire.data = call_for_word(wire.msg_data, (message,))
+    return bool(wire.size >= 0 and call_for_int(wire.msg_more, (message,)))
+
+
+@inline
+def _was_interrupted(wire: Record) -> bool:
+    return bool(call_for_int(wire.errno, (wire.flags,)) == _EINTR)
+
+
+@kernel
+def receive(wire: Record) -> int:
+    """A Got. After `packet`, it is the `size` bytes at `data`."""
+    if wire.is_held:
+        wire.is_held = 0
+        return Got.packet.value
+    more = _receive_frame(wire, wire.flags)
+    if wire.size < 0:
+        return Got.nothing.value
+    wire.received_ns, wire.hash, wire.topic_size = read_ns(), 1, 0
+    if more:
+        for byte in bytes_at(wire.data, min(wire.size, _LONGEST_HASHED)):
+            wire.topic[wire.topic_size] = byte
+            wire.topic_size += 1
+            wire.hash = np.int64(
+                (np.uint64(wire.hash) ^ np.uint64(byte)) * np.uint64(0x100000001B3) + np.uint64(1)
+            )
+        more = _receive_frame(wire, 0)
+        while wire.size < 0 and _was_interrupted(wire):
+            more = _receive_frame(wire, 0)
+        if more or wire.size < 0:
+            return Got.many_frames.value if more else Got.nothing.value
+    known = wire.senders[wire.hash & (_SLOTS - 1)]
+    wire.sender, wire.is_held = known[1], known[0] != wire.hash
+    return Got.new_topic.value if wire.is_held else Got.packet.value
+
+
+@inline
+def _send_frame(wire: Record, frame: Buffer, flags: int) -> None:
+    arguments = (wire.outlet, address_of(frame), len(frame), flags)
+    while call_for_int(wire.send, arguments) < 0 and _was_interrupted(wire):
+        pass
+
+
+@kernel
+def send(wire: Record, topic: Buffer, body: Buffer) -> None:
+    """A publisher never waits: what a full queue drops, its reader sees as a gap."""
+    _send_frame(wire, topic, _MORE)
+    _send_frame(wire, body, 0)
