@@ -52,7 +52,7 @@ def test_calibration_on_the_data_challenge(tmp_path):
     ).stdout
     rows = {
         line.split()[0]: list(map(int, re.findall(r"(\d+)%", line)))
-        for line in report.splitlines()
+        for line in report.partition("The plane fit, then")[0].splitlines()
         if "%" in line
     }
     assert rows["all"][0] == 40  # as the notes on the method give it

@@ -48,7 +48,7 @@ def test_reconstruct_works_in_a_pipe_that_closes_early(table):
 
 
 @pytest.mark.parametrize(
-    ("options", "title"), [([], "Cut flow"), (["--event", 7], "Event 7: zenith")]
+    ("options", "title"), [([], "Cut flow"), (["--event", 7], "Event 7: plane")]
 )
 def test_plots(table, tmp_path, options, title):
     run("reconstruct", table, "--plot", tmp_path / "plot.svg", *options)

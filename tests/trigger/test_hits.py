@@ -137,7 +137,9 @@ def test_simultaneous_showers_are_separate_events_in_ten_thousand_antennas(rng):
     )
     for antenna, time_ns in sorted(noise.union(*showers), key=lambda hit: hit[1]):
         builder.send(0, antenna, [time_ns])
-    assert sorted(map(sorted, builder.wait())) == sorted(map(sorted, showers))
+    events = builder.wait()  # so many antennas make a small event by chance, which must not pass
+    accepted = itertools.compress(events, (tag["accept"] for tag in builder.tags))
+    assert sorted(map(sorted, accepted)) == sorted(map(sorted, showers))
 
 
 def test_a_noise_hit_does_not_cost_a_shower_of_five(rng):

@@ -9,8 +9,7 @@ from wavetag_kernels.geometry import DEG_PER_RAD, add_scaled, dot, scaled
 from wavetag_kernels.matrices import matrix_at, quadratic, vector_at
 from wavetag_kernels.native.compiler import kernel, variable
 from wavetag_kernels.selection.matching import Blur, patch_sr
-from wavetag_kernels.selection.showers import usual_curvature_per_km
-from wavetag_kernels.selection.sources import (
+from wavetag_kernels.selection.memory import (
     PROBES,
     RING,
     SHOWER_LIKE,
@@ -22,6 +21,7 @@ from wavetag_kernels.selection.sources import (
     seconds_since,
     seems_fixed,
 )
+from wavetag_kernels.selection.showers import usual_curvature_per_km
 from wavetag_kernels.selection.sphere import KM, Place, sight_of
 from wavetag_kernels.selection.tracks import Kind, forecast, is_at_rest
 

@@ -20,7 +20,7 @@ MIN_HITS_LEFT = 5  # with fewer, almost any subset fits
 _HITS_PER_EXTRA_DROP = 6
 _STANDS_OUT = 6.0  # times the rms of the other hits, and times the hit's own error
 _GROSS_NS = 1e6  # no array is so wide: such a hit is on another second
-_RIVAL_CHI2 = 4.0
+_RIVAL_CHI2 = 10.0  # background is far more common than a shower with a wrong hit
 _FEW_HITS = 9
 
 RULES = np.dtype(

@@ -1,204 +1,51 @@
-"""The memory of sources behind the veto on repeats: places, learnt from the stream.
-
-An event that fits a point and matches no source is kept in one of two rings, by whether it may
-have been a shower. A second event there makes it a track. A match stands only if the odds of
-meeting so close a one by chance are small, so a flood of showers cannot blind the sky.
-"""
+"""Putting an event to the `memory` of sources: recognising it, and learning from it."""
 
 import math
-from typing import NamedTuple
 
-import numpy as np
-
-from wavetag_kernels.aliases import Floats, Record, Records
+from wavetag_kernels.aliases import Floats, Record
 from wavetag_kernels.geometry import Vector, add_scaled, dot
 from wavetag_kernels.matrices import Matrix, plus, put_vector, quadratic, times, vector_at
 from wavetag_kernels.native.compiler import inline, kernel, part
 from wavetag_kernels.plane.fit import PlaneFit
 from wavetag_kernels.plane.shared import A_TABLE
 from wavetag_kernels.selection.matching import Blur, Trial, blur_of, patch_sr, screen, try_source
-from wavetag_kernels.selection.showers import is_at_shower_distance
+from wavetag_kernels.selection.memory import (
+    BUSY_SKY_SR,
+    COAST_S,
+    PROBES,
+    RATE_S,
+    REJECTED,
+    RING,
+    RISKS,
+    SHOWER_LIFE_S,
+    SHOWER_LIKE,
+    TRACKS,
+    WIDEST_SR,
+    Sighting,
+    Sources,
+    allowance,
+    follow_clock,
+    is_alive,
+    may_veto,
+    new_sources,
+    seconds_since,
+    seems_fixed,
+    stake_of,
+)
 from wavetag_kernels.selection.sphere import KM, MIN_HITS, Place, Sight, Sphere, no_sphere, sight_of
 from wavetag_kernels.selection.tracks import (
     SPEED_M_PER_S,
-    TRACK,
     Kind,
     correct,
     forecast,
-    is_at_rest,
     start_track,
 )
 
-MAX_LISTED, TRACKS, RING = 64, 128, 64
-FIRST_LEARNT_ID = 1001
 _MAX_TRIALS = 8  # for one event
 _GLANCE_CHI2, _AMONG_PER_M = 40.0, 2e-4
-_BRIEF_S = 2.5  # within this a source may have moved; after it, it is first tried at rest
-_COAST_S, _SHOWER_LIFE_S = 20.0, 30.0
-_LONGEST_STEP_S = 10.0
-_BUSY_SKY_SR = 1.5  # where showers and transmitters come from
-# By what an event may be: the gate in χ² of three degrees of freedom, and the odds of a chance
-# match that it may run with a source seen once, with one seen more often, and with a confirmed one.
-REJECTED, PASSING, SHOWER_LIKE = range(3)
-_RISKS = np.array(
-    [[50.0, np.inf, np.inf, np.inf], [36.0, 5e-3, 2e-2, 0.3], [24.0, 5e-4, 3e-3, 0.05]]
-)
-_WIDEST_SR = 0.1
-_MOST_RIVALS = 100  # after so many showers, no match would be a surprise
 _EVIDENCE_COST = 3.0  # many have a try at each source
 _CONFIRMED_EVIDENCE = 15.0
-_QUIETEST_HZ, _RATE_S = 0.02, 60.0
-PROBES = 16
-
-_STATE = np.dtype(
-    [
-        ("forget_s", "f8"),
-        ("max_residual_ns", "f8"),
-        ("last_ns", "f8", 2),
-        ("newest_ns", "f8"),
-        ("clock_s", "f8"),  # event time without its jumps
-        ("scatter", "f8"),  # that of all sources' events
-        ("tracks", "i8"),
-        ("next_id", "i8"),
-        ("births", "i8", 2),  # of others, and of those like showers ...
-        ("birth_hz", "f8", 2),  # ... and their recent rate
-        ("now_ns", "f8"),
-        ("trials", "i8"),  # fits made for the event in hand
-    ],
-    align=True,
-)
-# All that a first look at a ring needs, in one cache line. The variances are in rad² and 1/m².
-_GLANCE = np.dtype(
-    [
-        ("until_s", "f8"),
-        ("last_ns", "f8"),
-        ("anchor_m", "f8", 3),
-        ("toward", "f4", 3),
-        ("per_m", "f4"),
-        ("across_variance", "f4"),
-        ("along_variance", "f4"),
-    ]
-)
-# A recent event like a shower, as a probe of what the sources hide.
-_PROBE = np.dtype([("centre_m", "f8", 3), ("blur", "f8", 3), ("sigma_per_km", "f8")])
-
-
-class Sources(NamedTuple):
-    state: Records
-    tracks: Records  # first `state.tracks` of TRACKS, the busiest first; the two rings; a spare
-    glances: Records
-    probes: Records
-    weights: Floats
-
-
-class Sighting(NamedTuple):
-    """An event, as the memory sees it."""
-
-    size: int
-    origin_m: Vector  # of the table's positions
-    centre_m: Vector
-    time_ns: float  # NaN without a clock
-    sigma_ns: float
-    chi2: float  # of the best front through all its hits, or more
-    may_pass: bool  # the cuts, as far as is known yet
-
-
-def new_sources(capacity: int) -> Sources:
-    state, glances = np.zeros(1, _STATE), np.zeros(2 * RING, _GLANCE)
-    state["scatter"], state["next_id"], glances["until_s"] = 1.0, FIRST_LEARNT_ID, -1.0
-    state["last_ns"] = state["newest_ns"] = math.nan
-    probes = np.zeros(PROBES, _PROBE)
-    probes["blur"], probes["sigma_per_km"] = (1e-5, 2e-6, 0.0), 0.01  # until a shower has come
-    return Sources(
-        state, np.zeros(TRACKS + 2 * RING + 1, TRACK), glances, probes, np.zeros(capacity)
-    )
-
-
 _SOME = new_sources(1)
-
-
-@inline
-def _follow_clock(state: Record, time_ns: float) -> None:
-    """By the median of three times, so that one absurd time moves nothing."""
-    a, b = state.last_ns[0], state.last_ns[1]
-    median_ns = time_ns if math.isnan(b) else max(min(a, b), min(max(a, b), time_ns))
-    state.last_ns[0], state.last_ns[1], state.now_ns = time_ns, a, time_ns
-    step_s = (median_ns - state.newest_ns) * 1e-9
-    if step_s > 0.0:
-        step_s = min(step_s, _LONGEST_STEP_S)
-        state.clock_s += step_s
-        for kind in range(2):
-            state.birth_hz[kind] *= 1.0 - step_s / _RATE_S
-    if not -_LONGEST_STEP_S < step_s <= 0.0:
-        state.newest_ns = median_ns
-
-
-@inline
-def seconds_since(state: Record, track: Record, time_ns: float) -> float:
-    """After the clock has stepped back, old times come round again: the memory's own tells."""
-    return float(
-        max(abs(time_ns - track.last_ns) * 1e-9, state.clock_s - track.last_s - _LONGEST_STEP_S)
-    )
-
-
-@kernel
-def is_alive(state: Record, track: Record, time_ns: float) -> bool:
-    if track.kind == Kind.listed.value or track.kind == Kind.empty.value:
-        return bool(track.kind == Kind.listed.value)
-    if track.kind == Kind.confirmed.value and is_at_rest(track):
-        return bool(state.clock_s - track.last_s < state.forget_s)
-    if (
-        track.shower_like
-        and state.births[1] - track.births[1] > _MOST_RIVALS
-        and track.kind < Kind.confirmed.value
-    ):
-        return False
-    life_s = _SHOWER_LIFE_S if track.shower_like else state.forget_s
-    return bool(
-        seconds_since(state, track, time_ns)
-        < min(life_s if is_at_rest(track) else _COAST_S, state.forget_s)
-    )
-
-
-@kernel
-def allowance(state: Record, track: Record, age_s: float, stake: int) -> tuple[float, float, float]:
-    """The gate, the largest patch of sky that a match may claim, and the odds of chance in 1 sr.
-
-    Those odds grow with the events that came since, unexplained. On a quiet sky they fall with
-    the time since.
-    """
-    rivals, rate_hz = state.births[0] - track.births[0], state.birth_hz[0]
-    if stake == SHOWER_LIKE or track.shower_like:
-        rivals, rate_hz = rivals + state.births[1] - track.births[1], rate_hz + state.birth_hz[1]
-    per_sr = max(rivals + min(max(rate_hz, _QUIETEST_HZ) * age_s, 1.0), 1e-3) / _BUSY_SKY_SR
-    confirmed = track.kind >= Kind.confirmed.value
-    chance = _RISKS[stake, 3 if confirmed else min(track.events, 2)]
-    widest_sr = math.inf if stake == REJECTED else _WIDEST_SR
-    return (
-        _RISKS[stake, 0],
-        widest_sr if confirmed and track.fixed else min(chance / per_sr, widest_sr),
-        per_sr,
-    )
-
-
-@kernel
-def seems_fixed(track: Record, age_s: float) -> bool:
-    """Whether to try it at rest first. A busy source that is merely late may be coming head-on."""
-    slow = track.events < 3 or track.gap_s > _BRIEF_S or age_s > _COAST_S
-    return bool(track.fixed or (age_s > _BRIEF_S and slow and is_at_rest(track)))
-
-
-@inline
-def _stake(sphere: Sphere, may_pass: bool) -> int:
-    if not may_pass:
-        return REJECTED
-    return SHOWER_LIKE if is_at_shower_distance(sphere) else PASSING
-
-
-@inline
-def may_veto(track: Record, age_s: float) -> bool:
-    """Two showers can come from one place. Unless they also come at one time, wait for a third."""
-    return bool(track.kind != Kind.shower_like.value or age_s <= _BRIEF_S)
 
 
 @inline
@@ -239,7 +86,7 @@ def _attempt(
     age_s, scatter = seconds_since(state, track, seen.time_ns), max(track.scatter, 1.0)
     at_rest = seems_fixed(track, age_s)
     slack_ns = 5.0 * seen.sigma_ns * math.sqrt(scatter)
-    for guess in range(0 if at_rest else 1, 1 if track.fixed or age_s > _COAST_S else 2):
+    for guess in range(0 if at_rest else 1, 1 if track.fixed or age_s > COAST_S else 2):
         before = forecast(track, seen.time_ns, guess == 1)
         place, covariance = _shifted(before.place, seen.origin_m, -1.0), before.place_covariance
         look = screen(table, seen.size, place, covariance, ns_per_m, slack_ns)
@@ -260,7 +107,7 @@ def _attempt(
             seen.chi2,
         )
         own = trial.own
-        stake = _stake(own, seen.may_pass)
+        stake = stake_of(own, seen.may_pass)
         gate, allowed_sr, per_sr = allowance(state, track, age_s, stake)
         if not trial.distance <= gate:
             continue
@@ -341,7 +188,7 @@ def _promote(sources: Sources, slot: int) -> int:
 
 @inline
 def _precedes(track: Record, other: Record, state: Record) -> bool:
-    return bool(track.events > other.events + 4 or state.clock_s - other.last_s > 3.0 * _COAST_S)
+    return bool(track.events > other.events + 4 or state.clock_s - other.last_s > 3.0 * COAST_S)
 
 
 @inline
@@ -361,7 +208,7 @@ def _remember(sources: Sources, seen: Sighting, sphere: Sphere, fit: PlaneFit, s
         probe.blur[0], probe.blur[1], probe.blur[2] = blur_of(fit)
         probe.sigma_per_km = sphere.sigma_curvature_per_km
     state.births[kind] += 1
-    state.birth_hz[kind] += 1.0 / _RATE_S
+    state.birth_hz[kind] += 1.0 / RATE_S
     track, glance = sources.tracks[TRACKS + index], sources.glances[index]
     track.scatter_ndf = fit.hit_count
     track.scatter = (4.0 * max(state.scatter, 1.0) + sphere.chi2) / track.scatter_ndf
@@ -376,7 +223,7 @@ def _remember(sources: Sources, seen: Sighting, sphere: Sphere, fit: PlaneFit, s
     put_vector(glance.anchor_m, vector_at(track.anchor_m))
     glance.across_variance, glance.along_variance = _spreads(covariance, sight.toward)
     glance.per_m, glance.last_ns = sight.per_m, seen.time_ns
-    glance.until_s = state.clock_s + (_SHOWER_LIFE_S if kind else state.forget_s)
+    glance.until_s = state.clock_s + (SHOWER_LIFE_S if kind else state.forget_s)
 
 
 @part(sources=_SOME, table=A_TABLE)
@@ -390,7 +237,7 @@ def recognise(
     state, has_clock = sources.state[0], not math.isnan(seen.time_ns)
     state.trials = 0
     if has_clock:
-        _follow_clock(state, seen.time_ns)
+        follow_clock(state, seen.time_ns)
     for slot in range(state.tracks if seen.size >= MIN_HITS - 1 else 0):
         track = sources.tracks[slot]
         affordable = state.trials < _MAX_TRIALS * (1 + (track.kind >= Kind.confirmed.value))
@@ -422,7 +269,10 @@ def meet(
     is_point = sphere.residual_ns <= limit_ns or (seen.may_pass and sphere.chi2 >= 0.0)
     if math.isnan(seen.time_ns) or not is_point:
         return 0
-    own, stake = sight_of(_shifted(sphere.place, seen.origin_m, 1.0)), _stake(sphere, seen.may_pass)
+    own, stake = (
+        sight_of(_shifted(sphere.place, seen.origin_m, 1.0)),
+        stake_of(sphere, seen.may_pass),
+    )
     across, along = _spreads(times(sphere.covariance, scatter), own.toward)
     state.trials = 0
     blur = blur_of(fit)
@@ -430,12 +280,12 @@ def meet(
     for step in range(2 * RING):
         kind, newer = step & 1, step >> 1
         index = kind * RING + ((state.births[kind] - 1 - newer) & (RING - 1))
-        glance, widest_sr = sources.glances[index], _RISKS[stake, 1] * _BUSY_SKY_SR / (newer + 1e-3)
+        glance, widest_sr = sources.glances[index], RISKS[stake, 1] * BUSY_SKY_SR / (newer + 1e-3)
         if widest_sr < own_sr or state.trials >= _MAX_TRIALS:  # nothing older could be a surprise
             break
         if glance.until_s < state.clock_s:
             continue
-        widest_sr = min(widest_sr, _WIDEST_SR)
+        widest_sr = min(widest_sr, WIDEST_SR)
         among_antennas = stake == REJECTED and min(glance.per_m, own.per_m) > _AMONG_PER_M
         if not (among_antennas or _is_in_sight(glance, seen, own, across, along, widest_sr)):
             continue

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
@@ -46,10 +47,14 @@ class Stage:
         wait_until_ready(
             service,
             f"http://{self.metrics}/readyz",
-            lambda s: say(f"Still compiling, after {s} s."),
+            lambda s: say(f"After {s} s: {self._progress()}."),
         )
         say(f"Metrics: http://{self.metrics}/metrics")
         return service
+
+    def _progress(self) -> str:
+        steps = re.findall(r"compiled \d+ of \d+ kernels", (self.folder / "log").read_text())
+        return str(steps[-1]) if steps else "still compiling"
 
     def start_monitor(self, say: Callable[[str], None], *arguments: object) -> None:
         places = ("--input", self.tags, "--metrics", self.metrics, "--listen", self._page)

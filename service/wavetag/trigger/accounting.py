@@ -3,7 +3,7 @@
 import math
 
 from wavetag.metrics.counters import BUCKETS_NS, MAX_NAMES
-from wavetag.wire.packet import Key
+from wavetag.wire.faults import Key
 from wavetag_kernels.aliases import Floats, Integers, Record, Records
 from wavetag_kernels.geometry import tangent_frame
 from wavetag_kernels.native.compiler import inline, kernel

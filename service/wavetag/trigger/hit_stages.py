@@ -9,7 +9,8 @@ from wavetag.trigger.accounting import count_packet, observe
 from wavetag.trigger.event import find_slot, locate
 from wavetag.trigger.stages import encode, judge, seal
 from wavetag.trigger.state import State
-from wavetag.wire.packet import Key, decode_hits
+from wavetag.wire.faults import Key
+from wavetag.wire.packet import decode_hits
 from wavetag.wire.tag import put_hits
 from wavetag_kernels.aliases import Integers, Record, Records
 from wavetag_kernels.coincidence.clusters import Links, keep_open, link_hits

@@ -12,7 +12,7 @@ from wavetag.wire.format import MAX_HITS, Message
 from wavetag_kernels.aliases import Floats, Records
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.selection import census
-from wavetag_kernels.selection.sources import TRACKS, new_sources
+from wavetag_kernels.selection.memory import TRACKS, new_sources
 from wavetag_kernels.selection.sphere import KM
 from wavetag_kernels.selection.tracks import TRACK, Kind
 

@@ -23,8 +23,9 @@ from wavetag.trigger.state import (
     digest_of,
     empty_slots,
 )
+from wavetag.wire.faults import Key, explain
 from wavetag.wire.format import ACCEPT, ERROR, MAX_HITS, REJECT, TOPICS, Message, pack
-from wavetag.wire.packet import HIT, Key, explain
+from wavetag.wire.packet import HIT
 from wavetag.wire.tag import MAX_TAG_BYTES, TAG, constant_fields, error_tag, write_preamble
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.stopwatch import monotonic_ns

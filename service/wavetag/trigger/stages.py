@@ -15,8 +15,9 @@ from wavetag.trigger.event import fill_table, first_hit_ns, locate, sift
 from wavetag.trigger.pointing import point
 from wavetag.trigger.state import A_STATE, State
 from wavetag.trigger.veto import known_source, repeats, sight
+from wavetag.wire.faults import Key
 from wavetag.wire.format import ACCEPT, ERROR, REJECT
-from wavetag.wire.packet import Key, decode_event
+from wavetag.wire.packet import decode_event
 from wavetag.wire.tag import NUMBERS, put_body, put_latency
 from wavetag.wire.writer import words
 from wavetag_kernels.coincidence.chance import chance_per_min

@@ -19,8 +19,8 @@ from wavetag_kernels.plane.fit import OPTIONS, new_options
 from wavetag_kernels.plane.shared import A_TABLE
 from wavetag_kernels.pointing import axis, sky
 from wavetag_kernels.selection.cone import Cone, new_cone
+from wavetag_kernels.selection.memory import Sources, new_sources
 from wavetag_kernels.selection.outliers import RULES
-from wavetag_kernels.selection.sources import Sources, new_sources
 
 MAX_TOPICS = 65_536
 _VETO = np.dtype([*Veto.scalar_fields(), ("uses_cone", "?")], align=True)

@@ -11,8 +11,9 @@ from wavetag_kernels.plane.fit import PlaneFit
 from wavetag_kernels.plane.moments import weigh
 from wavetag_kernels.plane.table import TIME, WEIGHT
 from wavetag_kernels.selection.cone import Cone, follow_clock, is_repeat, stamp
+from wavetag_kernels.selection.memory import Sighting
 from wavetag_kernels.selection.showers import is_nearby
-from wavetag_kernels.selection.sources import Sighting, meet, recognise
+from wavetag_kernels.selection.sources import meet, recognise
 from wavetag_kernels.selection.sphere import Sphere, no_sphere
 
 _AMONG_PER_KM = 0.2
