@@ -27,8 +27,8 @@ def showers(layout, antennas, count):
     return [(layout.position_m[e.antenna], e.time_ns.astype(float)) for e in events]
 
 
-def packets(stream, count, antennas=20, layout=None):
-    workload = Workload(layout or hexagonal_array(), stream, antennas, False, 1)
+def packets(stream, count, antennas=20, layout=None, distinct=0):
+    workload = Workload(layout or hexagonal_array(), stream, antennas, False, 1, distinct)
     return [
         event[0] for event in workload.block(np.arange(count) * 10**6, itertools.count()).packets
     ]
@@ -48,9 +48,10 @@ def _batch(events, copies):
     return lambda: wavetag.reconstruct_batch(positions, times, offsets), len(offsets) - 1
 
 
-def _fresh(stream, size, rounds):
+def _fresh(stream, size, rounds, antennas=20, layout=None):
     """A new stretch of the stream for each round: the veto's clock must run on."""
-    process, payloads = Pipeline().process, iter(packets(stream, size * (rounds + 1)))
+    count, process = size * (rounds + 1), Pipeline(layout=layout).process
+    payloads = iter(packets(stream, count, antennas, layout, min(count, 6000)))
 
     def job():
         for payload in itertools.islice(payloads, size):
@@ -128,10 +129,8 @@ def scaling(out):
         jobs = {}
         for count in _COUNTS:
             events = showers(layout, count, max(4, min(400, 20_000 // count)))
-            process = Pipeline(layout=layout).process
             jobs["reconstruct", count] = _each(wavetag.reconstruct, events * 3)
-            payloads = packets(Stream.showers, len(events), count, layout)
-            jobs["packet to tag", count] = _each(process, [(payload,) for payload in payloads])
+            jobs["packet to tag", count] = _fresh(Stream.showers, len(events), 7, count, layout)
             jobs["NumPy/SciPy", count] = _each(numpy_fit, events[:40])
             if count <= _MAX_PAIRWISE:
                 pairs = [

@@ -18,7 +18,7 @@ from wavetag.bench.load import Stream, Workload
 from wavetag.bench.results import Samples
 from wavetag.site.layout import hexagonal_array
 
-_COMMIT, _BURST = "5c8ff48", 50_000
+_COMMIT, _BURST = "5c8ff48", 20_000
 
 
 def _unpack(out):
@@ -41,32 +41,35 @@ def cpu_s(pid):
     return sum(int(path.read_text().split()[0]) for path in stats) / 1e9
 
 
-def against_release(out):
-    targets, ready_s = [], []
+def _cpu_us(environments, stream):
+    """For each version: the median over bursts, in a service that has seen nothing else."""
     with contextlib.ExitStack() as stack:
-        for changes in ({}, {"PYTHONPATH": _unpack(out)}):
-            cache = {"WAVETAG_CACHE_DIR": stack.enter_context(tempfile.TemporaryDirectory())}
-            with mock.patch.dict(os.environ, changes | cache):
-                start_s = time.monotonic()
-                targets.append(stack.enter_context(own_service([])))
+        sides = []
+        for environment in environments:
+            with mock.patch.dict(os.environ, environment):
+                target = stack.enter_context(own_service([]))
+            workload = Workload(hexagonal_array(), stream, 20, False, 1, _BURST)
+            sides.append((target.pid, stack.enter_context(Harness(target, workload)), []))
+        for _ in range(7):
+            for pid, harness, costs in sides:
+                before_s = cpu_s(pid)
+                harness.run_block(SERVICE, np.zeros(_BURST, np.int64), Samples())
+                costs.append((cpu_s(pid) - before_s) / _BURST * 1e6)
+    return [statistics.median(costs) for _, _, costs in sides]
+
+
+def against_release(out):
+    with tempfile.TemporaryDirectory() as folder:
+        cache, ready_s = {"WAVETAG_CACHE_DIR": folder}, []
+        environments = cache, cache | {"PYTHONPATH": _unpack(out)}
+        for environment in environments:
+            start_s = time.monotonic()
+            with mock.patch.dict(os.environ, environment), own_service([]):
                 ready_s.append(time.monotonic() - start_s)
         detail = "{:.0f} s against {:.0f} s".format(*ready_s)
         yield Figure("cold cache to ready", ready_s[0] / ready_s[1], "×", at_most=1, detail=detail)
-
         for stream in (Stream.mixed, Stream.showers):
-            with contextlib.ExitStack() as rigs:
-                sides = [
-                    (t.pid, Harness(t, Workload(hexagonal_array(), stream, 20, False, 1)), [])
-                    for t in targets
-                ]
-                for _, harness, _ in sides:
-                    rigs.enter_context(harness)
-                for _ in range(3):
-                    for pid, harness, costs in sides:
-                        before_s = cpu_s(pid)
-                        harness.run_block(SERVICE, np.zeros(_BURST, np.int64), Samples())
-                        costs.append((cpu_s(pid) - before_s) / _BURST * 1e6)
-            ours, theirs = (statistics.median(costs) for _, _, costs in sides)
+            ours, theirs = _cpu_us(environments, stream)
             what, detail = (
                 f"CPU a packet in a burst, {stream}",
                 f"{ours:.1f} µs against {theirs:.1f} µs",

@@ -162,7 +162,7 @@ class TestCurvedFronts:
             time_ns = rng.normal(sphere_times(position_m, array(rng, 1, size_m=6000)), 10)
             ours = tag(packet_of(1, position_m, time_ns))
             made += ours["accept"] and bool(ours["dropped"])
-        assert made <= 3
+        assert made <= 8  # 1 in 1,000 of them fit their own source too badly to tell
 
     def test_two_clocks_on_another_second_cost_only_their_hits(self, tagger):
         packet = shower(count=8)

@@ -89,6 +89,7 @@ class Sighting(NamedTuple):
     sigma_ns: float
     chi2: float  # of the best front through all its hits, or more
     may_pass: bool  # the cuts, as far as is known yet
+    bearing: tuple[float, float, float]  # x and y of the unit vector toward it, and their doubt
 
 
 def new_sources(capacity: int) -> Sources:

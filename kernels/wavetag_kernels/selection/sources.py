@@ -3,7 +3,7 @@
 import math
 
 from wavetag_kernels.aliases import Floats, Record
-from wavetag_kernels.geometry import Vector, add_scaled, dot
+from wavetag_kernels.geometry import Vector, add_scaled, dot, scaled
 from wavetag_kernels.matrices import Matrix, plus, put_vector, quadratic, times, vector_at
 from wavetag_kernels.native.compiler import inline, kernel, part
 from wavetag_kernels.plane.fit import PlaneFit
@@ -43,6 +43,8 @@ from wavetag_kernels.selection.tracks import (
 
 _MAX_TRIALS = 8  # for one event
 _GLANCE_CHI2, _AMONG_PER_M = 40.0, 2e-4
+_FASTEST_M_PER_NS = 6e-7
+_SKEW_M = 2000.0  # from the hits' centre, to where a lopsided footprint's plane is tangent
 _EVIDENCE_COST = 3.0  # many have a try at each source
 _CONFIRMED_EVIDENCE = 15.0
 _SOME = new_sources(1)
@@ -226,6 +228,23 @@ def _remember(sources: Sources, seen: Sighting, sphere: Sphere, fit: PlaneFit, s
     glance.until_s = state.clock_s + (SHOWER_LIFE_S if kind else state.forget_s)
 
 
+@inline
+def _is_elsewhere(track: Record, seen: Sighting) -> bool:
+    """By bearing alone, at a fiftieth of the cost of a forecast. In any doubt it is not."""
+    m, spread = vector_at(track.m), track.place_covariance
+    length = math.sqrt(dot(m, m))
+    per_m, base_m = (length - 1.0) / KM, add_scaled(seen.centre_m, vector_at(track.anchor_m), -1.0)
+    toward = add_scaled(scaled(m, 1.0 / length), base_m, -per_m)
+    nearer = 1.0 / math.sqrt(dot(toward, toward))
+    blur = 6.0 * math.sqrt(spread[0] + spread[4] + spread[8])
+    most_per_m = abs(per_m) + blur / KM
+    flown_m = 0.0 if track.fixed else _FASTEST_M_PER_NS * abs(seen.time_ns - track.last_ns)
+    doubt = blur * (1.0 + math.sqrt(dot(base_m, base_m)) / KM) + (flown_m + _SKEW_M) * most_per_m
+    x, y, own = seen.bearing
+    miss = (toward.x * nearer - x) ** 2 + (toward.y * nearer - y) ** 2
+    return bool(miss > (0.03 + own + doubt * nearer) ** 2)
+
+
 @part(sources=_SOME, table=A_TABLE)
 def recognise(
     sources: Sources, table: Floats, seen: Sighting, ns_per_m: float
@@ -240,6 +259,8 @@ def recognise(
         follow_clock(state, seen.time_ns)
     for slot in range(state.tracks if seen.size >= MIN_HITS - 1 else 0):
         track = sources.tracks[slot]
+        if _is_elsewhere(track, seen):
+            continue
         affordable = state.trials < _MAX_TRIALS * (1 + (track.kind >= Kind.confirmed.value))
         if track.kind == Kind.listed.value or (
             has_clock and affordable and is_alive(state, track, seen.time_ns)

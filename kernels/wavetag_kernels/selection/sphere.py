@@ -273,7 +273,8 @@ def fit_sphere(table: Floats, n: int, fit: PlaneFit, ns_per_m: float, good_ns: f
     end, centre = descend_freely(table, n, fit, ns_per_m), weigh(table, n, 0.0)
     sphere = sphere_of(end, centre.position_m)
     strained = sphere.curvature_per_km > _CLOSE_PER_KM and end.chi2 > 2.0 * end.normal.used
-    if sphere.residual_ns > good_ns or (strained and good_ns < math.inf):
+    is_far = sphere.curvature_per_km < _CLOSE_PER_KM / 5 and end.chi2 < 0.01 * fit.chi2
+    if (sphere.residual_ns > good_ns and not is_far) or (strained and good_ns < math.inf):
         start = _nearby_start(table, n, centre, ns_per_m)
         free = about(start.m, 0.0, 0.0)
         for _ in range(2 if dot(start.m, start.m) > 1.2 else 0):

@@ -16,10 +16,10 @@ _TOPIC = np.array(list(TOPIC), np.uint8)
 
 def _relay(wires: Records) -> int:
     wire = wires[0]
-    got = receive(wire)
+    got = receive(wire, wire.flags)
     while got == Got.packet.value:
         send(wire, _TOPIC, bytes_at(wire.data, wire.size))
-        got = receive(wire)
+        got = receive(wire, wire.flags)
     return got
 
 

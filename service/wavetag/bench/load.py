@@ -50,13 +50,16 @@ def schedule_ns(
 
 
 class Workload:
-    """Simulated events with fresh ids and a running clock, so that the veto does its real work."""
+    """Simulated events with fresh ids and a running clock, so that the veto does its real work.
+
+    After `size` events, or some default, they come round again.
+    """
 
     def __init__(
-        self, layout: Layout, stream: Stream, antennas: int, hits: bool, seed: int
+        self, layout: Layout, stream: Stream, antennas: int, hits: bool, seed: int, size: int = 0
     ) -> None:
         simulator = Simulator(layout, seed, _SHOWER_SHARES[stream], antennas=antennas)
-        size = max(min(_POOL, 100_000 // antennas), 10)
+        size = size or max(min(_POOL, 100_000 // antennas), 10)
         pool = list(itertools.islice(simulator.events(1000.0), size))
         self._events: Iterator[SimulatedEvent] = itertools.cycle(pool)
         self._layout, self._hits = layout, hits

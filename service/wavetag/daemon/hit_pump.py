@@ -11,12 +11,16 @@ def pump_hits(wires: Records, state: State, builder: Builder) -> int:
     """As `pump_events`. It has a module of its own so that each mode compiles only its own
     parts."""
     wire = wires[0]
-    got = receive(wire)
+    got = receive(wire, wire.flags)
     while got == Got.packet.value:
         fault = take_bytes(
             bytes_at(wire.data, wire.size), wire.sender, wire.received_ns, state, builder
         )
         if fault:
             return -fault
-        got = receive(wire) if wire.received_ns < wire.due_ns else Got.time_for_chores.value
+        got = (
+            receive(wire, wire.flags)
+            if wire.received_ns < wire.due_ns
+            else Got.time_for_chores.value
+        )
     return got

@@ -18,6 +18,7 @@ from wavetag_kernels.native.stopwatch import read_ns
 
 _FUNCTIONS = ("msg_recv", "msg_more", "msg_data", "send", "errno")
 _MORE, _EINTR = int(zmq.SNDMORE), errno.EINTR
+OUTBOX_TAGS = 64
 _SLOTS, _LONGEST_HASHED = 1 << 14, 257
 
 
@@ -40,6 +41,9 @@ WIRE = np.dtype(
         *((name, "i8") for name in ("received_ns", "data", "size", "topic_size", "hash")),
         ("sender", "i8"),
         ("is_held", "i8"),  # it waits for Python to name its sender
+        ("queued", "i8"),  # tags in `outbox`, ...
+        ("marks", "i8", (OUTBOX_TAGS + 1, 2)),  # ... each with its start and its topic
+        ("outbox", "u1", OUTBOX_TAGS * 2048),
         ("senders", "i8", (_SLOTS, 2)),  # by a topic's hash: that hash, and its sender
     ],
     align=True,
@@ -93,12 +97,12 @@ def _was_interrupted(wire: Record) -> bool:
 
 
 @kernel
-def receive(wire: Record) -> int:
+def receive(wire: Record, flags: int) -> int:
     """A Got. After `packet`, it is the `size` bytes at `data`."""
     if wire.is_held:
         wire.is_held = 0
         return Got.packet.value
-    more = _receive_frame(wire, wire.flags)
+    more = _receive_frame(wire, flags)
     if wire.size < 0:
         return Got.nothing.value
     wire.received_ns, wire.hash, wire.topic_size = read_ns(), 1, 0

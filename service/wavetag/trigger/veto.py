@@ -5,7 +5,7 @@ import math
 from wavetag.trigger.state import State
 from wavetag.wire.format import NO_CLOCK_NS
 from wavetag_kernels.aliases import Record
-from wavetag_kernels.geometry import Vector, add_scaled
+from wavetag_kernels.geometry import DEG_PER_RAD, Vector, add_scaled
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.plane.fit import PlaneFit
 from wavetag_kernels.plane.moments import weigh
@@ -17,6 +17,7 @@ from wavetag_kernels.selection.sources import meet, recognise
 from wavetag_kernels.selection.sphere import Sphere, no_sphere
 
 _AMONG_PER_KM = 0.2
+_SURE_HITS, _SURE_CHI2 = 6, 16.0
 
 
 @kernel
@@ -53,9 +54,12 @@ def sight(state: State, size: int, reference_ns: int, fit: PlaneFit) -> Sighting
     # A wrong hit can feign a near source, so only a small event, or a very plain one, is given up.
     plainly_near = is_nearby(fit, settings.rules) and fit.curvature_per_km > _AMONG_PER_KM
     enough = size >= settings.cuts.min_antennas and not plainly_near
-    return Sighting(
-        size, origin_m, centre_m, math.nan if no_clock else time_ns, sigma_ns, chi2, enough
-    )
+    # Only a front that fits has no wrong hit to turn it.
+    sure = size >= _SURE_HITS and chi2 < _SURE_CHI2 * (size - 4) and not plainly_near
+    across = max(abs(fit.k_z) * fit.sigma_zenith_deg, fit.sigma_azimuth_deg)
+    doubt = 6.0 * math.sqrt(max(chi2 / size, 1.0)) * across / DEG_PER_RAD if sure else math.inf
+    time_ns, bearing = math.nan if no_clock else time_ns, (-fit.k_x, -fit.k_y, doubt)
+    return Sighting(size, origin_m, centre_m, time_ns, sigma_ns, chi2, enough, bearing)
 
 
 @inline
@@ -75,9 +79,9 @@ def repeats(state: State, seen: Sighting, fit: PlaneFit, sphere: Sphere) -> bool
         return False
     if settings.veto.uses_cone:
         return _is_in_a_cone(state.cone, settings.veto, fit, seen.time_ns)
-    size, origin_m, centre_m, time_ns, sigma_ns, chi2, _ = seen
+    size, origin_m, centre_m, time_ns, sigma_ns, chi2, _, bearing = seen
     chi2 = min(chi2, sphere.chi2) if sphere.chi2 >= 0.0 and not tag.dropped_count else chi2
-    seen = Sighting(size, origin_m, centre_m, time_ns, sigma_ns, chi2, tag.reasons == 0)
+    seen = Sighting(size, origin_m, centre_m, time_ns, sigma_ns, chi2, tag.reasons == 0, bearing)
     ns_per_m = settings.options.ns_per_m
     tag.source = meet(state.sources, state.table, seen, sphere, fit, ns_per_m)
     return bool(tag.source)

@@ -74,7 +74,7 @@ def _long_head(data: Buffer, at: int, first: int) -> tuple[int, int, int]:
     return kind, value, end
 
 
-@kernel
+@inline
 def head(data: Buffer, at: int) -> tuple[int, int, int]:
     """The kind of the value at `at`, its number or length, and where its head ends."""
     if at >= len(data):
@@ -82,6 +82,10 @@ def head(data: Buffer, at: int) -> tuple[int, int, int]:
     first = read8(data, at)
     if first < 0x80:
         return Kind.integer.value, first, at + 1
+    if first == 0xCD and at + 3 <= len(data):  # most times, and many ids
+        return Kind.integer.value, read16(data, at + 1), at + 3
+    if first == 0xCC and at + 2 <= len(data):
+        return Kind.integer.value, read8(data, at + 1), at + 2
     if first < 0x90:
         return Kind.map.value, first & 15, at + 1
     if first < 0xA0:
