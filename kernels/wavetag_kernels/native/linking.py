@@ -12,7 +12,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
-from numba.core import codegen, compiler, typed_passes, untyped_passes
+from numba.core import codegen, compiler, entrypoints, typed_passes, untyped_passes
 
 from wavetag_kernels.native.cache import DigestCache
 
@@ -105,6 +105,12 @@ def program(function: Callable[..., Any], cache: bool = True, **options: Any) ->
         with contextlib.suppress(OSError):  # there is no place for one
             dispatcher._cache = DigestCache(function)
     return dispatcher
+
+
+def ignore_extensions() -> None:
+    """For a process of our own. Numba would import every package that extends it, such as uproot's
+    awkward, at 60 MB."""
+    entrypoints._already_initialized = True
 
 
 @contextlib.contextmanager

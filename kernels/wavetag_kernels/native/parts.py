@@ -23,7 +23,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from wavetag_kernels.native.cache import DigestCache, is_writable, sources_of
-from wavetag_kernels.native.linking import program, without_collection
+from wavetag_kernels.native.linking import ignore_extensions, program, without_collection
 
 _SCALARS = {float: types.float64, Any: types.float64, int: types.int64, bool: types.boolean}
 _MOST_HELPERS = 3  # each takes 300 MB
@@ -155,6 +155,7 @@ def linked(module: str) -> Iterator[None]:
 
 def help_compile(modules: list[str]) -> None:
     parent = os.getppid()
+    ignore_extensions()
     for module in modules:
         importlib.import_module(module)
     for part in reversed(_parts):

@@ -22,6 +22,7 @@ from wavetag.trigger.pipeline import Pipeline
 from wavetag.wire.format import pack
 from wavetag_kernels.native.cache import DigestCache, is_writable
 from wavetag_kernels.native.compiler import entry
+from wavetag_kernels.native.linking import ignore_extensions
 from wavetag_kernels.native.parts import linked, parts_of
 
 log = logging.getLogger("wavetag")
@@ -71,6 +72,7 @@ def warm_up(hits: bool) -> None:
                     compiler.wait(_REPORT_S)
                 log.info("%s", progress(hits))
 
+    ignore_extensions()
     DigestCache.on_miss = compile_elsewhere
     try:
         exercise(hits)
@@ -79,4 +81,5 @@ def warm_up(hits: bool) -> None:
 
 
 if __name__ == "__main__":
+    ignore_extensions()
     exercise("--hits" in sys.argv)
