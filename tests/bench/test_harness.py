@@ -46,6 +46,8 @@ def test_it_measures_a_service_of_its_own(tmp_path, options):
     files = ("--json", tmp_path / "report.json", "--plot", tmp_path / "plot.png")
     assert "p99.9" in run("bench", "--duration", 0.3, "--max-loss", 0, *options, *files).stdout
     report = json.loads((tmp_path / "report.json").read_text())
+    assert report["compiled_relay"]["sent"] == report["relay"]["sent"]
+    assert report["compiled_relay"]["lost"] == 0
     ours, floor = (report[side]["latency_us"]["p50"] for side in ("service", "relay"))
     assert report["ratio"]["p50"] == pytest.approx(ours / floor)
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")

@@ -125,3 +125,18 @@ def test_a_fixed_sources_curvature_is_no_clock_offset(bench):
     residuals_s = read_metrics(service.address)["antenna_residual_seconds_sum"].values()
     assert tag["residual_ns"] > 20
     assert 0 < max(map(abs, residuals_s)) < 2e-9
+
+
+def test_a_burst_on_many_topics_with_bad_packets_keeps_its_order_and_its_counts(bench):
+    """So many topics share slots in the compiled loop's table, and queued tags leave in groups."""
+    service, topics = bench.service(), 3000
+    for event in range(2 * topics):
+        packet = shower(event, seq=5 * (event // topics))
+        service.send(
+            packet | {"time_ns": "?"} if event % 97 == 0 else packet, b"t%d" % (event % topics)
+        )
+    tags = service.tags(2 * topics)
+    assert [(tag["event"], "error" in tag) for tag in tags] == [
+        (e, e % 97 == 0) for e in range(2 * topics)
+    ]
+    service.wait_for("packets_lost_total", 4 * topics)

@@ -6,7 +6,7 @@ import signal
 import pytest
 from selenium import webdriver
 
-from rig import address, at, shower, tool, until
+from rig import address, at, endpoint, shower, tool, until
 from wavetag.net.http import fetch
 
 NAME = "<img src=x onerror=alert(1)>"
@@ -59,6 +59,7 @@ def test_the_page_shows_the_run_and_goes_stale(bench, browser):
     until(lambda: len(texts("#map circle.reject")) == 246, "the array on the map")
     assert texts("#sources td")[:3] == [f"1 {NAME}", "9.00 km", "-4.00 km"]
     assert len(texts("#map circle.fixed")) == 1
+    assert texts("#showers td")[:5] == ["19", "200", "plane", "70.00°", "342.00°"]
 
     service.process.send_signal(signal.SIGSTOP)
     until(
@@ -72,3 +73,18 @@ def test_the_page_shows_the_run_and_goes_stale(bench, browser):
     monitor.terminate()
     until(lambda: "does not answer" in texts("#status")[0], "the monitor's end")
     assert monitor.wait() == 0
+
+
+def test_the_page_follows_a_bridge_and_says_when_it_is_dead(bench, browser):
+    (units := bench.folder / "units.csv").write_text(
+        f"id,unit,listen\n1,{endpoint()},{endpoint()}\n"
+    )
+    service, gauges, page = bench.service(), address(), address()
+    links = ("--input", service.output, "--metrics")
+    bridge = bench.start("bridge", "--units", units, "--output", endpoint(), *links, gauges)
+    bench.start("monitor", *links, service.address, "--listen", page, "--bridge", gauges)
+    until(lambda: fetch(f"http://{page}/"))
+    browser.get(f"http://{page}/")
+    until(lambda: browser.find_element("id", "bridge").text == "listens", "the bridge's tile")
+    bridge.kill()
+    until(lambda: "no data is being taken" in browser.find_element("id", "status").text, "its end")

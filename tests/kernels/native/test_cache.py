@@ -50,3 +50,26 @@ def test_each_kind_of_processor_has_a_folder_of_its_own(toy, tmp_path, monkeypat
     toy(2)
     monkeypatch.setenv("NUMBA_CPU_NAME", "generic")
     assert (toy(2), len(list((tmp_path / "cache").iterdir()))) == (["2", "0"], 2)
+
+
+_PARTS = """
+from wavetag_kernels.native.compiler import entry, part
+@part()
+def a(x: int) -> int: return x + {}
+@part()
+def b(x: int) -> tuple[int, float]: return a(x) * 2, 0.5
+@part()
+def c(x: float) -> float: return b(int(x))[0] + b(0)[1]
+def outer(x): return c(x)
+"""
+
+
+def test_parts_call_each_other_when_several_processes_compile_them_at_once(tmp_path):
+    (tmp_path / "toy").mkdir()
+    script = "import toy; print(toy.entry(toy.outer, 1)(3))"
+    environment = os.environ | {"WAVETAG_CACHE_DIR": str(tmp_path), "PYTHONPATH": str(tmp_path)}
+    for step, answer in ((1, b"8.5\n"), (1, b"8.5\n"), (2, b"10.5\n")):
+        (tmp_path / "toy/__init__.py").write_text(_PARTS.format(step))
+        command = [sys.executable, "-B", "-c", script]
+        both = [subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) for _ in "12"]
+        assert [process.communicate()[0] for process in both] == [answer, answer]
