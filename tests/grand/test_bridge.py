@@ -179,15 +179,20 @@ class Run:
         until(step, what)
 
     def settle(self, first=0):
-        """Until the next shower, and all before it, have their waveforms."""
-        count = len(self.showers) + 2
-        self.until(
-            lambda: (
-                len(self.showers) >= count and all(map(self.numbers, self.showers[first:count]))
-            ),
-            "waveforms",
-        )
-        return count
+        """Until the next second's showers, and those before, have their waveforms. Requests come
+        once a second, so none is then on its way. Unit 3 is the one that dies with its hits."""
+        second = time.time_ns() // 10**9 + 1
+
+        def due():
+            return [s for s in self.showers if min(s)[1] // 10**9 <= second]
+
+        def is_stored():
+            stored = {(s.unit, s.stamp_ns) for s in (*self.stored, *self.centre.stored)}
+            lacking = {unit for unit, _ in set().union(*due()[first:]) - stored}
+            return len(due()) < len(self.showers) and lacking <= {3} and stored >= due()[-1]
+
+        self.until(is_stored, "waveforms")
+        return len(due())
 
     def numbers(self, shower):
         return {
