@@ -1,15 +1,22 @@
 """The axis on showers of known direction: how well it does, and the settings that suit them."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 
-from wavetag.analysis.samples import Sample, angular_error_deg, coverage, pulls, unit_vectors
+from wavetag.analysis.samples import (
+    Sample,
+    angular_error_deg,
+    coverage,
+    ellipse_losses,
+    pulls,
+    size_groups,
+    unit_vectors,
+    zero_altitude_m,
+)
 from wavetag.library.axis import Axis, reconstruct_axis
 from wavetag.site.settings import AxisSettings, Config
-from wavetag.trigger.pointing import ground_altitude_m
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.pointing.ring import KNOTS
 
@@ -37,7 +44,7 @@ def fit_axes(sample: Sample, config: Config, settings: AxisSettings) -> list[Axi
     for rows in map(sample.rows, range(len(sample))):
         up_m = float(np.nanmean(sample.position_m[rows, 2]))
         hits = sample.position_m[rows], sample.time_ns[rows], sample.amplitudes[rows]
-        altitude_m = ground_altitude_m.py_func(origin_m, up_m) - up_m  # type: ignore[attr-defined]
+        altitude_m = zero_altitude_m(origin_m, up_m)
         arguments: dict[str, Any] = fit | {"sigma_ns": errors_ns[rows], "altitude_m": altitude_m}
         axes.append(reconstruct_axis(*hits, settings=settings, **arguments))
     return axes
@@ -56,10 +63,8 @@ def compare(sample: Sample, config: Config, axes: list[Axis] | None = None) -> l
     both = sample.fit(config.fit), _columns(axes or fit_axes(sample, config, config.axis))
     truth_deg, sizes = sample.truth_deg, np.diff(sample.offsets)
     errors = [angular_error_deg(f["zenith_deg"], f["azimuth_deg"], truth_deg) for f in both]
-    squared, parts = [pulls(f, truth_deg)[0] for f in both], [("all", sizes > 0)]
-    for low, high in itertools.pairwise(_SIZE_EDGES):
-        name = f"{low} to {high - 1} hits" if high < np.inf else f"{low}+ hits"
-        parts.append((name, (sizes >= low) & (sizes < high)))
+    squared = [pulls(f, truth_deg)[0] for f in both]
+    parts = [("all", sizes > 0), *size_groups(sizes, _SIZE_EDGES, "hits")]
     return [
         Comparison(
             name,
@@ -121,8 +126,7 @@ def _with_errors(sample: Sample, config: Config, settings: AxisSettings) -> Axis
             "sigma_azimuth_deg": wide[1] / flat,
             "correlation": found["correlation"] * along * across / (wide[0] * wide[1]),
         }
-        squared, log_area = pulls(found | errors, sample.truth_deg)
-        return float(np.nanmean(np.where(squared < 16, squared, 8 * squared**0.5 - 16) + log_area))
+        return float(np.nanmean(ellipse_losses(found | errors, sample.truth_deg)))
 
     scale, floor = np.exp(minimize(loss, np.log([1.2, 0.03]), method="Nelder-Mead").x)
     values = {"error_scale": np.clip(scale, 0.1, 100), "floor_deg": min(floor, 90.0)}

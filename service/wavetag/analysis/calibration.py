@@ -1,7 +1,6 @@
 """The timing error and the floors that make the error ellipses true."""
 
 import contextlib
-import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +10,14 @@ import tomli_w
 from scipy.optimize import minimize
 
 from wavetag.analysis.axes import Comparison, calibrate_axis, with_amplitudes
-from wavetag.analysis.samples import Sample, coverage, pulls, zenith_groups
+from wavetag.analysis.samples import (
+    Sample,
+    coverage,
+    ellipse_losses,
+    pulls,
+    size_groups,
+    zenith_groups,
+)
 from wavetag.errors import InputError, Notes
 from wavetag.files.config import load_config, read_settings
 from wavetag.files.saving import replacing
@@ -25,7 +31,6 @@ _FOLDS = 10
 _NAMES = ("sigma_ns", "floor_zenith_deg", "floor_across_deg")
 _START, _BOUNDS = (10.0, 0.1, 0.1), ((0.01, 1e4), (0.0, 10.0), (0.0, 10.0))
 _ANTENNA_EDGES = (3, 10, 20, 60, np.inf)
-_GROSS_PULL = 4.0
 
 
 class Group(NamedTuple):
@@ -48,12 +53,10 @@ def _with(settings: FitSettings, values: Floats) -> FitSettings:
 
 
 def _best_values(sample: Sample, settings: FitSettings) -> Floats:
-    """By maximum likelihood. Beyond four errors the loss is linear, so one stray cannot rule it."""
+    """By maximum likelihood."""
 
     def loss(values: Floats) -> float:
-        squared, log_area = pulls(sample.fit(_with(settings, values)), sample.truth_deg)
-        tamed = 2 * _GROSS_PULL * np.sqrt(squared) - _GROSS_PULL**2
-        return float(np.mean(np.where(squared < _GROSS_PULL**2, squared, tamed) + log_area))
+        return float(np.mean(ellipse_losses(sample.fit(_with(settings, values)), sample.truth_deg)))
 
     # In logarithms: a simplex that touches a bound sticks to it.
     low, high = np.transpose(_BOUNDS)
@@ -96,9 +99,7 @@ def calibrate(sample: Sample, config: Config, seed: int, note: Notes) -> Calibra
     sizes = np.diff(sample.offsets)
     parts = [("all", sizes > 0)]
     parts += [(f"zenith {name}", part) for name, part in zenith_groups(sample.truth_deg[:, 0])]
-    for low, high in itertools.pairwise(_ANTENNA_EDGES):
-        name = f"{low} to {high - 1} antennas" if high < np.inf else f"{low}+ antennas"
-        parts.append((name, (sizes >= low) & (sizes < high)))
+    parts += size_groups(sizes, _ANTENNA_EDGES, "antennas")
     groups = [
         Group(n, int(p.sum()), coverage(before[p]), coverage(after[p])) for n, p in parts if p.any()
     ]

@@ -5,11 +5,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from wavetag.analysis.figures import BLUE, GREY, ORANGE, label, new_figure
+from wavetag.analysis.samples import zero_altitude_m
 from wavetag.library.axis import reconstruct_axis
 from wavetag.offline.tags import Tags
 from wavetag.site.layout import AXES
 from wavetag.site.settings import Config
-from wavetag.trigger.pointing import ground_altitude_m
 from wavetag_kernels.pointing.ring import KNOTS
 
 _MOST_LABELS = 30
@@ -43,17 +43,16 @@ def _residuals(axes: Axes, tags: Tags) -> None:
 
 
 def _ring(axes: Axes, tags: Tags, config: Config) -> None:
-    hits, layout, used = tags.hits, tags.layout, tags.hits.used
+    hits, layout = tags.hits, tags.layout
+    used = hits.used
     position_m, amplitude = np.column_stack([hits[a] for a in AXES])[used], hits.amplitude[used]
+    time_ns = hits.time_ns[used] - hits.time_ns[used].min()
     if layout and "antenna" in hits:
         rows = layout.rows_of(hits.antenna[used])
         amplitude = amplitude / np.where(rows >= 0, layout.gain[rows], 1.0)
-    origin = (layout and layout.origin) or config.site
-    up_m = float(position_m[0, 2])
-    altitude_m = ground_altitude_m.py_func(origin.altitude_m, up_m) - up_m  # type: ignore[attr-defined]
-    time_ns = hits.time_ns[used] - hits.time_ns[used].min()
-    if layout and "antenna" in hits:
         time_ns = time_ns - np.where(rows >= 0, layout.offset_ns[rows], 0.0)
+    origin = (layout and layout.origin) or config.site
+    altitude_m = zero_altitude_m(origin.altitude_m, float(position_m[0, 2]))
     fit = config.fit.arguments()
     axis = reconstruct_axis(
         position_m, time_ns, amplitude, altitude_m=altitude_m, settings=config.axis, **fit

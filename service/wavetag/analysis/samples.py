@@ -1,5 +1,6 @@
 """Showers of known direction, from files or from the simulator, and how far a fit misses them."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,12 +18,14 @@ from wavetag.library.results import Fits
 from wavetag.offline.sources import Reading, open_source
 from wavetag.simulation import physics
 from wavetag.site.settings import Config, FitSettings
+from wavetag.trigger.pointing import ground_altitude_m
 from wavetag_kernels.aliases import Floats, Integers
 
 LEVELS = (0.68, 0.95, 0.995)
 PAPER_ZENITHS_DEG = (74.76, 81.26, 84.95, 87.08)
 ALL_ZENITHS_DEG = tuple(np.linspace(35.0, 87.0, 40).tolist())
 _MAX_MEDIAN_ERROR_DEG = 5.0
+_GROSS_PULL = 4.0
 
 
 @dataclass(frozen=True)
@@ -110,6 +113,14 @@ def pulls(fits: Fits | Mapping[str, Floats], truth_deg: Floats) -> tuple[Floats,
         return squared, np.log((fits["sigma_zenith_deg"] * sigma_across) ** 2 * (1 - rho * rho))
 
 
+def ellipse_losses(fits: Fits | Mapping[str, Floats], truth_deg: Floats) -> Floats:
+    """Each event's −2 log likelihood. Beyond four errors it is linear, so no stray rules a fit."""
+    squared, log_area = pulls(fits, truth_deg)
+    tamed = 2 * _GROSS_PULL * np.sqrt(squared) - _GROSS_PULL**2
+    losses: Floats = np.where(squared < _GROSS_PULL**2, squared, tamed) + log_area
+    return losses
+
+
 def contour(level: float) -> float:
     """The squared pull inside which a two-dimensional Gaussian has this share of its mass."""
     return -2.0 * math.log(1.0 - level)
@@ -127,6 +138,23 @@ def zenith_groups(zenith_deg: Floats, count: int = 4) -> list[tuple[str, NDArray
     edges = np.quantile(zenith_deg, np.linspace(0, 1, count + 1))
     index = np.searchsorted(edges[1:-1], zenith_deg, "right")
     return [(f"{edges[i]:.0f}° to {edges[i + 1]:.0f}°", index == i) for i in np.unique(index)]
+
+
+def size_groups(
+    sizes: Integers, edges: Sequence[float], unit: str
+) -> list[tuple[str, NDArray[np.bool_]]]:
+    return [
+        (
+            f"{low} to {high - 1} {unit}" if high < np.inf else f"{low}+ {unit}",
+            (sizes >= low) & (sizes < high),
+        )
+        for low, high in itertools.pairwise(edges)
+    ]
+
+
+def zero_altitude_m(origin_m: float, up_m: float) -> float:
+    """Of z = 0, as the service takes it for a hit at `up_m`."""
+    return float(ground_altitude_m.py_func(origin_m, up_m) - up_m)  # type: ignore[attr-defined]
 
 
 def read_sample(

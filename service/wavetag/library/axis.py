@@ -13,7 +13,7 @@ from wavetag.library.fitting import reconstruct
 from wavetag.library.results import Fit
 from wavetag.site.settings import AxisSettings
 from wavetag_kernels.aliases import Floats, Records
-from wavetag_kernels.geometry import Vector
+from wavetag_kernels.matrices import vector_at
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.plane.table import COLUMNS, MAX_POSITION_M
 from wavetag_kernels.pointing.axis import MODEL, ROOM, fit_axis
@@ -46,8 +46,7 @@ class Axis(NamedTuple):
 def _of_arrays(
     table: Floats, amplitude: Floats, k: Floats, ground_m: float, model: Records, room: Records
 ) -> tuple[Any, ...]:
-    toward = Vector(k[0], k[1], k[2])
-    axis = fit_axis(table, amplitude, len(table), toward, ground_m, model[0], room[0])
+    axis = fit_axis(table, amplitude, len(table), vector_at(k), ground_m, model[0], room[0])
     return axis[:7], axis.k[:], axis.emission.source_m[:], axis.emission.cherenkov
 
 
@@ -87,12 +86,14 @@ def reconstruct_axis(
     origin_m, table = positions[usable][0], np.zeros((usable.sum(), COLUMNS))
     variances = np.broadcast_to(arguments.sigmas(sigma_ns, len(times)), times.shape) ** 2
     table[:, :5] = np.column_stack([positions - origin_m, times, variances])[usable]
-    zenith, azimuth = math.radians(plane.zenith_deg), math.radians(plane.azimuth_deg)
-    flat = math.sin(zenith)
-    k = -np.array([flat * math.cos(azimuth), flat * math.sin(azimuth), math.cos(zenith)])
     model = np.array([(settings or AxisSettings()).as_record(MODEL)], MODEL)
     numbers, k, source_m, cherenkov = _kernel()(
-        table, given[usable], k, float(altitude_m + origin_m[2]), model, np.zeros(1, ROOM)
+        table,
+        given[usable],
+        np.array(plane.k),
+        float(altitude_m + origin_m[2]),
+        model,
+        np.zeros(1, ROOM),
     )
     if not math.isfinite(numbers[-1]):
         return nothing
