@@ -44,6 +44,13 @@ def larger(a: Real, b: Real) -> Real:
 
 
 @inline
+def smaller(a: Real, b: Real) -> Real:
+    """The minimum; `b` if either is NaN."""
+    result: Real = where(a < b, a, b)
+    return result
+
+
+@inline
 def arctan2_deg(y: Real, x: Real) -> Real:
     """In [-180, 180], to double precision. The C library's would take the lanes one at a time."""
     steep = abs(y) > abs(x)

@@ -12,6 +12,7 @@ import numpy as np
 from wavetag_kernels.aliases import Floats, Integers, Records
 from wavetag_kernels.coincidence.ordering import EARLIEST_NS
 from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.memory import assign
 
 MAX_NEIGHBOURS = 96
 _DEFAULT_LINK_M = 3000.0
@@ -140,6 +141,6 @@ def keep_open(hits: Records, size: int, nodes: Records, first_open: int) -> int:
     kept = 0
     for hit in range(start, size):
         if nodes[hit].root >= first_open:
-            hits[kept] = hits[hit]
+            assign(hits[kept], hits[hit])
             kept += 1
     return kept

@@ -12,6 +12,7 @@ import numpy as np
 from wavetag_kernels.aliases import Integers, Record, Records
 from wavetag_kernels.coincidence.ordering import EARLIEST_NS, LATEST_NS, STREAM_HIT, sort_hits
 from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.memory import assign
 
 _MAX_QUORUM = 16
 
@@ -86,7 +87,7 @@ def _store(
     batch.start, batch.next, batch.end = state.ring_end, state.ring_end, state.ring_end + len(hits)
     batch.row, batch.arrival_ns, batch.last_ns, batch.held = row, now_ns, last_ns, held
     for i in range(len(hits)):
-        merger.ring[(batch.start + i) & (len(merger.ring) - 1)] = hits[i]
+        assign(merger.ring[(batch.start + i) & (len(merger.ring) - 1)], hits[i])
     state.ring_end, state.batch_end = batch.end, state.batch_end + 1
     state.pending += len(hits)
 
@@ -192,7 +193,7 @@ def _release(merger: Merger, horizon_ns: int, out: Records, size: int) -> int:
         position, end = batch.next, batch.next if batch.held else batch.end
         while position < end and _at(merger.ring, position).time_ns < horizon_ns:
             if size < len(out):
-                out[size] = _at(merger.ring, position)
+                assign(out[size], _at(merger.ring, position))
                 size += 1
             else:
                 state.overflow += 1

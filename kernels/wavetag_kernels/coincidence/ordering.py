@@ -4,6 +4,7 @@ import numpy as np
 
 from wavetag_kernels.aliases import Record, Records
 from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.memory import assign
 
 STREAM_HIT = np.dtype(
     [
@@ -45,10 +46,10 @@ def _merge_pass(source: Records, target: Records, start: int, stop: int) -> int:
         left, right, out = start, middle, start
         while left < middle and right < end:
             takes_right = _is_before(source[right], source[left])
-            target[out] = source[right if takes_right else left]
+            assign(target[out], source[right if takes_right else left])
             left, right, out = left + (not takes_right), right + takes_right, out + 1
         for i in range(end - out):
-            target[out + i] = source[(left if left < middle else right) + i]
+            assign(target[out + i], source[(left if left < middle else right) + i])
         start, runs = end, runs + 1
     return runs
 

@@ -21,9 +21,10 @@ from wavetag_kernels.plane.fit import PlaneFit, propagation
 from wavetag_kernels.plane.moments import weigh
 from wavetag_kernels.plane.shared import SOME_OPTIONS, fit_plane
 from wavetag_kernels.plane.table import TIME, copy_row, position
+from wavetag_kernels.selection.origin import fit_sphere
 from wavetag_kernels.selection.outliers import RULES
 from wavetag_kernels.selection.showers import is_nearby, is_too_near, shower_misfit
-from wavetag_kernels.selection.sphere import Sphere, fit_sphere, path_m, sight_of
+from wavetag_kernels.selection.sphere import Sphere, path_m, sight_of
 
 _REFINEMENTS = 3
 _CURVED = 4.0  # tolerances that a shower's front may lie off its plane

@@ -51,13 +51,13 @@ def entry(
 
     The result skips Numba's dispatch, so a call is quick and can never start a compilation. It
     does not check types either: the caller must pass what it showed here. With `strided`, arrays
-    may have any strides. The cache watches all that the module of `function` imports.
+    in C's order may have any strides. The cache watches all that the module of `function` imports.
     """
     if numba.config.DISABLE_JIT:
         raise RuntimeError("wavetag's kernels exist only compiled: unset NUMBA_DISABLE_JIT")
     kinds = tuple(numba.typeof(example) for example in examples)
     if strided:
-        kinds = tuple(k.copy(layout="A") if isinstance(k, numba.types.Array) else k for k in kinds)
+        kinds = tuple(k.copy(layout="A") if getattr(k, "layout", "") == "C" else k for k in kinds)
     key = (function, kinds)
     source = getattr(function, "py_func", function)
     if key not in _dispatchers:

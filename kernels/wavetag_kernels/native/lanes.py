@@ -1,8 +1,8 @@
-"""Eight numbers that behave as one, so that the same source fits one event or eight at once.
+"""Eight numbers that behave as one: eight hits of an event, or one number of eight events.
 
-The fit is written for `Real` values. Given floats, Numba compiles it for one event. Given `Lanes`,
-each operation becomes one SIMD instruction over eight events. Such code cannot branch on a value:
-it chooses with `where` and loops with `any_of`.
+Kernels are written for `Real` values. Given floats, Numba compiles plain code. Given `Lanes`, each
+operation becomes one SIMD instruction. Such code cannot branch on a value: it chooses with `where`
+and loops with `any_of`.
 """
 
 import math
@@ -10,7 +10,6 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -19,22 +18,14 @@ from numba.core.typing import signature
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, lower_cast, models, register_model
 
-from wavetag_kernels.aliases import Floats
 from wavetag_kernels.native.compiler import instruction
 
 Real: TypeAlias = float
 Mask: TypeAlias = bool
 
 WIDTH = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _SCALARS = (types.Float, types.Integer)
-
-
-def empty_lanes(rows: int, columns: int) -> Floats:
-    """A table of lanes, each on one cache line: across two, every access costs double."""
-    memory = np.empty((rows * columns + 1) * WIDTH)
-    start = -memory.ctypes.data // memory.itemsize % WIDTH
-    return memory[start : start + rows * columns * WIDTH].reshape(rows, columns, WIDTH)
 
 
 class Lanes(types.Type):
@@ -50,14 +41,14 @@ class LaneMask(types.Type):
         return Conversion.safe if isinstance(other, types.Boolean) else None
 
 
-_lanes, _mask = Lanes("Lanes"), LaneMask("LaneMask")
+LANES, _mask = Lanes("Lanes"), LaneMask("LaneMask")
 
 
 @register_model(Lanes)
 @register_model(LaneMask)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        native = _VECTOR if kind == _lanes else ir.VectorType(ir.IntType(1), WIDTH)
+        native = VECTOR if kind == LANES else ir.VectorType(ir.IntType(1), WIDTH)
         super().__init__(manager, kind, native)
 
 
@@ -65,7 +56,7 @@ class _Model(models.PrimitiveModel):
 @lower_cast(types.Integer, Lanes)
 @lower_cast(types.Boolean, LaneMask)
 def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
-    if target == _lanes:
+    if target == LANES:
         value = context.cast(builder, value, source, types.float64)
     vector = context.get_value_type(target)(ir.Undefined)
     vector = builder.insert_element(vector, value, ir.IntType(32)(0))
@@ -85,7 +76,7 @@ def _define(operation: Any, operands: tuple[Any, ...], result: Any, emit: Any) -
 
 def _llvm(name: str) -> Callable[..., Any]:
     def emit(builder: Any, *args: Any) -> Any:
-        shape = ir.FunctionType(_VECTOR, [_VECTOR] * len(args))
+        shape = ir.FunctionType(VECTOR, [VECTOR] * len(args))
         function = cgutils.get_or_insert_function(builder.module, shape, f"llvm.{name}.v{WIDTH}f64")
         return builder.call(function, args)
 
@@ -94,26 +85,27 @@ def _llvm(name: str) -> Callable[..., Any]:
 
 for _name, _code in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     for _operation in (getattr(operator, _name), getattr(operator, "i" + _name)):
-        _define(_operation, (_lanes, _lanes), _lanes, getattr(ir.IRBuilder, _code))
+        _define(_operation, (LANES, LANES), LANES, getattr(ir.IRBuilder, _code))
 for _name, _code in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
     _define(
         getattr(operator, _name),
-        (_lanes, _lanes),
+        (LANES, LANES),
         _mask,
         lambda builder, a, b, code=_code: builder.fcmp_ordered(code, a, b),
     )
 _define(operator.and_, (_mask, _mask), _mask, ir.IRBuilder.and_)
 _define(operator.or_, (_mask, _mask), _mask, ir.IRBuilder.or_)
-_define(operator.neg, (_lanes,), _lanes, ir.IRBuilder.fneg)
-_define(abs, (_lanes,), _lanes, _llvm("fabs"))
-_define(math.sqrt, (_lanes,), _lanes, _llvm("sqrt"))
-_define(math.copysign, (_lanes, _lanes), _lanes, _llvm("copysign"))
+_define(operator.invert, (_mask,), _mask, ir.IRBuilder.not_)
+_define(operator.neg, (LANES,), LANES, ir.IRBuilder.fneg)
+_define(abs, (LANES,), LANES, _llvm("fabs"))
+_define(math.sqrt, (LANES,), LANES, _llvm("sqrt"))
+_define(math.copysign, (LANES, LANES), LANES, _llvm("copysign"))
 
 
 @instruction
 def where(_context: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
-    wide = condition == _mask or _lanes in (if_true, if_false)
-    choice, real = (_mask, _lanes) if wide else (types.boolean, types.float64)
+    wide = condition == _mask or LANES in (if_true, if_false)
+    choice, real = (_mask, LANES) if wide else (types.boolean, types.float64)
     return real(choice, real, real), lambda _c, builder, _s, args: builder.select(*args)
 
 
@@ -128,69 +120,48 @@ def any_of(_context: Any, condition: Any) -> Any:
     return types.boolean(condition), emit
 
 
-def _cell(context: Any, builder: Any, kind: Any, args: Any) -> Any:
-    """Pointer to table[row, column]: a float, or the lanes along a third, contiguous axis."""
-    table = context.make_array(kind)(context, builder, args[0])
-    index = [args[1], args[2], args[1].type(0)][: kind.ndim]
-    pointer = cgutils.get_item_pointer(context, builder, kind, table, index)
-    return builder.bitcast(pointer, _VECTOR.as_pointer()) if kind.ndim == 3 else pointer
+@instruction
+def bits_of(_context: Any, _condition: Any) -> Any:
+    """Bit i is set where the condition holds in lane i."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(args[0], ir.IntType(WIDTH)), ir.IntType(64))
+
+    return types.int64(_mask), emit
 
 
 @instruction
-def load(_context: Any, table: Any, _row: Any, _column: Any) -> Any:
-    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        return builder.load(_cell(context, builder, table, args), align=8)
-
-    return (_lanes if table.ndim == 3 else types.float64)(table, types.intp, types.intp), emit
-
-
-@instruction
-def store(_context: Any, table: Any, _row: Any, _column: Any, _value: Any) -> Any:
-    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        builder.store(args[3], _cell(context, builder, table, args), align=8)
-
-    real = _lanes if table.ndim == 3 else types.float64
-    return types.void(table, types.intp, types.intp, real), emit
+def lowest_bit(_context: Any, _bits: Any) -> Any:
+    """Its index; 64 if none is set."""
+    defined = ir.IntType(1)(0)
+    return types.int64(types.int64), lambda _c, builder, _s, args: builder.cttz(args[0], defined)
 
 
 @instruction
-def zero_like(_context: Any, table: Any) -> Any:
-    """Zero, of the type that `load` gives for this table."""
-    real = _lanes if table.ndim == 3 else types.float64
-    return real(table), lambda context, _b, _s, _a: context.get_value_type(real)(None)
+def lane(_context: Any, _values: Any, _index: Any) -> Any:
+    return types.float64(LANES, types.intp), lambda _c, b, _s, args: b.extract_element(*args)
 
 
 @instruction
-def gather(_context: Any, values: Any, bounds: Any, _step: Any, _column: Any) -> Any:
-    """In each lane, values[row] or values[row, column], where row is `step` after bounds[lane].
+def zeros(_context: Any) -> Any:
+    return LANES(), lambda *_: VECTOR(None)
 
-    A lane stops at the last row before bounds[lane + 1], and so must have one.
-    """
 
-    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        source = context.make_array(values)(context, builder, args[0])
-        edges = context.make_array(bounds)(context, builder, args[1]).data
-        step, column, result = args[2], args[3], _VECTOR(ir.Undefined)
-        for lane in range(WIDTH):
-            start, stop = (builder.load(cgutils.gep(builder, edges, lane + i)) for i in (0, 1))
-            row, last = builder.add(start, step), builder.sub(stop, step.type(1))
-            index = [builder.select(builder.icmp_signed("<", row, last), row, last), column]
-            cell = cgutils.get_item_pointer(context, builder, values, source, index[: values.ndim])
-            result = builder.insert_element(result, builder.load(cell), ir.IntType(32)(lane))
-        return result
-
-    return _lanes(values, bounds, types.intp, types.intp), emit
+def fold(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    """By halves, so that every processor adds in the same order."""
+    while (half := vector.type.count // 2) > 0:
+        order = ir.VectorType(ir.IntType(32), half)
+        halves = (order(list(range(start, start + half))) for start in (0, half))
+        vector = combine(*(builder.shuffle_vector(vector, vector, part) for part in halves))
+    return builder.extract_element(vector, ir.IntType(32)(0))
 
 
 @instruction
-def prefetch(_context: Any, values: Any, _index: Any) -> Any:
-    """Start loading the float at this flat index. A hint, and harmless beyond the array's end."""
+def least(_context: Any, _values: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        def smaller(a: Any, b: Any) -> Any:
+            return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
-    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        data = context.make_array(values)(context, builder, args[0]).data
-        address, number = builder.gep(data, [args[1]]), ir.IntType(32)
-        shape = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
-        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
-        builder.call(function, [address, number(0), number(3), number(1)])
+        return fold(builder, args[0], smaller)
 
-    return types.void(values, types.intp), emit
+    return types.float64(LANES), emit

@@ -60,6 +60,17 @@ def copy(_context: Any, target: Any, _at: Any, source: Any, _start: Any, _size: 
 
 
 @instruction
+def assign(_context: Any, target: Any, _source: Any) -> Any:
+    """One record to another of its kind. Numba's own assignment goes byte by byte, which is slow
+    to run and to compile."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        cgutils.raw_memmove(builder, *args, cgutils.intp_t(target.size), 1)
+
+    return types.void(target, target), emit
+
+
+@instruction
 def as_float64(_context: Any, _bits: Any) -> Any:
     return types.float64(types.int64), lambda _c, b, _s, args: b.bitcast(args[0], ir.DoubleType())
 

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.geometry import Vector, add_scaled
 from wavetag_kernels.native.compiler import inline, kernel, variable
-from wavetag_kernels.native.lanes import WIDTH, any_of, gather, load, prefetch, store, where
+from wavetag_kernels.native.lanes import WIDTH, any_of, where
+from wavetag_kernels.native.sweeps import gather, load, prefetch, store
 from wavetag_kernels.plane.fit import Flag, PlaneFit, fit_plane
 from wavetag_kernels.plane.table import MAX_TIME_NS, WEIGHT, clear_hit, is_position, set_hit
 

@@ -18,7 +18,8 @@ from wavetag_kernels.geometry import (
     zenith_deg,
 )
 from wavetag_kernels.native.compiler import inline, kernel
-from wavetag_kernels.native.lanes import Real, any_of, where, zero_like
+from wavetag_kernels.native.lanes import Real, any_of, where
+from wavetag_kernels.native.sweeps import zero_like
 from wavetag_kernels.plane.direction import downward, projection, semi_analytical
 from wavetag_kernels.plane.eigen import eigenbasis, from_basis, to_basis
 from wavetag_kernels.plane.moments import moments, weigh

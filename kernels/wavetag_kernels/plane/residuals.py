@@ -11,7 +11,8 @@ from typing import NamedTuple
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.geometry import Frame, dot
 from wavetag_kernels.native.compiler import inline
-from wavetag_kernels.native.lanes import Real, where, zero_like
+from wavetag_kernels.native.lanes import Real, where, zeros
+from wavetag_kernels.native.sweeps import Rows, sweep, total
 from wavetag_kernels.plane.moments import Centre, centred
 
 
@@ -30,9 +31,9 @@ class Residuals(NamedTuple):
 def residuals(table: Floats, n: int, centre: Centre, frame: Frame, ns_per_m: float) -> Residuals:
     """Sums are weighted, and named for their factors: tangent coordinates u and v, q = ρ², and
     the residual r. χ² is summed hit by hit, since from the moments it would cancel to noise."""
-    rr = q1 = qq = qu = qv = qr = ru = rv = uu = uv = zero_like(table)
-    for i in range(n):
-        p, time, weight = centred(table, i, centre)
+    rr = q1 = qq = qu = qv = qr = ru = rv = uu = uv = zeros()
+    for i in sweep(table, n):
+        p, time, weight = centred(table, (i, n), centre)
         r = time - ns_per_m * dot(p, frame.k)
         u, v = dot(p, frame.along_zenith), p.x * frame.across.x + p.y * frame.across.y
         q = u * u + v * v
@@ -47,6 +48,7 @@ def residuals(table: Floats, n: int, centre: Centre, frame: Frame, ns_per_m: flo
         rv += wr * v
         uu += wu * u
         uv += wu * v
+    rr, q1, qq, qu, qv, qr, ru, rv, uu, uv = total(table, (rr, q1, qq, qu, qv, qr, ru, rv, uu, uv))
     vv = q1 - uu
 
     # Take out v, then what is left of u. A flat array seen edge-on has no extent in u.
@@ -64,10 +66,10 @@ def residuals(table: Floats, n: int, centre: Centre, frame: Frame, ns_per_m: flo
 
 @inline
 def behind_front_ns(
-    table: Floats, row: int, centre: Centre, frame: Frame, front: Residuals, ns_per_m: float
+    table: Floats, rows: Rows, centre: Centre, frame: Frame, front: Residuals, ns_per_m: float
 ) -> Real:
     """A hit's residual from the curved front; NaN if there is no curvature."""
-    p, time, _ = centred(table, row, centre)
+    p, time, _ = centred(table, rows, centre)
     u, v = dot(p, frame.along_zenith), dot(p, frame.across)
     lever = u * u + v * v - front.level - front.tilt_u * u - front.tilt_v * v
     return time - ns_per_m * dot(p, frame.k) - front.bend * lever

@@ -3,18 +3,19 @@
 import math
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.geometry import Vector
 from wavetag_kernels.native.compiler import inline
-from wavetag_kernels.native.lanes import load, store
+from wavetag_kernels.native.lanes import bits_of, least, lowest_bit, where
+from wavetag_kernels.native.sweeps import Rows, empty_table, load, store, sweep
 
 # Metres and nanoseconds from a reference near the event, the timing variance in ns², and the
-# weight in 1/ns², which the fit fills in. A row of infinite variance counts for nothing.
-X, Y, Z, TIME, VARIANCE, WEIGHT = range(6)
-COLUMNS = 6
+# weight in 1/ns², which the fit fills in. A row of infinite variance counts for nothing. The veto
+# keeps the weight that each hit had before any was left out.
+X, Y, Z, TIME, VARIANCE, WEIGHT, FIRST_WEIGHT = range(7)
+COLUMNS = 7
 
 # Inside these limits no sum of the fit overflows or underflows.
 MAX_POSITION_M = 1e12
@@ -24,12 +25,12 @@ MAX_SIGMA_NS = 1e15
 
 
 def new_table(rows: int) -> Floats:
-    return np.zeros((rows, COLUMNS))
+    return empty_table(rows, COLUMNS)
 
 
 @inline
-def position(table: Floats, row: int) -> Vector:
-    return Vector(load(table, row, X), load(table, row, Y), load(table, row, Z))
+def position(table: Floats, rows: Rows) -> Vector:
+    return Vector(load(table, rows, X), load(table, rows, Y), load(table, rows, Z))
 
 
 @inline
@@ -65,5 +66,20 @@ def elapsed_ns(later: int, earlier: int) -> float:
 
 @inline
 def copy_row(source: NDArray[Any], row: int, target: NDArray[Any], target_row: int) -> None:
-    for column in range(COLUMNS):
+    for column in range(WEIGHT):
         target[target_row, column] = source[row, column]
+
+
+@inline
+def earliest_row(table: Floats, n: int) -> int:
+    """Of those that count; -1 if none does."""
+    row, earliest_ns = -1, math.inf
+    for i in sweep(table, n):
+        variance = load(table, (i, n), VARIANCE)
+        times_ns = where(
+            (variance > 0.0) & (variance < math.inf), load(table, (i, n), TIME), math.inf
+        )
+        first_ns = least(times_ns)
+        first = i + lowest_bit(bits_of(times_ns <= first_ns))
+        row, earliest_ns = (first, first_ns) if first_ns < earliest_ns else (row, earliest_ns)
+    return row

@@ -32,7 +32,7 @@ MODEL = np.dtype(
     ]
 )
 ROOM = np.dtype(
-    [("ring", ring.ROOM), ("table", "f8", (MAX_HITS, COLUMNS)), ("amplitude", "f8", MAX_HITS)],
+    [("ring", ring.ROOM), ("table", "f8", (COLUMNS, MAX_HITS)), ("amplitude", "f8", MAX_HITS)],
     align=True,
 )
 _USUAL_CHERENKOV_DEG = 0.6
@@ -65,7 +65,7 @@ def _sample(table: Floats, amplitude: Floats, n: int, room: Record) -> int:
     for i in range(most):
         row = i * n // most
         if table[row, VARIANCE] < math.inf:
-            copy_row(table, row, room.table, size)
+            copy_row(table, row, room.table[:].T, size)
             room.amplitude[size], size = amplitude[row], size + 1
     return size
 
@@ -77,7 +77,7 @@ def _place_hits(room: Record, size: int, emission: Emission, frame: Frame) -> tu
     for i in range(size):
         amplitude = room.amplitude[i]
         if is_amplitude(amplitude):
-            ray = add_scaled(position(room.table, i), emission.source_m, -1.0)
+            ray = add_scaled(position(room.table[:].T, i), emission.source_m, -1.0)
             distance_m = math.sqrt(dot(ray, ray))
             ray = scaled(ray, 1.0 / (distance_m * emission.cherenkov))
             seen.along[count], seen.across[count] = (
@@ -106,7 +106,7 @@ def fit_axis(
 ) -> Axis:
     """`k` is the plane fit's direction of travel, and `ground_m` the table's origin's altitude."""
     size, frame, seen = _sample(table, amplitude, n, room), tangent_frame(k), room.ring
-    emission = fit_emission(room.table[:], size, k, ground_m)
+    emission = fit_emission(room.table[:].T, size, k, ground_m)
     count, clipped = _place_hits(room, size, emission, frame)
     cherenkov_deg = emission.cherenkov * DEG_PER_RAD
     width = model.prior_deg / math.sqrt(_USUAL_CHERENKOV_DEG * cherenkov_deg)

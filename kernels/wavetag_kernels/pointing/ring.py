@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wavetag_kernels.aliases import Record
-from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.compiler import inline, kernel, variable
 
 KNOTS = (0.0, 0.3, 0.5, 0.65, 0.8, 0.95, 1.1, 1.3, 1.6, 2.2)  # of the profile
 MAX_HITS = 256  # of more, an even sample is taken
@@ -69,10 +69,10 @@ def _slope(profile: Record, i: int) -> np.float32:
 def count_hit(room: Record, hit: int, profile: Record, width: float, sign: float) -> None:
     """Add a hit's residual to every cell, or take it out. Ramps in float32 vectorise; a look-up
     would not."""
-    p, real = profile, np.float32
+    p, i, real = profile, variable(0), np.float32
     slopes = (
-        _slope(p, 0), _slope(p, 1), _slope(p, 2), _slope(p, 3), _slope(p, 4),
-        _slope(p, 5), _slope(p, 6), _slope(p, 7), _slope(p, 8),
+        _slope(p, i), _slope(p, i + 1), _slope(p, i + 2), _slope(p, i + 3), _slope(p, i + 4),
+        _slope(p, i + 5), _slope(p, i + 6), _slope(p, i + 7), _slope(p, i + 8),
     )  # fmt: skip
     start = room.level[hit] - p[0]
     for i in range(9):

@@ -7,8 +7,10 @@ from wavetag_kernels.aliases import Floats
 from wavetag_kernels.geometry import DEG_PER_RAD, Vector, add_scaled, dot, scaled, tangent_frame
 from wavetag_kernels.matrices import Matrix, apply, inverse, quadratic, times
 from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.lanes import where, zeros
+from wavetag_kernels.native.sweeps import load, store, sweep, total
 from wavetag_kernels.plane.fit import PlaneFit
-from wavetag_kernels.plane.table import TIME, WEIGHT, position
+from wavetag_kernels.plane.table import FIRST_WEIGHT, TIME, WEIGHT, position
 from wavetag_kernels.selection.sphere import (
     KM,
     Descent,
@@ -116,7 +118,6 @@ def screen(
 def try_source(
     table: Floats,
     n: int,
-    weights: Floats,
     place: Place,
     covariance: Matrix,
     scatter: float,
@@ -127,11 +128,14 @@ def try_source(
 ) -> Trial:
     """Fit the event with the source as a prior. Up to 30% of its hits may be wrong, so that a wrong
     hit cannot disguise a source. `scatter` is the χ²/ndf that this source's events have."""
-    sight, (median_ns, reach_ns), kept = sight_of(place), look, 0.0
-    for i in range(n):
-        miss_ns = table[i, TIME] - ns_per_m * path_m(sight, position(table, i))[0] - median_ns
-        near = abs(miss_ns) <= reach_ns
-        table[i, WEIGHT], kept = weights[i] * near, kept + near
+    sight, (median_ns, reach_ns), counts = sight_of(place), look, zeros()
+    for i in sweep(table, n):
+        path = path_m(sight, position(table, (i, n)))[0]
+        near = abs(load(table, (i, n), TIME) - ns_per_m * path - median_ns) <= reach_ns
+        weight = where(near, load(table, (i, n), FIRST_WEIGHT), 0.0)
+        store(table, (i, n), WEIGHT, weight)
+        counts += where(weight > 0.0, 1.0, 0.0)
+    (kept,) = total(table, (counts,))
     fewest, drops = max(_KEPT_SHARE * n - 0.25, _MIN_KEPT), 0
     prior = times(inverse(covariance), scatter)
     while True:

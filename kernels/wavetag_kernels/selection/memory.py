@@ -6,6 +6,7 @@ meeting so close a one by chance are small, so a flood of showers cannot blind t
 """
 
 import math
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from wavetag_kernels.aliases import Floats, Record, Records
 from wavetag_kernels.geometry import Vector
 from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.sweeps import empty_table
 from wavetag_kernels.selection.showers import is_at_shower_distance
 from wavetag_kernels.selection.sphere import Sphere
 from wavetag_kernels.selection.tracks import (
@@ -55,28 +57,28 @@ _STATE = np.dtype(
     ],
     align=True,
 )
-# All that a first look at a ring needs, in one cache line. The variances are in rad² and 1/m².
-_GLANCE = np.dtype(
-    [
-        ("until_s", "f8"),
-        ("last_ns", "f8"),
-        ("anchor_m", "f8", 3),
-        ("toward", "f4", 3),
-        ("per_m", "f4"),
-        ("across_variance", "f4"),
-        ("along_variance", "f4"),
-    ]
-)
 # A recent event like a shower, as a probe of what the sources hide.
 _PROBE = np.dtype([("centre_m", "f8", 3), ("blur", "f8", 3), ("sigma_per_km", "f8")])
+
+
+class Glance(IntEnum):
+    """All that a first look at a ring needs, as the columns of a table."""
+
+    anchor_m = 0  # and the next two
+    toward = 3  # likewise
+    per_m = 6
+    across_variance = 7  # in rad², ...
+    along_variance = 8  # ... and in 1/m²
+    last_ns = 9
+    until_s = 10
+    birth = 11  # its number among its ring's
 
 
 class Sources(NamedTuple):
     state: Records
     tracks: Records  # first `state.tracks` of TRACKS, the busiest first; the two rings; a spare
-    glances: Records
+    glances: Floats  # at the rings
     probes: Records
-    weights: Floats
 
 
 class Sighting(NamedTuple):
@@ -92,15 +94,13 @@ class Sighting(NamedTuple):
     bearing: tuple[float, float, float]  # x and y of the unit vector toward it, and their doubt
 
 
-def new_sources(capacity: int) -> Sources:
-    state, glances = np.zeros(1, _STATE), np.zeros(2 * RING, _GLANCE)
-    state["scatter"], state["next_id"], glances["until_s"] = 1.0, FIRST_LEARNT_ID, -1.0
+def new_sources() -> Sources:
+    state, glances = np.zeros(1, _STATE), empty_table(2 * RING, max(Glance) + 1)
+    state["scatter"], state["next_id"], glances[:, Glance.until_s] = 1.0, FIRST_LEARNT_ID, -1.0
     state["last_ns"] = state["newest_ns"] = math.nan
     probes = np.zeros(PROBES, _PROBE)
     probes["blur"], probes["sigma_per_km"] = (1e-5, 2e-6, 0.0), 0.01  # until a shower has come
-    return Sources(
-        state, np.zeros(TRACKS + 2 * RING + 1, TRACK), glances, probes, np.zeros(capacity)
-    )
+    return Sources(state, np.zeros(TRACKS + 2 * RING + 1, TRACK), glances, probes)
 
 
 @inline

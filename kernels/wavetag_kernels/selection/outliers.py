@@ -13,8 +13,9 @@ from wavetag_kernels.plane.fit import PlaneFit, Status, propagation
 from wavetag_kernels.plane.moments import centred, moments, weigh
 from wavetag_kernels.plane.shared import A_TABLE, SOME_OPTIONS, fit_plane
 from wavetag_kernels.plane.table import TIME, VARIANCE
+from wavetag_kernels.selection.origin import descend_freely, fit_sphere
 from wavetag_kernels.selection.showers import is_nearby, is_too_near, shower_misfit
-from wavetag_kernels.selection.sphere import Sphere, descend_freely, fit_sphere, worst_hit
+from wavetag_kernels.selection.sphere import Sphere, worst_hit
 
 MIN_HITS_LEFT = 5  # with fewer, almost any subset fits
 _HITS_PER_EXTRA_DROP = 6

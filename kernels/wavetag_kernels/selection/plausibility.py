@@ -2,9 +2,14 @@
 
 import math
 
+import numpy as np
+
 from wavetag_kernels.aliases import Floats, Records
 from wavetag_kernels.geometry import Vector, add_scaled, dot
-from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.compiler import inline, kernel, variable
+from wavetag_kernels.native.lanes import zeros
+from wavetag_kernels.native.memory import as_float64, float_bits
+from wavetag_kernels.native.sweeps import sweep, total
 from wavetag_kernels.plane.moments import centred, moments, weigh
 from wavetag_kernels.plane.table import VARIANCE, elapsed_ns, position
 
@@ -17,23 +22,28 @@ _HIGHEST_SITE_M = 1e4
 
 
 @inline
+def _is_off_step(lag_ns: float, step_ns: float) -> bool:
+    return bool(abs(lag_ns - step_ns * np.floor(lag_ns / step_ns + 0.5)) > 1e-3)
+
+
+@inline
 def _decimal_step_ns(hits: Records) -> float:
     """The largest power of ten, from 100 ns up, that divides the time between any two hits."""
     step_ns, differing = 1e9, 0
     for i in range(1, len(hits)):
         lag_ns = elapsed_ns(hits[i].whole_ns, hits[0].whole_ns) + hits[i].rest_ns - hits[0].rest_ns
         differing += abs(lag_ns) > 1.0
-        while abs(lag_ns - step_ns * math.floor(lag_ns / step_ns + 0.5)) > 1e-3:
+        if _is_off_step(lag_ns, 100.0):
+            return 0.0
+        while _is_off_step(lag_ns, step_ns):
             step_ns /= 10.0
-            if step_ns < 100.0:
-                return 0.0
     return step_ns if differing >= _MIN_DECIMAL_HITS else 0.0
 
 
 @inline
 def _spacing(value: float, bits: int) -> float:
     """Between neighbouring floats with this many bits of mantissa."""
-    return math.ldexp(1.0, math.frexp(value)[1] - bits)
+    return float(as_float64(float_bits(value) & 0x7FF << 52) / (1 << bits - 1))
 
 
 @inline
@@ -58,9 +68,11 @@ def rounding_ns(hits: Records) -> float:
         return 0.0
     decimal_ns, size_ns = _decimal_step_ns(hits), float(hits[0].whole_ns)
     in_ns, in_s = _spacing(size_ns, 53), 1e9 * _spacing(size_ns * 1e-9, 53)
-    if in_ns >= _MIN_STEP_NS and _is_on_grid(hits, 1 << 40, in_ns, 0.0):
+    if in_ns >= _MIN_STEP_NS and _is_on_grid(hits, variable(1 << 40), in_ns, 0.0):
         return in_ns
-    if in_s >= max(_MIN_STEP_NS, decimal_ns) and _is_on_grid(hits, 10**9, in_s, decimal_ns):
+    if in_s >= max(_MIN_STEP_NS, decimal_ns) and _is_on_grid(
+        hits, variable(10**9), in_s, decimal_ns
+    ):
         return in_s
     return decimal_ns
 
@@ -80,11 +92,12 @@ def judge_times(table: Floats, n: int, plane_chi2: float, ns_per_m: float) -> tu
     unit do not scatter, and a trigger that fires everywhere at once ignores the relief.
     """
     centre = weigh(table, n, 0.0)
-    instant_chi2 = light_chi2 = 0.0
-    for i in range(n):
-        p, time_ns, weight = centred(table, i, centre)
+    instant_chi2 = light_chi2 = zeros()
+    for i in sweep(table, n):
+        p, time_ns, weight = centred(table, (i, n), centre)
         instant_chi2 += weight * time_ns * time_ns
         light_chi2 += weight * dot(p, p) * ns_per_m * ns_per_m
+    instant_chi2, light_chi2 = total(table, (instant_chi2, light_chi2))
     ndf = centre.used - 1.0
     if ndf < 2.0:
         return False, False

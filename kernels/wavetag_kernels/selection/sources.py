@@ -3,24 +3,24 @@
 import math
 
 from wavetag_kernels.aliases import Floats, Record
-from wavetag_kernels.geometry import Vector, add_scaled, dot, scaled
-from wavetag_kernels.matrices import Matrix, plus, put_vector, quadratic, times, vector_at
-from wavetag_kernels.native.compiler import inline, kernel, part
+from wavetag_kernels.geometry import Vector, add_scaled
+from wavetag_kernels.matrices import plus, put_vector, times
+from wavetag_kernels.native.compiler import inline, kernel, part, variable
+from wavetag_kernels.native.lanes import lowest_bit
+from wavetag_kernels.native.memory import assign
 from wavetag_kernels.plane.fit import PlaneFit
 from wavetag_kernels.plane.shared import A_TABLE
+from wavetag_kernels.selection.glances import is_elsewhere, note, ring_row, spreads, worth_a_fit
 from wavetag_kernels.selection.matching import Blur, Trial, blur_of, patch_sr, screen, try_source
 from wavetag_kernels.selection.memory import (
-    BUSY_SKY_SR,
     COAST_S,
     PROBES,
     RATE_S,
     REJECTED,
-    RING,
-    RISKS,
     SHOWER_LIFE_S,
     SHOWER_LIKE,
     TRACKS,
-    WIDEST_SR,
+    Glance,
     Sighting,
     Sources,
     allowance,
@@ -32,9 +32,8 @@ from wavetag_kernels.selection.memory import (
     seems_fixed,
     stake_of,
 )
-from wavetag_kernels.selection.sphere import KM, MIN_HITS, Place, Sight, Sphere, no_sphere, sight_of
+from wavetag_kernels.selection.sphere import MIN_HITS, Place, Sphere, no_sphere, sight_of
 from wavetag_kernels.selection.tracks import (
-    SPEED_M_PER_S,
     Kind,
     correct,
     forecast,
@@ -42,12 +41,9 @@ from wavetag_kernels.selection.tracks import (
 )
 
 _MAX_TRIALS = 8  # for one event
-_GLANCE_CHI2, _AMONG_PER_M = 40.0, 2e-4
-_FASTEST_M_PER_NS = 6e-7
-_SKEW_M = 2000.0  # from the hits' centre, to where a lopsided footprint's plane is tangent
 _EVIDENCE_COST = 3.0  # many have a try at each source
 _CONFIRMED_EVIDENCE = 15.0
-_SOME = new_sources(1)
+_SOME = new_sources()
 
 
 @inline
@@ -74,12 +70,11 @@ def _learn(state: Record, track: Record, trial: Trial, stake: int, chance: float
         track.kind = Kind.confirmed.value if sure else Kind.tentative.value
 
 
-@part(state=_SOME.state[0], track=_SOME.tracks[0], table=A_TABLE, weights=_SOME.weights)
+@part(state=_SOME.state[0], track=_SOME.tracks[0], table=A_TABLE)
 def _attempt(
     state: Record,
     track: Record,
     table: Floats,
-    weights: Floats,
     seen: Sighting,
     ns_per_m: float,
 ) -> tuple[bool, Sphere]:
@@ -99,7 +94,6 @@ def _attempt(
         trial = try_source(
             table,
             seen.size,
-            weights,
             place,
             covariance,
             scatter,
@@ -143,27 +137,6 @@ def _make_room(sources: Sources, time_ns: float) -> int:
     return int(state.tracks - 1)
 
 
-@inline
-def _is_in_sight(
-    glance: Record, seen: Sighting, own: Sight, across: float, along: float, widest_sr: float
-) -> bool:
-    """Roughly: the two directions agree, allowing for parallax and motion, and so do the
-    distances."""
-    base_m = add_scaled(own.anchor_m, vector_at(glance.anchor_m), -1.0)
-    toward = add_scaled(vector_at(glance.toward), base_m, -glance.per_m)
-    ratio, square = dot(toward, own.toward), dot(toward, toward)
-    moved = SPEED_M_PER_S * 1e-9 * (seen.time_ns - glance.last_ns) * (glance.per_m + 5e-6)
-    spread = glance.across_variance + across * square + min(moved * moved, widest_sr)
-    sideways_m = dot(base_m, own.toward)
-    lever = dot(base_m, toward) - sideways_m * ratio  # of the miss, along the parallax
-    slack = spread + glance.along_variance * (dot(base_m, base_m) - sideways_m * sideways_m)
-    miss = square - ratio * ratio - lever * lever * glance.along_variance / slack
-    apart = glance.per_m - own.per_m * ratio
-    doubt = glance.along_variance * (1.0 + abs(own.per_m * sideways_m)) ** 2 + along * square
-    same_distance = apart * apart < _GLANCE_CHI2 * (doubt + spread * own.per_m**2)
-    return bool((ratio > 0.0) & (miss < _GLANCE_CHI2 * spread) & same_distance)
-
-
 @kernel
 def _identify(track: Record, state: Record) -> int:
     if track.id == 0:
@@ -182,9 +155,9 @@ def _promote(sources: Sources, slot: int) -> int:
         and _precedes(tracks[slot], tracks[slot - 1], state)
     ):
         spare = len(tracks) - 1
-        tracks[spare] = tracks[slot]
-        tracks[slot] = tracks[slot - 1]
-        tracks[slot - 1] = tracks[spare]
+        assign(tracks[spare], tracks[slot])
+        assign(tracks[slot], tracks[slot - 1])
+        assign(tracks[slot - 1], tracks[spare])
     return number
 
 
@@ -193,79 +166,50 @@ def _precedes(track: Record, other: Record, state: Record) -> bool:
     return bool(track.events > other.events + 4 or state.clock_s - other.last_s > 3.0 * COAST_S)
 
 
-@inline
-def _spreads(covariance: Matrix, toward: Vector) -> tuple[float, float]:
-    """The variances of a glance."""
-    along = quadratic(covariance, toward)
-    return covariance.x.x + covariance.y.y + covariance.z.z - along, along / KM**2
-
-
 @kernel
 def _remember(sources: Sources, seen: Sighting, sphere: Sphere, fit: PlaneFit, stake: int) -> None:
     state, kind = sources.state[0], int(stake == SHOWER_LIKE)
-    index = kind * RING + state.births[kind] % RING
+    birth = state.births[kind]
     if kind:
-        probe = sources.probes[state.births[kind] % PROBES]
+        probe = sources.probes[birth % PROBES]
         put_vector(probe.centre_m, seen.centre_m)
         probe.blur[0], probe.blur[1], probe.blur[2] = blur_of(fit)
         probe.sigma_per_km = sphere.sigma_curvature_per_km
     state.births[kind] += 1
     state.birth_hz[kind] += 1.0 / RATE_S
-    track, glance = sources.tracks[TRACKS + index], sources.glances[index]
+    row, place = ring_row(kind, birth), _shifted(sphere.place, seen.origin_m, 1.0)
+    track = sources.tracks[TRACKS + row]
     track.scatter_ndf = fit.hit_count
     track.scatter = (4.0 * max(state.scatter, 1.0) + sphere.chi2) / track.scatter_ndf
     covariance = times(sphere.covariance, max(track.scatter, 1.0))
-    start_track(track, _shifted(sphere.place, seen.origin_m, 1.0), covariance, seen.time_ns)
+    start_track(track, place, covariance, seen.time_ns)
     track.kind = Kind.shower_like.value if kind else Kind.other.value
     track.shower_like, track.id, track.events, track.evidence = kind, 0, 1, 0.0
     track.births[0], track.births[1] = state.births[0], state.births[1]
     track.first_s, track.last_s, track.gap_s = state.clock_s, state.clock_s, 0.0
-    sight = sight_of(sphere.place)
-    put_vector(glance.toward, sight.toward)
-    put_vector(glance.anchor_m, vector_at(track.anchor_m))
-    glance.across_variance, glance.along_variance = _spreads(covariance, sight.toward)
-    glance.per_m, glance.last_ns = sight.per_m, seen.time_ns
-    glance.until_s = state.clock_s + (SHOWER_LIFE_S if kind else state.forget_s)
-
-
-@inline
-def _is_elsewhere(track: Record, seen: Sighting) -> bool:
-    """By bearing alone, at a fiftieth of the cost of a forecast. In any doubt it is not."""
-    m, spread = vector_at(track.m), track.place_covariance
-    length = math.sqrt(dot(m, m))
-    per_m, base_m = (length - 1.0) / KM, add_scaled(seen.centre_m, vector_at(track.anchor_m), -1.0)
-    toward = add_scaled(scaled(m, 1.0 / length), base_m, -per_m)
-    nearer = 1.0 / math.sqrt(dot(toward, toward))
-    blur = 6.0 * math.sqrt(spread[0] + spread[4] + spread[8])
-    most_per_m = abs(per_m) + blur / KM
-    flown_m = 0.0 if track.fixed else _FASTEST_M_PER_NS * abs(seen.time_ns - track.last_ns)
-    doubt = blur * (1.0 + math.sqrt(dot(base_m, base_m)) / KM) + (flown_m + _SKEW_M) * most_per_m
-    x, y, own = seen.bearing
-    miss = (toward.x * nearer - x) ** 2 + (toward.y * nearer - y) ** 2
-    return bool(miss > (0.03 + own + doubt * nearer) ** 2)
+    note(sources.glances, row, sight_of(place), covariance, seen.time_ns, birth)
+    life_s = SHOWER_LIFE_S if kind else state.forget_s
+    sources.glances[row, Glance.until_s.value] = state.clock_s + life_s
 
 
 @part(sources=_SOME, table=A_TABLE)
 def recognise(
     sources: Sources, table: Floats, seen: Sighting, ns_per_m: float
 ) -> tuple[int, Sphere]:
-    """The id of the known source that this event is from, or 0; and a sphere, as `_attempt`'s.
-
-    `sources.weights` holds the weights of the event's hits.
-    """
+    """The id of the known source that this event is from, or 0; and a sphere, as `_attempt`'s."""
     state, has_clock = sources.state[0], not math.isnan(seen.time_ns)
     state.trials = 0
     if has_clock:
         follow_clock(state, seen.time_ns)
     for slot in range(state.tracks if seen.size >= MIN_HITS - 1 else 0):
         track = sources.tracks[slot]
-        if _is_elsewhere(track, seen):
+        if is_elsewhere(track, seen):
             continue
         affordable = state.trials < _MAX_TRIALS * (1 + (track.kind >= Kind.confirmed.value))
         if track.kind == Kind.listed.value or (
             has_clock and affordable and is_alive(state, track, seen.time_ns)
         ):
-            found, sphere = _attempt(state, track, table, sources.weights, seen, ns_per_m)
+            found, sphere = _attempt(state, track, table, seen, ns_per_m)
             if found:
                 return _promote(sources, slot), sphere
     return 0, no_sphere()
@@ -294,31 +238,26 @@ def meet(
         sight_of(_shifted(sphere.place, seen.origin_m, 1.0)),
         stake_of(sphere, seen.may_pass),
     )
-    across, along = _spreads(times(sphere.covariance, scatter), own.toward)
+    spread = spreads(times(sphere.covariance, scatter), own.toward)
     state.trials = 0
     blur = blur_of(fit)
     own_sr = math.pi * scatter * math.sqrt(blur.zenith * blur.across - blur.mixed * blur.mixed)
-    for step in range(2 * RING):
-        kind, newer = step & 1, step >> 1
-        index = kind * RING + ((state.births[kind] - 1 - newer) & (RING - 1))
-        glance, widest_sr = sources.glances[index], RISKS[stake, 1] * BUSY_SKY_SR / (newer + 1e-3)
-        if widest_sr < own_sr or state.trials >= _MAX_TRIALS:  # nothing older could be a surprise
-            break
-        if glance.until_s < state.clock_s:
-            continue
-        widest_sr = min(widest_sr, WIDEST_SR)
-        among_antennas = stake == REJECTED and min(glance.per_m, own.per_m) > _AMONG_PER_M
-        if not (among_antennas or _is_in_sight(glance, seen, own, across, along, widest_sr)):
-            continue
-        track = sources.tracks[TRACKS + index]
+    others = worth_a_fit(sources, variable(0), seen.time_ns, own, spread, own_sr, stake)
+    showers = worth_a_fit(sources, variable(1), seen.time_ns, own, spread, own_sr, stake)
+    while others | showers and state.trials < _MAX_TRIALS:  # the newest first
+        newer = lowest_bit(others | showers)
+        kind = 1 - (others >> newer & 1)
+        others, showers = others & ~(1 << newer), showers & ~(kind << newer)
+        row = ring_row(kind, state.births[kind] - 1 - newer)
+        track = sources.tracks[TRACKS + row]
         vetoes = may_veto(track, seconds_since(state, track, seen.time_ns))
         if (
             is_alive(state, track, seen.time_ns)
-            and _attempt(state, track, table, sources.weights, seen, ns_per_m)[0]
+            and _attempt(state, track, table, seen, ns_per_m)[0]
         ):
             slot = _make_room(sources, seen.time_ns)
-            sources.tracks[slot] = track
-            track.kind, glance.until_s = Kind.empty.value, -1.0
+            assign(sources.tracks[slot], track)
+            track.kind, sources.glances[row, Glance.until_s.value] = Kind.empty.value, -1.0
             if vetoes:
                 return _identify(sources.tracks[slot], state)
             break

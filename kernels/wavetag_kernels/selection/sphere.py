@@ -11,11 +11,11 @@ import math
 from typing import NamedTuple
 
 from wavetag_kernels.aliases import Floats
-from wavetag_kernels.geometry import Vector, add_scaled, dot, scaled
+from wavetag_kernels.geometry import Vector, add_scaled, dot, larger, scaled
 from wavetag_kernels.matrices import Matrix, about, apply, inverse, plus, quadratic
 from wavetag_kernels.native.compiler import inline, kernel, part
-from wavetag_kernels.plane.fit import PlaneFit, propagation
-from wavetag_kernels.plane.moments import Centre, centred, weigh
+from wavetag_kernels.native.lanes import any_of, bits_of, lane, least, lowest_bit, where, zeros
+from wavetag_kernels.native.sweeps import load, sweep, total
 from wavetag_kernels.plane.shared import A_TABLE
 from wavetag_kernels.plane.table import TIME, WEIGHT, position
 
@@ -23,8 +23,7 @@ KM = 1000.0
 MIN_HITS = 5  # four fit any sphere
 _DAMPING = 30.0  # as from an error of 10° or 0.2/km: it holds what the hits cannot tell
 _MAX_STEPS = 8
-_SETTLED_CHI2, _SETTLED_SHARE = 4.0, 0.1
-_MIN_HEIGHT_M, _CLOSE_PER_KM = 30.0, 0.15
+_SETTLED_SHARE = 0.1
 
 
 class Place(NamedTuple):
@@ -99,24 +98,22 @@ def path_m(sight: Sight, position_m: Vector) -> tuple[float, Vector]:
 def linearise(table: Floats, n: int, place: Place, ns_per_m: float, near_ns: float) -> Normal:
     """`near_ns` is roughly the mean residual. Without it the sums would cancel to noise."""
     sight = sight_of(place)
-    total = used = a1 = ar = r1 = rr = xx = yy = zz = xy = xz = yz = 0.0
-    j1 = jr = Vector(0.0, 0.0, 0.0)
-    for i in range(n):
-        weight = table[i, WEIGHT]
-        path, j = path_m(sight, position(table, i))
-        r, w = table[i, TIME] - near_ns - ns_per_m * path, scaled(j, weight)
-        total, used, r1, rr = (
-            total + weight,
-            used + (weight > 0.0),
-            r1 + weight * r,
-            rr + weight * r * r,
-        )
-        along = weight * dot(position(table, i), sight.toward)
+    weights = used = a1 = ar = r1 = rr = xx = yy = zz = xy = xz = yz = zeros()
+    j1 = jr = Vector(used, used, used)
+    for i in sweep(table, n):
+        p, weight = position(table, (i, n)), load(table, (i, n), WEIGHT)
+        path, j = path_m(sight, p)
+        r, w = load(table, (i, n), TIME) - near_ns - ns_per_m * path, scaled(j, weight)
+        weights, used = weights + weight, used + where(weight > 0.0, 1.0, 0.0)
+        r1, rr, along = r1 + weight * r, rr + weight * r * r, weight * dot(p, sight.toward)
         a1, ar = a1 + along, ar + along * r
         j1, jr = add_scaled(j1, j, weight), add_scaled(jr, w, r)
         xx, yy, zz = xx + w.x * j.x, yy + w.y * j.y, zz + w.z * j.z
         xy, xz, yz = xy + w.x * j.y, xz + w.x * j.z, yz + w.y * j.z
-    mean, mean_ns, s = scaled(j1, 1.0 / total), r1 / total, ns_per_m * ns_per_m
+    weights, used, a1, ar, r1, rr = total(table, (weights, used, a1, ar, r1, rr))
+    xx, yy, zz, xy, xz, yz = total(table, (xx, yy, zz, xy, xz, yz))
+    j1, jr = Vector(*total(table, j1)), Vector(*total(table, jr))
+    mean, mean_ns, s = scaled(j1, 1.0 / weights), r1 / weights, ns_per_m * ns_per_m
     xy, xz, yz = s * (xy - j1.x * mean.y), s * (xz - j1.x * mean.z), s * (yz - j1.y * mean.z)
     information = Matrix(
         Vector(s * (xx - j1.x * mean.x) + _DAMPING, xy, xz),
@@ -131,7 +128,7 @@ def linearise(table: Floats, n: int, place: Place, ns_per_m: float, near_ns: flo
         information,
         near_ns + mean_ns,
         scaled(mean, ns_per_m),
-        total,
+        weights,
         used,
         stiffness,
     )
@@ -193,51 +190,19 @@ def worst_hit(table: Floats, n: int, end: Descent, ns_per_m: float) -> tuple[int
     normal, worst, most, miss_ns = end.normal, -1, 0.0, 0.0
     sight = sight_of(end.place)
     mean_ns = normal.mean_ns - dot(normal.mean_slope, end.step)
-    for i in range(n):
-        weight = table[i, WEIGHT]
-        path, j = path_m(sight, position(table, i))
-        r, slope = (
-            table[i, TIME] - ns_per_m * path - mean_ns,
-            add_scaled(normal.mean_slope, j, -ns_per_m),
-        )
+    for i in sweep(table, n):
+        weight = load(table, (i, n), WEIGHT)
+        path, j = path_m(sight, position(table, (i, n)))
+        r = load(table, (i, n), TIME) - ns_per_m * path - mean_ns
+        slope = add_scaled(scaled(j, ns_per_m), normal.mean_slope, -1.0)
         freedom = 1.0 - weight * (1.0 / normal.weight + quadratic(end.covariance, slope))
-        if freedom > 1e-6 and weight * r * r > most * freedom:
-            worst, most, miss_ns = i, weight * r * r / freedom, r / freedom
+        miss = r / freedom
+        gain = where(freedom > 1e-6, weight * r * miss, 0.0)
+        if any_of(gain > most):
+            most = -least(-larger(gain, most))
+            best = lowest_bit(bits_of(gain >= most))
+            worst, miss_ns = i + best, lane(miss, best)
     return worst, most, abs(miss_ns)
-
-
-@kernel
-def place_at(source_m: Vector, centre_m: Vector) -> Place:
-    """Anchored at the centre, or a kilometre from the source if that is nearer."""
-    away = add_scaled(source_m, centre_m, -1.0)
-    away = Vector(away.x, away.y, away.z + 1e-6)
-    distance_m = math.sqrt(dot(away, away))
-    toward, distance_m = scaled(away, 1.0 / distance_m), max(distance_m, KM)
-    return Place(add_scaled(source_m, toward, -distance_m), scaled(toward, 1.0 + KM / distance_m))
-
-
-@kernel
-def _nearby_start(table: Floats, n: int, centre: Centre, ns_per_m: float) -> Place:
-    """For a source among the antennas. On flat ground, squared ranges are linear in its x and y."""
-    zero = Vector(0.0, 0.0, 0.0)
-    matrix, b, mean = Matrix(zero, zero, zero), zero, 0.0
-    for i in range(n):
-        p, time_ns, weight = centred(table, i, centre)
-        row = Vector(p.x, p.y, -time_ns / ns_per_m)
-        square, w = p.x * p.x + p.y * p.y - row.z * row.z, scaled(row, weight)
-        matrix = plus(matrix, Matrix(scaled(row, w.x), scaled(row, w.y), scaled(row, w.z)), 1.0)
-        b, mean = add_scaled(b, w, 0.5 * square), mean + weight * square / centre.weight
-    x, y, start_m = apply(inverse(matrix), b)
-    height_m = math.sqrt(max(start_m * start_m - x * x - y * y - mean, _MIN_HEIGHT_M**2))
-    return place_at(add_scaled(centre.position_m, Vector(x, y, height_m), 1.0), centre.position_m)
-
-
-@inline
-def _lowered(place: Place, centre_m: Vector) -> Place:
-    """A source's height is what the times tell least, and most stand on the ground."""
-    sight = sight_of(place)
-    source_m = add_scaled(sight.anchor_m, sight.toward, 1.0 / sight.per_m)
-    return place_at(Vector(source_m.x, source_m.y, centre_m.z + _MIN_HEIGHT_M), centre_m)
 
 
 @kernel
@@ -256,32 +221,3 @@ def sphere_of(end: Descent, centre_m: Vector) -> Sphere:
         valid * math.sqrt(quadratic(end.covariance, sight.toward)) / (ratio * ratio),
         valid * away.z / ratio,
     )
-
-
-@kernel
-def descend_freely(table: Floats, n: int, fit: PlaneFit, ns_per_m: float) -> Descent:
-    """From the plane fit and its curvature. This sets the weights, from the variances."""
-    centre, toward = weigh(table, n, 0.0), scaled(propagation(fit), -1.0)
-    per_km = fit.curvature_per_km if abs(fit.curvature_per_km) < 0.5 else 0.0
-    start, free = Place(centre.position_m, scaled(toward, 1.0 + per_km)), about(toward, 0.0, 0.0)
-    return descend(table, n, start, free, ns_per_m, centre.time_ns, _SETTLED_CHI2)
-
-
-@part(table=A_TABLE)
-def fit_sphere(table: Floats, n: int, fit: PlaneFit, ns_per_m: float, good_ns: float) -> Sphere:
-    """If the residual is over `good_ns`, a source among the antennas is tried too."""
-    end, centre = descend_freely(table, n, fit, ns_per_m), weigh(table, n, 0.0)
-    sphere = sphere_of(end, centre.position_m)
-    strained = sphere.curvature_per_km > _CLOSE_PER_KM and end.chi2 > 2.0 * end.normal.used
-    is_far = sphere.curvature_per_km < _CLOSE_PER_KM / 5 and end.chi2 < 0.01 * fit.chi2
-    if (sphere.residual_ns > good_ns and not is_far) or (strained and good_ns < math.inf):
-        start = _nearby_start(table, n, centre, ns_per_m)
-        free = about(start.m, 0.0, 0.0)
-        for _ in range(2 if dot(start.m, start.m) > 1.2 else 0):
-            near = descend(table, n, start, free, ns_per_m, centre.time_ns, _SETTLED_CHI2)
-            if near.chi2 < end.chi2:
-                end, sphere = near, sphere_of(near, centre.position_m)
-            if near.chi2 < 2.0 * near.normal.used:
-                break
-            start = _lowered(near.place, centre.position_m)
-    return sphere

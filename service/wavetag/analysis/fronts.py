@@ -4,20 +4,23 @@ import numpy as np
 
 from wavetag_kernels.aliases import Floats, Integers, Records
 from wavetag_kernels.native.compiler import entry
-from wavetag_kernels.plane.fit import fit_plane
-from wavetag_kernels.plane.table import TIME, position
-from wavetag_kernels.selection.sphere import fit_sphere, path_m, sight_of
+from wavetag_kernels.plane.shared import fit_plane
+from wavetag_kernels.plane.table import TIME, copy_row, new_table, position
+from wavetag_kernels.selection.origin import fit_sphere
+from wavetag_kernels.selection.sphere import path_m, sight_of
 
 _GOOD_NS = 45.0
 
 
-def _fit_all(table: Floats, offsets: Integers, options: Records, out: Floats) -> None:
+def _fit_all(hits: Floats, offsets: Integers, options: Records, rows: Floats, out: Floats) -> None:
     ns_per_m = options[0].ns_per_m
     for event in range(len(offsets) - 1):
-        rows, results = table[offsets[event] : offsets[event + 1]], out[offsets[event] :]
-        fit = fit_plane(rows, len(rows), options[0])
-        sight = sight_of(fit_sphere(rows, len(rows), fit, ns_per_m, _GOOD_NS).place)
-        for i in range(len(rows)):
+        size, results = offsets[event + 1] - offsets[event], out[offsets[event] :]
+        for i in range(size):
+            copy_row(hits, offsets[event] + i, rows, i)
+        fit = fit_plane(rows, size, options[0])
+        sight = sight_of(fit_sphere(rows, size, fit, ns_per_m, _GOOD_NS).place)
+        for i in range(size):
             path, slope = path_m(sight, position(rows, i))
             results[i, 0] = rows[i, TIME] - ns_per_m * path
             results[i, 1], results[i, 2], results[i, 3] = slope
@@ -27,7 +30,8 @@ def spherical_residuals(
     position_m: Floats, time_ns: Floats, weight: Floats, offsets: Integers, options: Records
 ) -> tuple[Floats, Floats]:
     """Up to a constant in each event; and their derivatives by the source's three coordinates."""
-    table = np.column_stack([position_m, time_ns, 1.0 / weight, weight])
-    arguments = table, np.ascontiguousarray(offsets, np.int64), options, np.empty((len(table), 4))
+    hits = np.ascontiguousarray(np.column_stack([position_m, time_ns, 1.0 / weight]))
+    table, bounds = new_table(np.diff(offsets).max(initial=0)), np.array(offsets, np.int64)
+    arguments = hits, bounds, options, table, np.empty((len(hits), 4))
     entry(_fit_all, *arguments)(*arguments)
     return arguments[-1][:, 0], arguments[-1][:, 1:]

@@ -15,7 +15,7 @@ from wavetag.site.settings import AxisSettings
 from wavetag_kernels.aliases import Floats, Records
 from wavetag_kernels.matrices import vector_at
 from wavetag_kernels.native.compiler import entry
-from wavetag_kernels.plane.table import COLUMNS, MAX_POSITION_M
+from wavetag_kernels.plane.table import MAX_POSITION_M, new_table
 from wavetag_kernels.pointing.axis import MODEL, ROOM, fit_axis
 from wavetag_kernels.pointing.ring import KNOTS
 
@@ -46,14 +46,14 @@ class Axis(NamedTuple):
 def _of_arrays(
     table: Floats, amplitude: Floats, k: Floats, ground_m: float, model: Records, room: Records
 ) -> tuple[Any, ...]:
-    axis = fit_axis(table, amplitude, len(table), vector_at(k), ground_m, model[0], room[0])
+    axis = fit_axis(table, amplitude, len(amplitude), vector_at(k), ground_m, model[0], room[0])
     return axis[:7], axis.k[:], axis.emission.source_m[:], axis.emission.cherenkov
 
 
 @functools.cache
 def _kernel() -> Callable[..., Any]:
     row = np.zeros(1)
-    return entry(_of_arrays, np.zeros((1, 1)), row, row, 0.0, np.zeros(1, MODEL), np.zeros(1, ROOM))
+    return entry(_of_arrays, new_table(1), row, row, 0.0, np.zeros(1, MODEL), np.zeros(1, ROOM))
 
 
 def reconstruct_axis(
@@ -83,9 +83,9 @@ def reconstruct_axis(
     if plane.status != "ok":
         return nothing
     usable = np.isfinite(times) & (np.abs(positions).sum(axis=1) < MAX_POSITION_M)
-    origin_m, table = positions[usable][0], np.zeros((usable.sum(), COLUMNS))
+    origin_m, table = positions[usable][0], new_table(count := int(usable.sum()))
     variances = np.broadcast_to(arguments.sigmas(sigma_ns, len(times)), times.shape) ** 2
-    table[:, :5] = np.column_stack([positions - origin_m, times, variances])[usable]
+    table[:count, :5] = np.column_stack([positions - origin_m, times, variances])[usable]
     model = np.array([(settings or AxisSettings()).as_record(MODEL)], MODEL)
     numbers, k, source_m, cherenkov = _kernel()(
         table,

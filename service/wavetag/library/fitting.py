@@ -13,7 +13,8 @@ from wavetag.library.results import Fit, Fits
 from wavetag.library.transforms import Whitener, covariance_matrix, to_vacuum
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.native.compiler import entry
-from wavetag_kernels.native.lanes import WIDTH, empty_lanes
+from wavetag_kernels.native.lanes import WIDTH
+from wavetag_kernels.native.sweeps import empty_lanes
 from wavetag_kernels.plane import arrays
 from wavetag_kernels.plane.table import COLUMNS, MAX_POSITION_M, new_table
 
@@ -26,7 +27,9 @@ _SCRATCH = new_table(_SCRATCH_ROWS)
 @functools.cache
 def _event_kernel() -> Callable[..., Any]:
     row, options = np.zeros(1), arguments.options("mle", 1.0, False, 0.0, 0.0, ())
-    return entry(arrays.fit_event, _SCRATCH, row, row, options, _SCRATCH, True, strided=True)
+    return entry(
+        arrays.fit_event, np.zeros((1, 3)), row, row, options, _SCRATCH, True, strided=True
+    )
 
 
 @functools.lru_cache(maxsize=64)
@@ -236,4 +239,4 @@ def _batch_kernel() -> Callable[..., None]:
     row, table, block = np.zeros(4), np.zeros((4, 4)), np.zeros((4, 4, 4))
     options = arguments.options("mle", 1.0, False, 0.0, 0.0, ())
     inputs = (table, row, row[::2], np.zeros(1, np.int64), options)
-    return entry(arrays.fit_events, *inputs, table, block, block, 0, 0, nogil=True)
+    return entry(arrays.fit_events, *inputs, new_table(1), block, block, 0, 0, nogil=True)

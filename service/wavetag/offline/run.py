@@ -155,8 +155,9 @@ def _block(records: Records, each: list[Records]) -> Block:
     offsets, hits = np.cumsum([len(part) for part in each]), np.concatenate(each)
     position_m = np.column_stack([hits[axis] for axis in ("x_m", "y_m", "z_m")])
     event = np.repeat(records["event"], np.diff(offsets))
+    index = hits["index"].astype(np.int64)
     times = (hits[name] for name in ("whole_ns", "rest_ns", "id"))
-    rows = HitRows(hits["index"], event, *times, position_m, hits["sigma_ns"], hits["amplitude"])  # type: ignore[call-arg]
+    rows = HitRows(index, event, *times, position_m, hits["sigma_ns"], hits["amplitude"])  # type: ignore[call-arg]
     return Block(records["event"], offsets, rows)
 
 

@@ -7,6 +7,8 @@ from wavetag.wire.faults import Key
 from wavetag_kernels.aliases import Floats, Integers, Record, Records
 from wavetag_kernels.geometry import tangent_frame
 from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.lanes import WIDTH, lane
+from wavetag_kernels.native.sweeps import sweep
 from wavetag_kernels.plane.fit import PlaneFit, propagation
 from wavetag_kernels.plane.moments import weigh
 from wavetag_kernels.plane.residuals import behind_front_ns, residuals
@@ -95,11 +97,13 @@ def count_residuals(
     """
     centre, frame = weigh(table, n, 0.0), tangent_frame(propagation(fit))
     front = residuals(table, n, centre, frame, ns_per_m)
-    for i in range(n):
-        if 0 <= hits[i].row < len(antenna_counters):
-            antenna = antenna_counters[hits[i].row]
-            if math.isinf(table[i, VARIANCE]):
-                antenna.outliers += 1
-            elif not math.isnan(front.bend):
-                antenna.residuals += 1
-                antenna.residual_sum_ns += behind_front_ns(table, i, centre, frame, front, ns_per_m)
+    for start in sweep(table, n):
+        behind_ns = behind_front_ns(table, (start, n), centre, frame, front, ns_per_m)
+        for i in range(start, min(start + WIDTH, n)):
+            if 0 <= hits[i].row < len(antenna_counters):
+                antenna = antenna_counters[hits[i].row]
+                if math.isinf(table[i, VARIANCE]):
+                    antenna.outliers += 1
+                elif not math.isnan(front.bend):
+                    antenna.residuals += 1
+                    antenna.residual_sum_ns += lane(behind_ns, i - start)

@@ -10,6 +10,7 @@ from wavetag.trigger.state import State
 from wavetag_kernels.aliases import Floats, Integers, Records
 from wavetag_kernels.geometry import dot, tangent_frame
 from wavetag_kernels.native.compiler import inline, kernel, variable
+from wavetag_kernels.native.memory import assign
 from wavetag_kernels.native.stopwatch import read_ns
 from wavetag_kernels.plane.fit import PlaneFit, propagation
 from wavetag_kernels.plane.moments import centred, weigh
@@ -67,7 +68,7 @@ def _restore_order(hits: Records, sifted: Records, results: Records) -> None:
         result = results[i]
         result.residual_ns, result.front_residual_ns, result.fate = math.nan, math.nan, UNUSABLE
     for i in range(len(sifted)):
-        results[hits[i].index] = sifted[i]
+        assign(results[hits[i].index], sifted[i])
 
 
 def report_latest(table: Floats, settings: Records, results: Records) -> None:
@@ -92,4 +93,4 @@ def tag_columns(
             _restore_order(state.hits, spare[:size], results[start:stop])
         now_ns = read_ns()
         state.tag[0].latency_ns, started_ns = now_ns - started_ns, now_ns
-        tags[event] = state.tag[0]
+        assign(tags[event], state.tag[0])

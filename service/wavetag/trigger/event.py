@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from wavetag_kernels.aliases import Floats, Record, Records
 from wavetag_kernels.geometry import Vector, add_scaled
 from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.memory import assign
 from wavetag_kernels.plane.fit import Flag
-from wavetag_kernels.plane.table import TIME, VARIANCE, elapsed_ns, is_position, is_sigma, set_hit
+from wavetag_kernels.plane.table import earliest_row, elapsed_ns, is_position, is_sigma, set_hit
 from wavetag_kernels.selection.plausibility import rounding_ns, widened_ns2
 
 _SAME_EVENT_NS = 1e6
@@ -23,7 +24,8 @@ def find_slot(slots: NDArray[Any], size: int, records: Records, key: int) -> int
 
     Ids are only ever compared and hashed, so no id can index memory. `size` is a power of two.
     """
-    slot = np.int64((np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(33)) & (size - 1)
+    # The top bits of a product with the golden ratio: ids that run in sequence never collide.
+    slot = np.int64((np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(33)) * size >> 31
     while slots[slot] >= 0 and records[slots[slot]].id != key:
         slot = (slot + 1) & (size - 1)
     return slot  # type: ignore[return-value]
@@ -36,16 +38,18 @@ def index_antennas(slots: NDArray[Any], antennas: Records) -> None:
 
 @kernel
 def locate(hits: Records, count: int, antennas: Records, slots: NDArray[Any]) -> int:
-    """Give each hit its antenna's position. Returns how many are of an unknown antenna."""
+    """Give each hit all it needs of its antenna. Returns how many are of an unknown antenna."""
     unknown = 0
     for i in range(count):
         hit = hits[i]
         hit.row = slots[find_slot(slots, len(slots), antennas, hit.id)]
         if hit.row < 0:
-            hit.x_m, unknown = math.nan, unknown + 1
+            hit.x_m, hit.usual_sigma_ns, unknown = math.nan, math.nan, unknown + 1
         else:
             antenna = antennas[hit.row]
             hit.x_m, hit.y_m, hit.z_m = antenna.x_m, antenna.y_m, antenna.z_m
+            hit.offset_ns = antenna.offset_ns
+            hit.usual_sigma_ns = math.inf if antenna.masked else antenna.sigma_ns
     return unknown
 
 
@@ -60,12 +64,10 @@ def _lead_ns(hit: Record, other: Record) -> float:
 
 
 @kernel
-def sift(
-    hits: Records, count: int, antennas: Records, slots: NDArray[Any], sigma_ns: float
-) -> tuple[int, int]:
+def sift(hits: Records, count: int, slots: NDArray[Any]) -> tuple[int, int]:
     """Move the usable hits to the front, in order. Returns their number, and the flags raised."""
     size = 16
-    while size < 3 * count:
+    while size < min(8 * count, 3 * count + 1024):
         size *= 2
     for slot in range(size):
         slots[slot] = -1
@@ -74,61 +76,61 @@ def sift(
         hit = hits[i]
         hit.index = i
         unknown, bad_time = not is_position(_position(hit)), math.isnan(hit.rest_ns)
-        if hit.row >= 0 and antennas[hit.row].masked:
+        if hit.usual_sigma_ns == math.inf:
             continue
         if unknown or bad_time:
             flags |= Flag.unknown_antenna.value * unknown | Flag.bad_time.value * bad_time
             continue
         if not is_sigma(hit.sigma_ns):
             flags |= Flag.bad_sigma.value * (not math.isnan(hit.sigma_ns))
-            hit.sigma_ns = antennas[hit.row].sigma_ns if hit.row >= 0 else sigma_ns
+            hit.sigma_ns = hit.usual_sigma_ns
         slot = find_slot(slots, size, hits, hit.id)
         if slots[slot] < 0:
             if kept != i:
-                hits[kept] = hit
+                assign(hits[kept], hit)
             slots[slot] = kept
             kept += 1
         else:
             flags |= Flag.duplicate_antenna.value
             if _lead_ns(hit, hits[slots[slot]]) > 0.0:
-                hits[slots[slot]] = hit
+                assign(hits[slots[slot]], hit)
     return kept, flags
 
 
 @inline
-def _rest_ns(hit: Record, antennas: Records) -> float:
+def _rest_ns(hit: Record) -> float:
     """Less its antenna's clock offset."""
-    return float(hit.rest_ns - (antennas[hit.row].offset_ns if hit.row >= 0 else 0.0))
+    return float(hit.rest_ns - hit.offset_ns)
 
 
 @inline
-def _corrected_ns(hit: Record, antennas: Records) -> int:
-    whole_ns, step_ns = hit.whole_ns, math.floor(_rest_ns(hit, antennas) + 0.5)
+def _corrected_ns(hit: Record) -> int:
+    whole_ns, step_ns = hit.whole_ns, math.floor(_rest_ns(hit) + 0.5)
     fits = whole_ns <= _LATEST_NS - step_ns if step_ns >= 0 else whole_ns >= -_LATEST_NS - step_ns
     return int(whole_ns + step_ns if fits else whole_ns)
 
 
 @inline
-def _majority_time_ns(hits: Records, count: int, antennas: Records) -> int:
+def _majority_time_ns(hits: Records, count: int) -> int:
     """A time that most hits are near (Boyer and Moore's vote), so that one absurd hit cannot
     become the reference and round the others away."""
     choice = lead = 0
     for i in range(count):
         if lead == 0:
-            choice = _corrected_ns(hits[i], antennas)
-        time_ns = float(hits[i].whole_ns) + _rest_ns(hits[i], antennas)
+            choice = _corrected_ns(hits[i])
+        time_ns = float(hits[i].whole_ns) + _rest_ns(hits[i])
         lead += 1 if abs(time_ns - float(choice)) < _SAME_EVENT_NS else -1
     return choice
 
 
 @kernel
-def fill_table(hits: Records, count: int, antennas: Records, table: Floats) -> tuple[int, float]:
+def fill_table(hits: Records, count: int, table: Floats) -> tuple[int, float]:
     """Returns the reference of the table's times, and any rounding that widened their errors."""
-    reference_ns, origin = _majority_time_ns(hits, count, antennas), _position(hits[0])
+    reference_ns, origin = _majority_time_ns(hits, count), _position(hits[0])
     step_ns, widened = rounding_ns(hits[:count]), False
     for i in range(count):
         hit = hits[i]
-        time_ns = elapsed_ns(hit.whole_ns, reference_ns) + _rest_ns(hit, antennas)
+        time_ns = elapsed_ns(hit.whole_ns, reference_ns) + _rest_ns(hit)
         variance_ns2 = widened_ns2(hit.sigma_ns**2, step_ns)
         widened |= variance_ns2 > hit.sigma_ns**2
         set_hit(table, i, add_scaled(_position(hit), origin, -1.0), time_ns, variance_ns2)
@@ -136,10 +138,7 @@ def fill_table(hits: Records, count: int, antennas: Records, table: Floats) -> t
 
 
 @kernel
-def first_hit_ns(hits: Records, count: int, antennas: Records, table: Floats) -> int:
+def first_hit_ns(hits: Records, count: int, table: Floats) -> int:
     """The time of the earliest hit that the fit kept."""
-    earliest, earliest_ns = -1, math.inf
-    for i in range(count):
-        if table[i, TIME] < earliest_ns and table[i, VARIANCE] < math.inf:
-            earliest, earliest_ns = i, table[i, TIME]
-    return _corrected_ns(hits[earliest], antennas) if earliest >= 0 else 0
+    earliest = earliest_row(table, count)
+    return _corrected_ns(hits[earliest]) if earliest >= 0 else 0

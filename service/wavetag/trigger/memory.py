@@ -8,7 +8,7 @@ import numpy as np
 
 from wavetag.site.layout import AXES, Layout
 from wavetag.site.settings import KnownSource, Veto
-from wavetag.wire.format import MAX_HITS, Message
+from wavetag.wire.format import Message
 from wavetag_kernels.aliases import Floats, Records
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.selection import census
@@ -20,7 +20,7 @@ _STORED = ("id", "anchor_m", "m", "place_covariance", "scatter", "events", "gap_
 
 
 def _listed_track(number: int, source: KnownSource, centre_m: Floats) -> Records:
-    """As `sphere.place_at`, with the error of the place turned into that of m."""
+    """As `origin.place_at`, with the error of the place turned into that of m."""
     place_m = np.array([getattr(source, axis) for axis in AXES])
     away_m = place_m - centre_m + [0.0, 0.0, 1e-6]
     toward, distance_m = away_m / np.linalg.norm(away_m), max(float(np.linalg.norm(away_m)), KM)
@@ -40,7 +40,7 @@ class Memory:
     """Listed sources have the ids 1, 2, ... in their order. Learnt ones outlive a reload."""
 
     def __init__(self) -> None:
-        self.sources = new_sources(MAX_HITS)
+        self.sources = new_sources()
         self._state, self._listed = self.sources.state[0], tuple[KnownSource, ...]()
         self._census = np.zeros(TRACKS, census.ENTRY)
         self._take_census = entry(census.take_census, self.sources, self._census)

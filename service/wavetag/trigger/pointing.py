@@ -6,7 +6,7 @@ from wavetag.trigger.state import State
 from wavetag.wire.format import AXIS_KEYS, SKY_KEYS
 from wavetag_kernels.native.compiler import inline
 from wavetag_kernels.plane.fit import PlaneFit, propagation
-from wavetag_kernels.pointing.axis import fit_axis, is_amplitude
+from wavetag_kernels.pointing.axis import fit_axis
 from wavetag_kernels.pointing.sky import on_the_sky
 
 _AXIS, _SKY = len(AXIS_KEYS), len(SKY_KEYS)
@@ -24,9 +24,10 @@ def ground_altitude_m(origin_m: float, up_m: float) -> float:
 def _gather_amplitudes(state: State, size: int) -> bool:
     amplitude, any_given = state.scratch[0].amplitude, False
     for i in range(size):
+        any_given |= state.hits[i].amplitude > 0.0
+    for i in range(size if any_given else 0):
         hit = state.hits[i]
         amplitude[i] = hit.amplitude / (state.antennas[hit.row].gain if hit.row >= 0 else 1.0)
-        any_given |= is_amplitude(amplitude[i])
     return any_given
 
 

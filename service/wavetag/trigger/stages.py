@@ -52,7 +52,8 @@ def place_hits(state: State, count: int, has_positions: bool) -> None:
     """Hits with positions of their own owe nothing to the layout."""
     if has_positions:
         for i in range(count):
-            state.hits[i].row = -1
+            hit = state.hits[i]
+            hit.row, hit.offset_ns, hit.usual_sigma_ns = -1, 0.0, state.settings[0].sigma_ns
     else:
         counters = state.counters[0]
         counters.unknown_hits += locate(state.hits, count, state.antennas, state.antenna_slots)
@@ -62,9 +63,8 @@ def place_hits(state: State, count: int, has_positions: bool) -> None:
 
 @inline
 def build_event(state: State, count: int) -> Event:
-    sigma_ns = state.settings[0].sigma_ns
-    size, flags = sift(state.hits, count, state.antennas, state.hit_slots, sigma_ns)
-    reference_ns, rounding_ns = fill_table(state.hits, size, state.antennas, state.table)
+    size, flags = sift(state.hits, count, state.hit_slots)
+    reference_ns, rounding_ns = fill_table(state.hits, size, state.table)
     flags |= Flag.coarse_times.value * (rounding_ns > 0.0)
     return Event(size, flags, reference_ns, rounding_ns)
 
@@ -86,7 +86,7 @@ def select(state: State, event: Event, fit: PlaneFit) -> PlaneFit:
     tag.dropped_count = dropped
     for i in range(dropped):
         tag.dropped[i] = state.hits[scratch.dropped[i]].id
-    tag.first_hit_ns = first_hit_ns(state.hits, size, state.antennas, table)
+    tag.first_hit_ns = first_hit_ns(state.hits, size, table)
     simultaneous, acausal = judge_times(table, size, fit.chi2, ns_per_m)
     first, misfit, chance = state.hits[0], shower_misfit(fit, sphere, settings.rules), 0.0
     if scratch.rate_per_ns:

@@ -97,7 +97,7 @@ A_STATE = State(  # for its types
     **{name: np.zeros(1, kind) for name, kind in _KINDS.items()},
     table=A_TABLE,
     cone=new_cone(45.0, 1.0, 1.0, False),
-    sources=new_sources(1),
+    sources=new_sources(),
     slow_terms=sky.NO_TABLE,
 )
 

@@ -5,11 +5,13 @@ import math
 from wavetag.trigger.state import State
 from wavetag.wire.format import NO_CLOCK_NS
 from wavetag_kernels.aliases import Record
-from wavetag_kernels.geometry import DEG_PER_RAD, Vector, add_scaled
+from wavetag_kernels.geometry import DEG_PER_RAD, Vector, add_scaled, smaller
 from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.lanes import least, zeros
+from wavetag_kernels.native.sweeps import load, store, sweep
 from wavetag_kernels.plane.fit import PlaneFit
 from wavetag_kernels.plane.moments import weigh
-from wavetag_kernels.plane.table import TIME, WEIGHT
+from wavetag_kernels.plane.table import FIRST_WEIGHT, TIME, WEIGHT
 from wavetag_kernels.selection.cone import Cone, follow_clock, is_repeat, stamp
 from wavetag_kernels.selection.memory import Sighting
 from wavetag_kernels.selection.showers import is_nearby
@@ -36,9 +38,11 @@ def _is_in_a_cone(cone: Cone, veto: Record, fit: PlaneFit, time_ns: float) -> bo
 def sight(state: State, size: int, reference_ns: int, fit: PlaneFit) -> Sighting:
     """The event as the veto sees it, before any hit is dropped."""
     table, first = state.table, state.hits[0]
-    centre, earliest_ns = weigh(table, size, 0.0), 0.0
-    for i in range(size):
-        state.sources.weights[i], earliest_ns = table[i, WEIGHT], min(earliest_ns, table[i, TIME])
+    centre, earliest = weigh(table, size, 0.0), zeros()
+    for i in sweep(table, size):
+        store(table, (i, size), FIRST_WEIGHT, load(table, (i, size), WEIGHT))
+        earliest = smaller(load(table, (i, size), TIME), earliest)
+    earliest_ns = least(earliest)
     # The time is that of most hits: an antenna whose clock reads zero cannot hide the event.
     time_ns = float(reference_ns)
     no_clock = abs(time_ns + earliest_ns) <= NO_CLOCK_NS and abs(time_ns) < 1000 * NO_CLOCK_NS

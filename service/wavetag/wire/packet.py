@@ -61,8 +61,10 @@ HIT = np.dtype(
         ("x_m", "f8"),
         ("y_m", "f8"),
         ("z_m", "f8"),
-        ("row", "i8"),  # in the layout, or -1
-        ("index", "i8"),  # in the event as it came
+        ("offset_ns", "f8"),  # of its antenna's clock
+        ("usual_sigma_ns", "f8"),  # of its antenna; infinite if that is masked
+        ("row", "i4"),  # in the layout, or -1
+        ("index", "i4"),  # in the event as it came
     ]
 )
 
@@ -98,7 +100,7 @@ def _index(data: Buffer, packet: Record) -> int:
 
     Those are read on the way, so that a packet which breaks further on still has its id and seq.
     """
-    kind, pairs, at = head(data, 0)
+    kind, pairs, at = head(data, variable(0))
     if kind != Kind.map.value:
         return Fault.truncated.value if at > len(data) else Fault.not_a_map.value
     key = -1

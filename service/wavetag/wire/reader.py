@@ -80,12 +80,13 @@ def head(data: Buffer, at: int) -> tuple[int, int, int]:
     if at >= len(data):
         return Kind.invalid.value, 0, at + 1
     first = read8(data, at)
+    # Most ids and times. Their widths come in no order, so a branch on those would often be wrong.
+    if (first >> 7) * ((first | 1) ^ 0xCD) == 0 and at + 3 <= len(data):
+        width = (first >> 7) << (first & 1)
+        value = (first << 16 | read16(data, at + 1)) >> 16 - 8 * width
+        return Kind.integer.value, value & (0xFF | (width >> 1) * 0xFF00), at + 1 + width
     if first < 0x80:
         return Kind.integer.value, first, at + 1
-    if first == 0xCD and at + 3 <= len(data):  # most times, and many ids
-        return Kind.integer.value, read16(data, at + 1), at + 3
-    if first == 0xCC and at + 2 <= len(data):
-        return Kind.integer.value, read8(data, at + 1), at + 2
     if first < 0x90:
         return Kind.map.value, first & 15, at + 1
     if first < 0xA0:

@@ -1,0 +1,120 @@
+"""Finding the `sphere` of one event: where its descent starts, and where else to try."""
+
+import math
+
+from wavetag_kernels.aliases import Floats
+from wavetag_kernels.geometry import Vector, add_scaled, dot, scaled
+from wavetag_kernels.matrices import Matrix, about, apply, inverse, plus
+from wavetag_kernels.native.compiler import inline, kernel, part
+from wavetag_kernels.native.lanes import zeros
+from wavetag_kernels.native.sweeps import sweep, total
+from wavetag_kernels.plane.fit import PlaneFit, propagation
+from wavetag_kernels.plane.moments import Centre, centred, weigh
+from wavetag_kernels.plane.shared import A_TABLE
+from wavetag_kernels.selection.sphere import (
+    KM,
+    Descent,
+    Place,
+    Sphere,
+    descend,
+    sight_of,
+    sphere_of,
+)
+
+_SETTLED_CHI2 = 4.0
+_MIN_HEIGHT_M, _CLOSE_PER_KM = 30.0, 0.15
+_USUAL_RADIUS_KM, _BOWL = (
+    2.0,
+    0.2,
+)  # of a footprint; and that radius over the distance of its source
+
+
+@kernel
+def place_at(source_m: Vector, centre_m: Vector) -> Place:
+    """Anchored at the centre, or a kilometre from the source if that is nearer."""
+    away = add_scaled(source_m, centre_m, -1.0)
+    away = Vector(away.x, away.y, away.z + 1e-6)
+    distance_m = math.sqrt(dot(away, away))
+    toward, distance_m = scaled(away, 1.0 / distance_m), max(distance_m, KM)
+    return Place(add_scaled(source_m, toward, -distance_m), scaled(toward, 1.0 + KM / distance_m))
+
+
+@kernel
+def _nearby_start(table: Floats, n: int, centre: Centre, ns_per_m: float) -> Place:
+    """For a source among the antennas. On flat ground, squared ranges are linear in its x and y."""
+    zero = Vector(0.0, 0.0, 0.0)
+    matrix, b, mean = Matrix(zero, zero, zero), zero, 0.0
+    for i in range(n):
+        p, time_ns, weight = centred(table, i, centre)
+        row = Vector(p.x, p.y, -time_ns / ns_per_m)
+        square, w = p.x * p.x + p.y * p.y - row.z * row.z, scaled(row, weight)
+        matrix = plus(matrix, Matrix(scaled(row, w.x), scaled(row, w.y), scaled(row, w.z)), 1.0)
+        b, mean = add_scaled(b, w, 0.5 * square), mean + weight * square / centre.weight
+    x, y, start_m = apply(inverse(matrix), b)
+    height_m = math.sqrt(max(start_m * start_m - x * x - y * y - mean, _MIN_HEIGHT_M**2))
+    return place_at(add_scaled(centre.position_m, Vector(x, y, height_m), 1.0), centre.position_m)
+
+
+@inline
+def _lowered(place: Place, centre_m: Vector) -> Place:
+    """A source's height is what the times tell least, and most stand on the ground."""
+    sight = sight_of(place)
+    source_m = add_scaled(sight.anchor_m, sight.toward, 1.0 / sight.per_m)
+    return place_at(Vector(source_m.x, source_m.y, centre_m.z + _MIN_HEIGHT_M), centre_m)
+
+
+@kernel
+def _descend_from(table: Floats, n: int, start: Place, centre: Centre, ns_per_m: float) -> Descent:
+    free = about(start.m, 0.0, 0.0)
+    return descend(table, n, start, free, ns_per_m, centre.time_ns, _SETTLED_CHI2)
+
+
+@inline
+def _radius_km(table: Floats, n: int, centre: Centre) -> float:
+    """The rms distance of the hits from their centre."""
+    squares = zeros()
+    for i in sweep(table, n):
+        p, _, weight = centred(table, (i, n), centre)
+        squares += weight * dot(p, p)
+    return math.sqrt(total(table, (squares,))[0] / centre.weight) / KM
+
+
+@inline
+def _fits(end: Descent) -> bool:
+    return end.chi2 < 2.0 * end.normal.used
+
+
+@kernel
+def descend_freely(table: Floats, n: int, fit: PlaneFit, ns_per_m: float) -> Descent:
+    """From the plane fit and its curvature, unless the front is a deep bowl over a wide footprint:
+    the plane says little of that. This sets the weights, from the variances."""
+    centre, curvature = weigh(table, n, 0.0), fit.curvature_per_km
+    radius_km = _radius_km(table, n, centre)
+    per_km = curvature if abs(curvature) < 0.5 else 0.0
+    start = Place(centre.position_m, scaled(propagation(fit), -1.0 - per_km))
+    if not (radius_km > _USUAL_RADIUS_KM and curvature * radius_km > _BOWL):
+        return _descend_from(table, n, start, centre, ns_per_m)
+    near = _descend_from(table, n, _nearby_start(table, n, centre, ns_per_m), centre, ns_per_m)
+    if _fits(near):
+        return near
+    far = _descend_from(table, n, start, centre, ns_per_m)
+    return near if near.chi2 < far.chi2 else far
+
+
+@part(table=A_TABLE)
+def fit_sphere(table: Floats, n: int, fit: PlaneFit, ns_per_m: float, good_ns: float) -> Sphere:
+    """If the residual is over `good_ns`, a source among the antennas is tried too."""
+    end, centre = descend_freely(table, n, fit, ns_per_m), weigh(table, n, 0.0)
+    sphere = sphere_of(end, centre.position_m)
+    strained = sphere.curvature_per_km > _CLOSE_PER_KM and not _fits(end)
+    is_far = sphere.curvature_per_km < _CLOSE_PER_KM / 5 and end.chi2 < 0.01 * fit.chi2
+    if (sphere.residual_ns > good_ns and not is_far) or (strained and good_ns < math.inf):
+        start = _nearby_start(table, n, centre, ns_per_m)
+        for _ in range(2 if dot(start.m, start.m) > 1.2 else 0):
+            near = _descend_from(table, n, start, centre, ns_per_m)
+            if near.chi2 < end.chi2:
+                end, sphere = near, sphere_of(near, centre.position_m)
+            if _fits(near):
+                break
+            start = _lowered(near.place, centre.position_m)
+    return sphere
