@@ -110,7 +110,7 @@ def beyond_the_plane(_out):
         "axis": tagging(stream(1.0, True)),
         "sky": tagging(plain, site={"latitude_deg": 41, "longitude_deg": 94}),
         "mixed": tagging(mixed),
-        "select": (lambda: wavetag.select(table, hits=False), len(mixed)),
+        "select": (lambda: wavetag.select(table), len(mixed)),
     }
     with one_core():
         us = {name: 1e6 * seconds for name, seconds in interleaved(jobs).items()}

@@ -58,16 +58,22 @@ def _cpu_us(environments, stream):
     return [statistics.median(costs) for _, _, costs in sides]
 
 
+def _ready_s(environment):
+    start_s = time.monotonic()
+    with mock.patch.dict(os.environ, environment), own_service([]):
+        return time.monotonic() - start_s
+
+
 def against_release(out):
     with tempfile.TemporaryDirectory() as folder:
-        cache, ready_s = {"WAVETAG_CACHE_DIR": folder}, []
-        environments = cache, cache | {"PYTHONPATH": _unpack(out)}
-        for environment in environments:
-            start_s = time.monotonic()
-            with mock.patch.dict(os.environ, environment), own_service([]):
-                ready_s.append(time.monotonic() - start_s)
-        detail = "{:.0f} s against {:.0f} s".format(*ready_s)
-        yield Figure("cold cache to ready", ready_s[0] / ready_s[1], "×", at_most=1, detail=detail)
+        released, turns = {"PYTHONPATH": _unpack(out)}, []
+        for turn in range(3):
+            cache = {"WAVETAG_CACHE_DIR": f"{folder}/{turn}"}
+            environments = cache, cache | released
+            turns.append([_ready_s(environment) for environment in environments])
+        ours, theirs = np.median(turns, axis=0)
+        detail = f"{ours:.0f} s against {theirs:.0f} s"
+        yield Figure("cold cache to ready", ours / theirs, "×", at_most=1, detail=detail)
         for stream in (Stream.mixed, Stream.showers):
             ours, theirs = _cpu_us(environments, stream)
             what, detail = (

@@ -1,5 +1,9 @@
 """Where a packet's time goes, from a stopwatch between the service's own stages."""
 
+import ctypes
+import itertools
+import time
+
 import numpy as np
 import zmq
 
@@ -10,6 +14,7 @@ from wavetag.net.sockets import Link, Sockets
 from wavetag.trigger.accounting import count_packet, count_processing
 from wavetag.trigger.pipeline import Pipeline
 from wavetag.trigger.stages import account, build_event, decide, encode, place_hits, select
+from wavetag.wire.format import unpack
 from wavetag.wire.packet import decode_event
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.foreign import address_of, bytes_at
@@ -57,6 +62,35 @@ def _send_seconds(tag):
         return interleaved({"send": (job, 1000)})["send"]
 
 
+def _cold_us():
+    """A tag's own latency after a millisecond's sleep, and with its data or its code warmed."""
+    ours, other, payloads = (
+        Pipeline(),
+        Pipeline(),
+        iter(packets(Stream.mixed, 16_000, distinct=6000)),
+    )
+    state = ours.state
+    data = [state.settings, state.tag, state.antennas, state.antenna_slots, state.counters]
+    data += [state.hits[:20], state.hit_slots[:256], state.out[:600], *state.table[:24].T]
+    data += [state.antenna_counters[: len(state.antennas)], state.sources.tracks[:16]]
+    spans = [(array.ctypes.data, array.nbytes) for array in data]
+    warmings = {
+        "nothing": lambda: None,
+        "data": lambda: [ctypes.string_at(*span) for span in spans],
+        "code": lambda: other.process(next(payloads)),  # with the branch predictor
+    }
+    for payload in itertools.islice(payloads, 3000):  # both learn the sources
+        ours.process(payload)
+        other.process(payload)
+    laps = {name: [] for name in warmings}
+    for _, name in itertools.product(range(1500), warmings):
+        time.sleep(0.001)
+        warmings[name]()
+        received = bytes(bytearray(next(payloads)))  # a fresh packet is in the cache
+        laps[name].append(unpack(ours.process(received)[1])["latency_ns"] / 1000)
+    return {name: np.median(values) for name, values in laps.items()}
+
+
 def breakdown(_out):
     laps_us = {}
     with one_core():
@@ -68,6 +102,9 @@ def breakdown(_out):
                 timed(payload, pipeline.state, row)
             laps_us[stream] = np.median(laps, axis=0) / 1000
         send_us = _send_seconds(pipeline.process(payloads[0])) * 1e6
+        cold_us = _cold_us()
     for stage, clean, background in zip(_STAGES, *laps_us.values(), strict=True):
         yield Figure(f"stage: {stage}", clean, " µs", detail=f"{background:.2f} µs on background")
     yield Figure("stage: send", send_us, " µs", detail="back to back, with libzmq's thread")
+    for warmed, us in cold_us.items():
+        yield Figure(f"after 1 ms asleep, with {warmed} warmed", us, " µs")

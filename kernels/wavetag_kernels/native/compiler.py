@@ -50,20 +50,23 @@ def entry(
     """Compile `function` now, for the types of `examples`, and return its native entry point.
 
     The result skips Numba's dispatch, so a call is quick and can never start a compilation. It
-    does not check types either: the caller must pass what it showed here. With `strided`, arrays
-    in C's order may have any strides. The cache watches all that the module of `function` imports.
+    does not check types either: a function has one set, the first that it was shown here. With
+    `strided`, arrays in C's order may have any strides. The cache watches all that the module of
+    `function` imports.
     """
     if numba.config.DISABLE_JIT:
         raise RuntimeError("wavetag's kernels exist only compiled: unset NUMBA_DISABLE_JIT")
-    kinds = tuple(numba.typeof(example) for example in examples)
-    if strided:
-        kinds = tuple(k.copy(layout="A") if getattr(k, "layout", "") == "C" else k for k in kinds)
-    key = (function, kinds)
     source = getattr(function, "py_func", function)
-    if key not in _dispatchers:
-        _dispatchers[key] = program(source, cache, nogil=nogil)
+    if source not in _programs:  # finding the types of a State alone takes milliseconds
+        kinds = tuple(numba.typeof(example) for example in examples)
+        if strided:
+            kinds = tuple(
+                k.copy(layout="A") if getattr(k, "layout", "") == "C" else k for k in kinds
+            )
+        _programs[source] = program(source, cache, nogil=nogil), kinds
+    dispatcher, kinds = _programs[source]
     with linked(source.__module__), without_collection():
-        return cast(F, _dispatchers[key].compile(kinds))
+        return cast(F, dispatcher.compile(kinds))
 
 
-_dispatchers: dict[tuple[Any, ...], Any] = {}
+_programs: dict[Any, tuple[Any, tuple[Any, ...]]] = {}

@@ -12,6 +12,8 @@ from pyarrow import compute
 from wavetag.cli.output import csv_cell
 from wavetag.offline.tags import Tags
 
+_BY_KIND = ("config", "instance", "status", "flags", "accept", "reasons", "dropped")
+
 
 @functools.lru_cache(maxsize=4096, typed=True)
 def _text(value: Any) -> str:
@@ -39,10 +41,22 @@ def _cells(column: Any) -> Any:
     return texts
 
 
+def _kinds(tags: Tags) -> Any:
+    """Tags of one kind agree in every column of `_BY_KIND`."""
+    flags, reasons = (tags.records[name].astype(np.int64) for name in ("flags", "reasons"))
+    kinds = (flags << 24 | reasons) << 8 | tags.records["status"] << 1 | tags.records["accept"]
+    return np.where(tags.records["dropped_count"] > 0, -1 - np.arange(len(tags)), kinds)
+
+
 def csv_rows(tags: Tags, columns: list[str]) -> str:
     """There must be a tag, and `event` among the columns."""
-    cells = [_cells(tags.column(name)) if name in tags else "" for name in columns]
-    ends = pyarrow.repeat("\n", len(tags))
+    _, first, kind = np.unique(_kinds(tags), return_index=True, return_inverse=True)
+    samples, cells = tags[first], list[Any]()
+    for name in columns:
+        if name in _BY_KIND:
+            texts = _cells(samples.column(name))
+            cells.append(texts if isinstance(texts, str) else texts.take(kind))
+        else:
+            cells.append(_cells(tags.column(name)) if name in tags else "")
     rows = compute.binary_join_element_wise(*cells, ",", null_handling="replace")
-    rows = compute.binary_join_element_wise(rows, ends, "")
-    return "".join(rows.to_pylist())
+    return "\n".join([*rows.to_pylist(), ""])

@@ -108,6 +108,9 @@ class Block:
 
     def __getitem__(self, events: slice | NDArray[Any]) -> Self:
         offsets = np.r_[0, self.sizes[events].cumsum()]
+        if isinstance(events, slice) and events.step is None:  # no copy
+            first = self.offsets[events.indices(len(self))[0]]
+            return type(self)(self.event[events], offsets, self.hits[first : first + offsets[-1]])
         return type(self)(self.event[events], offsets, self.hits[self.rows_of(events)])
 
     def keeping(self, keep: NDArray[np.bool_]) -> Self:

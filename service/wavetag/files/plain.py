@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _WORTH_CHARACTERS = 100_000  # the import takes longer than reading less
-_NOT_PLAIN = (*'#"%`xX', "//")  # comments and quotes, and pyarrow reads 0x10 as a number
+_NOT_PLAIN = '#"%`xX'  # comments and quotes, and pyarrow reads 0x10 as a number
 
 
 class LazyTexts(Mapping[int, Sequence[str]]):
@@ -35,7 +35,8 @@ def parse_plain(piece: str, delimiter: str, width: int) -> dict[int, NDArray[Any
     """The columns that are all numbers; none unless each line is a row of `width` fields."""
     if len(piece) < _WORTH_CHARACTERS or any(mark in piece for mark in _NOT_PLAIN):
         return {}
-    if not importlib.util.find_spec("pyarrow"):
+    # One character is found many times faster than two.
+    if ("/" in piece and "//" in piece) or not importlib.util.find_spec("pyarrow"):
         return {}
     import pyarrow
     from pyarrow import csv

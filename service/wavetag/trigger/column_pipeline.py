@@ -8,12 +8,15 @@ import numpy as np
 from wavetag.trigger import column_stages
 from wavetag.trigger.column_stages import HIT_RESULT, Columns
 from wavetag.trigger.pipeline import Trigger
-from wavetag.trigger.state import SETTINGS, State
+from wavetag.trigger.state import A_STATE, State
 from wavetag.wire.format import MAX_HITS
 from wavetag.wire.tag import TAG
 from wavetag_kernels.aliases import Records
 from wavetag_kernels.native.compiler import entry
-from wavetag_kernels.plane.table import new_table
+
+# For their types. A caller's own may be read-only, which would be compiled and cached apart.
+_IDS, _REALS = np.zeros(0, np.int64), np.zeros(0)
+_NO_COLUMNS = Columns(_IDS, _IDS, _IDS, _REALS, _IDS, np.zeros((0, 3)), _REALS, _REALS)
 
 
 class ColumnPipeline(Trigger):
@@ -23,14 +26,14 @@ class ColumnPipeline(Trigger):
             raise ValueError(f"an event has over {MAX_HITS:,} hits")
         tags = np.empty(len(columns.event), TAG)
         results = np.empty(len(columns.whole_ns) * with_hits, HIT_RESULT)
-        arguments = (columns, self.state, tags, results, np.empty(MAX_HITS, HIT_RESULT))
-        entry(column_stages.tag_columns, *arguments)(*arguments)
+        rest = (self.state, tags, results, np.empty(MAX_HITS, HIT_RESULT))
+        entry(column_stages.tag_columns, _NO_COLUMNS, *rest)(columns, *rest)
         return tags, results
 
 
 @functools.cache
 def _reporter() -> Callable[..., None]:
-    examples = new_table(1), np.zeros(1, SETTINGS), np.zeros(1, HIT_RESULT)
+    examples = A_STATE.table, A_STATE.settings, np.zeros(1, HIT_RESULT)
     return entry(column_stages.report_latest, *examples)
 
 

@@ -10,8 +10,10 @@ from wavetag.trigger.state import State
 from wavetag_kernels.aliases import Floats, Integers, Records
 from wavetag_kernels.geometry import dot, tangent_frame
 from wavetag_kernels.native.compiler import inline, kernel, variable
+from wavetag_kernels.native.lanes import WIDTH, lane
 from wavetag_kernels.native.memory import assign
 from wavetag_kernels.native.stopwatch import read_ns
+from wavetag_kernels.native.sweeps import sweep
 from wavetag_kernels.plane.fit import PlaneFit, propagation
 from wavetag_kernels.plane.moments import centred, weigh
 from wavetag_kernels.plane.residuals import behind_front_ns, residuals
@@ -51,14 +53,18 @@ def _load(columns: Columns, start: int, count: int, hits: Records) -> None:
 @kernel
 def _report(table: Floats, fit: PlaneFit, ns_per_m: float, results: Records) -> None:
     """For each of the table's rows."""
-    centre, frame = weigh(table, len(results), 0.0), tangent_frame(propagation(fit))
-    front = residuals(table, len(results), centre, frame, ns_per_m)
-    for i in range(len(results)):
-        result = results[i]
-        p, time_ns, _ = centred(table, i, centre)
-        result.residual_ns = time_ns - ns_per_m * dot(p, frame.k)
-        result.front_residual_ns = behind_front_ns(table, i, centre, frame, front, ns_per_m)
-        result.fate = DROPPED if math.isinf(table[i, VARIANCE]) else USED
+    n, frame = len(results), tangent_frame(propagation(fit))
+    centre = weigh(table, n, 0.0)
+    front = residuals(table, n, centre, frame, ns_per_m)
+    for start in sweep(table, n):
+        p, time_ns, _ = centred(table, (start, n), centre)
+        behind_plane_ns = time_ns - ns_per_m * dot(p, frame.k)
+        behind_ns = behind_front_ns(table, (start, n), centre, frame, front, ns_per_m)
+        for i in range(start, min(start + WIDTH, n)):
+            result = results[i]
+            result.residual_ns = lane(behind_plane_ns, i - start)
+            result.front_residual_ns = lane(behind_ns, i - start)
+            result.fate = DROPPED if math.isinf(table[i, VARIANCE]) else USED
 
 
 @inline

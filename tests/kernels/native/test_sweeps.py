@@ -25,5 +25,5 @@ def test_a_sweep_takes_every_row_and_nothing_that_lies_beyond(rng, stale):
 
 
 def test_a_table_stored_by_row_is_refused():
-    with pytest.raises(Exception, match="stored by column"):
-        entry(summary, np.zeros((8, 7)), 0, cache=False)
+    with pytest.raises(TypeError, match="stored by column"):
+        entry(lambda table: weigh(table, 8, 0.0).used, np.zeros((8, 7)), cache=False)
