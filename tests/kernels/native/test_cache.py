@@ -7,11 +7,11 @@ import sys
 import pytest
 
 _MAIN = """
-from wavetag_kernels.native.compiler import _dispatchers, entry
+from wavetag_kernels.native.compiler import _programs, entry
 from toy.inner import factor
 def outer(x): return x * factor()
 def report():
-    answer, (dispatcher,) = entry(outer, 1)(1), _dispatchers.values()
+    answer, ((dispatcher, _),) = entry(outer, 1)(1), _programs.values()
     print(answer, len(dispatcher.stats.cache_hits))
 """
 
