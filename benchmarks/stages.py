@@ -11,15 +11,17 @@ from benchmarks.compute import packets
 from benchmarks.measure import Figure, interleaved, one_core
 from wavetag.bench.load import Stream
 from wavetag.net.sockets import Link, Sockets
+from wavetag.simulation.physics import spherical_times_ns
 from wavetag.trigger.accounting import count_packet, count_processing
 from wavetag.trigger.pipeline import Pipeline
 from wavetag.trigger.stages import account, build_event, decide, encode, place_hits, select
-from wavetag.wire.format import unpack
+from wavetag.wire.format import pack, unpack
 from wavetag.wire.packet import decode_event
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.foreign import address_of, bytes_at
 from wavetag_kernels.native.stopwatch import read_ns
 from wavetag_kernels.plane.shared import fit_plane
+from wavetag_kernels.selection.memory import TRACKS
 
 _STAGES = ("decode", "fit", "select", "encode", "metrics")
 
@@ -91,6 +93,21 @@ def _cold_us():
     return {name: np.median(values) for name, values in laps.items()}
 
 
+def _among_sources_us():
+    """The latencies of showers, each tried against a memory that is full of ground sources."""
+    rng, pipeline = np.random.default_rng(1), Pipeline()
+    layout, start_ns = pipeline.layout, time.time_ns()
+    sources_m = rng.uniform([-4e4, -4e4, 1200], [4e4, 4e4, 1500], (TRACKS, 3))
+    for event, source_m in enumerate(sources_m.repeat(20, axis=0)):
+        rows = rng.choice(len(layout), 20, replace=False)
+        time_ns = rng.normal(spherical_times_ns(layout.position_m[rows], source_m, 1.00014), 10)
+        hits = {"antenna": layout.ids[rows].tolist(), "time_ns": time_ns.tolist()}
+        pipeline.process(pack({"event": event, "t0_ns": start_ns + event * 10**5, **hits}))
+    known = len(pipeline.memory.census())
+    tags = [unpack(pipeline.process(packet)[1]) for packet in packets(Stream.showers, 2000)]
+    return known, np.array([tag["latency_ns"] for tag in tags]) / 1000
+
+
 def breakdown(_out):
     laps_us = {}
     with one_core():
@@ -102,9 +119,13 @@ def breakdown(_out):
                 timed(payload, pipeline.state, row)
             laps_us[stream] = np.median(laps, axis=0) / 1000
         send_us = _send_seconds(pipeline.process(payloads[0])) * 1e6
-        cold_us = _cold_us()
+        cold_us, (known, among_us) = _cold_us(), _among_sources_us()
     for stage, clean, background in zip(_STAGES, *laps_us.values(), strict=True):
         yield Figure(f"stage: {stage}", clean, " µs", detail=f"{background:.2f} µs on background")
     yield Figure("stage: send", send_us, " µs", detail="back to back, with libzmq's thread")
     for warmed, us in cold_us.items():
         yield Figure(f"after 1 ms asleep, with {warmed} warmed", us, " µs")
+    median_us, tail_us = np.percentile(among_us, [50, 99])
+    yield Figure(
+        f"a shower among {known} known sources", median_us, " µs", detail=f"p99 {tail_us:.1f} µs"
+    )

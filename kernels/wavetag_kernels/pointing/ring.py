@@ -61,30 +61,35 @@ def profile_at(profile: Record, x: float) -> float:
 
 
 @inline
-def _slope(profile: Record, i: int) -> np.float32:
-    return np.float32((profile[i + 1] - profile[i]) / (KNOTS[i + 1] - KNOTS[i]))
+def _slope(profile: Record, i: int) -> float:
+    """From knot i to the next."""
+    inside = 0 <= i < len(KNOTS) - 1
+    return float((profile[i + 1] - profile[i]) / (KNOTS[i + 1] - KNOTS[i])) if inside else 0.0
+
+
+@inline
+def _half_bend(profile: Record, i: int) -> np.float32:
+    return np.float32(0.5 * (_slope(profile, i) - _slope(profile, i - 1)))
 
 
 @kernel
 def count_hit(room: Record, hit: int, profile: Record, width: float, sign: float) -> None:
-    """Add a hit's residual to every cell, or take it out. Ramps in float32 vectorise; a look-up
-    would not."""
-    p, i, real = profile, variable(0), np.float32
-    slopes = (
-        _slope(p, i), _slope(p, i + 1), _slope(p, i + 2), _slope(p, i + 3), _slope(p, i + 4),
-        _slope(p, i + 5), _slope(p, i + 6), _slope(p, i + 7), _slope(p, i + 8),
+    """Add a hit's residual to every cell, or take it out. The profile is a constant plus half of
+    each knot's bend times the distance from it. That vectorises in float32; a look-up would not."""
+    p, i, real, bend = profile, variable(0), np.float32, _half_bend
+    bends = (
+        bend(p, i), bend(p, i + 1), bend(p, i + 2), bend(p, i + 3), bend(p, i + 4),
+        bend(p, i + 5), bend(p, i + 6), bend(p, i + 7), bend(p, i + 8), bend(p, i + 9),
     )  # fmt: skip
-    start = room.level[hit] - p[0]
-    for i in range(9):
-        start += slopes[i] * KNOTS[i]
     along, across, scale = real(room.along[hit]), real(room.across[hit]), real(width)
-    first, times, sums, squares = real(start), real(sign), room.sum, room.square
+    first, times = real(room.level[hit] - 0.5 * (p[0] + p[len(KNOTS) - 1])), real(sign)
+    sums, squares = room.sum, room.square
     for cell in range(_CELLS):
         a, b = along - scale * _ALONG[cell], across - scale * _ACROSS[cell]
         x, r = np.sqrt(a * a + b * b), first
-        for i in range(9):
-            above = x if x > _KNOTS[i] else _KNOTS[i]
-            r -= slopes[i] * (above if above < _KNOTS[i + 1] else _KNOTS[i + 1])
+        x = x if x < _KNOTS[-1] else _KNOTS[-1]  # or far hits would cancel to noise
+        for i in range(len(KNOTS)):
+            r -= bends[i] * abs(x - _KNOTS[i])
         sums[cell] += times * r
         squares[cell] += times * r * r
     room.counts[hit] = sign > 0.0
