@@ -118,11 +118,13 @@ def fit_axis(
             count_hit(seen, i, model.profile, width, 1.0)
     for left in range(_MAX_LEFT_OUT, -1, -1):
         centre = posterior(seen, count, width)
-        worst = residuals(seen, count, model.profile, centre, variable(left) >= 0)[1]
+        worst = residuals(seen, count, model.profile, centre, variable(True))[1]
         if worst < 0 or left == 0:
             break
         count_hit(seen, worst, model.profile, width, -1.0)
-    misfit = residuals(seen, count, model.profile, centre, count < 0)[0] if count else math.nan
+    misfit = (
+        residuals(seen, count, model.profile, centre, variable(False))[0] if count else math.nan
+    )
 
     # The air below the axis is denser than above it, which draws the ring upward.
     tangent = min(frame.sin_zenith / max(-k.z, 1e-9), _MAX_TANGENT)

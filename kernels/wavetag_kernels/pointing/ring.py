@@ -141,7 +141,7 @@ def posterior(room: Record, n: int, width: float) -> Posterior:
 
 @kernel
 def residuals(
-    room: Record, n: int, profile: Record, centre: Posterior, only_counted: bool
+    room: Record, n: int, profile: Record, centre: Posterior, only_counted: int
 ) -> tuple[float, int]:
     """Their rms about the best scale, and the hit that no such scatter explains, or -1."""
     count = total = square = 0.0
