@@ -23,10 +23,8 @@ from wavetag_kernels.selection.sphere import (
 
 _SETTLED_CHI2 = 4.0
 _MIN_HEIGHT_M, _CLOSE_PER_KM = 30.0, 0.15
-_USUAL_RADIUS_KM, _BOWL = (
-    2.0,
-    0.2,
-)  # of a footprint; and that radius over the distance of its source
+_USUAL_RADIUS_KM = 2.0  # of a footprint
+_BOWL = 0.2  # a footprint's radius over its source's distance
 
 
 @kernel
