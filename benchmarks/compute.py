@@ -124,13 +124,15 @@ def beyond_the_plane(_out):
 
 
 def scaling(out):
-    layout, seconds = hexagonal_array(max(_COUNTS)), {}
+    layout, rounds = hexagonal_array(max(_COUNTS)), 21
     with one_core():
         jobs = {}
         for count in _COUNTS:
             events = showers(layout, count, max(4, min(400, 20_000 // count)))
             jobs["reconstruct", count] = _each(wavetag.reconstruct, events * 3)
-            jobs["packet to tag", count] = _fresh(Stream.showers, len(events), 7, count, layout)
+            jobs["packet to tag", count] = _fresh(
+                Stream.showers, len(events), rounds, count, layout
+            )
             jobs["NumPy/SciPy", count] = _each(numpy_fit, events[:40])
             if count <= _MAX_PAIRWISE:
                 pairs = [
@@ -138,7 +140,7 @@ def scaling(out):
                     for event in events[: 1 + 300 // count // 10]
                 ]
                 jobs["pairwise minimiser", count] = _each(minimise_pairs, pairs)
-        seconds = interleaved(jobs, 7)
+        seconds = interleaved(jobs, rounds)
     figure = new_figure(7.5, 4.5)
     axes = figure.subplots()
     colours = {

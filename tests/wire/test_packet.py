@@ -188,3 +188,11 @@ def test_mutated_packets_each_get_one_tag_and_none_is_read_wrongly(tagger, rng):
             assert (b"event", ours["event"]) in theirs
             assert (ours["status"] == "ok") == (ours["zenith_deg"] is not None)
     assert readable > 5000
+
+
+@pytest.mark.parametrize("last", [127, 128, 255, 256, 65_535, 65_536, 2**32 - 1, 2**32, -1, -129])
+def test_an_integer_of_each_width_is_exact_inside_a_packet_and_at_its_very_end(tag, last):
+    hit = {"antenna": [0], "time_ns": [last]}
+    for packet in ({"event": last, **hit}, {**hit, "event": last}):
+        found = tag(packet)
+        assert (found["event"], found["first_hit_ns"]) == (last, last)

@@ -120,6 +120,8 @@ def _majority_time_ns(hits: Records, count: int) -> int:
             choice = _corrected_ns(hits[i])
         time_ns = float(hits[i].whole_ns) + _rest_ns(hits[i])
         lead += 1 if abs(time_ns - float(choice)) < _SAME_EVENT_NS else -1
+        if lead >= count - i:  # the rest could not outvote it
+            break
     return choice
 
 

@@ -81,10 +81,10 @@ def head(data: Buffer, at: int) -> tuple[int, int, int]:
         return Kind.invalid.value, 0, at + 1
     first = read8(data, at)
     # Most ids and times. Their widths come in no order, so a branch on those would often be wrong.
-    if (first >> 7) * ((first | 1) ^ 0xCD) == 0 and at + 3 <= len(data):
-        width = (first >> 7) << (first & 1)
-        value = (first << 16 | read16(data, at + 1)) >> 16 - 8 * width
-        return Kind.integer.value, value & (0xFF | (width >> 1) * 0xFF00), at + 1 + width
+    if (first >> 7) * ((first - 0xCC) & 0xFF) < 3 and at + 5 <= len(data):
+        width = (first >> 7) << (first & 3)
+        value = (first << 32 | read32(data, at + 1)) >> 32 - 8 * width
+        return Kind.integer.value, value & ((1 << 8 * width) - 1 | 0xFF), at + 1 + width
     if first < 0x80:
         return Kind.integer.value, first, at + 1
     if first < 0x90:
