@@ -28,6 +28,8 @@ from wavetag_kernels.aliases import Integers
 log = logging.getLogger("wavetag")
 
 _CHORES_S = 0.05
+# On a shared core, libzmq's thread would send only after our parsing. A yield does not let it in.
+_GIVE_WAY_S = 1e-4
 _TURN = 16  # messages of one socket, before the others have theirs
 _QUEUE, _LARGEST_BYTES = 4096, 64 << 20
 _NOW, _MORE, _EVENTS, _READABLE = (
@@ -60,6 +62,7 @@ class Bridge(contextlib.ExitStack):
         self._selector = self.enter_context(selectors.DefaultSelector())
         self._readers: dict[Socket, Callable[[list[bytes]], None]] = {}
         self._touched: dict[Socket, None] = {}
+        self._has_backlog = False
         try:
             sockets = self.enter_context(Sockets(2 * len(addresses) + 16))
             self._units = [self._connect(sockets, address) for address in addresses]
@@ -120,6 +123,8 @@ class Bridge(contextlib.ExitStack):
         may_withhold = kind == Type.times and self._handover.is_wanted
         if not may_withhold:
             self._pass(unit.centre, [unit.identity, *frames], "centre")
+            if kind == Type.times and not self._has_backlog:
+                time.sleep(_GIVE_WAY_S)
         found = messages.read_times(frames[1]) if kind == Type.times else None
         withheld = False
         if found:
@@ -217,7 +222,9 @@ class Bridge(contextlib.ExitStack):
         supervisor, due_s = Supervisor(), 0.0
         supervisor.ready()
         while not stop():
-            for key, _ in self._selector.select(0 if self._touched else _CHORES_S):
+            ready = self._selector.select(0 if self._touched else _CHORES_S)
+            self._has_backlog = len(ready) > 2
+            for key, _ in ready:
                 self._touched[key.data] = None
             turn, self._touched = self._touched, {}
             for socket in turn:
