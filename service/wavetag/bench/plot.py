@@ -30,4 +30,4 @@ def draw_percentiles(axes: Axes, service: Samples, relay: Samples, title: str) -
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
     axes.yaxis.set_minor_formatter(NullFormatter())
     label(axes, "percentile", "round trip from the scheduled time (µs)", title)
-    axes.legend(loc="upper left", fontsize=9)
+    axes.legend(loc="lower right", fontsize=9)
