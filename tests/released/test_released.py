@@ -4,16 +4,21 @@ import importlib
 import inspect
 import json
 import re
+import shutil
 import tomllib
 from pathlib import Path
 
+import msgpack
 import pytest
 
 import wavetag
-from rig import run, shower
+from rig import at, next_message, run, shower, until
+from wavetag.files import recording
+from wavetag.grand.units import read_units
 
 RELEASES = [path.parent for path in Path(__file__).parent.glob("*/surface.json")]
-DECISIONS = {"config", "latency_ns", "accept", "reasons", "topic_seq"}
+SECOND = Path(__file__).parent / "52b6f0c"  # the first with archives, a memory file and a bridge
+DECISIONS = {"source", "config", "latency_ns", "accept", "reasons", "topic_seq"}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
@@ -48,16 +53,21 @@ def test_the_import_paths_of_the_manual_still_work():
 def test_every_metric_and_tag_key_is_still_there(bench, release, surface):
     service = bench.service("--layout", release / "layout.csv")
     assert set(service.tag_all([shower()])[0]) >= set(surface["tag_keys"])
+    beat = next_message(service.consumer, b"heartbeat")
+    assert set(beat) >= set(surface.get("heartbeat_keys", ()))
     assert set(re.findall(r"# TYPE (\w+)", service.get("metrics"))) >= set(surface["metrics"])
 
 
-@pytest.mark.parametrize("name", ["site.toml", "grandproto300.toml"])
-def test_stored_settings_keep_their_values(release, name):
-    loaded = wavetag.load_config(release / name).model_dump(mode="json")
-    for table, stored in tomllib.loads((release / name).read_text()).items():
+@pytest.mark.parametrize(
+    "path", sorted(SECOND.parent.glob("*/*.toml")), ids=lambda p: f"{p.parent.name}/{p.name}"
+)
+def test_stored_settings_keep_their_values(path):
+    loaded = wavetag.load_config(path).model_dump(mode="json")
+    for table, stored in tomllib.loads(path.read_text()).items():
         assert loaded[table] == (loaded[table] | stored if isinstance(stored, dict) else stored)
-    checked = run("check", "--config", release / name, "--layout", release / "layout.csv")
-    assert "7 antennas, 1 masked" in checked.stdout
+    checked = run("check", "--config", path, "--layout", path.parent / "layout.csv")
+    rows = re.findall(r"^\d", (path.parent / "layout.csv").read_text(), re.MULTILINE)
+    assert f"{len(rows)} antennas, 1 masked" in checked.stdout
 
 
 @pytest.mark.parametrize("kind", ["events", "hits"])
@@ -74,3 +84,34 @@ def test_recordings_open_whole_and_give_the_same_fits(release, kind):
         for key in set(theirs) - DECISIONS:
             same = theirs[key]
             assert ours[key] == (pytest.approx(same, 1e-6) if isinstance(same, float) else same)
+
+
+def test_the_keys_of_the_axis_and_the_sky_are_still_there(tagger):
+    keys = json.loads((SECOND / "surface.json").read_text())["optional_tag_keys"]
+    tag = tagger(site={"latitude_deg": 41, "longitude_deg": 94})
+    assert set(tag(shower(t0_ns=at(0), amplitude=list(range(50, 62))))) >= set(keys)
+
+
+def test_an_archive_of_tags_opens_whole():
+    with (SECOND / "archive.rec").open("rb") as stream:
+        frames = [m.frames for m in recording.read(stream, "archive", pytest.fail)]
+    stored = [msgpack.unpackb(body) for topic, body in frames if topic.startswith(b"tag.")]
+    assert len(stored) == json.loads((SECOND / "surface.json").read_text())["archived_tags"]
+    for ours, theirs in zip(wavetag.read_tags(SECOND / "archive.rec"), stored, strict=True):
+        assert {key: ours[key] for key in theirs} == theirs
+
+
+def test_the_sources_of_a_memory_file_are_known_again(bench):
+    shutil.copy(SECOND / "sources.json", bench.folder)
+    stored = json.loads((SECOND / "sources.json").read_text())["sources"]
+    service = bench.service(config="[veto]\nmemory_file = 'sources.json'")
+    known = until(lambda: next_message(service.consumer, b"heartbeat")["sources"])
+    assert {s["id"]: s["events"] for s in known} == {s["id"]: s["events"] for s in stored}
+
+
+def test_the_bridges_list_of_units_is_read():
+    units = read_units(SECOND / "units.csv", print)
+    assert [tuple(unit) for unit in units] == [
+        (1029, "tcp://127.0.0.1:19555", "tcp://127.0.0.1:21029"),
+        (1032, "tcp://127.0.0.1:19556", "tcp://127.0.0.1:21032"),
+    ]

@@ -1,0 +1,170 @@
+"""Skies of clustered and sparse background, which share nothing with wavetag's simulator.
+
+A pulse is (time in s, kind, place). `observe` turns pulses and showers into a table of hits.
+"""
+
+import numpy as np
+from scipy.interpolate import UnivariateSpline
+
+import public_data
+from reference import EPOCH_NS, C, propagation
+
+UP = np.array([0.0, 0.0, 1.0])
+
+
+def level(angle):
+    return np.array([np.cos(angle), np.sin(angle), 0.0])
+
+
+def poisson(rng, rate_hz, start_s, end_s):
+    return np.sort(rng.uniform(start_s, end_s, rng.poisson(rate_hz * (end_s - start_s))))
+
+
+def _flight(rng, start_s):
+    heading, speed = rng.uniform(0, 2 * np.pi), rng.uniform(170, 260)
+    turn = rng.choice([0, 0, 1]) * rng.choice([-1, 1]) * rng.uniform(0.002, 0.015)
+    ticks = np.arange(-300.0, 301.0)
+    angle = heading + turn * np.clip(ticks, -60, 60)
+    path = np.cumsum(speed * np.column_stack([np.cos(angle), np.sin(angle), 0 * angle]), axis=0)
+    path += level(heading + np.pi / 2) * rng.uniform(-45e3, 45e3) - path[300]
+    path[:, 2] = rng.uniform(5e3, 11e3) + rng.choice([0, 0, 0, 5, -5]) * ticks
+    times = poisson(rng, np.exp(rng.uniform(np.log(0.1), np.log(3))), -300, 300)
+    if rng.random() < 0.25:  # in bursts
+        times = np.concatenate([poisson(rng, 4, t, t + 2) for t in poisson(rng, 0.04, -300, 298)])
+    places = np.column_stack([np.interp(times, ticks, axis) for axis in path.T])
+    return [(start_s + t, "flight", p) for t, p in zip(times, places, strict=True)]
+
+
+def made_up_pulses(rng, seconds, steady_hz=10.0):
+    """Places are from the array's centre."""
+
+    def hill(low_m, high_m):
+        distance_m = rng.uniform(low_m, high_m)
+        return level(rng.uniform(0, 7)) * distance_m + UP * distance_m * rng.uniform(0.005, 0.07)
+
+    def sparks(kind, place, rate_hz):
+        return [(t, kind, place) for t in poisson(rng, rate_hz, 0, seconds)]
+
+    pulses = sparks("chance", None, 3.0)
+    for _ in range(3):
+        pulses += sparks("steady", hill(3e3, 45e3), steady_hz)
+    for _ in range(40):
+        pulses += sparks("rare", hill(15e3, 60e3), 1 / rng.uniform(40, 240))
+    middle, along = hill(22e3, 28e3), level(rng.uniform(0, 7))
+    for step_m in np.linspace(-12.5e3, 12.5e3, 80):
+        pulses += sparks("line", middle + step_m * along + UP * rng.uniform(20, 120), 1 / 60)
+    road = rng.uniform(0, 7)
+    for passes_s in poisson(rng, 1 / 900, -900, seconds + 900):
+        velocity = level(road + np.pi / 2) * rng.choice([-1, 1]) * rng.uniform(15, 28)
+        for t in poisson(rng, 0.25, passes_s - 900, passes_s + 900):
+            pulses.append((t, "traffic", 12e3 * level(road) + 250 * UP + velocity * (t - passes_s)))
+    for start_s in poisson(rng, 1 / 120, -300, seconds + 300):
+        pulses += _flight(rng, start_s)
+    cell, begins_s = 45e3 * level(rng.uniform(0, 7)), rng.uniform(0, seconds / 2)
+    for flash_s in poisson(rng, 0.1, begins_s, begins_s + seconds / 2):
+        heart = cell + rng.normal(0, [4e3, 4e3, 1e3]) + 6e3 * UP
+        for t in poisson(rng, 40, flash_s, flash_s + 0.5):
+            pulses.append((t, "storm", heart + rng.normal(0, [1500, 1500, 1000])))
+    return [pulse for pulse in pulses if 0 <= pulse[0] < seconds]
+
+
+def real_storm(rng, start_s, distance_m=None, share=1.0):
+    """Turned at random, and with `distance_m`, moved so that its middle is that far away."""
+    rows = np.loadtxt(public_data.data_file("sky-sources/lightning.csv"), delimiter=",", skiprows=1)
+    ground = rows[:, 1] + 1j * rows[:, 2]
+    if distance_m:
+        ground += distance_m - np.median(ground.real) - 1j * np.median(ground.imag)
+    ground *= np.exp(1j * rng.uniform(0, 7))
+    places = np.column_stack([ground.real, ground.imag, rows[:, 3]])
+    seen = rng.random(len(rows)) < share
+    return [(start_s + t, "storm", p) for t, p in zip(rows[seen, 0], places[seen], strict=True)]
+
+
+def real_flights(rng):
+    """An hour of them, each pulsing at 0.1 to 1 Hz."""
+    rows = np.loadtxt(public_data.data_file("sky-sources/flights.csv"), delimiter=",", skiprows=1)
+    pulses = []
+    for flight in np.unique(rows[:, 0]):
+        if len(track := rows[rows[:, 0] == flight, 1:]) > 5:
+            times = poisson(rng, 10 ** rng.uniform(-1, 0), track[0, 0], track[-1, 0])
+            smooth = (UnivariateSpline(track[:, 0], x, s=len(x) * 150**2) for x in track.T[1:])
+            places = np.column_stack([curve(times) for curve in smooth])
+            pulses += [(t, "flight", p) for t, p in zip(times, places, strict=True)]
+    return pulses
+
+
+def _mean_index(low_m, high_m):
+    rise = 0.1218e-3 * (high_m - low_m) + 1e-9
+    return 1 + 325e-6 * np.exp(-0.1218e-3 * low_m) * (1 - np.exp(-rise)) / rise
+
+
+def travel_ns(position_m, source_m):
+    distance_m = np.linalg.norm(position_m - source_m, axis=1)
+    return distance_m * _mean_index(position_m[:, 2], source_m[2]) / C
+
+
+def observe(rng, antennas_m, pulses, showers, gap_s=11.0, sigma_ns=6.0, beams=False):
+    """Returns a table of hits, and each event's kind. `showers` are (positions, times), which keep
+    their own noise. With `beams`, background lights a strip along its way, as a shower does."""
+    centre_m, clocks_ns = antennas_m.mean(axis=0), rng.normal(0, sigma_ns, len(antennas_m))
+    end_s, turn = max(pulse[0] for pulse in pulses), rng.permutation(len(showers))
+    due_s = np.arange(gap_s / 2, end_s, gap_s)
+    due_s += rng.uniform(-0.4, 0.4, len(due_s)) * gap_s
+    pulses = [*pulses, *((t, "shower", turn[i % len(turn)]) for i, t in enumerate(due_s))]
+    pulses.sort(key=lambda pulse: pulse[0])
+    rows = []
+    for event, (time_s, kind, source) in enumerate(pulses):
+        if kind == "shower":
+            position_m, time_ns = showers[source][:2]
+        else:
+            size = rng.integers(5, 7 if kind == "chance" else min(41, len(antennas_m) // 2 + 1))
+            apart_m = antennas_m - antennas_m[rng.integers(len(antennas_m))]
+            squares = np.sum(apart_m**2, axis=1)
+            if beams and kind != "chance":
+                squares -= (apart_m @ source) ** 2 / (source @ source)
+            lit = rng.choice(squares.argsort()[: (1 if beams else 2) * size], size, replace=False)
+            position_m = antennas_m[lit]
+            if kind == "chance":
+                time_ns = rng.uniform(0, np.ptp(position_m, axis=0).max() / C, size)
+            else:
+                time_ns = travel_ns(position_m, centre_m + source)
+            time_ns += sigma_ns * rng.standard_t(4, size) + clocks_ns[lit]
+            time_ns += (rng.random(size) < 0.04) * rng.uniform(2.5, 10, size) * sigma_ns
+            time_ns += (rng.random(size) < 0.01) * rng.uniform(-2000, 2000, size)
+        time_ns = EPOCH_NS + int(time_s * 1e9) + np.rint(time_ns - time_ns.min()).astype(int)
+        rows.append((np.full(len(time_ns), event), time_ns, position_m))
+    columns = map(np.concatenate, zip(*rows, strict=True))
+    table = dict(zip(("event", "time_ns", "position_m"), columns, strict=True))
+    return table, np.array([kind for _, kind, _ in pulses])
+
+
+def public_array(folder):
+    """Its antennas, and its showers."""
+    showers = public_data.grand_events(folder)
+    hits_m = np.concatenate([position_m for position_m, _, _ in showers])
+    return hits_m[np.unique(hits_m[:, :2].round(-1), axis=0, return_index=True)[1]], showers
+
+
+def small_array(rng, count, across_m, altitude_m):
+    """A sunflower, a little out of true, on uneven ground."""
+    turns = np.arange(count) + 0.5
+    ground = across_m / 2 * np.sqrt(turns / count) * np.exp(2.4j * turns)
+    return np.column_stack([ground.real, ground.imag, np.full(count, altitude_m)]) + rng.normal(
+        0, [8, 8, 1.5], (count, 3)
+    )
+
+
+def steep_shower(rng, antennas_m, sigma_ns, depth=(680, 70)):
+    """To 50°, as a sphere about its maximum, in an isothermal atmosphere. It lights every antenna.
+
+    Returns the positions, the times, and the true zenith and azimuth.
+    """
+    height_m, centre_m = 0.0, antennas_m.mean(axis=0)
+    while height_m < 150:  # a maximum in the ground makes no sphere
+        rise = np.sqrt(rng.uniform(np.cos(np.radians(50)) ** 2, 1))
+        height_m = 8000 * np.log(1030 / (rng.normal(*depth) * rise)) - centre_m[2]
+    truth_deg = np.degrees(np.arccos(rise)), rng.uniform(0, 360)
+    radius_m = 0.35 * np.ptp(antennas_m[:, 0]) * np.sqrt(rng.random())
+    core_m = centre_m + radius_m * level(rng.uniform(0, 7))
+    time_ns = travel_ns(antennas_m, core_m - propagation(*truth_deg) * height_m / rise)
+    return antennas_m, rng.normal(time_ns - time_ns.min(), sigma_ns), truth_deg
