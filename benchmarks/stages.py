@@ -21,7 +21,7 @@ from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.foreign import address_of, bytes_at
 from wavetag_kernels.native.stopwatch import read_ns
 from wavetag_kernels.plane.shared import fit_plane
-from wavetag_kernels.selection.memory import TRACKS
+from wavetag_kernels.selection.veto.memory import MAX_TRACKS
 
 _STAGES = ("decode", "fit", "select", "encode", "metrics")
 
@@ -74,7 +74,7 @@ def _cold_us():
     state = ours.state
     data = [state.settings, state.tag, state.antennas, state.antenna_slots, state.counters]
     data += [state.hits[:20], state.hit_slots[:256], state.out[:600], *state.table[:24].T]
-    data += [state.antenna_counters[: len(state.antennas)], state.sources.tracks[:16]]
+    data += [state.antenna_counters[: len(state.antennas)], state.tracker.tracks[:16]]
     spans = [(array.ctypes.data, array.nbytes) for array in data]
     warmings = {
         "nothing": lambda: None,
@@ -97,13 +97,13 @@ def _among_sources_us():
     """The latencies of showers, each tried against a memory that is full of ground sources."""
     rng, pipeline = np.random.default_rng(1), Pipeline()
     layout, start_ns = pipeline.layout, time.time_ns()
-    sources_m = rng.uniform([-4e4, -4e4, 1200], [4e4, 4e4, 1500], (TRACKS, 3))
+    sources_m = rng.uniform([-4e4, -4e4, 1200], [4e4, 4e4, 1500], (MAX_TRACKS, 3))
     for event, source_m in enumerate(sources_m.repeat(20, axis=0)):
         rows = rng.choice(len(layout), 20, replace=False)
         time_ns = rng.normal(spherical_times_ns(layout.position_m[rows], source_m, 1.00014), 10)
         hits = {"antenna": layout.ids[rows].tolist(), "time_ns": time_ns.tolist()}
         pipeline.process(pack({"event": event, "t0_ns": start_ns + event * 10**5, **hits}))
-    known = len(pipeline.memory.census())
+    known = len(pipeline.memory.sources())
     tags = [unpack(pipeline.process(packet)[1]) for packet in packets(Stream.showers, 2000)]
     return known, np.array([tag["latency_ns"] for tag in tags]) / 1000
 

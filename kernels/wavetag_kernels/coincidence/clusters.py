@@ -9,34 +9,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wavetag_kernels.aliases import Floats, Integers, Records
-from wavetag_kernels.coincidence.ordering import EARLIEST_NS
+from wavetag_kernels.aliases import Floats, Integers
+from wavetag_kernels.coincidence import tuning
+from wavetag_kernels.coincidence.ordering import EARLIEST_NS, StreamHit
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.native.memory import assign
+from wavetag_kernels.records import Int32, Record, Records, Uint32
 
-MAX_NEIGHBOURS = 96
-_DEFAULT_LINK_M = 3000.0
-_LINK_SPACINGS = 2.1
-_RINGING_NS = 100  # hits of one antenna so close could outnumber the look back
-_MAX_LOOK_BACK = 8  # hits of one neighbour: a ringing antenna must not make this quadratic
 
-_LINK = np.dtype([("row", "u4"), ("window_ns", "i4")])
-NODE = np.dtype(
-    [
-        ("root", "i4"),  # a later hit of the same cluster; after `link_hits`, its last
-        ("previous", "i4"),  # the hit before it on its antenna, and later in its cell
-        ("first", "i4"),  # for a root: the cluster's first hit ...
-        ("size", "i4"),  # ... and its number of hits
-        ("next", "i4"),  # the cluster's next hit, or -1
-        ("group", "i4"),  # the first hit of its cluster before gaps were bridged, ...
-        ("partners", "i4"),  # ... and how many others that had
-    ]
-)
+class Link(Record):
+    row: Uint32  # the neighbour's
+    window_ns: Int32  # the time that light takes to it, plus the tolerance
+
+
+class Node(Record):
+    """A hit's place in its cluster, which is a union-find tree."""
+
+    root: Int32  # a later hit of the same cluster; after `link_hits`, its last
+    previous: Int32  # the hit before it on its antenna, and later in its cell
+    first: Int32  # for a root: the cluster's first hit ...
+    size: Int32  # ... and its number of hits
+    next: Int32  # the cluster's next hit, or -1
+    group: Int32  # the first hit of its cluster before gaps were bridged, ...
+    partners: Int32  # ... and how many others that had
 
 
 class Links(NamedTuple):
     starts: Integers  # antenna i's neighbours are links[starts[i]:starts[i + 1]]
-    links: Records
+    links: Records[Link]
     last_ns: Integers  # each antenna's latest hit, and its index
     last_hit: Integers
     antennas_per_m2: Floats  # around each
@@ -55,7 +55,7 @@ def squared_distances(position_m: Floats) -> Iterator[tuple[int, Floats]]:
 
 def _nearest(position_m: Floats) -> tuple[Integers, Floats]:
     """Each antenna's nearest others, and their distances."""
-    count = min(MAX_NEIGHBOURS, len(position_m) - 1)
+    count = min(tuning.MAX_NEIGHBOURS, len(position_m) - 1)
     rows = np.empty((len(position_m), count), np.int64)
     for start, apart_m2 in squared_distances(position_m):
         rows[start : start + len(apart_m2)] = np.argpartition(apart_m2, count, axis=1)[:, :count]
@@ -67,11 +67,11 @@ def new_links(position_m: Floats, ns_per_m: float, tolerance_ns: float, link_m: 
     count = len(position_m)
     rows, distance_m = _nearest(position_m)
     if not link_m and count > 1:
-        link_m = max(_DEFAULT_LINK_M, _LINK_SPACINGS * float(np.median(distance_m.min(axis=1))))
+        link_m = max(tuning.LINK_M, tuning.LINK_SPACINGS * float(np.median(distance_m.min(axis=1))))
     own, column = np.nonzero(distance_m <= link_m)
     other = rows[own, column]
     own, other = np.divmod(np.union1d(own * count + other, other * count + own), count)
-    links = np.zeros(len(own), _LINK)
+    links = Link.array(len(own))
     links["row"] = other
     apart_m = np.linalg.norm(position_m[own] - position_m[other], axis=1)
     links["window_ns"] = np.minimum(np.ceil(apart_m * ns_per_m + tolerance_ns), 2**31 - 1)
@@ -82,7 +82,7 @@ def new_links(position_m: Floats, ns_per_m: float, tolerance_ns: float, link_m: 
 
 
 @inline
-def root_of(nodes: Records, hit: int) -> int:
+def root_of(nodes: Records[Node], hit: int) -> int:
     while nodes[hit].root != hit:
         nodes[hit].root = nodes[nodes[hit].root].root
         hit = nodes[hit].root
@@ -90,7 +90,9 @@ def root_of(nodes: Records, hit: int) -> int:
 
 
 @inline
-def _join(hits: Records, nodes: Records, earlier: int, hit: int, max_span_ns: int) -> None:
+def _join(
+    hits: Records[StreamHit], nodes: Records[Node], earlier: int, hit: int, max_span_ns: int
+) -> None:
     """The newest hit becomes the root. The limit on the span ends a cluster in unceasing noise."""
     root = root_of(nodes, earlier)
     if root != hit and hits[nodes[root].first].time_ns >= hits[hit].time_ns - max_span_ns:
@@ -100,7 +102,9 @@ def _join(hits: Records, nodes: Records, earlier: int, hit: int, max_span_ns: in
 
 
 @kernel
-def link_hits(hits: Records, size: int, nodes: Records, links: Links, max_span_ns: int) -> None:
+def link_hits(
+    hits: Records[StreamHit], size: int, nodes: Records[Node], links: Links, max_span_ns: int
+) -> None:
     """Cluster the first `size` hits, which are in time order."""
     last_ns, last_hit = links.last_ns, links.last_hit
     for row in range(len(last_ns)):
@@ -108,12 +112,12 @@ def link_hits(hits: Records, size: int, nodes: Records, links: Links, max_span_n
     for hit in range(size):
         time_ns, row, node = hits[hit].time_ns, hits[hit].row, nodes[hit]
         node.root, node.first, node.size, node.previous = hit, hit, 1, last_hit[row]
-        if last_ns[row] >= time_ns - _RINGING_NS:
+        if last_ns[row] >= time_ns - tuning.RINGING_NS:
             _join(hits, nodes, last_hit[row], hit, max_span_ns)
         for link in links.links[links.starts[row] : links.starts[row + 1]]:
             if last_ns[link.row] >= time_ns - link.window_ns:
-                earlier = last_hit[link.row]
-                for _ in range(_MAX_LOOK_BACK):
+                earlier: int = last_hit[link.row]
+                for _ in range(tuning.NEIGHBOUR_HITS):
                     _join(hits, nodes, earlier, hit, max_span_ns)
                     earlier = nodes[earlier].previous
                     if earlier < 0 or hits[earlier].time_ns < time_ns - link.window_ns:
@@ -123,7 +127,7 @@ def link_hits(hits: Records, size: int, nodes: Records, links: Links, max_span_n
 
 
 @kernel
-def list_clusters(size: int, nodes: Records) -> None:
+def list_clusters(size: int, nodes: Records[Node]) -> None:
     """Point each hit at its root, and chain each cluster's hits in order."""
     for hit in range(size - 1, -1, -1):  # a root comes after its hits, so one pass resolves all
         node = nodes[hit]
@@ -133,7 +137,7 @@ def list_clusters(size: int, nodes: Records) -> None:
 
 
 @kernel
-def keep_open(hits: Records, size: int, nodes: Records, first_open: int) -> int:
+def keep_open(hits: Records[StreamHit], size: int, nodes: Records[Node], first_open: int) -> int:
     """Move to the front the clusters whose last hit is `first_open` or later. Returns the size."""
     start = size
     for hit in range(first_open, size):

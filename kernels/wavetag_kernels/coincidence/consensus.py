@@ -1,4 +1,4 @@
-"""A cluster of hits, and the plane that most of them lie on: three fix one, and the others vote."""
+"""The plane that most hits of a cluster lie on, by RANSAC: three fix one, and the others vote."""
 
 import math
 from typing import NamedTuple
@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from wavetag_kernels.aliases import Floats, Integers
+from wavetag_kernels.coincidence import tuning
 from wavetag_kernels.geometry import Vector, add_scaled, cross, dot, scaled
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.plane.table import TIME, new_table, position
 
 FREE, TRIAL = 0, -1  # labels; events count from 1
-ANCHORS = 62  # the hits that seed planes: as many as fit the bits of an integer
-_TRIES_PER_HIT, _TRIES_PER_PAIR = 32, 8
-_VOTERS = 256
+SAMPLE_SIZE = 62  # the hits that planes are drawn through: as many as fit the bits of an integer
 
 
 class Cluster(NamedTuple):
@@ -21,8 +20,8 @@ class Cluster(NamedTuple):
     rows: Integers  # their antennas
     groups: Integers  # hits that no gap parts have the same
     labels: Integers
-    anchors: Integers
-    partners: Integers  # for each anchor, the bits of the anchors that light could connect it to
+    sample: Integers
+    partners: Integers  # for each sampled hit, the bits of those that light could connect it to
     voter: Integers  # for each antenna, its hit in the front on trial
     subset: Floats
 
@@ -39,10 +38,10 @@ class Plane(NamedTuple):
 
 
 def new_cluster(capacity: int, antennas: int) -> Cluster:
-    sizes = (capacity, capacity, capacity, ANCHORS, ANCHORS, antennas)
-    rows, groups, labels, anchors, partners, voter = (np.zeros(size, np.int64) for size in sizes)
+    sizes = (capacity, capacity, capacity, SAMPLE_SIZE, SAMPLE_SIZE, antennas)
+    rows, groups, labels, sample, partners, voter = (np.zeros(size, np.int64) for size in sizes)
     return Cluster(
-        new_table(capacity), rows, groups, labels, anchors, partners, voter, new_table(capacity)
+        new_table(capacity), rows, groups, labels, sample, partners, voter, new_table(capacity)
     )
 
 
@@ -64,18 +63,18 @@ def is_causal(cluster: Cluster, i: int, j: int, search: Search) -> bool:
 
 
 @kernel
-def choose_anchors(cluster: Cluster, n: int, label: int, search: Search) -> int:
+def choose_sample(cluster: Cluster, n: int, label: int, search: Search) -> int:
     """All the hits with this label, or an even sample of them. Returns how many."""
     total = 0
     for i in range(n):
         total += cluster.labels[i] == label
-    wanted, count, seen = min(total, ANCHORS), 0, 0
+    wanted, count, seen = min(total, SAMPLE_SIZE), 0, 0
     for i in range(n):
         if cluster.labels[i] == label:
             if seen * wanted >= count * total:
-                cluster.anchors[count], cluster.partners[count] = i, 0
+                cluster.sample[count], cluster.partners[count] = i, 0
                 for other in range(count):
-                    causal = is_causal(cluster, i, cluster.anchors[other], search)
+                    causal = is_causal(cluster, i, cluster.sample[other], search)
                     cluster.partners[count] |= causal << other
                     cluster.partners[other] |= causal << count
                 count += 1
@@ -101,17 +100,20 @@ def _best_through(
     lag_a, lag_b = table[j, TIME] - table[i, TIME], table[k, TIME] - table[i, TIME]
     normal = cross(a, b)
     inverse = 1.0 / dot(normal, normal)
+    # The slowness s has s·a = Δt_a and s·b = Δt_b. Its part along the normal makes |s| = 1/c.
     in_plane = add_scaled(scaled(cross(b, normal), lag_a), cross(normal, a), lag_b)
     in_plane = scaled(in_plane, inverse)
     rise = math.sqrt(max(search.ns_per_m**2 - dot(in_plane, in_plane), 0.0) * inverse)
-    best, most, stride = Plane(origin, 0.0), 0.0, 1 + n // _VOTERS
+    best, most, stride = Plane(origin, 0.0), 0.0, 1 + n // tuning.VOTERS
     for side in (-1.0, 1.0):
         slowness = add_scaled(in_plane, normal, side * rise)
         plane, vote = Plane(slowness, table[i, TIME] - dot(slowness, origin)), 0.0
         for hit in range(0, n, stride):
             miss = off_plane_ns(table, hit, plane) / search.tolerance_ns
             vote += (
-                stride * (1.0 - 0.5 * miss * miss) if miss <= 1.0 and labels[hit] == FREE else 0.0
+                stride * (1.0 - tuning.EDGE_PENALTY * miss * miss)
+                if miss <= 1.0 and labels[hit] == FREE
+                else 0.0
             )
         if vote > most:
             best, most = plane, vote
@@ -119,22 +121,22 @@ def _best_through(
 
 
 @kernel
-def consensus(cluster: Cluster, n: int, anchors: int, search: Search) -> tuple[Plane, float]:
-    table, labels, partners, at = cluster.table, cluster.labels, cluster.partners, cluster.anchors
+def consensus(cluster: Cluster, n: int, sampled: int, search: Search) -> tuple[Plane, float]:
+    table, labels, partners, at = cluster.table, cluster.labels, cluster.partners, cluster.sample
     best, most = Plane(Vector(0.0, 0.0, 0.0), 0.0), 0.0
-    others = min(search.min_hits, ANCHORS // 4) - 3  # that a triple needs in reach to matter
-    for i in range(anchors):
+    others = min(search.min_hits, SAMPLE_SIZE // 4) - 3  # that a triple needs in reach to matter
+    for i in range(sampled):
         tries = 0
-        for j in range(i + 1, anchors):
+        for j in range(i + 1, sampled):
             common = partners[i] & partners[j] if (partners[i] >> j) & 1 else 0
-            limit = min(tries + _TRIES_PER_PAIR, _TRIES_PER_HIT)
-            for k in range(anchors - 1, j if common and tries < limit else anchors, -1):
+            limit = min(tries + tuning.TRIES_PER_PAIR, tuning.TRIES_PER_HIT)
+            for k in range(sampled - 1, j if common and tries < limit else sampled, -1):
                 in_reach = count_bits(common & partners[k]) if (common >> k) & 1 else -1
                 if tries < limit and in_reach >= others:
                     tries += 1
                     plane, vote = _best_through(table, labels, n, at[i], at[j], at[k], search)
                     if vote > most:
                         best, most = plane, vote
-        if most > 0.9 * n:
+        if most > tuning.CLEAR_MAJORITY * n:
             break
     return best, most

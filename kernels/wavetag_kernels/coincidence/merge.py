@@ -1,81 +1,103 @@
 """Holds the antennas' batches until it is safe to release their hits in time order.
 
-The horizon is the time on the DAQ's clock before which all hits have been released. It moves up to
-what every live antenna has passed, or to what a quorum of antennas had passed one wait ago. No
+The watermark is the time on the DAQ's clock before which all hits have been released. It moves up
+to what every live antenna has passed, or to what a quorum of antennas had passed one wait ago. No
 single antenna can move it, so a wild clock harms only its own hits.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from wavetag_kernels.aliases import Integers, Record, Records
-from wavetag_kernels.coincidence.ordering import EARLIEST_NS, LATEST_NS, STREAM_HIT, sort_hits
-from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.aliases import Integers
+from wavetag_kernels.coincidence.ordering import EARLIEST_NS, LATEST_NS, StreamHit, sort_hits
+from wavetag_kernels.native.compiler import inline, kernel, variable
 from wavetag_kernels.native.memory import assign
+from wavetag_kernels.records import Record, Records
 
 _MAX_QUORUM = 16
+_HITS_PER_BATCH = 4  # at least, on average, or the ring of batches fills before that of the hits
+# Shares of the buffers: from the first on the wait is cut short, and from the second hits give way.
+_HURRY_FULLNESS, _DISCARD_FULLNESS = 0.75, 0.9
 
-_STATE = np.dtype(
-    [
-        (name, "i8")
-        for name in (
-            *("wait_ns", "silent_ns", "quorum"),
-            "reach_ns",  # from an event's first hit until nothing more can join it
-            *("horizon_ns", "last_arrival_ns", "newest_aged_ns"),
-            *("ring_end", "oldest_batch", "next_to_age", "batch_end"),  # these only ever grow
-            *("pending", "live", "late", "stray", "overflow", "resets"),
-        )
-    ]
-)
-_BATCH = np.dtype(
-    [(name, "i8") for name in ("start", "next", "end", "row", "arrival_ns", "last_ns", "held")]
-)
-_SOURCE = np.dtype(
-    [
-        ("masked", "i8"),
-        ("heard_ns", "i8"),  # when it last sent something of use
-        ("passed_ns", "i8"),  # how far its clock has come
-        ("aged_ns", "i8"),  # how far it had come one wait ago, ...
-        ("aged_arrival_ns", "i8"),  # ... when that batch came, ...
-        ("aged_held", "i8"),  # ... and whether it lay far behind the horizon
-    ]
-)
+
+class MergeState(Record):
+    wait_ns: int
+    silent_ns: int
+    quorum: int
+    reach_ns: int  # from an event's first hit until nothing more can join it
+    watermark_ns: int
+    last_arrival_ns: int
+    newest_aged_ns: int
+    ring_end: int  # this and the next three only ever grow
+    oldest_batch: int
+    next_to_age: int
+    batch_end: int
+    pending: int  # this and the rest are for the metrics
+    live: int
+    late: int
+    stray: int
+    overflow: int
+    resets: int
+
+
+class Batch(Record):
+    """One packet's hits in the ring."""
+
+    start: int
+    next: int  # the first that is not yet released
+    end: int
+    row: int
+    arrival_ns: int
+    last_ns: int
+    held: int  # it lies far behind the watermark
+
+
+class AntennaClock(Record):
+    masked: int
+    heard_ns: int  # when it last sent something of use
+    passed_ns: int  # how far its clock has come
+    aged_ns: int  # how far it had come one wait ago, ...
+    aged_arrival_ns: int  # ... when that batch came, ...
+    aged_held: int  # ... and whether it was held
 
 
 class Merger(NamedTuple):
-    state: Records
-    sources: Records  # one for each antenna
-    batches: Records  # a ring, in order of arrival
-    ring: Records  # their hits
+    state: Records[MergeState]
+    clocks: Records[AntennaClock]  # one for each antenna
+    batches: Records[Batch]  # a ring, in order of arrival
+    ring: Records[StreamHit]  # their hits
     leaders: Integers
+
+
+_Item = TypeVar("_Item")
 
 
 def new_merger(antennas: int, capacity: int) -> Merger:
     """The rings' sizes are powers of two, of at least `capacity` hits."""
     size = 1 << max(capacity - 1, 15).bit_length()
-    state, sources = np.zeros(1, _STATE), np.zeros(antennas, _SOURCE)
-    for name in ("horizon_ns", "last_arrival_ns", "newest_aged_ns"):
+    state, clocks = MergeState.array(), AntennaClock.array(antennas)
+    for name in ("watermark_ns", "last_arrival_ns", "newest_aged_ns"):
         state[name] = EARLIEST_NS
-    sources["passed_ns"] = sources["aged_arrival_ns"] = EARLIEST_NS
-    batches, ring = np.zeros(size // 4, _BATCH), np.zeros(size, STREAM_HIT)
-    return Merger(state, sources, batches, ring, np.zeros(_MAX_QUORUM, np.int64))
+    clocks["passed_ns"] = clocks["aged_arrival_ns"] = EARLIEST_NS
+    batches, ring = Batch.array(size // _HITS_PER_BATCH), StreamHit.array(size)
+    return Merger(state, clocks, batches, ring, np.zeros(_MAX_QUORUM, np.int64))
 
 
 @inline
-def _at(ring: Records, position: int) -> Record:
+def _at(ring: Records[_Item], position: int) -> _Item:
     return ring[position & (len(ring) - 1)]
 
 
 @inline
-def _wait_for_all(sources: Records, now_ns: int) -> None:
-    for row in range(len(sources)):
-        sources[row].heard_ns = now_ns
+def _wait_for_all(clocks: Records[AntennaClock], now_ns: int) -> None:
+    for row in range(len(clocks)):
+        clocks[row].heard_ns = now_ns
 
 
 @kernel
 def _store(
-    merger: Merger, hits: Records, row: int, now_ns: int, held: np.bool_, last_ns: int
+    merger: Merger, hits: Records[StreamHit], row: int, now_ns: int, held: int, last_ns: int
 ) -> None:
     state = merger.state[0]
     stored = state.batch_end - state.oldest_batch
@@ -93,38 +115,40 @@ def _store(
 
 
 @kernel
-def add_batch(merger: Merger, row: int, hits: Records, passed_ns: int, now_ns: int) -> None:
+def add_batch(
+    merger: Merger, row: int, hits: Records[StreamHit], passed_ns: int, now_ns: int
+) -> None:
     """Take one antenna's hits, in time order. `passed_ns` is how far an empty batch vouches."""
-    state, source = merger.state[0], merger.sources[row]
+    state, clock = merger.state[0], merger.clocks[row]
     if state.last_arrival_ns < now_ns - state.wait_ns:
-        _wait_for_all(merger.sources, now_ns)
+        _wait_for_all(merger.clocks, now_ns)
     state.last_arrival_ns = now_ns
     far = late = 0
     for i in range(len(hits)):
-        far += hits[i].time_ns < state.horizon_ns - state.wait_ns
-        late += hits[i].time_ns < state.horizon_ns
+        far += hits[i].time_ns < state.watermark_ns - state.wait_ns
+        late += hits[i].time_ns < state.watermark_ns
     # Hits far in the past are held: they may be the first of a clock that has restarted.
     if far:
-        _store(merger, hits[:far], row, now_ns, np.bool_(True), hits[far - 1].time_ns)
+        _store(merger, hits[:far], row, now_ns, variable(True), hits[far - 1].time_ns)
     state.late += late - far
-    source.passed_ns = hits[-1].time_ns if len(hits) else max(source.passed_ns, passed_ns)
-    if late < len(hits) or (len(hits) == 0 and passed_ns > state.horizon_ns):
-        _store(merger, hits[late:], row, now_ns, np.bool_(False), source.passed_ns)
+    clock.passed_ns = hits[-1].time_ns if len(hits) else max(clock.passed_ns, passed_ns)
+    if late < len(hits) or (len(hits) == 0 and passed_ns > state.watermark_ns):
+        _store(merger, hits[late:], row, now_ns, variable(False), clock.passed_ns)
     if late < len(hits) or (len(hits) == 0 and passed_ns > EARLIEST_NS):
-        source.heard_ns = now_ns
+        clock.heard_ns = now_ns
 
 
 @inline
-def _passed_by_all_ns(state: Record, sources: Records, now_ns: int) -> int:
+def _passed_by_all_ns(state: MergeState, clocks: Records[AntennaClock], now_ns: int) -> int:
     passed_ns, live, unmasked = LATEST_NS, 0, 0
-    for row in range(len(sources)):
-        source = sources[row]
-        unmasked += not source.masked
-        if not source.masked and source.heard_ns >= now_ns - state.silent_ns:
-            passed_ns, live = min(passed_ns, source.passed_ns), live + 1
+    for row in range(len(clocks)):
+        clock = clocks[row]
+        unmasked += not clock.masked
+        if not clock.masked and clock.heard_ns >= now_ns - state.silent_ns:
+            passed_ns, live = min(passed_ns, clock.passed_ns), live + 1
     state.live = live
     if 2 * live < unmasked or live < state.quorum:  # a quiet DAQ, and not a few dead antennas
-        _wait_for_all(sources, now_ns)
+        _wait_for_all(clocks, now_ns)
         return EARLIEST_NS
     return passed_ns
 
@@ -147,25 +171,27 @@ def _age(merger: Merger, now_ns: int) -> None:
     while state.next_to_age < state.batch_end:
         batch = _at(merger.batches, state.next_to_age)
         waiting = batch.arrival_ns > now_ns - state.wait_ns
-        if waiting and _fullness(merger, state.next_to_age) < 0.75:
+        if waiting and _fullness(merger, state.next_to_age) < _HURRY_FULLNESS:
             break
-        source = merger.sources[batch.row]
-        source.aged_ns, source.aged_held = batch.last_ns, batch.held
-        source.aged_arrival_ns = state.newest_aged_ns = batch.arrival_ns
+        clock = merger.clocks[batch.row]
+        clock.aged_ns, clock.aged_held = batch.last_ns, batch.held
+        clock.aged_arrival_ns = state.newest_aged_ns = batch.arrival_ns
         state.next_to_age += 1
 
 
 @inline
-def _waited_for_ns(state: Record, sources: Records, leaders: Integers) -> tuple[int, bool]:
-    """The horizon that the wait forces, and whether most antennas' clocks have stepped back."""
+def _waited_for_ns(
+    state: MergeState, clocks: Records[AntennaClock], leaders: Integers
+) -> tuple[int, bool]:
+    """The watermark that the wait forces, and whether most antennas' clocks have stepped back."""
     quorum = min(state.quorum, _MAX_QUORUM)
     for place in range(quorum):
         leaders[place] = EARLIEST_NS
     recent = held = 0
-    for row in range(len(sources)):
-        source = sources[row]
-        if source.aged_arrival_ns > max(state.newest_aged_ns - state.wait_ns, EARLIEST_NS):
-            recent, held, time_ns = recent + 1, held + source.aged_held, source.aged_ns
+    for row in range(len(clocks)):
+        clock = clocks[row]
+        if clock.aged_arrival_ns > max(state.newest_aged_ns - state.wait_ns, EARLIEST_NS):
+            recent, held, time_ns = recent + 1, held + clock.aged_held, clock.aged_ns
             for place in range(quorum if time_ns > leaders[quorum - 1] else 0):
                 leaders[place], time_ns = max(leaders[place], time_ns), min(leaders[place], time_ns)
     forced_ns = leaders[quorum - 1] + state.reach_ns if recent >= quorum else EARLIEST_NS
@@ -175,23 +201,23 @@ def _waited_for_ns(state: Record, sources: Records, leaders: Integers) -> tuple[
 @inline
 def _restart_clock(merger: Merger) -> None:
     state = merger.state[0]
-    for row in range(len(merger.sources)):
-        source = merger.sources[row]
-        if not source.aged_held:
-            source.aged_arrival_ns = EARLIEST_NS
-        source.passed_ns, source.aged_held = EARLIEST_NS, 0
+    for row in range(len(merger.clocks)):
+        clock = merger.clocks[row]
+        if not clock.aged_held:
+            clock.aged_arrival_ns = EARLIEST_NS
+        clock.passed_ns, clock.aged_held = EARLIEST_NS, 0
     for index in range(state.oldest_batch, state.batch_end):
         _at(merger.batches, index).held = 0
-    state.horizon_ns, state.resets = EARLIEST_NS, state.resets + 1
+    state.watermark_ns, state.resets = EARLIEST_NS, state.resets + 1
 
 
 @inline
-def _release(merger: Merger, horizon_ns: int, out: Records, size: int) -> int:
+def _release(merger: Merger, watermark_ns: int, out: Records[StreamHit], size: int) -> int:
     state = merger.state[0]
     for index in range(state.oldest_batch, state.batch_end):
         batch = _at(merger.batches, index)
         position, end = batch.next, batch.next if batch.held else batch.end
-        while position < end and _at(merger.ring, position).time_ns < horizon_ns:
+        while position < end and _at(merger.ring, position).time_ns < watermark_ns:
             if size < len(out):
                 assign(out[size], _at(merger.ring, position))
                 size += 1
@@ -200,7 +226,7 @@ def _release(merger: Merger, horizon_ns: int, out: Records, size: int) -> int:
             position += 1
         state.pending -= position - batch.next
         batch.next = position
-    state.horizon_ns = horizon_ns
+    state.watermark_ns = watermark_ns
     return size
 
 
@@ -211,7 +237,11 @@ def _retire(merger: Merger, before_ns: int) -> None:
     while state.oldest_batch < state.next_to_age:
         batch = _at(merger.batches, state.oldest_batch)
         left = batch.end - batch.next
-        if left and batch.arrival_ns > before_ns and _fullness(merger, state.oldest_batch) < 0.9:
+        if (
+            left
+            and batch.arrival_ns > before_ns
+            and _fullness(merger, state.oldest_batch) < _DISCARD_FULLNESS
+        ):
             break
         state.late += left if batch.held else 0
         state.stray += 0 if batch.held else left
@@ -221,7 +251,12 @@ def _retire(merger: Merger, before_ns: int) -> None:
 
 @kernel
 def advance(
-    merger: Merger, now_ns: int, flush: bool, out: Records, spare: Records, size: int
+    merger: Merger,
+    now_ns: int,
+    flush: bool,
+    out: Records[StreamHit],
+    spare: Records[StreamHit],
+    size: int,
 ) -> tuple[int, int]:
     """Append what is due to the first `size` hits of `out`, in time order.
 
@@ -229,14 +264,14 @@ def advance(
     """
     state = merger.state[0]
     _age(merger, LATEST_NS if flush else now_ns)
-    forced_ns, stepped_back = _waited_for_ns(state, merger.sources, merger.leaders)
+    forced_ns, stepped_back = _waited_for_ns(state, merger.clocks, merger.leaders)
     if stepped_back:
         _restart_clock(merger)
         return size, LATEST_NS
-    horizon_ns = max(forced_ns, _passed_by_all_ns(state, merger.sources, now_ns))
+    watermark_ns = max(forced_ns, _passed_by_all_ns(state, merger.clocks, now_ns))
     start = size
-    if horizon_ns > state.horizon_ns:
-        size = _release(merger, horizon_ns, out, size)
+    if watermark_ns > state.watermark_ns:
+        size = _release(merger, watermark_ns, out, size)
         sort_hits(out, spare, start, size)
     _retire(merger, LATEST_NS if flush else now_ns - 2 * state.wait_ns)
-    return size, LATEST_NS if flush else state.horizon_ns
+    return size, LATEST_NS if flush else state.watermark_ns

@@ -31,7 +31,7 @@ def inline(function: F) -> F:
 
 def part(**examples: Any) -> Callable[[F], F]:
     """A `kernel` with machine code of its own, for one set of types: those of its annotations, and
-    for arrays and records, those of the `examples`."""
+    for arrays of numbers, those of the `examples`."""
 
     def declare(function: F) -> F:
         return cast(F, Part(function, examples).caller())

@@ -24,6 +24,7 @@ from numba.extending import intrinsic
 
 from wavetag_kernels.native.cache import DigestCache, is_writable, sources_of
 from wavetag_kernels.native.linking import ignore_extensions, program, without_collection
+from wavetag_kernels.records import Records
 
 _SCALARS = {float: types.float64, Any: types.float64, int: types.int64, bool: types.boolean}
 _MOST_HELPERS = 3  # each takes 300 MB
@@ -32,6 +33,10 @@ _MOST_HELPERS = 3  # each takes 300 MB
 def _kind_of(hint: Any) -> Any:
     if hint is type(None):
         return types.none
+    if typing.get_origin(hint) is Records:
+        return types.Array(_kind_of(*typing.get_args(hint)), 1, "C")
+    if hasattr(hint, "DTYPE"):
+        return numba.from_dtype(hint.DTYPE)
     if typing.get_origin(hint) is tuple:
         return types.BaseTuple.from_types([_kind_of(item) for item in typing.get_args(hint)])
     if hasattr(hint, "_fields"):

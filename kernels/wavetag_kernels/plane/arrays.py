@@ -1,17 +1,15 @@
 """The fit on a caller's arrays: one event, or many, eight at a time."""
 
 import math
-from typing import Any
-
-from numpy.typing import NDArray
 
 from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.geometry import Vector, add_scaled
 from wavetag_kernels.native.compiler import inline, kernel, variable
 from wavetag_kernels.native.lanes import WIDTH, any_of, where
 from wavetag_kernels.native.sweeps import gather, load, prefetch, store
-from wavetag_kernels.plane.fit import Flag, PlaneFit, fit_plane
+from wavetag_kernels.plane.fit import FitOptions, Flag, PlaneFit, fit_plane
 from wavetag_kernels.plane.table import MAX_TIME_NS, WEIGHT, clear_hit, is_position, set_hit
+from wavetag_kernels.records import Records
 
 FIELDS = len(PlaneFit._fields)
 FLAG_BITS = PlaneFit._fields.index("flag_bits")
@@ -61,7 +59,7 @@ def _fit_rows(
     sigmas_ns: Floats,
     start: int,
     stop: int,
-    options: NDArray[Any],
+    options: Records[FitOptions],
     table: Floats,
 ) -> tuple[float, ...]:
     flags = _stage(positions_m, times_ns, sigmas_ns, start, stop, table)
@@ -73,7 +71,7 @@ def fit_event(
     positions_m: Floats,
     times_ns: Floats,
     sigmas_ns: Floats,
-    options: NDArray[Any],
+    options: Records[FitOptions],
     table: Floats,
     unchecked: bool,
 ) -> tuple[float, ...] | None:
@@ -131,7 +129,7 @@ def fit_events(
     times_ns: Floats,
     sigmas_ns: Floats,
     offsets: Integers,
-    options: NDArray[Any],
+    options: Records[FitOptions],
     table: Floats,
     lanes: Floats,
     out: Floats,

@@ -3,12 +3,11 @@
 import math
 from collections.abc import Sequence
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from wavetag_kernels.aliases import Floats, Record
+from wavetag_kernels.aliases import Floats
 from wavetag_kernels.geometry import (
     C_M_PER_NS,
     DEG_PER_RAD,
@@ -30,6 +29,7 @@ from wavetag_kernels.plane.uncertainty import (
     is_near_horizon,
     tangent_covariance,
 )
+from wavetag_kernels.records import Record, Records
 
 MAX_MODEL_BINS = 32
 _COLLINEAR = 1e-12  # of λ₂/λ₁: a footprint a million times longer than wide
@@ -80,18 +80,14 @@ class PlaneFit(NamedTuple):
     flag_bits: Real
 
 
-OPTIONS = np.dtype(
-    [
-        ("ns_per_m", "f8"),  # 1/c′
-        ("floor_zenith_deg", "f8"),
-        ("floor_across_deg", "f8"),
-        ("use_projection", "?"),
-        ("allow_upgoing", "?"),
-        ("model_bins", "i8"),
-        ("model", "f8", (MAX_MODEL_BINS, 3)),  # from zenith, to zenith, σ_model in ns
-    ],
-    align=True,
-)
+class FitOptions(Record):
+    ns_per_m: float  # 1/c′
+    floor_zenith_deg: float
+    floor_across_deg: float
+    use_projection: bool
+    allow_upgoing: bool
+    model_bins: int
+    model: Annotated[Floats, MAX_MODEL_BINS, 3]  # from zenith, to zenith, σ_model in ns
 
 
 def check_model_bins(rows: Sequence[tuple[float, float, float]]) -> None:
@@ -109,9 +105,9 @@ def new_options(
     floor_zenith_deg: float = 0.0,
     floor_across_deg: float = 0.0,
     sigma_model: Sequence[tuple[float, float, float]] = (),
-) -> NDArray[Any]:
-    """An array of one OPTIONS record."""
-    options = np.zeros(1, OPTIONS)
+) -> Records[FitOptions]:
+    """An array of one record."""
+    options = FitOptions.array()
     options["ns_per_m"] = refractive_index / C_M_PER_NS
     options["floor_zenith_deg"], options["floor_across_deg"] = floor_zenith_deg, floor_across_deg
     options["use_projection"], options["allow_upgoing"] = method == "projection", allow_upgoing
@@ -132,7 +128,7 @@ def _error_deg(variance_deg2: Real) -> Real:
 
 
 @kernel
-def _fit_with(table: Floats, n: int, options: Record, model_variance_ns2: Real) -> PlaneFit:
+def _fit_with(table: Floats, n: int, options: FitOptions, model_variance_ns2: Real) -> PlaneFit:
     centre = weigh(table, n, model_variance_ns2)
     matrix, b = moments(table, n, centre, options.ns_per_m)
     basis = eigenbasis(matrix)
@@ -182,7 +178,7 @@ def _fit_with(table: Floats, n: int, options: Record, model_variance_ns2: Real) 
 
 
 @inline
-def _model_variance_ns2(zenith: Real, options: Record) -> Real:
+def _model_variance_ns2(zenith: Real, options: FitOptions) -> Real:
     """σ_model² of the bin that holds this zenith angle (section 3.2); zero outside all bins."""
     variance = 0.0 * zenith
     for i in range(options.model_bins):
@@ -193,7 +189,7 @@ def _model_variance_ns2(zenith: Real, options: Record) -> Real:
 
 
 @inline
-def fit_plane(table: Floats, n: int, options: Record) -> PlaneFit:
+def fit_plane(table: Floats, n: int, options: FitOptions) -> PlaneFit:
     """Fit the first `n` rows. σ_model needs the zenith and alters the weights: a second fit."""
     fit = _fit_with(table, n, options, zero_like(table))
     variance = _model_variance_ns2(fit.zenith_deg, options)

@@ -1,11 +1,11 @@
 """The shower's axis: from its emission point, through the centre of the amplitudes' ring."""
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from wavetag_kernels.aliases import Floats, Record
+from wavetag_kernels.aliases import Floats
 from wavetag_kernels.geometry import (
     DEG_PER_RAD,
     Frame,
@@ -21,24 +21,37 @@ from wavetag_kernels.matrices import apply
 from wavetag_kernels.native.compiler import inline, kernel, part, variable
 from wavetag_kernels.plane.shared import A_TABLE
 from wavetag_kernels.plane.table import COLUMNS, VARIANCE, copy_row, position
-from wavetag_kernels.pointing import ring
 from wavetag_kernels.pointing.emission import Emission, fit_emission, refractivity
-from wavetag_kernels.pointing.ring import KNOTS, MAX_HITS, count_hit, posterior, residuals
+from wavetag_kernels.pointing.ring import (
+    KNOTS,
+    MAX_HITS,
+    RingScratch,
+    count_hit,
+    posterior,
+    residuals,
+)
+from wavetag_kernels.records import Record
 
-MODEL = np.dtype(
-    [
-        ("profile", "f8", len(KNOTS)),
-        *((name, "f8") for name in ("prior_deg", "lean", "error_scale", "floor_deg")),
-    ]
-)
-ROOM = np.dtype(
-    [("ring", ring.ROOM), ("table", "f8", (COLUMNS, MAX_HITS)), ("amplitude", "f8", MAX_HITS)],
-    align=True,
-)
 _USUAL_CHERENKOV_DEG = 0.6
 _MAX_LEFT_OUT = 3
 _MAX_TANGENT = 12.0  # nearer the horizon, the Earth's curvature caps the path
 _TIMING_CHI2, _TIMING_FREEDOM = 0.3, 2.0  # what is assumed of χ²/ndf, and how firmly
+
+
+class AxisModel(Record):
+    """The settings of [axis]."""
+
+    profile: Annotated[Floats, len(KNOTS)]
+    prior_deg: float
+    lean: float
+    error_scale: float
+    floor_deg: float
+
+
+class AxisScratch(Record):
+    ring: RingScratch
+    table: Annotated[Floats, COLUMNS, MAX_HITS]
+    amplitude: Annotated[Floats, MAX_HITS]
 
 
 class Axis(NamedTuple):
@@ -59,7 +72,7 @@ def is_amplitude(value: float) -> bool:
 
 
 @inline
-def _sample(table: Floats, amplitude: Floats, n: int, room: Record) -> int:
+def _sample(table: Floats, amplitude: Floats, n: int, room: AxisScratch) -> int:
     """Copy the hits that the plane fit kept, or an even sample of them."""
     size, most = 0, min(n, MAX_HITS)
     for i in range(most):
@@ -71,7 +84,9 @@ def _sample(table: Floats, amplitude: Floats, n: int, room: Record) -> int:
 
 
 @kernel
-def _place_hits(room: Record, size: int, emission: Emission, frame: Frame) -> tuple[int, float]:
+def _place_hits(
+    room: AxisScratch, size: int, emission: Emission, frame: Frame
+) -> tuple[int, float]:
     """As seen from the emission point. Returns how many have an amplitude, and where they clip."""
     seen, count, top, ties = room.ring, 0, 0.0, 0
     for i in range(size):
@@ -94,15 +109,15 @@ def _place_hits(room: Record, size: int, emission: Emission, frame: Frame) -> tu
     return count, top if ties > 1 else math.inf
 
 
-@part(table=A_TABLE, amplitude=np.zeros(1), model=np.zeros(1, MODEL)[0], room=np.zeros(1, ROOM)[0])
+@part(table=A_TABLE, amplitude=np.zeros(1))
 def fit_axis(
     table: Floats,
     amplitude: Floats,
     n: int,
     k: Vector,
     ground_m: float,
-    model: Record,
-    room: Record,
+    model: AxisModel,
+    room: AxisScratch,
 ) -> Axis:
     """`k` is the plane fit's direction of travel, and `ground_m` the table's origin's altitude."""
     size, frame, seen = _sample(table, amplitude, n, room), tangent_frame(k), room.ring

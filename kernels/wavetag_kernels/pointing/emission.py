@@ -18,7 +18,7 @@ from wavetag_kernels.matrices import Matrix, about, times
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.plane.moments import weigh
 from wavetag_kernels.plane.table import TIME, position
-from wavetag_kernels.selection.sphere import KM, Place, descend, sight_of
+from wavetag_kernels.selection.sphere import KM, Place, descend, ray_to
 
 _DEPTH_G_PER_CM2, _STEPS = 750.0, 200
 _RISES = np.arange(_STEPS + 2) / _STEPS
@@ -61,11 +61,11 @@ def fit_emission(table: Floats, n: int, k: Vector, ground_m: float) -> Emission:
     start = Place(centre.position_m, scaled(k, -1.0 - per_km))
     held = about(k, 0.0, (_HELD_TO * per_km) ** -2)
     end = descend(table, n, start, held, 1.0 / C_M_PER_NS, weigh(table, n, 0.0).time_ns, 1.0)
-    sight = sight_of(end.place)
-    away_m = KM / min(max(KM * sight.per_m, 0.5 * per_km), 2.0 * per_km)
+    ray = ray_to(end.place)
+    away_m = KM / min(max(KM * ray.per_m, 0.5 * per_km), 2.0 * per_km)
     return Emission(
-        add_scaled(centre.position_m, sight.toward, away_m),
-        times(end.covariance, sight.per_length**2),
+        add_scaled(centre.position_m, ray.toward, away_m),
+        times(end.covariance, ray.per_length**2),
         end.chi2,
         math.sqrt(2.0 * refractivity(high_m)),
     )

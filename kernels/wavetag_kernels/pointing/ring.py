@@ -5,12 +5,13 @@ averaged, because its peak jumps to the ring's wrong side when hits are few.
 """
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from wavetag_kernels.aliases import Record
+from wavetag_kernels.aliases import Bytes, Floats, Singles
 from wavetag_kernels.native.compiler import inline, kernel, variable
+from wavetag_kernels.records import Record
 
 KNOTS = (0.0, 0.3, 0.5, 0.65, 0.8, 0.95, 1.1, 1.3, 1.6, 2.2)  # of the profile
 MAX_HITS = 256  # of more, an even sample is taken
@@ -30,15 +31,16 @@ _MOST_WEIGHT = 20  # beyond so many hits, the profile's own faults rule
 _BY_CHANCE = 0.8
 _NO_RING = 0.1  # prior odds that the amplitudes have nothing to do with the axis
 
-ROOM = np.dtype(
-    [
-        *((name, "f4", _CELLS) for name in ("sum", "square")),
-        ("weight", "f8", _CELLS),
-        *((name, "f8", MAX_HITS) for name in ("along", "across", "level", "log_amplitude")),
-        ("counts", "u1", MAX_HITS),
-    ],
-    align=True,
-)
+
+class RingScratch(Record):
+    sum: Annotated[Singles, _CELLS]  # of the hits' residuals, for an axis in each cell
+    square: Annotated[Singles, _CELLS]
+    weight: Annotated[Floats, _CELLS]
+    along: Annotated[Floats, MAX_HITS]  # each hit's two angles
+    across: Annotated[Floats, MAX_HITS]
+    level: Annotated[Floats, MAX_HITS]  # log(amplitude × distance)
+    log_amplitude: Annotated[Floats, MAX_HITS]
+    counts: Annotated[Bytes, MAX_HITS]  # whether it is in the sums
 
 
 class Posterior(NamedTuple):
@@ -51,7 +53,7 @@ class Posterior(NamedTuple):
 
 
 @kernel
-def profile_at(profile: Record, x: float) -> float:
+def profile_at(profile: Floats, x: float) -> float:
     """The log of amplitude × distance, straight between the knots and flat after the last."""
     for i in range(1, len(KNOTS)):
         if x < KNOTS[i]:
@@ -61,19 +63,19 @@ def profile_at(profile: Record, x: float) -> float:
 
 
 @inline
-def _slope(profile: Record, i: int) -> float:
+def _slope(profile: Floats, i: int) -> float:
     """From knot i to the next."""
     inside = 0 <= i < len(KNOTS) - 1
     return float((profile[i + 1] - profile[i]) / (KNOTS[i + 1] - KNOTS[i])) if inside else 0.0
 
 
 @inline
-def _half_bend(profile: Record, i: int) -> np.float32:
+def _half_bend(profile: Floats, i: int) -> np.float32:
     return np.float32(0.5 * (_slope(profile, i) - _slope(profile, i - 1)))
 
 
 @kernel
-def count_hit(room: Record, hit: int, profile: Record, width: float, sign: float) -> None:
+def count_hit(room: RingScratch, hit: int, profile: Floats, width: float, sign: float) -> None:
     """Add a hit's residual to every cell, or take it out. The profile is a constant plus half of
     each knot's bend times the distance from it. That vectorises in float32; a look-up would not."""
     p, i, real, bend = profile, variable(0), np.float32, _half_bend
@@ -107,7 +109,7 @@ def _likelihood(variance: float, freedom: int) -> float:
 
 
 @kernel
-def posterior(room: Record, n: int, width: float) -> Posterior:
+def posterior(room: RingScratch, n: int, width: float) -> Posterior:
     count = level = level2 = plain = plain2 = 0.0
     for i in range(n):
         if room.counts[i]:
@@ -141,7 +143,7 @@ def posterior(room: Record, n: int, width: float) -> Posterior:
 
 @kernel
 def residuals(
-    room: Record, n: int, profile: Record, centre: Posterior, only_counted: int
+    room: RingScratch, n: int, profile: Floats, centre: Posterior, only_counted: int
 ) -> tuple[float, int]:
     """Their rms about the best scale, and the hit that no such scatter explains, or -1."""
     count = total = square = 0.0

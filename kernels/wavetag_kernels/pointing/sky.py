@@ -7,12 +7,11 @@ every plausible date. An event then costs only the Earth's rotation, with UTC ta
 import functools
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from wavetag_kernels.aliases import Floats, Record
+from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.geometry import (
     Vector,
     add_scaled,
@@ -23,6 +22,7 @@ from wavetag_kernels.geometry import (
 )
 from wavetag_kernels.matrices import Matrix, apply, matrix_at, plus, product, times, vector_at
 from wavetag_kernels.native.compiler import inline, part
+from wavetag_kernels.records import Record
 
 _DAY_S, _STEP_DAYS = 86_400, 32
 _FIRST_DAY, _STEPS = 7305, 1255  # from 1990 to the end of 2099, in days of Unix time
@@ -30,14 +30,12 @@ _UNIX_JD, _J2000_DAY, _GPS_EPOCH_S = 2440587.5, 10957.5, 315_964_800
 _MAX_LEAPS = 64
 NO_TABLE = np.zeros((0, 12))
 
-SITE = np.dtype(
-    [
-        ("to_earth", "f8", 9),  # from the layout's axes
-        ("epoch_s", "i8"),  # of the DAQ's clock, in Unix time
-        ("leap_count", "i8"),
-        ("leaps_s", "i8", _MAX_LEAPS),  # on that clock, if it runs on through leap seconds
-    ]
-)
+
+class Observer(Record):
+    to_earth: Annotated[Floats, 9]  # from the layout's axes
+    epoch_s: int  # of the DAQ's clock, in Unix time
+    leap_count: int
+    leaps_s: Annotated[Integers, _MAX_LEAPS]  # on that clock, if it runs on through leap seconds
 
 
 class Sky(NamedTuple):
@@ -61,36 +59,36 @@ def slow_terms() -> Floats:
     return np.column_stack([to_stars.reshape(-1, 9), velocity])
 
 
-def new_site(
+def new_observer(
     latitude_deg: float, longitude_deg: float, x_azimuth_deg: float, is_gps: bool
-) -> NDArray[Any]:
-    site, angles = np.zeros(1, SITE), np.radians([latitude_deg, longitude_deg, x_azimuth_deg])
+) -> Observer:
+    site, angles = Observer.array()[0], np.radians([latitude_deg, longitude_deg, x_azimuth_deg])
     (sin_lat, sin_lon, sin_x), (cos_lat, cos_lon, cos_x) = np.sin(angles), np.cos(angles)
     up = np.array([cos_lat * cos_lon, cos_lat * sin_lon, sin_lat])
     west = np.array([sin_lon, -cos_lon, 0.0])
     x = cos_x * np.cross(west, up) + sin_x * west
-    site["to_earth"] = np.column_stack([x, np.cross(up, x), up]).ravel()
+    site.to_earth = np.column_stack([x, np.cross(up, x), up]).ravel()
     if is_gps:
         import erfa
 
         dates = [f"{y}-{m:02}" for y, m, _ in erfa.leap_seconds.get().tolist() if y > 1980]
         unix_s = np.array(dates, "datetime64[M]").astype("datetime64[s]").astype(np.int64)
-        site["epoch_s"], site["leap_count"] = _GPS_EPOCH_S, len(dates)
-        site["leaps_s"][0, : len(dates)] = unix_s - _GPS_EPOCH_S + np.arange(1, len(dates) + 1)
+        site.epoch_s, site.leap_count = _GPS_EPOCH_S, len(dates)
+        site.leaps_s[: len(dates)] = unix_s - _GPS_EPOCH_S + np.arange(1, len(dates) + 1)
     return site
 
 
 @inline
-def _unix_days(site: Record, time_ns: int) -> float:
+def _unix_days(site: Observer, time_ns: int) -> float:
     clock_s, leaps = time_ns * 1e-9, 0
     for i in range(site.leap_count):
         leaps += clock_s >= site.leaps_s[i]
     return float((clock_s + site.epoch_s - leaps) / _DAY_S)
 
 
-@part(site=np.zeros(1, SITE)[0], table=NO_TABLE)
+@part(table=NO_TABLE)
 def on_the_sky(
-    site: Record, table: Floats, time_ns: int, k: Vector, errors_deg: tuple[float, float, float]
+    site: Observer, table: Floats, time_ns: int, k: Vector, errors_deg: tuple[float, float, float]
 ) -> Sky:
     """`errors_deg` are those of zenith and azimuth, and their correlation. NaN for no date."""
     days = _unix_days(site, time_ns)

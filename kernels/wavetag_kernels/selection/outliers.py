@@ -5,36 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wavetag_kernels.aliases import Floats, Integers, Record
+from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.geometry import dot
 from wavetag_kernels.native.compiler import inline, kernel, part
 from wavetag_kernels.plane.eigen import eigenbasis, to_basis
-from wavetag_kernels.plane.fit import PlaneFit, Status, propagation
+from wavetag_kernels.plane.fit import FitOptions, PlaneFit, Status, propagation
 from wavetag_kernels.plane.moments import centred, moments, weigh
-from wavetag_kernels.plane.shared import A_TABLE, SOME_OPTIONS, fit_plane
+from wavetag_kernels.plane.shared import A_TABLE, fit_plane
 from wavetag_kernels.plane.table import TIME, VARIANCE
-from wavetag_kernels.selection.origin import descend_freely, fit_sphere
-from wavetag_kernels.selection.showers import is_nearby, is_too_near, shower_misfit
+from wavetag_kernels.selection import tuning
+from wavetag_kernels.selection.showers import FrontRules, is_nearby, is_too_near, residual_share
 from wavetag_kernels.selection.sphere import Sphere, worst_hit
-
-MIN_HITS_LEFT = 5  # with fewer, almost any subset fits
-_HITS_PER_EXTRA_DROP = 6
-_STANDS_OUT = 6.0  # times the rms of the other hits, and times the hit's own error
-_GROSS_NS = 1e6  # no array is so wide: such a hit is on another second
-_RIVAL_CHI2 = 10.0  # background is far more common than a shower with a wrong hit
-_FEW_HITS = 9
-
-RULES = np.dtype(
-    [
-        ("max_dropped", "i8"),
-        ("bad_residual_ns", "f8"),
-        ("good_residual_ns", "f8"),
-        ("min_outlier_ns", "f8"),
-        ("min_distance_km", "f8"),
-        ("min_height_km", "f8"),
-    ],
-    align=True,
-)
+from wavetag_kernels.selection.sphere_fit import descend_freely, fit_sphere
 
 
 @kernel
@@ -66,7 +48,7 @@ def _suspects(table: Floats, n: int, fit: PlaneFit, ns_per_m: float) -> tuple[in
 
 
 @inline
-def _fit_without(table: Floats, n: int, options: Record, row: int) -> PlaneFit:
+def _fit_without(table: Floats, n: int, options: FitOptions, row: int) -> PlaneFit:
     variance = table[row, VARIANCE]
     table[row, VARIANCE] = math.inf
     fit = fit_plane(table, n, options)
@@ -80,18 +62,18 @@ def _squares_ns2(fit: PlaneFit) -> float:
 
 
 @inline
-def may_hide_outlier(fit: PlaneFit, rules: Record) -> bool:
+def may_hide_outlier(fit: PlaneFit, rules: FrontRules) -> bool:
     """Bad as a whole, or large enough for one wrong hit to vanish in the average."""
     bad = fit.residual_ns > rules.bad_residual_ns
     return bool(bad | (_squares_ns2(fit) > rules.min_outlier_ns**2))
 
 
 @inline
-def _stands_out(before: PlaneFit, after: PlaneFit, rules: Record) -> bool:
+def _stands_out(before: PlaneFit, after: PlaneFit, rules: FrontRules) -> bool:
     excess_ns2 = _squares_ns2(before) - _squares_ns2(after)
     large = before.residual_ns > rules.bad_residual_ns or excess_ns2 > rules.min_outlier_ns**2
     reduced_chi2 = max(after.chi2 / (after.hit_count - 3.0), 1.0)
-    return bool(large and before.chi2 - after.chi2 > _STANDS_OUT**2 * reduced_chi2)
+    return bool(large and before.chi2 - after.chi2 > tuning.STANDS_OUT**2 * reduced_chi2)
 
 
 class Dropped(NamedTuple):
@@ -101,12 +83,7 @@ class Dropped(NamedTuple):
     variances: Floats
 
 
-_SEARCH = {
-    "table": A_TABLE,
-    "options": SOME_OPTIONS,
-    "rules": np.zeros(1, RULES)[0],
-    "dropped": Dropped(np.zeros(1, np.int64), np.zeros(1)),
-}
+_SEARCH = {"table": A_TABLE, "dropped": Dropped(np.zeros(1, np.int64), np.zeros(1))}
 
 
 @inline
@@ -123,10 +100,10 @@ def _take_back(table: Floats, dropped: Dropped, start: int, stop: int) -> None:
 
 
 @inline
-def _allowance(fit: PlaneFit, rules: Record, start: int, dropped: Dropped) -> int:
+def _search_end(fit: PlaneFit, rules: FrontRules, start: int, dropped: Dropped) -> int:
     """Where in `dropped` a search must end."""
-    spare = int(fit.hit_count) - MIN_HITS_LEFT
-    allowed = min(rules.max_dropped, (spare + _HITS_PER_EXTRA_DROP - 1) // _HITS_PER_EXTRA_DROP)
+    spare = int(fit.hit_count) - tuning.MIN_HITS_LEFT
+    allowed = min(rules.max_dropped, (spare + tuning.HITS_PER_DROP - 1) // tuning.HITS_PER_DROP)
     return int(min(start + allowed, len(dropped.rows)))
 
 
@@ -135,12 +112,12 @@ def _drop_gross(table: Floats, n: int, dropped: Dropped) -> int:
     """Hits on another second need no search, while they are few. Times count from most hits'."""
     count = 0
     for i in range(n):
-        count += abs(table[i, TIME]) > _GROSS_NS
-    if count > min(len(dropped.rows), n - MIN_HITS_LEFT, (n - 1) // 2):
+        count += abs(table[i, TIME]) > tuning.GROSS_NS
+    if count > min(len(dropped.rows), n - tuning.MIN_HITS_LEFT, (n - 1) // 2):
         return 0
     count = 0
     for i in range(n):
-        if abs(table[i, TIME]) > _GROSS_NS:
+        if abs(table[i, TIME]) > tuning.GROSS_NS:
             count = _leave_out(table, dropped, count, i)
     return count
 
@@ -150,8 +127,8 @@ def _search_plane(
     table: Floats,
     n: int,
     plain: PlaneFit,
-    options: Record,
-    rules: Record,
+    options: FitOptions,
+    rules: FrontRules,
     dropped: Dropped,
     start: int,
 ) -> tuple[PlaneFit, int]:
@@ -161,19 +138,20 @@ def _search_plane(
         start,
         plain,
         start,
-        _allowance(plain, rules, start, dropped),
+        _search_end(plain, rules, start, dropped),
     )
     while tried < end and may_hide_outlier(fit, rules):
-        row, rival, share = _suspects(table, n, fit, options.ns_per_m)
-        # Of m wrong hits the worst holds about 1/m of χ² or more. A curved front has no such hit.
+        row, runner_up, share = _suspects(table, n, fit, options.ns_per_m)
+        # A wrong hit holds much of χ² by itself. A curved front has no such hit.
         curved = (fit.curvature_per_km / fit.sigma_curvature_per_km) ** 2 / fit.chi2
-        if not share * (end - tried) > 0.4 or curved > max(2.0 * share, 0.7):
+        is_curved = curved > max(tuning.CURVED_RATIO * share, tuning.CURVED_SHARE)
+        if is_curved or not share * (end - tried) > tuning.PLANE_SHARE:
             break
         after = _fit_without(table, n, options, row)
-        if rival >= 0:
-            other = _fit_without(table, n, options, rival)
+        if runner_up >= 0:
+            other = _fit_without(table, n, options, runner_up)
             if other.chi2 < after.chi2:
-                row, after = rival, other
+                row, after = runner_up, other
         if after.status_code != Status.ok.value:
             break
         tried = _leave_out(table, dropped, tried, row)
@@ -186,7 +164,7 @@ def _search_plane(
 
 
 @inline
-def _is_spoilt(sphere: Sphere, fit: PlaneFit, rules: Record) -> bool:
+def _is_spoilt(sphere: Sphere, fit: PlaneFit, rules: FrontRules) -> bool:
     """As `may_hide_outlier`."""
     squares_ns2 = sphere.residual_ns**2 * (fit.hit_count - 4.0)
     return bool(
@@ -196,12 +174,12 @@ def _is_spoilt(sphere: Sphere, fit: PlaneFit, rules: Record) -> bool:
 
 @kernel
 def _worst_on_sphere(
-    table: Floats, n: int, fit: PlaneFit, sphere: Sphere, options: Record
+    table: Floats, n: int, fit: PlaneFit, sphere: Sphere, options: FitOptions
 ) -> tuple[int, float]:
     """Among few hits a wrong one bends the sphere beyond all linear reckoning: try each."""
     ns_per_m = options.ns_per_m
     row, gain, _ = worst_hit(table, n, descend_freely(table, n, fit, ns_per_m), ns_per_m)
-    if n <= _FEW_HITS:
+    if n <= tuning.FEW_HITS:
         gain = 0.0
         for i in range(n):
             variance = table[i, VARIANCE]
@@ -209,8 +187,8 @@ def _worst_on_sphere(
                 table[i, VARIANCE] = math.inf
                 left = descend_freely(table, n, fit_plane(table, n, options), ns_per_m)
                 table[i, VARIANCE] = variance
-                # A shower's front is never hollow.
-                if sphere.chi2 - left.chi2 > gain and dot(left.place.m, left.place.m) > 0.99:
+                bulges = dot(left.place.m, left.place.m) > tuning.HOLLOW_M2
+                if bulges and sphere.chi2 - left.chi2 > gain:
                     row, gain = i, sphere.chi2 - left.chi2
     return row, gain
 
@@ -221,25 +199,26 @@ def _search_sphere(
     n: int,
     plain: PlaneFit,
     whole: Sphere,
-    options: Record,
-    rules: Record,
+    options: FitOptions,
+    rules: FrontRules,
     dropped: Dropped,
     start: int,
 ) -> tuple[PlaneFit, Sphere, int]:
     """The same, for a front that is curved as a shower's can be."""
     best, best_sphere, kept, fit, sphere, tried = plain, whole, start, plain, whole, start
     end = min(
-        _allowance(plain, rules, start, dropped), start + int(plain.hit_count) - MIN_HITS_LEFT - 1
+        _search_end(plain, rules, start, dropped),
+        start + int(plain.hit_count) - tuning.MIN_HITS_LEFT - 1,
     )
     while tried < end and _is_spoilt(sphere, fit, rules):
         row, gain = _worst_on_sphere(table, n, fit, sphere, options)
-        if not gain * (end - tried) > 0.3 * sphere.chi2:
+        if not gain * (end - tried) > tuning.SPHERE_SHARE * sphere.chi2:
             break
         tried, before_chi2 = _leave_out(table, dropped, tried, row), sphere.chi2
         fit = fit_plane(table, n, options)
         sphere = fit_sphere(table, n, fit, options.ns_per_m, math.inf)
-        good = fit.residual_ns * shower_misfit(fit, sphere, rules) <= rules.good_residual_ns
-        stands_out = before_chi2 - sphere.chi2 > _STANDS_OUT**2 * max(
+        good = fit.residual_ns * residual_share(fit, sphere, rules) <= rules.good_residual_ns
+        stands_out = before_chi2 - sphere.chi2 > tuning.STANDS_OUT**2 * max(
             sphere.chi2 / (fit.hit_count - 4.0), 1.0
         )
         if good and stands_out and not is_too_near(fit, sphere, rules):
@@ -250,16 +229,16 @@ def _search_sphere(
 
 @kernel
 def _first_drops(
-    table: Floats, n: int, fit: PlaneFit, options: Record, rules: Record, dropped: Dropped
+    table: Floats, n: int, fit: PlaneFit, options: FitOptions, rules: FrontRules, dropped: Dropped
 ) -> tuple[PlaneFit, int]:
-    gross = rules.max_dropped and fit.residual_ns > 1e-3 * _GROSS_NS
+    gross = rules.max_dropped and fit.residual_ns > tuning.GROSS_RESIDUAL_NS
     count = _drop_gross(table, n, dropped) if gross else 0
     return (fit_plane(table, n, options) if count else fit), count
 
 
 @kernel
 def clean_plane(
-    table: Floats, n: int, fit: PlaneFit, options: Record, rules: Record, dropped: Dropped
+    table: Floats, n: int, fit: PlaneFit, options: FitOptions, rules: FrontRules, dropped: Dropped
 ) -> tuple[PlaneFit, int]:
     """The short form of `clean_front`, for an event that is known to be background."""
     fit, count = _first_drops(table, n, fit, options, rules, dropped)
@@ -268,7 +247,7 @@ def clean_plane(
 
 @kernel
 def clean_front(
-    table: Floats, n: int, fit: PlaneFit, options: Record, rules: Record, dropped: Dropped
+    table: Floats, n: int, fit: PlaneFit, options: FitOptions, rules: FrontRules, dropped: Dropped
 ) -> tuple[PlaneFit, Sphere, int]:
     """The plane and the sphere to report, and how many rows of `dropped` they leave out.
 
@@ -279,16 +258,18 @@ def clean_front(
     sphere = fit_sphere(table, n, fit, ns_per_m, good_ns)
     # Where all the hits fit one source within their errors, none is wrong, however near it is.
     ndf, is_source = fit.hit_count - 4.0, sphere.curvature_per_km > 0.0
+    fits = fit.hit_count >= tuning.AMPLE_HITS and sphere.chi2 < tuning.FITS_CHI2 * ndf
     if not may_hide_outlier(fit, rules) or (
-        is_source and ndf > 2.0 and sphere.chi2 < 2.0 * ndf and not _is_spoilt(sphere, fit, rules)
+        is_source and fits and not _is_spoilt(sphere, fit, rules)
     ):
         return fit, sphere, count
     flat, kept = _search_plane(table, n, fit, options, rules, dropped, count)
     if kept > count:
         after = fit_sphere(table, n, flat, ns_per_m, math.inf)
-        left_chi2 = flat.chi2 * shower_misfit(flat, after, rules) ** 2
+        left_chi2 = flat.chi2 * residual_share(flat, after, rules) ** 2
         if not (
-            is_source and sphere.chi2 < left_chi2 + _RIVAL_CHI2 * is_too_near(fit, sphere, rules)
+            is_source
+            and sphere.chi2 < left_chi2 + tuning.BACKGROUND_CHI2 * is_too_near(fit, sphere, rules)
         ):
             return flat, after, kept
         _take_back(table, dropped, count, kept)

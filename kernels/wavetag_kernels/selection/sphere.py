@@ -18,12 +18,11 @@ from wavetag_kernels.native.lanes import any_of, bits_of, lane, least, lowest_bi
 from wavetag_kernels.native.sweeps import load, sweep, total
 from wavetag_kernels.plane.shared import A_TABLE
 from wavetag_kernels.plane.table import TIME, WEIGHT, position
+from wavetag_kernels.selection import tuning
 
 KM = 1000.0
-MIN_HITS = 5  # four fit any sphere
-_DAMPING = 30.0  # as from an error of 10° or 0.2/km: it holds what the hits cannot tell
-_MAX_STEPS = 8
-_SETTLED_SHARE = 0.1
+PARAMETERS = 4  # a place and a time: four hits fit any sphere
+FARTHEST_M = 1e6  # stands for the distance of a plane wave
 
 
 class Place(NamedTuple):
@@ -31,8 +30,8 @@ class Place(NamedTuple):
     m: Vector
 
 
-class Sight(NamedTuple):
-    """A place, in the form that times are computed from."""
+class Ray(NamedTuple):
+    """The line of sight from the anchor to a place. Times are computed from this form."""
 
     anchor_m: Vector
     toward: Vector
@@ -75,37 +74,49 @@ def no_sphere() -> Sphere:
 
 
 @kernel
-def sight_of(place: Place) -> Sight:
+def ray_to(place: Place) -> Ray:
     length = math.sqrt(dot(place.m, place.m))
-    return Sight(place.anchor_m, scaled(place.m, 1.0 / length), (length - 1.0) / KM, 1.0 / length)
+    return Ray(place.anchor_m, scaled(place.m, 1.0 / length), (length - 1.0) / KM, 1.0 / length)
 
 
 @inline
-def path_m(sight: Sight, position_m: Vector) -> tuple[float, Vector]:
+def position_of(ray: Ray) -> Vector:
+    return add_scaled(ray.anchor_m, ray.toward, 1.0 / max(ray.per_m, 1.0 / FARTHEST_M))
+
+
+@inline
+def shifted(place: Place, origin_m: Vector, sign: float) -> Place:
+    """From the frame of an event's table to the layout's, or with a sign of −1, back."""
+    return Place(add_scaled(place.anchor_m, origin_m, sign), place.m)
+
+
+@inline
+def path_m(ray: Ray, position_m: Vector) -> tuple[float, Vector]:
     """How much farther than the anchor a point is from the source, and the derivative by m."""
-    p = add_scaled(position_m, sight.anchor_m, -1.0)
-    along, square = dot(p, sight.toward), dot(p, p)
-    excess = sight.per_m * square - 2.0 * along
-    ratio = math.sqrt(abs(1.0 + sight.per_m * excess)) + 1e-12  # of the two distances
+    # path = (√(1 + κ e) − 1) / κ = e / (1 + √(1 + κ e)),  with  e = κ p² − 2 p·u
+    p = add_scaled(position_m, ray.anchor_m, -1.0)
+    along, square = dot(p, ray.toward), dot(p, p)
+    excess = ray.per_m * square - 2.0 * along
+    ratio = math.sqrt(abs(1.0 + ray.per_m * excess)) + 1e-12  # of the two distances
     both = 1.0 / (ratio * (1.0 + ratio))
     path, per_ratio = excess * ratio * both, (1.0 + ratio) * both
-    turn = per_ratio * sight.per_length
+    turn = per_ratio * ray.per_length
     bend = (square - path * path) * per_ratio * (0.5 / KM)
-    return path, add_scaled(scaled(p, -turn), sight.toward, along * turn + bend)
+    return path, add_scaled(scaled(p, -turn), ray.toward, along * turn + bend)
 
 
 @kernel
 def linearise(table: Floats, n: int, place: Place, ns_per_m: float, near_ns: float) -> Normal:
     """`near_ns` is roughly the mean residual. Without it the sums would cancel to noise."""
-    sight = sight_of(place)
+    ray = ray_to(place)
     weights = used = a1 = ar = r1 = rr = xx = yy = zz = xy = xz = yz = zeros()
     j1 = jr = Vector(used, used, used)
     for i in sweep(table, n):
         p, weight = position(table, (i, n)), load(table, (i, n), WEIGHT)
-        path, j = path_m(sight, p)
+        path, j = path_m(ray, p)
         r, w = load(table, (i, n), TIME) - near_ns - ns_per_m * path, scaled(j, weight)
         weights, used = weights + weight, used + where(weight > 0.0, 1.0, 0.0)
-        r1, rr, along = r1 + weight * r, rr + weight * r * r, weight * dot(p, sight.toward)
+        r1, rr, along = r1 + weight * r, rr + weight * r * r, weight * dot(p, ray.toward)
         a1, ar = a1 + along, ar + along * r
         j1, jr = add_scaled(j1, j, weight), add_scaled(jr, w, r)
         xx, yy, zz = xx + w.x * j.x, yy + w.y * j.y, zz + w.z * j.z
@@ -116,12 +127,12 @@ def linearise(table: Floats, n: int, place: Place, ns_per_m: float, near_ns: flo
     mean, mean_ns, s = scaled(j1, 1.0 / weights), r1 / weights, ns_per_m * ns_per_m
     xy, xz, yz = s * (xy - j1.x * mean.y), s * (xz - j1.x * mean.z), s * (yz - j1.y * mean.z)
     information = Matrix(
-        Vector(s * (xx - j1.x * mean.x) + _DAMPING, xy, xz),
-        Vector(xy, s * (yy - j1.y * mean.y) + _DAMPING, yz),
-        Vector(xz, yz, s * (zz - j1.z * mean.z) + _DAMPING),
+        Vector(s * (xx - j1.x * mean.x) + tuning.DAMPING, xy, xz),
+        Vector(xy, s * (yy - j1.y * mean.y) + tuning.DAMPING, yz),
+        Vector(xz, yz, s * (zz - j1.z * mean.z) + tuning.DAMPING),
     )
     gradient, chi2 = scaled(add_scaled(jr, j1, -mean_ns), ns_per_m), max(rr - r1 * mean_ns, 0.0)
-    stiffness = ns_per_m * abs(ar - a1 * mean_ns) * sight.per_length**2
+    stiffness = ns_per_m * abs(ar - a1 * mean_ns) * ray.per_length**2
     return Normal(
         chi2,
         gradient,
@@ -162,23 +173,24 @@ def descend(
     """
     # Not `while True` with `continue`: Numba 0.68 then loses the assignment at the loop's end.
     m, best_m, best_chi2 = start.m, start.m, math.inf
-    for left in range(_MAX_STEPS - 1, -1, -1):
+    for left in range(tuning.MAX_STEPS - 1, -1, -1):
         normal = linearise(table, n, Place(start.anchor_m, m), ns_per_m, near_ns)
         away = add_scaled(m, start.m, -1.0)
         chi2 = normal.chi2 + quadratic(prior, away)
         information = plus(normal.information, prior, 1.0)
         stiffness = about(scaled(m, 1.0 / math.sqrt(dot(m, m))), normal.stiffness, 0.0)
         gradient = add_scaled(normal.gradient, apply(prior, away), -1.0)
+        # δm = (H + prior + stiffness)⁻¹ (g − prior (m − m₀))
         step = apply(inverse(plus(information, stiffness, 1.0)), gradient)
         gain, too_far = dot(step, gradient), chi2 > best_chi2 + linear
-        settled = not (too_far or gain > max(linear, _SETTLED_SHARE * chi2))
+        settled = not (too_far or gain > max(linear, tuning.SETTLED_SHARE * chi2))
         if settled or left == 0:
             break
         if too_far:
-            m = add_scaled(best_m, add_scaled(m, best_m, -1.0), 0.3)
+            m = add_scaled(best_m, add_scaled(m, best_m, -1.0), tuning.BACKTRACK)
         else:
             best_m, best_chi2 = m, chi2
-            m = add_scaled(m, step, min(1.0, 0.5 / math.sqrt(dot(step, step))))
+            m = add_scaled(m, step, min(1.0, tuning.LONGEST_STEP / math.sqrt(dot(step, step))))
     step = scaled(step, 1.0 * settled)
     end = Place(start.anchor_m, add_scaled(m, step, 1.0))
     return Descent(end, inverse(information), max(chi2 - gain * settled, 0.0), normal, step)
@@ -188,13 +200,14 @@ def descend(
 def worst_hit(table: Floats, n: int, end: Descent, ns_per_m: float) -> tuple[int, float, float]:
     """The hit whose removal would lower χ² most, allowing for its pull; that gain; and its miss."""
     normal, worst, most, miss_ns = end.normal, -1, 0.0, 0.0
-    sight = sight_of(end.place)
+    ray = ray_to(end.place)
     mean_ns = normal.mean_ns - dot(normal.mean_slope, end.step)
     for i in sweep(table, n):
         weight = load(table, (i, n), WEIGHT)
-        path, j = path_m(sight, position(table, (i, n)))
+        path, j = path_m(ray, position(table, (i, n)))
         r = load(table, (i, n), TIME) - ns_per_m * path - mean_ns
         slope = add_scaled(scaled(j, ns_per_m), normal.mean_slope, -1.0)
+        # Without a hit of leverage h, its residual is r / (1 − h), and χ² falls by w r² / (1 − h).
         freedom = 1.0 - weight * (1.0 / normal.weight + quadratic(end.covariance, slope))
         miss = r / freedom
         gain = where(freedom > 1e-6, weight * r * miss, 0.0)
@@ -207,17 +220,17 @@ def worst_hit(table: Floats, n: int, end: Descent, ns_per_m: float) -> tuple[int
 
 @kernel
 def sphere_of(end: Descent, centre_m: Vector) -> Sphere:
-    sight, normal = sight_of(end.place), end.normal
+    ray, normal = ray_to(end.place), end.normal
     # From the hits' centre, which need not be the anchor.
-    away = add_scaled(sight.toward, add_scaled(centre_m, sight.anchor_m, -1.0), -sight.per_m)
+    away = add_scaled(ray.toward, add_scaled(centre_m, ray.anchor_m, -1.0), -ray.per_m)
     ratio = math.sqrt(dot(away, away))
-    valid = 1.0 if normal.used >= MIN_HITS else math.nan
+    valid = 1.0 if normal.used > PARAMETERS else math.nan
     return Sphere(
         end.place,
         end.covariance,
         valid * end.chi2,
-        valid * math.sqrt(end.chi2 / (normal.used - 4.0) * normal.used / normal.weight),
-        valid * KM * sight.per_m / ratio,
-        valid * math.sqrt(quadratic(end.covariance, sight.toward)) / (ratio * ratio),
+        valid * math.sqrt(end.chi2 / (normal.used - PARAMETERS) * normal.used / normal.weight),
+        valid * KM * ray.per_m / ratio,
+        valid * math.sqrt(quadratic(end.covariance, ray.toward)) / (ratio * ratio),
         valid * away.z / ratio,
     )

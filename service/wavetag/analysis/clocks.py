@@ -14,7 +14,9 @@ from scipy import sparse
 
 from wavetag.analysis.fronts import spherical_residuals
 from wavetag.errors import InputError
-from wavetag_kernels.aliases import Floats, Integers, Records
+from wavetag_kernels.aliases import Floats, Integers
+from wavetag_kernels.plane.fit import FitOptions
+from wavetag_kernels.records import Records
 
 _ROUNDS, _FOLDS = 10, 5
 _WRONG_SIGMAS = 5.0
@@ -32,7 +34,7 @@ class Pulses:
     row: Integers
     offsets: Integers
     antennas: int
-    options: Records
+    options: Records[FitOptions]
     beacon_m: Floats | None = None
 
     @property

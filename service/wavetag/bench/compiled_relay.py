@@ -6,15 +6,15 @@ python -m wavetag.bench.compiled_relay INPUT OUTPUT
 import numpy as np
 
 from wavetag.bench.relay import TOPIC, open_sockets
-from wavetag.net.raw import Got, Wire, receive, send
-from wavetag_kernels.aliases import Records
+from wavetag.net.raw import Got, Wire, WireState, receive, send
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.foreign import bytes_at
+from wavetag_kernels.records import Records
 
 _TOPIC = np.array(list(TOPIC), np.uint8)
 
 
-def _relay(wires: Records) -> int:
+def _relay(wires: Records[WireState]) -> int:
     wire = wires[0]
     got = receive(wire, wire.flags)
     while got == Got.packet.value:

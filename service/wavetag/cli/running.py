@@ -101,7 +101,7 @@ def check(
     from wavetag.files.config import load_config
     from wavetag.files.layouts import read_layout
     from wavetag.offline.api import select
-    from wavetag.trigger.reach import why_nothing_can_pass
+    from wavetag.trigger.feasibility import why_nothing_can_pass
     from wavetag.trigger.state import digest_of
 
     settings = load_config(config, layout=layout, frame=frame)

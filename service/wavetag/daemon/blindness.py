@@ -3,8 +3,8 @@
 import logging
 
 from wavetag.metrics.counters import BLIND_CAUSES
+from wavetag.trigger.feasibility import why_nothing_can_pass
 from wavetag.trigger.pipeline import Trigger
-from wavetag.trigger.reach import why_nothing_can_pass
 from wavetag.wire.format import ERROR
 
 log = logging.getLogger("wavetag")

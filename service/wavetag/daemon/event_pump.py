@@ -3,15 +3,15 @@
 import numpy as np
 import zmq
 
-from wavetag.net.raw import OUTBOX_TAGS, Got, receive, send
+from wavetag.net.raw import OUTBOX_TAGS, Got, WireState, receive, send
 from wavetag.trigger.stages import tag_bytes
 from wavetag.trigger.state import State
 from wavetag.wire.format import ACCEPT, REJECT, TOPICS
-from wavetag_kernels.aliases import Record, Records
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.native.foreign import bytes_at
 from wavetag_kernels.native.memory import Buffer, copy
 from wavetag_kernels.native.stopwatch import read_ns
+from wavetag_kernels.records import Records
 
 _DONT_WAIT = int(zmq.DONTWAIT)
 _AT_ONCE_NS, _HOLD_NS = 2_000, 250_000  # no thread wakes as quickly as the first
@@ -20,22 +20,22 @@ _TOPICS[ACCEPT], _TOPICS[REJECT] = list(TOPICS[ACCEPT]), list(TOPICS[REJECT])
 
 
 @kernel
-def _flush(wire: Record) -> None:
+def _flush(wire: WireState) -> None:
     for i in range(wire.queued):
         send(wire, _TOPICS[wire.marks[i, 1]], wire.outbox[wire.marks[i, 0] : wire.marks[i + 1, 0]])
     wire.queued = 0
 
 
 @inline
-def _queue(wire: Record, decision: int, tag: Buffer, size: int) -> None:
-    """An event packet's tag has no list of hits, and so is far under the outbox's 2 KB for each."""
+def _queue(wire: WireState, decision: int, tag: Buffer, size: int) -> None:
+    """An event packet's tag has no list of hits, and so is far under the outbox's room for each."""
     start = wire.marks[wire.queued, 0]
     copy(wire.outbox, start, tag, 0, size)
     wire.marks[wire.queued, 1], wire.marks[wire.queued + 1, 0] = decision, start + size
     wire.queued += 1
 
 
-def pump_events(wires: Records, state: State) -> int:
+def pump_events(wires: Records[WireState], state: State) -> int:
     """Returns a `Got`, or minus the Fault of a packet that cannot be read. All tags are sent by
     then.
 

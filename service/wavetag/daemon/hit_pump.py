@@ -1,13 +1,13 @@
 """From the socket into the event builder without the interpreter."""
 
-from wavetag.net.raw import Got, receive
+from wavetag.net.raw import Got, WireState, receive
 from wavetag.trigger.hit_stages import Builder, take_bytes
 from wavetag.trigger.state import State
-from wavetag_kernels.aliases import Records
 from wavetag_kernels.native.foreign import bytes_at
+from wavetag_kernels.records import Records
 
 
-def pump_hits(wires: Records, state: State, builder: Builder) -> int:
+def pump_hits(wires: Records[WireState], state: State, builder: Builder) -> int:
     """As `pump_events`. It has a module of its own so that each mode compiles only its own
     parts."""
     wire = wires[0]

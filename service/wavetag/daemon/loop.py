@@ -155,7 +155,7 @@ class Loop:
         self._heartbeat_ns += _HEARTBEAT_NS
         if self._heartbeat_ns <= now_ns:
             self._heartbeat_ns = now_ns + _HEARTBEAT_NS
-        self._pipeline.counters.set_sources(self._pipeline.memory.census())
+        self._pipeline.counters.set_sources(self._pipeline.memory.sources())
         tags = record["tags"].tolist()
         beat = {
             **self._pipeline.constants,

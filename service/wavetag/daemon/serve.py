@@ -9,8 +9,8 @@ from importlib.metadata import version
 
 import zmq
 
-from wavetag.daemon.keeping import MemoryKeeper
 from wavetag.daemon.loop import IDLE_MS, Loop
+from wavetag.daemon.memory_file import MemoryFile
 from wavetag.daemon.warmup import warm_up
 from wavetag.errors import InputError, log_note
 from wavetag.files.config import unknown_variables
@@ -129,13 +129,13 @@ def serve(load: Callable[[], Config]) -> None:
         kind = HitPipeline if config.hits.enabled else Pipeline
         pipeline = kind(config, layout, exporter.counters)
         pipeline.on_error = lambda error: log.warning("bad packet: %s", error)
-        keeper = MemoryKeeper(pipeline)
+        memory_file = MemoryFile(pipeline)
         gc.collect()
         gc.freeze()  # the compiler's objects would make each full collection take 100 ms
         inlet = Inlet(sockets, links[0], config.input, IDLE_MS)
         loop = Loop(pipeline, inlet, outlet, doorman)
         supervisor = Supervisor()
-        loop.each_second = [exporter.revive, keeper.save_if_due, supervisor.alive]
+        loop.each_second = [exporter.revive, memory_file.save_if_due, supervisor.alive]
 
         def reload(*_: object) -> None:
             loop.between_packets(lambda: _reload(load, pipeline, links))
@@ -154,5 +154,5 @@ def serve(load: Callable[[], Config]) -> None:
         supervisor.ready()
         loop.run(config.tuning.busy_poll)
         record["ready"] = 0
-        keeper.save_and_wait()
+        memory_file.save_and_wait()
         log.info("stopping after %d packets, %d lost", record["packets"], record["lost"])

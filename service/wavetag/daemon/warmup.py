@@ -9,11 +9,9 @@ import subprocess
 import sys
 from collections.abc import Callable
 
-import numpy as np
-
 from wavetag.daemon.event_pump import pump_events
 from wavetag.daemon.hit_pump import pump_hits
-from wavetag.net.raw import WIRE
+from wavetag.net.raw import WireState
 from wavetag.processes import child
 from wavetag.site.layout import hexagonal_array
 from wavetag.site.settings import Config, Hits
@@ -34,7 +32,7 @@ _MODULES = {False: pump_events.__module__, True: pump_hits.__module__}
 def pump_for(pipeline: Pipeline | HitPipeline) -> Callable[..., int]:
     """While it runs, other threads have the interpreter."""
     function: Callable[..., int] = pump_hits if isinstance(pipeline, HitPipeline) else pump_events
-    return entry(function, np.zeros(1, WIRE), *pipeline.arguments, nogil=True)
+    return entry(function, WireState.array(), *pipeline.arguments, nogil=True)
 
 
 def exercise(hits: bool) -> None:

@@ -1,14 +1,16 @@
 """A GRAND table's second file, which is a true layout or runs row by row with the first."""
 
 import itertools
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wavetag.errors import Notes
 from wavetag.files.cells import NO_ID, Cells
 from wavetag.files.layouts import PLACE, Places, read_layout
 from wavetag.site.layout import Layout
-from wavetag_kernels.aliases import Floats, Integers, Records
+from wavetag_kernels.aliases import Floats, Integers
 
 _COMPARED_ROWS = 2000
 
@@ -19,7 +21,7 @@ class Beside:
         self._rows = np.zeros(0, PLACE)
         self._by_key: Layout | None = None
 
-    def _ahead(self, count: int) -> Records:
+    def _ahead(self, count: int) -> NDArray[Any]:
         while len(self._rows) < count and (piece := next(self._pieces, None)) is not None:
             self._rows = np.concatenate([self._rows, piece])
         return self._rows[:count]

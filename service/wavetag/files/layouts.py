@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wavetag.errors import WARNING, InputError, Notes
 from wavetag.files import names
@@ -20,7 +21,7 @@ from wavetag.files.positions import Positions, in_degrees
 from wavetag.files.saving import replacing
 from wavetag.files.sheets import Sheet, by_position, frame_sheet, open_sheet
 from wavetag.site.layout import AXES, Layout, Origin, hexagonal_array
-from wavetag_kernels.aliases import Floats, Records
+from wavetag_kernels.aliases import Floats
 from wavetag_kernels.plane.table import MAX_SIGMA_NS, MIN_SIGMA_NS
 
 PLACE = np.dtype(
@@ -95,7 +96,7 @@ class Places:
         if not sheet.columns and sheet.first.width > 4 + self._has_real_ids:
             self._note(f"{sheet.source}: ignoring all after column {4 + self._has_real_ids}")
 
-    def __iter__(self) -> Iterator[Records]:
+    def __iter__(self) -> Iterator[NDArray[Any]]:
         for cells in self._sheet:
             rows = np.zeros(len(cells), PLACE)
             rows["line"], rows["position_m"] = cells.lines, self._positions(cells)
@@ -127,7 +128,7 @@ class Places:
                 rows["masked"] = list(cells.each(self._masked, "mask", _truth))
             yield rows
 
-    def layout(self, pieces: Iterable[Records]) -> Layout:
+    def layout(self, pieces: Iterable[NDArray[Any]]) -> Layout:
         rows = np.concatenate(list(pieces))
         if (negative := rows[rows["key"] < 0]).size:
             line, key = negative[0]["line"], negative[0]["key"]
@@ -143,7 +144,7 @@ class Places:
             )
         return replace(Layout.of(*fields), names=dict(named), origin=self.origin)
 
-    def _distinct(self, rows: Records) -> Records:
+    def _distinct(self, rows: NDArray[Any]) -> NDArray[Any]:
         _, firsts, which = np.unique(rows["key"], return_index=True, return_inverse=True)
         twins = rows[firsts[which]]
         for name in PLACE.names[3:] if PLACE.names else ():
@@ -160,7 +161,7 @@ class Places:
                 )
         return rows[firsts]
 
-    def _present(self, rows: Records) -> Records:
+    def _present(self, rows: NDArray[Any]) -> NDArray[Any]:
         """Zeros mark an absent antenna, but one antenna may well stand at its survey's origin."""
         empty, zeros = np.isnan(rows["position_m"]).any(axis=1), ~rows["position_m"].any(axis=1)
         heights_m = np.abs(rows["position_m"][~zeros & ~empty, 2])

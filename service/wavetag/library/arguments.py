@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from wavetag.columns import values_of
 from wavetag_kernels.aliases import Floats, Integers
-from wavetag_kernels.plane.fit import MAX_MODEL_BINS, check_model_bins, new_options
+from wavetag_kernels.plane.fit import MAX_MODEL_BINS, FitOptions, check_model_bins, new_options
 from wavetag_kernels.plane.table import MAX_SIGMA_NS, MIN_SIGMA_NS
+from wavetag_kernels.records import Records
 
 ModelBins = tuple[tuple[float, float, float], ...]
 
@@ -130,7 +131,7 @@ def options(
     floor_zenith_deg: float,
     floor_across_deg: float,
     sigma_model: ModelBins,
-) -> NDArray[Any]:
+) -> Records[FitOptions]:
     if method not in ("mle", "projection"):
         raise ValueError(f'method must be "mle" or "projection", not {method!r}')
     if not (0 <= floor_zenith_deg < math.inf and 0 <= floor_across_deg < math.inf):

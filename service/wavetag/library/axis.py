@@ -12,12 +12,13 @@ from wavetag.library import arguments
 from wavetag.library.fitting import reconstruct
 from wavetag.library.results import Fit
 from wavetag.site.settings import AxisSettings
-from wavetag_kernels.aliases import Floats, Records
+from wavetag_kernels.aliases import Floats
 from wavetag_kernels.matrices import vector_at
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.plane.table import MAX_POSITION_M, new_table
-from wavetag_kernels.pointing.axis import MODEL, ROOM, fit_axis
+from wavetag_kernels.pointing.axis import AxisModel, AxisScratch, fit_axis
 from wavetag_kernels.pointing.ring import KNOTS
+from wavetag_kernels.records import Records
 
 
 class Axis(NamedTuple):
@@ -44,7 +45,12 @@ class Axis(NamedTuple):
 
 
 def _of_arrays(
-    table: Floats, amplitude: Floats, k: Floats, ground_m: float, model: Records, room: Records
+    table: Floats,
+    amplitude: Floats,
+    k: Floats,
+    ground_m: float,
+    model: Records[AxisModel],
+    room: Records[AxisScratch],
 ) -> tuple[Any, ...]:
     axis = fit_axis(table, amplitude, len(amplitude), vector_at(k), ground_m, model[0], room[0])
     return axis[:7], axis.k[:], axis.emission.source_m[:], axis.emission.cherenkov
@@ -53,7 +59,7 @@ def _of_arrays(
 @functools.cache
 def _kernel() -> Callable[..., Any]:
     row = np.zeros(1)
-    return entry(_of_arrays, new_table(1), row, row, 0.0, np.zeros(1, MODEL), np.zeros(1, ROOM))
+    return entry(_of_arrays, new_table(1), row, row, 0.0, AxisModel.array(), AxisScratch.array())
 
 
 def reconstruct_axis(
@@ -86,14 +92,14 @@ def reconstruct_axis(
     origin_m, table = positions[usable][0], new_table(count := int(usable.sum()))
     variances = np.broadcast_to(arguments.sigmas(sigma_ns, len(times)), times.shape) ** 2
     table[:count, :5] = np.column_stack([positions - origin_m, times, variances])[usable]
-    model = np.array([(settings or AxisSettings()).as_record(MODEL)], MODEL)
+    (settings or AxisSettings()).fill((model := AxisModel.array())[0])
     numbers, k, source_m, cherenkov = _kernel()(
         table,
         given[usable],
         np.array(plane.k),
         float(altitude_m + origin_m[2]),
         model,
-        np.zeros(1, ROOM),
+        AxisScratch.array(),
     )
     if not math.isfinite(numbers[-1]):
         return nothing

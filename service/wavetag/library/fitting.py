@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from wavetag.library import arguments, doubts
+from wavetag.library import arguments, input_checks
 from wavetag.library.results import Fit, Fits
 from wavetag.library.transforms import Whitener, covariance_matrix, to_vacuum
 from wavetag_kernels.aliases import Floats
@@ -103,7 +103,7 @@ def reconstruct(
     positions, times = arguments.hit_arrays(positions_m, times_ns)
     count = len(times)
     offsets = np.array([0, count])
-    step_ns = doubts.of_hits(positions, times, offsets)
+    step_ns = input_checks.of_hits(positions, times, offsets)
     times = arguments.relative_times(times, offsets)
     indices = arguments.indices(refractive_index, count)
     rule = arguments.rule(allow_upgoing, floor_zenith_deg, floor_across_deg)
@@ -111,7 +111,7 @@ def reconstruct(
     if covariance_ns2 is not None:
         matrix = covariance_matrix(covariance_ns2, count, step_ns)
         return _fit_correlated(positions, times, matrix, indices, method, rule, bins)
-    sigmas = doubts.widened(arguments.sigmas(sigma_ns, count), step_ns)
+    sigmas = input_checks.widened(arguments.sigmas(sigma_ns, count), step_ns)
     if not indices.ndim:
         return _fit(
             positions, times, sigmas, arguments.options(method, float(indices), *rule, bins)
@@ -189,8 +189,8 @@ def reconstruct_batch(
     positions, times = arguments.hit_arrays(positions_m, times_ns)
     bounds = arguments.event_offsets(offsets, len(times))
     events, sizes = len(bounds) - 1, np.diff(bounds)
-    doubts.of_offsets(bounds, sizes, len(times))
-    step_ns = doubts.of_hits(positions, times, bounds)
+    input_checks.of_offsets(bounds, sizes, len(times))
+    step_ns = input_checks.of_hits(positions, times, bounds)
     times = arguments.relative_times(times, bounds)
     indices = arguments.indices(refractive_index, len(times))
     rule = arguments.rule(allow_upgoing, floor_zenith_deg, floor_across_deg)
@@ -208,7 +208,7 @@ def reconstruct_batch(
             each.append(_fit_correlated(*event, method, rule, bins))
         return Fits(np.reshape(each, (events, arrays.FIELDS)).T)
 
-    sigmas = doubts.widened(arguments.sigmas(sigma_ns, len(times)), step_ns)
+    sigmas = input_checks.widened(arguments.sigmas(sigma_ns, len(times)), step_ns)
     if indices.ndim:
         times, sigmas, mean_index = to_vacuum(times, sigmas, indices, bounds)
     options = arguments.options(method, 1.0 if indices.ndim else float(indices), *rule, bins)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wavetag.library.arguments import floats, spread
-from wavetag.library.doubts import widened
+from wavetag.library.input_checks import widened
 from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.geometry import C_M_PER_NS
 

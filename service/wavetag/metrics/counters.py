@@ -1,12 +1,14 @@
 """The counters: plain numbers in memory that the trigger writes and the exporter reads."""
 
 import mmap
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from wavetag.wire.format import DECISIONS
+from wavetag_kernels.aliases import Integers
+from wavetag_kernels.records import Record, Records
 
 MAX_NAMES = 16  # room for cuts, and for flags
 MAX_ANTENNAS = 65_536  # those beyond have no health metrics
@@ -56,38 +58,68 @@ HISTOGRAMS = {
 
 BLIND_CAUSES = ("layout", "unknown_ids", "unreadable", "impossible", "keys")
 
-COUNTERS = np.dtype(
-    [(name, "i8") for name in SCALARS]
-    + [
-        ("tags", "i8", len(DECISIONS)),
-        ("reasons", "i8", MAX_NAMES),  # every cut that failed
-        ("first_reasons", "i8", MAX_NAMES),  # only the first, which makes a cut flow
-        ("flags", "i8", MAX_NAMES),
-        ("sky_vetoed", "f8"),
-        ("rounding_ns", "f8"),  # the step of the latest event flagged coarse_times
-        ("blind", "i8"),  # bits of BLIND_CAUSES
-        ("loop_ns", "i8"),  # monotonic times: the loop's last sign of life, ...
-        ("packet_ns", "i8"),  # ... and the last packet
-        ("source_count", "i8"),
-        ("moving_sources", "i8"),
-        ("antenna_count", "i8"),
-        ("digest", "S16"),
-    ]
-    + [(name, "i8", len(BUCKETS_NS) + 1) for name in HISTOGRAMS]
-    + [(f"{name}_sum_ns", "f8") for name in HISTOGRAMS],
-    align=True,
-)
-ANTENNA_COUNTERS = np.dtype(
-    [
-        ("id", "i8"),
-        ("masked", "i8"),
-        ("hits", "i8"),
-        ("outliers", "i8"),
-        ("residuals", "i8"),
-        ("residual_sum_ns", "f8"),
-    ]
-)
-SIZE = COUNTERS.itemsize + MAX_ANTENNAS * ANTENNA_COUNTERS.itemsize
+Histogram = Annotated[Integers, len(BUCKETS_NS) + 1]
+
+
+class Counts(Record):
+    """SCALARS and HISTOGRAMS say what the plain ones mean."""
+
+    packets: int
+    lost: int
+    restarts: int
+    untracked: int
+    skewed: int
+    disconnects: int
+    reloads: int
+    failed_reloads: int
+    reload_failing: int
+    denied: int
+    rescued: int
+    named_hits: int
+    unknown_hits: int
+    impossible: int
+    hits: int
+    late_hits: int
+    stray_hits: int
+    overflow_hits: int
+    crowded_hits: int
+    unusable_hits: int
+    clock_resets: int
+    pending_hits: int
+    live_antennas: int
+    connections: int
+    ready: int
+    processing: Histogram
+    processing_sum_ns: float
+    transit: Histogram
+    transit_sum_ns: float
+    wait: Histogram
+    wait_sum_ns: float
+    tags: Annotated[Integers, len(DECISIONS)]
+    reasons: Annotated[Integers, MAX_NAMES]  # every cut that failed
+    first_reasons: Annotated[Integers, MAX_NAMES]  # only the first, which makes a cut flow
+    flags: Annotated[Integers, MAX_NAMES]
+    sky_vetoed: float
+    rounding_ns: float  # the step of the latest event flagged coarse_times
+    blind: int  # bits of BLIND_CAUSES
+    loop_ns: int  # monotonic times: the loop's last sign of life, ...
+    packet_ns: int  # ... and the last packet
+    source_count: int
+    moving_sources: int
+    antenna_count: int
+    digest: Annotated[bytes, "S16"]
+
+
+class AntennaCounts(Record):
+    id: int
+    masked: int
+    hits: int
+    outliers: int
+    residuals: int
+    residual_sum_ns: float
+
+
+SIZE = Counts.DTYPE.itemsize + MAX_ANTENNAS * AntennaCounts.DTYPE.itemsize
 
 
 class Counters:
@@ -95,18 +127,20 @@ class Counters:
 
     def __init__(self, descriptor: int = -1) -> None:
         memory = mmap.mmap(descriptor, SIZE)
-        self.array: NDArray[Any] = np.frombuffer(memory, COUNTERS, 1)
-        self.antennas: NDArray[Any] = np.frombuffer(memory, ANTENNA_COUNTERS, -1, COUNTERS.itemsize)
-        self.record = self.array[0]
+        self.array: NDArray[Any] = np.frombuffer(memory, Counts.DTYPE, 1)
+        self.antennas: NDArray[Any] = np.frombuffer(
+            memory, AntennaCounts.DTYPE, -1, Counts.DTYPE.itemsize
+        )
+        self.record: Counts = self.array[0]
 
-    def set_sources(self, census: NDArray[Any]) -> None:
-        self.record["source_count"] = len(census)
-        self.record["moving_sources"] = np.count_nonzero(census["speed_m_per_s"])
+    def set_sources(self, sources: Records[Any]) -> None:
+        self.record["source_count"] = len(sources)
+        self.record["moving_sources"] = np.count_nonzero(sources["speed_m_per_s"])
 
     def set_antennas(self, ids: NDArray[np.int64], masked: NDArray[np.bool_]) -> None:
         """Follow a new layout. An antenna that stays keeps its counts."""
         old = self.antennas[: self.record["antenna_count"]].copy()
-        new = np.zeros(min(len(ids), MAX_ANTENNAS), ANTENNA_COUNTERS)
+        new = np.zeros(min(len(ids), MAX_ANTENNAS), AntennaCounts.DTYPE)
         new["id"] = ids[: len(new)]
         _, kept, was = np.intersect1d(new["id"], old["id"], return_indices=True)
         new[kept] = old[was]

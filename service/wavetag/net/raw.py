@@ -4,21 +4,23 @@ import ctypes
 import errno
 import sys
 from enum import IntEnum
+from typing import Annotated
 
 import numpy as np
 import zmq
 
 from wavetag.errors import RunError
 from wavetag.net.sockets import Socket
-from wavetag_kernels.aliases import Record
+from wavetag_kernels.aliases import Bytes, Integers
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.native.foreign import address_of, bytes_at, call_for_int, call_for_word
 from wavetag_kernels.native.memory import Buffer
 from wavetag_kernels.native.stopwatch import read_ns
+from wavetag_kernels.records import Record
 
 _FUNCTIONS = ("msg_recv", "msg_more", "msg_data", "send", "errno")
 _MORE, _EINTR = int(zmq.SNDMORE), errno.EINTR
-OUTBOX_TAGS = 64
+OUTBOX_TAGS, OUTBOX_TAG_BYTES = 64, 4096
 _SLOTS, _LONGEST_HASHED = 1 << 14, 257
 
 
@@ -32,29 +34,36 @@ class Got(IntEnum):
     time_for_chores = 4
 
 
-WIRE = np.dtype(
-    [
-        ("frame", "u1", 64),  # a zmq_msg_t, which must come first
-        ("topic", "u1", 264),
-        *((name, "i8") for name in ("inlet", "outlet", "flags", "due_ns", *_FUNCTIONS)),
-        # Of the latest message:
-        *((name, "i8") for name in ("received_ns", "data", "size", "topic_size", "hash")),
-        ("sender", "i8"),
-        ("is_held", "i8"),  # it waits for Python to name its sender
-        ("queued", "i8"),  # tags in `outbox`, ...
-        ("marks", "i8", (OUTBOX_TAGS + 1, 2)),  # ... each with its start and its topic
-        ("outbox", "u1", OUTBOX_TAGS * 2048),
-        ("senders", "i8", (_SLOTS, 2)),  # by a topic's hash: that hash, and its sender
-    ],
-    align=True,
-)
+class WireState(Record):
+    frame: Annotated[Bytes, 64]  # a zmq_msg_t, which must come first
+    topic: Annotated[Bytes, 264]
+    inlet: int  # the sockets' addresses
+    outlet: int
+    flags: int
+    due_ns: int
+    msg_recv: int  # the addresses of libzmq's functions
+    msg_more: int
+    msg_data: int
+    send: int
+    errno: int
+    received_ns: int  # of the latest message
+    data: int
+    size: int
+    topic_size: int
+    hash: int
+    sender: int
+    is_held: int  # it waits for Python to name its sender
+    queued: int  # tags in `outbox`, ...
+    marks: Annotated[Integers, OUTBOX_TAGS + 1, 2]  # ... each with its start and its topic
+    outbox: Annotated[Bytes, OUTBOX_TAGS * OUTBOX_TAG_BYTES]
+    senders: Annotated[Integers, _SLOTS, 2]  # by a topic's hash: that hash, and its sender
 
 
 class Wire:
     """Two sockets, as compiled code sees them. It must not outlive them."""
 
     def __init__(self, inlet: Socket, outlet: Socket) -> None:
-        self.array = np.zeros(1, WIRE)
+        self.array = WireState.array()
         self.record = record = self.array[0]
         self._library = ctypes.CDLL(sys.modules[zmq.backend.Socket.__module__].__file__)
         try:
@@ -64,10 +73,10 @@ class Wire:
         except AttributeError:
             raise RunError("this pyzmq hides its libzmq; install pyzmq's own wheel") from None
         record["inlet"], record["outlet"] = inlet.underlying, outlet.underlying
-        self._library.zmq_msg_init(ctypes.c_void_p(self.array.ctypes.data))
+        self._library.zmq_msg_init(ctypes.c_void_p(np.asarray(self.array).ctypes.data))
 
     def close(self) -> None:
-        self._library.zmq_msg_close(ctypes.c_void_p(self.array.ctypes.data))
+        self._library.zmq_msg_close(ctypes.c_void_p(np.asarray(self.array).ctypes.data))
 
     @property
     def topic(self) -> bytes:
@@ -83,7 +92,7 @@ class Wire:
 
 
 @inline
-def _receive_frame(wire: Record, flags: int) -> bool:
+def _receive_frame(wire: WireState, flags: int) -> bool:
     """Returns whether another follows."""
     message = address_of(wire.frame)
     wire.size = call_for_int(wire.msg_recv, (message, wire.inlet, flags))
@@ -92,12 +101,12 @@ def _receive_frame(wire: Record, flags: int) -> bool:
 
 
 @inline
-def _was_interrupted(wire: Record) -> bool:
+def _was_interrupted(wire: WireState) -> bool:
     return bool(call_for_int(wire.errno, (wire.flags,)) == _EINTR)
 
 
 @kernel
-def receive(wire: Record, flags: int) -> int:
+def receive(wire: WireState, flags: int) -> int:
     """A Got. After `packet`, it is the `size` bytes at `data`."""
     if wire.is_held:
         wire.is_held = 0
@@ -110,9 +119,10 @@ def receive(wire: Record, flags: int) -> int:
         for byte in bytes_at(wire.data, min(wire.size, _LONGEST_HASHED)):
             wire.topic[wire.topic_size] = byte
             wire.topic_size += 1
-            wire.hash = np.int64(
-                (np.uint64(wire.hash) ^ np.uint64(byte)) * np.uint64(0x100000001B3) + np.uint64(1)
+            mixed = (np.uint64(wire.hash) ^ np.uint64(byte)) * np.uint64(0x100000001B3) + np.uint64(
+                1
             )
+            wire.hash = int(np.int64(mixed))
         more = _receive_frame(wire, 0)
         while wire.size < 0 and _was_interrupted(wire):
             more = _receive_frame(wire, 0)
@@ -124,14 +134,14 @@ def receive(wire: Record, flags: int) -> int:
 
 
 @inline
-def _send_frame(wire: Record, frame: Buffer, flags: int) -> None:
+def _send_frame(wire: WireState, frame: Buffer, flags: int) -> None:
     arguments = (wire.outlet, address_of(frame), len(frame), flags)
     while call_for_int(wire.send, arguments) < 0 and _was_interrupted(wire):
         pass
 
 
 @kernel
-def send(wire: Record, topic: Buffer, body: Buffer) -> None:
+def send(wire: WireState, topic: Buffer, body: Buffer) -> None:
     """A publisher never waits: what a full queue drops, its reader sees as a gap."""
     _send_frame(wire, topic, _MORE)
     _send_frame(wire, body, 0)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wavetag.errors import WARNING, Notes
 from wavetag.files.blocks import Block, HitRows
@@ -14,13 +15,12 @@ from wavetag.offline.sources import Source, no_positions
 from wavetag.offline.tags import Context, Tagged, fill_record
 from wavetag.site.settings import Config
 from wavetag.trigger.column_pipeline import ColumnPipeline, latest_hits
-from wavetag.trigger.column_stages import HIT_RESULT, Columns
+from wavetag.trigger.column_stages import Columns, HitResult
+from wavetag.trigger.feasibility import why_nothing_can_pass
 from wavetag.trigger.hit_pipeline import POLL_NS, HitPipeline
 from wavetag.trigger.pipeline import Frames, Pipeline, Trigger
-from wavetag.trigger.reach import why_nothing_can_pass
 from wavetag.wire.format import ERROR, TOPICS, unpack
 from wavetag.wire.tag import TAG
-from wavetag_kernels.aliases import Records
 from wavetag_kernels.native.stopwatch import monotonic_ns
 from wavetag_kernels.plane.fit import Flag
 
@@ -99,7 +99,7 @@ class OfflineRun:
     def _gather(self, frames: Iterable[Frames]) -> Tagged:
         records, state = np.zeros(_BATCH, TAG), self.trigger.state
         extras: list[dict[str, Any] | None] = []
-        hits, results = [state.hits[:0]], [np.zeros(0, HIT_RESULT)]
+        hits, results = [np.asarray(state.hits[:0])], [np.zeros(0, HitResult.DTYPE)]
         for row, (topic, payload) in enumerate(frames):
             tag = unpack(payload) or {}
             if topic == TOPICS[ERROR]:
@@ -150,7 +150,7 @@ class OfflineRun:
                 yield f"{count} {what}"
 
 
-def _block(records: Records, each: list[Records]) -> Block:
+def _block(records: NDArray[Any], each: list[NDArray[Any]]) -> Block:
     """From an empty array of HIT records, and then one for each event."""
     offsets, hits = np.cumsum([len(part) for part in each]), np.concatenate(each)
     position_m = np.column_stack([hits[axis] for axis in ("x_m", "y_m", "z_m")])

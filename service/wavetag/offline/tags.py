@@ -15,7 +15,6 @@ from wavetag.site.layout import AXES, Layout
 from wavetag.trigger.column_stages import DROPPED, USED
 from wavetag.wire.format import AXIS_KEYS, SKY_KEYS, Message, Tag
 from wavetag.wire.tag import GROUPS, NUMBERS
-from wavetag_kernels.aliases import Record, Records
 from wavetag_kernels.plane.fit import Flag, Status
 
 _STATUS_NAMES = np.array([status.name for status in Status])
@@ -30,7 +29,7 @@ _REALS = {key: (name, i) for name, keys in GROUPS.items() for i, key in enumerat
 _CHUNK = 4096
 
 
-def fill_record(record: Record, tag: Message) -> Message:
+def fill_record(record: Any, tag: Message) -> Message:
     """From a tag as it was published. Returns its keys that a TAG has no room for."""
     event, dropped = tag["event"] or 0, tag["dropped"]
     record["event"], record["event_is_huge"] = event - 2**64 * (event >= 2**63), event >= 2**63
@@ -55,10 +54,10 @@ def fill_record(record: Record, tag: Message) -> Message:
 class Tagged(NamedTuple):
     """Some events' TAG records, and what goes with them."""
 
-    records: Records
+    records: NDArray[Any]
     extras: NDArray[Any] | None = None  # a recording's: for each, None or the keys beyond TAG
     block: Block | None = None  # their hits, ...
-    results: Records | None = None  # ... and a HIT_RESULT for each
+    results: NDArray[Any] | None = None  # ... and a HitResult for each
 
     @classmethod
     def join(cls, parts: Sequence["Tagged"]) -> "Tagged":

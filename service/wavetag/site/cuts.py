@@ -2,15 +2,16 @@
 
 import math
 from enum import IntEnum
-from typing import Any, NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from wavetag.site.section import Section
-from wavetag_kernels.aliases import Record
+from wavetag_kernels.aliases import Floats
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.plane.fit import PlaneFit, Status
+from wavetag_kernels.records import Record
 
 MAX_ZONES = 64
 
@@ -84,22 +85,32 @@ def _check_zeniths(low: float, high: float) -> None:
         raise ValueError(f"min_zenith_deg ({low:g}) must be below max_zenith_deg ({high:g})")
 
 
-CUTS = np.dtype([*Cuts.scalar_fields(), ("zone_count", "i8"), ("zones", "f8", (MAX_ZONES, 4))])
+class CutLimits(Record):
+    """`Cuts`, as compiled code reads it."""
+
+    min_antennas: int
+    min_zenith_deg: float
+    max_zenith_deg: float
+    max_sigma_psi_deg: float
+    max_residual_ns: float
+    max_chance_per_min: float
+    prescale: int
+    zone_count: int
+    zone_limits: Annotated[Floats, MAX_ZONES, 4]
 
 
-def compile_cuts(cuts: Cuts) -> Any:
-    record = cuts.as_record(CUTS)
-    record["zone_count"] = len(cuts.zones)
+def compile_cuts(cuts: Cuts, limits: CutLimits) -> None:
+    cuts.fill(limits)
+    limits.zone_count = len(cuts.zones)
     for row, zone in enumerate(cuts.zones):
-        record["zones"][row] = tuple(zone.model_dump().values())
-    return record
+        limits.zone_limits[row] = tuple(zone.model_dump().values())
 
 
 @inline
-def _in_a_zone(fit: PlaneFit, cuts: Record) -> bool:
+def _in_a_zone(fit: PlaneFit, cuts: CutLimits) -> bool:
     for i in range(cuts.zone_count):
-        top, bottom = cuts.zones[i, 0], cuts.zones[i, 1]
-        start, end = cuts.zones[i, 2], cuts.zones[i, 3]
+        top, bottom = cuts.zone_limits[i, 0], cuts.zone_limits[i, 1]
+        start, end = cuts.zone_limits[i, 2], cuts.zone_limits[i, 3]
         after, before = fit.azimuth_deg >= start, fit.azimuth_deg <= end
         within = (after and before) if start < end else (after or before)
         if within and top <= fit.zenith_deg <= bottom:
@@ -115,7 +126,7 @@ def _pointing_deg(fit: PlaneFit, misfit: float) -> float:
 
 
 @kernel
-def failed_cuts(fit: PlaneFit, evidence: Evidence, cuts: Record) -> int:
+def failed_cuts(fit: PlaneFit, evidence: Evidence, cuts: CutLimits) -> int:
     """The Reason bits. A number that could not be measured is NaN, and fails no comparison."""
     out_of_range = (fit.zenith_deg < cuts.min_zenith_deg) | (fit.zenith_deg > cuts.max_zenith_deg)
     max_residual_ns = math.sqrt(cuts.max_residual_ns**2 + evidence.rounding_ns**2 / 3.0)

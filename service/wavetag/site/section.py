@@ -2,14 +2,9 @@
 
 from typing import Any
 
-import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
 
-_CODES: dict[Any, str] = {float: "f8", int: "i8", bool: "?"}
-
-
-def _are_numbers(values: tuple[Any, ...]) -> bool:
-    return bool(values) and all(isinstance(value, float) for value in values)
+from wavetag_kernels.records import Record
 
 
 class Section(BaseModel):
@@ -25,15 +20,7 @@ class Section(BaseModel):
             raise ValueError("true and false are not values of this setting")
         return value
 
-    @classmethod
-    def scalar_fields(cls) -> list[tuple[str, str]]:
-        """The plain settings as fields of a NumPy record, which compiled code can read."""
-        fields = cls.model_fields.items()
-        return [(name, _CODES[f.annotation]) for name, f in fields if f.annotation in _CODES]
-
-    def as_record(self, dtype: np.dtype[Any]) -> Any:
-        record = np.zeros((), dtype)
-        for name in type(self).model_fields.keys() & set(dtype.names or ()):
-            if not isinstance(value := getattr(self, name), tuple) or _are_numbers(value):
-                record[name] = value
-        return record
+    def fill(self, record: Record) -> None:
+        """Copy the settings into the record's fields of the same names, for compiled code."""
+        for name in type(self).model_fields.keys() & set(record.FIELDS):
+            record[name] = getattr(self, name)

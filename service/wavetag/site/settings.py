@@ -19,7 +19,7 @@ from wavetag.wire.endpoints import (
 from wavetag.wire.format import MAX_DROPPED
 from wavetag_kernels.plane.fit import MAX_MODEL_BINS, check_model_bins
 from wavetag_kernels.pointing.ring import KNOTS
-from wavetag_kernels.selection.memory import MAX_LISTED
+from wavetag_kernels.selection.veto.memory import MAX_LISTED
 
 
 def _lower(value: Any) -> Any:

@@ -2,9 +2,11 @@
 
 import math
 
-from wavetag.metrics.counters import BUCKETS_NS, MAX_NAMES
+from wavetag.metrics.counters import BUCKETS_NS, MAX_NAMES, AntennaCounts, Counts
+from wavetag.trigger.state import Sender
+from wavetag.wire.decoded import Hit, Packet
 from wavetag.wire.faults import Key
-from wavetag_kernels.aliases import Floats, Integers, Record, Records
+from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.geometry import tangent_frame
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.native.lanes import WIDTH, lane
@@ -13,10 +15,11 @@ from wavetag_kernels.plane.fit import PlaneFit, propagation
 from wavetag_kernels.plane.moments import weigh
 from wavetag_kernels.plane.residuals import behind_front_ns, residuals
 from wavetag_kernels.plane.table import VARIANCE
+from wavetag_kernels.records import Records
 
 
 @inline
-def observe(histogram: Integers, duration_ns: float) -> None:
+def add_to_histogram(histogram: Integers, duration_ns: float) -> None:
     bucket = 0
     for bound_ns in BUCKETS_NS:
         bucket += duration_ns > bound_ns
@@ -24,13 +27,13 @@ def observe(histogram: Integers, duration_ns: float) -> None:
 
 
 @kernel
-def count_processing(counters: Record, duration_ns: int) -> None:
-    observe(counters.processing, duration_ns)
+def count_processing(counters: Counts, duration_ns: int) -> None:
+    add_to_histogram(counters.processing, duration_ns)
     counters.processing_sum_ns += duration_ns
 
 
 @inline
-def _follow_sequence(counters: Record, sender: Record, packet: Record, fault: int) -> None:
+def _follow_sequence(counters: Counts, sender: Sender, packet: Packet, fault: int) -> None:
     seq = packet.number[Key.seq.value]
     # A broken packet's seq may be broken too, so it is believed only if it is a likely one.
     doubtful = fault and sender.seen and not 0 < float(seq) - float(sender.last_seq) < 1000
@@ -47,10 +50,10 @@ def _follow_sequence(counters: Record, sender: Record, packet: Record, fault: in
 
 @kernel
 def count_packet(
-    counters: Record,
-    packet: Record,
+    counters: Counts,
+    packet: Packet,
     unix_offset_ns: int,
-    senders: Records,
+    senders: Records[Sender],
     sender: int,
     fault: int,
     received_ns: int,
@@ -64,14 +67,14 @@ def count_packet(
     if packet.is_read[Key.sent_ns.value]:
         now_ns, sent_ns = received_ns + unix_offset_ns, packet.number[Key.sent_ns.value]
         if 0 <= sent_ns <= now_ns:
-            observe(counters.transit, now_ns - sent_ns)
+            add_to_histogram(counters.transit, now_ns - sent_ns)
             counters.transit_sum_ns += now_ns - sent_ns
         else:
             counters.skewed += 1
 
 
 @kernel
-def count_decision(counters: Record, decision: int, reasons: int, flags: int) -> None:
+def count_decision(counters: Counts, decision: int, reasons: int, flags: int) -> None:
     counters.tags[decision] += 1
     first = reasons & -reasons
     for bit in range(MAX_NAMES):
@@ -81,7 +84,7 @@ def count_decision(counters: Record, decision: int, reasons: int, flags: int) ->
 
 
 @kernel
-def count_hits(antenna_counters: Records, hits: Records, count: int) -> None:
+def count_hits(antenna_counters: Records[AntennaCounts], hits: Records[Hit], count: int) -> None:
     for i in range(count):
         if 0 <= hits[i].row < len(antenna_counters):
             antenna_counters[hits[i].row].hits += 1
@@ -89,7 +92,12 @@ def count_hits(antenna_counters: Records, hits: Records, count: int) -> None:
 
 @kernel
 def count_residuals(
-    antenna_counters: Records, hits: Records, table: Floats, n: int, fit: PlaneFit, ns_per_m: float
+    antenna_counters: Records[AntennaCounts],
+    hits: Records[Hit],
+    table: Floats,
+    n: int,
+    fit: PlaneFit,
+    ns_per_m: float,
 ) -> None:
     """In good fits, a slightly wrong clock shows as a residual, a very wrong one as outliers.
 

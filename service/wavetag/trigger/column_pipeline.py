@@ -2,16 +2,17 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wavetag.trigger import column_stages
-from wavetag.trigger.column_stages import HIT_RESULT, Columns
+from wavetag.trigger.column_stages import Columns, HitResult
 from wavetag.trigger.pipeline import Trigger
 from wavetag.trigger.state import A_STATE, State
 from wavetag.wire.format import MAX_HITS
 from wavetag.wire.tag import TAG
-from wavetag_kernels.aliases import Records
 from wavetag_kernels.native.compiler import entry
 
 # For their types. A caller's own may be read-only, which would be compiled and cached apart.
@@ -20,25 +21,25 @@ _NO_COLUMNS = Columns(_IDS, _IDS, _IDS, _REALS, _IDS, np.zeros((0, 3)), _REALS, 
 
 
 class ColumnPipeline(Trigger):
-    def process(self, columns: Columns, with_hits: bool) -> tuple[Records, Records]:
-        """A TAG for each event, and if asked, a HIT_RESULT for each hit."""
+    def process(self, columns: Columns, with_hits: bool) -> tuple[NDArray[Any], NDArray[Any]]:
+        """A TAG for each event, and if asked, a HitResult for each hit."""
         if np.diff(columns.offsets).max(initial=0) > MAX_HITS:
             raise ValueError(f"an event has over {MAX_HITS:,} hits")
         tags = np.empty(len(columns.event), TAG)
-        results = np.empty(len(columns.whole_ns) * with_hits, HIT_RESULT)
-        rest = (self.state, tags, results, np.empty(MAX_HITS, HIT_RESULT))
+        results = np.empty(len(columns.whole_ns) * with_hits, HitResult.DTYPE)
+        rest = (self.state, tags, results, np.empty(MAX_HITS, HitResult.DTYPE))
         entry(column_stages.tag_columns, _NO_COLUMNS, *rest)(columns, *rest)
         return tags, results
 
 
 @functools.cache
 def _reporter() -> Callable[..., None]:
-    examples = A_STATE.table, A_STATE.settings, np.zeros(1, HIT_RESULT)
+    examples = A_STATE.table, A_STATE.settings, np.zeros(1, HitResult.DTYPE)
     return entry(column_stages.report_latest, *examples)
 
 
-def latest_hits(state: State, size: int) -> tuple[Records, Records]:
-    """The usable hits behind any pipeline's latest tag, and a HIT_RESULT for each."""
-    results = np.empty(size, HIT_RESULT)
+def latest_hits(state: State, size: int) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The usable hits behind any pipeline's latest tag, and a HitResult for each."""
+    results = np.empty(size, HitResult.DTYPE)
     _reporter()(state.table, state.settings, results)
-    return state.hits[:size].copy(), results
+    return np.array(state.hits[:size]), results

@@ -3,11 +3,11 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from wavetag.trigger.stages import judge, place_hits
-from wavetag.trigger.state import State
-from wavetag_kernels.aliases import Floats, Integers, Records
+from wavetag.trigger.state import Settings, State
+from wavetag.wire.decoded import Hit
+from wavetag.wire.tag import TagRecord
+from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.geometry import dot, tangent_frame
 from wavetag_kernels.native.compiler import inline, kernel, variable
 from wavetag_kernels.native.lanes import WIDTH, lane
@@ -19,9 +19,15 @@ from wavetag_kernels.plane.moments import centred, weigh
 from wavetag_kernels.plane.residuals import behind_front_ns, residuals
 from wavetag_kernels.plane.shared import fit_plane
 from wavetag_kernels.plane.table import VARIANCE
+from wavetag_kernels.records import Int8, Record, Records
 
 UNUSABLE, USED, DROPPED = range(3)
-HIT_RESULT = np.dtype([("residual_ns", "f8"), ("front_residual_ns", "f8"), ("fate", "i1")])
+
+
+class HitResult(Record):
+    residual_ns: float  # behind the plane
+    front_residual_ns: float  # behind the curved front
+    fate: Int8
 
 
 class Columns(NamedTuple):
@@ -38,7 +44,7 @@ class Columns(NamedTuple):
 
 
 @inline
-def _load(columns: Columns, start: int, count: int, hits: Records) -> None:
+def _load(columns: Columns, start: int, count: int, hits: Records[Hit]) -> None:
     for i in range(count):
         hit, row = hits[i], max(start, 0) + i  # provably not negative: no wrap-around
         hit.whole_ns, hit.rest_ns = columns.whole_ns[row], columns.rest_ns[row]
@@ -51,7 +57,7 @@ def _load(columns: Columns, start: int, count: int, hits: Records) -> None:
 
 
 @kernel
-def _report(table: Floats, fit: PlaneFit, ns_per_m: float, results: Records) -> None:
+def _report(table: Floats, fit: PlaneFit, ns_per_m: float, results: Records[HitResult]) -> None:
     """For each of the table's rows."""
     n, frame = len(results), tangent_frame(propagation(fit))
     centre = weigh(table, n, 0.0)
@@ -68,7 +74,9 @@ def _report(table: Floats, fit: PlaneFit, ns_per_m: float, results: Records) -> 
 
 
 @inline
-def _restore_order(hits: Records, sifted: Records, results: Records) -> None:
+def _restore_order(
+    hits: Records[Hit], sifted: Records[HitResult], results: Records[HitResult]
+) -> None:
     """The table holds only the usable hits. Put each one's result where the hit came."""
     for i in range(len(results)):
         result = results[i]
@@ -77,13 +85,17 @@ def _restore_order(hits: Records, sifted: Records, results: Records) -> None:
         assign(results[hits[i].index], sifted[i])
 
 
-def report_latest(table: Floats, settings: Records, results: Records) -> None:
+def report_latest(table: Floats, settings: Records[Settings], results: Records[HitResult]) -> None:
     options = settings[0].options
     _report(table, fit_plane(table, len(results), options), options.ns_per_m, results)
 
 
 def tag_columns(
-    columns: Columns, state: State, tags: Records, results: Records, spare: Records
+    columns: Columns,
+    state: State,
+    tags: Records[TagRecord],
+    results: Records[HitResult],
+    spare: Records[HitResult],
 ) -> None:
     """Fill `tags`, and `results` unless it is empty. No event may exceed `State.hits` or
     `spare`."""

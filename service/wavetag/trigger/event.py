@@ -6,20 +6,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from wavetag_kernels.aliases import Floats, Record, Records
+from wavetag.trigger.state import Antenna
+from wavetag.wire.decoded import Hit
+from wavetag_kernels.aliases import Floats
 from wavetag_kernels.geometry import Vector, add_scaled
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.native.memory import assign
 from wavetag_kernels.plane.fit import Flag
 from wavetag_kernels.plane.table import earliest_row, elapsed_ns, is_position, is_sigma, set_hit
+from wavetag_kernels.records import Records
 from wavetag_kernels.selection.plausibility import rounding_ns, widened_ns2
 
-_SAME_EVENT_NS = 1e6
+_SAME_EVENT_NS = 1e6  # no array is 300 km wide
 _LATEST_NS = 2**63 - 1
 
 
 @inline
-def find_slot(slots: NDArray[Any], size: int, records: Records, key: int) -> int:
+def find_slot(
+    slots: NDArray[Any], size: int, records: Records[Hit] | Records[Antenna], key: int
+) -> int:
     """The slot that holds the row of this id, or the empty one where it belongs.
 
     Ids are only ever compared and hashed, so no id can index memory. `size` is a power of two.
@@ -31,13 +36,13 @@ def find_slot(slots: NDArray[Any], size: int, records: Records, key: int) -> int
     return slot  # type: ignore[return-value]
 
 
-def index_antennas(slots: NDArray[Any], antennas: Records) -> None:
+def index_antennas(slots: NDArray[Any], antennas: Records[Antenna]) -> None:
     for row in range(len(antennas)):
         slots[find_slot(slots, len(slots), antennas, antennas[row].id)] = row
 
 
 @kernel
-def locate(hits: Records, count: int, antennas: Records, slots: NDArray[Any]) -> int:
+def locate(hits: Records[Hit], count: int, antennas: Records[Antenna], slots: NDArray[Any]) -> int:
     """Give each hit all it needs of its antenna. Returns how many are of an unknown antenna."""
     unknown = 0
     for i in range(count):
@@ -54,17 +59,17 @@ def locate(hits: Records, count: int, antennas: Records, slots: NDArray[Any]) ->
 
 
 @inline
-def _position(hit: Record) -> Vector:
+def _position(hit: Hit) -> Vector:
     return Vector(hit.x_m, hit.y_m, hit.z_m)
 
 
 @inline
-def _lead_ns(hit: Record, other: Record) -> float:
+def _lead_ns(hit: Hit, other: Hit) -> float:
     return float(elapsed_ns(other.whole_ns, hit.whole_ns) + (other.rest_ns - hit.rest_ns))
 
 
 @kernel
-def sift(hits: Records, count: int, slots: NDArray[Any]) -> tuple[int, int]:
+def keep_usable(hits: Records[Hit], count: int, slots: NDArray[Any]) -> tuple[int, int]:
     """Move the usable hits to the front, in order. Returns their number, and the flags raised."""
     size = 16
     while size < min(8 * count, 3 * count + 1024):
@@ -98,20 +103,20 @@ def sift(hits: Records, count: int, slots: NDArray[Any]) -> tuple[int, int]:
 
 
 @inline
-def _rest_ns(hit: Record) -> float:
+def _rest_ns(hit: Hit) -> float:
     """Less its antenna's clock offset."""
     return float(hit.rest_ns - hit.offset_ns)
 
 
 @inline
-def _corrected_ns(hit: Record) -> int:
+def _corrected_ns(hit: Hit) -> int:
     whole_ns, step_ns = hit.whole_ns, math.floor(_rest_ns(hit) + 0.5)
     fits = whole_ns <= _LATEST_NS - step_ns if step_ns >= 0 else whole_ns >= -_LATEST_NS - step_ns
     return int(whole_ns + step_ns if fits else whole_ns)
 
 
 @inline
-def _majority_time_ns(hits: Records, count: int) -> int:
+def _majority_time_ns(hits: Records[Hit], count: int) -> int:
     """A time that most hits are near (Boyer and Moore's vote), so that one absurd hit cannot
     become the reference and round the others away."""
     choice = lead = 0
@@ -126,7 +131,7 @@ def _majority_time_ns(hits: Records, count: int) -> int:
 
 
 @kernel
-def fill_table(hits: Records, count: int, table: Floats) -> tuple[int, float]:
+def fill_table(hits: Records[Hit], count: int, table: Floats) -> tuple[int, float]:
     """Returns the reference of the table's times, and any rounding that widened their errors."""
     reference_ns, origin = _majority_time_ns(hits, count), _position(hits[0])
     step_ns, widened = rounding_ns(hits[:count]), False
@@ -140,7 +145,7 @@ def fill_table(hits: Records, count: int, table: Floats) -> tuple[int, float]:
 
 
 @kernel
-def first_hit_ns(hits: Records, count: int, table: Floats) -> int:
+def first_hit_ns(hits: Records[Hit], count: int, table: Floats) -> int:
     """The time of the earliest hit that the fit kept."""
     earliest = earliest_row(table, count)
     return _corrected_ns(hits[earliest]) if earliest >= 0 else 0

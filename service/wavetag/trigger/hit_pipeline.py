@@ -11,11 +11,12 @@ from wavetag.site.settings import Config
 from wavetag.trigger import hit_stages
 from wavetag.trigger.pipeline import Frames, Trigger
 from wavetag.wire.format import MAX_HITS, TOPICS
-from wavetag_kernels.coincidence.clusters import NODE, new_links
+from wavetag_kernels.coincidence import tuning
+from wavetag_kernels.coincidence.clusters import Node, new_links
 from wavetag_kernels.coincidence.consensus import new_cluster
 from wavetag_kernels.coincidence.gaps import new_gaps
 from wavetag_kernels.coincidence.merge import new_merger
-from wavetag_kernels.coincidence.ordering import EARLIEST_NS, STREAM_HIT
+from wavetag_kernels.coincidence.ordering import EARLIEST_NS, StreamHit
 from wavetag_kernels.geometry import C_M_PER_NS
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.stopwatch import monotonic_ns
@@ -61,12 +62,12 @@ class HitPipeline(Trigger):
         merger = new_merger(antennas, hits.buffer_hits or automatic)
         room = len(merger.ring) + MAX_HITS
         return hit_stages.Builder(
-            cursor=np.zeros(1, hit_stages.CURSOR),
+            cursor=hit_stages.Cursor.array(),
             merger=merger,
-            incoming=np.zeros(MAX_HITS + 1, STREAM_HIT),
-            released=np.zeros(room, STREAM_HIT),
-            spare=np.zeros(room, STREAM_HIT),
-            nodes=np.zeros(room, NODE),
+            incoming=StreamHit.array(MAX_HITS + 1),
+            released=StreamHit.array(room),
+            spare=StreamHit.array(room),
+            nodes=Node.array(room),
             **self._neighbours(),
             cluster=new_cluster(MAX_HITS, antennas),
             members=np.zeros(MAX_HITS, np.int64),
@@ -80,12 +81,12 @@ class HitPipeline(Trigger):
         if gap_m := min(hits.max_gap_m, across_m):  # a link across a gap may wait for two witnesses
             link_ns = 2 * link_ns + int(gap_m * builder.gaps.ns_per_m + hits.tolerance_ns) + 1
         cursor, merged = builder.cursor[0], builder.merger.state[0]
-        cursor["tolerance_ns"], cursor["link_ns"] = hits.tolerance_ns, link_ns
-        cursor["max_span_ns"] = 3 * (crossing_ns + link_ns)
-        merged["wait_ns"], merged["silent_ns"] = hits.wait_s * 1e9, hits.silent_after_s * 1e9
-        merged["quorum"] = self.config.cuts.min_antennas
-        merged["reach_ns"] = crossing_ns + 3 * link_ns + 1
-        builder.merger.sources["masked"] = self.layout.masked
+        cursor.tolerance_ns, cursor.link_ns = hits.tolerance_ns, link_ns
+        cursor.max_span_ns = int(tuning.LONGEST_CLUSTER_CROSSINGS * (crossing_ns + link_ns))
+        merged.wait_ns, merged.silent_ns = int(hits.wait_s * 1e9), int(hits.silent_after_s * 1e9)
+        merged.quorum = self.config.cuts.min_antennas
+        merged.reach_ns = int(crossing_ns) + 3 * link_ns + 1
+        builder.merger.clocks["masked"] = self.layout.masked
 
     def reconfigure(self, config: Config, layout: Layout) -> list[Frames]:
         """Waiting hits stay, unless the set of antennas changes: then their events come out."""
@@ -126,8 +127,8 @@ class HitPipeline(Trigger):
     @property
     def tagged_until_ns(self) -> int | None:
         """Every event that ended before this time on the DAQ's clock has had its tag."""
-        horizon_ns = int(self._builder.merger.state[0]["horizon_ns"])
-        return None if horizon_ns == EARLIEST_NS else horizon_ns
+        watermark_ns = int(self._builder.merger.state[0].watermark_ns)
+        return None if watermark_ns == EARLIEST_NS else watermark_ns
 
     def flush(self) -> Iterator[Frames]:
         """The tags of all that still waits, for the end of the input."""

@@ -3,17 +3,17 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from wavetag.trigger.accounting import count_packet, observe
+from wavetag.metrics.counters import Counts
+from wavetag.trigger.accounting import add_to_histogram, count_packet
 from wavetag.trigger.event import find_slot, locate
 from wavetag.trigger.stages import encode, judge, seal
-from wavetag.trigger.state import State
+from wavetag.trigger.state import Antenna, State
 from wavetag.wire.faults import Key
 from wavetag.wire.packet import decode_hits
 from wavetag.wire.tag import put_hits
-from wavetag_kernels.aliases import Integers, Record, Records
-from wavetag_kernels.coincidence.clusters import Links, keep_open, link_hits
+from wavetag_kernels.aliases import Integers
+from wavetag_kernels.coincidence import tuning
+from wavetag_kernels.coincidence.clusters import Links, Node, keep_open, link_hits
 from wavetag_kernels.coincidence.consensus import Cluster, Search
 from wavetag_kernels.coincidence.fronts import find_events
 from wavetag_kernels.coincidence.gaps import Gaps, bridge_gaps, note_rates
@@ -22,6 +22,7 @@ from wavetag_kernels.coincidence.ordering import (
     ARRIVAL_TICK_NS,
     EARLIEST_NS,
     LIMIT_NS,
+    StreamHit,
     sort_hits,
 )
 from wavetag_kernels.geometry import Vector, add_scaled
@@ -30,34 +31,31 @@ from wavetag_kernels.native.foreign import address_of, bytes_at
 from wavetag_kernels.native.memory import Buffer
 from wavetag_kernels.native.stopwatch import read_ns
 from wavetag_kernels.plane.table import set_hit
+from wavetag_kernels.records import Record, Records
 
-_FEW_HITS, _CROWDED, _ECHO_NS = 12, 2.5, 20_000.0
 
-CURSOR = np.dtype(
-    [
-        ("tolerance_ns", "f8"),
-        ("link_ns", "i8"),  # after a hit, until no other can link to it
-        ("max_span_ns", "i8"),
-        ("size", "i8"),  # of `Builder.released`
-        ("closed_ns", "i8"),  # a cluster that ends before this is complete
-        ("next_hit", "i8"),
-        ("members", "i8"),  # the size of the cluster in hand, ...
-        ("label", "i8"),  # ... the last of its events handed out, ...
-        ("labels", "i8"),  # ... and how many it has
-        ("events", "i8"),
-        ("released_ns", "i8"),
-        ("started_ns", "i8"),
-    ]
-)
+class Cursor(Record):
+    tolerance_ns: float
+    link_ns: int  # after a hit, until no other can link to it
+    max_span_ns: int
+    size: int  # of `Builder.released`
+    closed_ns: int  # a cluster that ends before this is complete
+    next_hit: int
+    members: int  # the size of the cluster in hand, ...
+    label: int  # ... the last of its events handed out, ...
+    labels: int  # ... and how many it has
+    events: int
+    released_ns: int
+    started_ns: int
 
 
 class Builder(NamedTuple):
-    cursor: Records
+    cursor: Records[Cursor]
     merger: Merger
-    incoming: Records
-    released: Records
-    spare: Records
-    nodes: Records
+    incoming: Records[StreamHit]
+    released: Records[StreamHit]
+    spare: Records[StreamHit]
+    nodes: Records[Node]
     links: Links
     gaps: Gaps
     cluster: Cluster
@@ -127,13 +125,13 @@ def release_hits(now_ns: int, flush: bool, state: State, builder: Builder) -> No
     cursor, counters, merged = builder.cursor[0], state.counters[0], builder.merger.state[0]
     cursor.started_ns, cursor.released_ns = read_ns(), now_ns
     carried = keep_open(builder.released, cursor.size, builder.nodes, cursor.next_hit)
-    size, horizon_ns = advance(
+    size, watermark_ns = advance(
         builder.merger, now_ns, flush, builder.released, builder.spare, carried
     )
-    note_rates(builder.released, carried, size, builder.gaps.sites)
+    note_rates(builder.released, carried, size, builder.gaps.antennas)
     link_hits(builder.released, size, builder.nodes, builder.links, cursor.max_span_ns)
     bridge_gaps(builder.released, size, builder.nodes, builder.gaps, cursor.max_span_ns)
-    cursor.size, cursor.closed_ns, cursor.next_hit = size, horizon_ns - cursor.link_ns, 0
+    cursor.size, cursor.closed_ns, cursor.next_hit = size, watermark_ns - cursor.link_ns, 0
     counters.late_hits += merged.late
     counters.stray_hits += merged.stray
     counters.overflow_hits += merged.overflow
@@ -143,28 +141,27 @@ def release_hits(now_ns: int, flush: bool, state: State, builder: Builder) -> No
 
 
 @inline
-def _place(antenna: Record) -> Vector:
+def _place(antenna: Antenna) -> Vector:
     return Vector(antenna.x_m, antenna.y_m, antenna.z_m)
 
 
 @inline
 def _is_crowded(builder: Builder, root: int) -> bool:
     """Most antennas ring, or a source pulses faster than its fronts cross the array."""
-    marks, nodes, distinct = builder.cluster.voter, builder.nodes, 0
-    for mark in range(2 if nodes[root].size > _FEW_HITS else 0):
+    marks, nodes, antennas = builder.cluster.voter, builder.nodes, 0
+    if nodes[root].size <= tuning.CROWDED_HITS:
+        return False
+    for mark in range(2):  # clear each antenna's mark, and then count it as it is set
         index = nodes[root].first
         while index >= 0:
             row = builder.released[index].row
-            distinct, marks[row], index = (
-                distinct + (mark > marks[row] >= 0) * mark,
-                mark,
-                nodes[index].next,
-            )
-    return bool(distinct and nodes[root].size > _CROWDED * distinct)
+            antennas += mark == 1 and marks[row] == 0
+            marks[row], index = mark, nodes[index].next
+    return nodes[root].size > tuning.CROWDED_HITS_PER_ANTENNA * antennas
 
 
 @kernel
-def _load_cluster(builder: Builder, antennas: Records, root: int, counters: Record) -> int:
+def _load_cluster(builder: Builder, antennas: Records[Antenna], root: int, counters: Counts) -> int:
     """Copy a cluster to where the search reads it. Returns how many of its hits are there.
 
     Of a crowded one, only those that follow a pause: the first front is then whole, and no plane
@@ -174,7 +171,7 @@ def _load_cluster(builder: Builder, antennas: Records, root: int, counters: Reco
     index, count = builder.nodes[root].first, 0
     while index >= 0:
         hit, node = builder.released[index], builder.nodes[index]
-        if crowded and hit.pause_ns < _ECHO_NS:
+        if crowded and hit.pause_ns < tuning.ECHO_NS:
             counters.crowded_hits += 1
         elif count == len(builder.members):
             counters.overflow_hits += 1
@@ -216,13 +213,13 @@ def _hand_over(state: State, builder: Builder) -> tuple[int, int]:
     cursor, count, ticks, log_rates, density = builder.cursor[0], 0, 0, 0.0, 0.0
     for i in range(cursor.members):
         if builder.cluster.labels[i] == cursor.label:
-            source, hit = builder.released[builder.members[i]], state.hits[count]
-            hit.id = state.antennas[source.row].id
-            hit.whole_ns, hit.rest_ns = source.time_ns, source.rest_ns
+            streamed, hit = builder.released[int(builder.members[i])], state.hits[count]
+            hit.id = state.antennas[streamed.row].id
+            hit.whole_ns, hit.rest_ns = streamed.time_ns, streamed.rest_ns
             hit.sigma_ns = hit.amplitude = math.nan
-            ticks = max(ticks, (_tick(cursor.released_ns) - source.arrival) & 0xFFFFFFFF)
-            log_rates += math.log(source.rate_per_ns) if source.rate_per_ns else -math.inf
-            density += builder.links.antennas_per_m2[source.row]
+            ticks = max(ticks, (_tick(cursor.released_ns) - streamed.arrival) & 0xFFFFFFFF)
+            log_rates += math.log(streamed.rate_per_ns) if streamed.rate_per_ns else -math.inf
+            density += builder.links.antennas_per_m2[streamed.row]
             count += 1
     scratch = state.scratch[0]
     scratch.rate_per_ns, scratch.antennas_per_m2 = math.exp(log_rates / count), density / count
@@ -240,7 +237,7 @@ def tag_next_event(state: State, builder: Builder) -> int:
         count, wait_ns = _hand_over(state, builder)
     cursor.events += 1
     size, _ = judge(state, count, cursor.events, variable(0))
-    observe(counters.wait, wait_ns)
+    add_to_histogram(counters.wait, wait_ns)
     counters.wait_sum_ns += wait_ns
     at = put_hits(state.out, encode(state), state.hits[:size], wait_ns)
     return seal(state, at, cursor.started_ns)

@@ -15,24 +15,24 @@ from wavetag.trigger.event import index_antennas
 from wavetag.trigger.memory import Memory
 from wavetag.trigger.state import (
     MAX_TOPICS,
-    SCRATCH,
-    SENDER,
+    Scratch,
+    Sender,
     State,
     antenna_records,
     compile_settings,
     digest_of,
     empty_slots,
 )
+from wavetag.wire.decoded import Hit
 from wavetag.wire.faults import Key, explain
 from wavetag.wire.format import ACCEPT, ERROR, MAX_HITS, REJECT, TOPICS, Message, pack
-from wavetag.wire.packet import HIT
-from wavetag.wire.tag import MAX_TAG_BYTES, TAG, constant_fields, error_tag, write_preamble
+from wavetag.wire.tag import MAX_TAG_BYTES, TagRecord, constant_fields, error_tag, write_preamble
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.stopwatch import monotonic_ns
 from wavetag_kernels.plane.table import new_table
 from wavetag_kernels.pointing import sky
-from wavetag_kernels.selection import cone
-from wavetag_kernels.selection.cone import Cone, new_cone
+from wavetag_kernels.selection.veto import cone
+from wavetag_kernels.selection.veto.cone import Cone, new_cone
 
 Frames: TypeAlias = tuple[bytes, bytes]  # a topic and its payload
 _MAX_TOPIC_BYTES = 256
@@ -56,11 +56,11 @@ class Trigger:
         self._topics: dict[bytes, int] = {}
         self._cones: dict[object, Cone] = {}
         self.memory = Memory()
-        self._buffers = {
-            "scratch": np.zeros(1, SCRATCH),
-            "tag": np.zeros(1, TAG),
-            "senders": np.zeros(MAX_TOPICS, SENDER),
-            "hits": np.zeros(MAX_HITS, HIT),
+        self._buffers: dict[str, Any] = {
+            "scratch": Scratch.array(),
+            "tag": TagRecord.array(),
+            "senders": Sender.array(MAX_TOPICS),
+            "hits": Hit.array(MAX_HITS),
             "table": new_table(MAX_HITS),
             "hit_slots": empty_slots(MAX_HITS),
             "out": np.frombuffer(self._out, np.uint8),
@@ -86,29 +86,29 @@ class Trigger:
         settings = compile_settings(config, origin)
         self.config, self.layout, self.digest = config, layout, digest_of(config, layout)
         self.constants: Message = constant_fields(self.digest, config.instance)
-        settings["preamble_bytes"] = write_preamble(self._buffers["out"], self.constants)
+        settings[0].preamble_bytes = write_preamble(self._buffers["out"], self.constants)
         self.state = State(
             settings,
             antennas=antennas,
             antenna_slots=slots,
             cone=self._cones[shape],
-            sources=self.memory.sources,
+            tracker=self.memory.tracker,
             slow_terms=sky.slow_terms() if origin or config.site.origin else sky.NO_TABLE,
             **self._buffers,
         )
         self.counters.set_antennas(layout.ids, layout.masked)
-        self.counters.record["digest"] = self.digest
+        self.counters.record.digest = self.digest.encode()
 
     def reconfigure(self, config: Config, layout: Layout) -> list[Frames]:
         """Apply new settings from the next packet on. Returns any tags that the change releases."""
-        offset_ns = self.state.settings["unix_minus_monotonic_ns"][0]
+        offset_ns = self.state.settings[0].unix_minus_monotonic_ns
         self._configure(config, layout)
         self.set_unix_time(offset_ns, 0)
         return []
 
     def set_unix_time(self, unix_ns: int, at_monotonic_ns: int) -> None:
         """Tie the times of receipt to the senders' clock, for the transit metric."""
-        self.state.settings["unix_minus_monotonic_ns"] = unix_ns - at_monotonic_ns
+        self.state.settings[0].unix_minus_monotonic_ns = unix_ns - at_monotonic_ns
 
     def vetoed_share(self) -> float:
         if not self.config.veto.enabled:
@@ -120,8 +120,8 @@ class Trigger:
     def cut_flow(self) -> tuple[int, list[tuple[str, int, int]]]:
         """The number of events, and for each cut: its name, how many failed it, and it first."""
         record = self.counters.record
-        counts = zip(Reason, record["reasons"], record["first_reasons"], strict=False)
-        events = int(record["tags"][ACCEPT] + record["tags"][REJECT])
+        counts = zip(Reason, record.reasons, record.first_reasons, strict=False)
+        events = int(record.tags[ACCEPT] + record.tags[REJECT])
         return events, [(reason.name, int(failed), int(first)) for reason, failed, first in counts]
 
     def sender_of(self, topic: bytes) -> int:
@@ -132,16 +132,16 @@ class Trigger:
         return self._topics.setdefault(topic, len(self._topics))
 
     def explain(self, fault: int, size: int, received_ns: int) -> Frames:
-        packet = self.state.scratch[0]["packet"]
-        event = int(packet["number"][Key.event]) if packet["is_read"][Key.event] else None
-        if event is not None and packet["event_is_huge"]:
+        packet = self.state.scratch[0].packet
+        event = int(packet.number[Key.event]) if packet.is_read[Key.event] else None
+        if event is not None and packet.event_is_huge:
             event += 2**64
         return self._error(explain(fault, packet, size), event, received_ns)
 
     def refuse(self, error: str, topic: bytes, received_ns: int) -> Frames:
         """The tag for a message that cannot be handed over as a payload."""
-        self.counters.record["packets"] += 1
-        self.counters.record["packet_ns"] = received_ns
+        self.counters.record.packets += 1
+        self.counters.record.packet_ns = received_ns
         if topic in self._topics:
             self.state.senders["unreadable"][self._topics[topic]] += 1
         return self._error(error, None, received_ns)
@@ -152,12 +152,12 @@ class Trigger:
 
     def _error(self, error: str, event: int | None, received_ns: int) -> Frames:
         record = self.counters.record
-        tags = record["tags"]
+        tags = record.tags
         tags[ERROR] += 1
         tag = error_tag(self.constants, sum(tags.tolist()), int(tags[ERROR]), event, error)
         tag["latency_ns"] = latency_ns = monotonic_ns() - received_ns
-        record["processing"][BUCKETS_NS.searchsorted(latency_ns)] += 1
-        record["processing_sum_ns"] += latency_ns
+        record.processing[BUCKETS_NS.searchsorted(latency_ns)] += 1
+        record.processing_sum_ns += latency_ns
         if self.on_error:
             self.on_error(error)
         return TOPICS[ERROR], pack(tag)

@@ -51,7 +51,7 @@ def point(state: State, size: int, fit: PlaneFit) -> None:
             for i in range(_AXIS):
                 tag.axis[i] = numbers[i]
     if len(state.slow_terms):
-        sky = on_the_sky(settings.site, state.slow_terms, tag.first_hit_ns, k, errors_deg)
+        sky = on_the_sky(settings.observer, state.slow_terms, tag.first_hit_ns, k, errors_deg)
         for i in range(_SKY):
             tag.sky[i] = sky[i]
     else:

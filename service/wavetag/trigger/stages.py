@@ -11,10 +11,10 @@ from wavetag.trigger.accounting import (
     count_processing,
     count_residuals,
 )
-from wavetag.trigger.event import fill_table, first_hit_ns, locate, sift
+from wavetag.trigger.event import fill_table, first_hit_ns, keep_usable, locate
 from wavetag.trigger.pointing import point
 from wavetag.trigger.state import A_STATE, State
-from wavetag.trigger.veto import known_source, repeats, sight
+from wavetag.trigger.veto import known_source, learn, observe, refined, repeats
 from wavetag.wire.faults import Key
 from wavetag.wire.format import ACCEPT, ERROR, REJECT
 from wavetag.wire.packet import decode_event
@@ -29,7 +29,7 @@ from wavetag_kernels.plane.fit import Flag, PlaneFit, propagation
 from wavetag_kernels.plane.shared import fit_plane
 from wavetag_kernels.selection.outliers import Dropped, clean_front, clean_plane
 from wavetag_kernels.selection.plausibility import count_places, is_geocentric_hit, judge_times
-from wavetag_kernels.selection.showers import is_too_near, shower_misfit
+from wavetag_kernels.selection.showers import is_too_near, residual_share
 
 _state_at = loader(A_STATE)
 _NUMBERS = len(NUMBERS)
@@ -63,7 +63,7 @@ def place_hits(state: State, count: int, has_positions: bool) -> None:
 
 @inline
 def build_event(state: State, count: int) -> Event:
-    size, flags = sift(state.hits, count, state.hit_slots)
+    size, flags = keep_usable(state.hits, count, state.hit_slots)
     reference_ns, rounding_ns = fill_table(state.hits, size, state.table)
     flags |= Flag.coarse_times.value * (rounding_ns > 0.0)
     return Event(size, flags, reference_ns, rounding_ns)
@@ -75,7 +75,7 @@ def select(state: State, event: Event, fit: PlaneFit) -> PlaneFit:
     settings, scratch, tag = state.settings[0], state.scratch[0], state.tag[0]
     table, size, ns_per_m = state.table, event.size, settings.options.ns_per_m
     room = Dropped(scratch.dropped[:], scratch.variances[:])
-    seen = sight(state, size, event.reference_ns, fit)
+    seen = observe(state, size, event.reference_ns, fit)
     tag.source, sphere = known_source(state, seen)
     if not tag.source:
         fit, sphere, dropped = clean_front(table, size, fit, settings.options, settings.rules, room)
@@ -88,7 +88,7 @@ def select(state: State, event: Event, fit: PlaneFit) -> PlaneFit:
         tag.dropped[i] = state.hits[scratch.dropped[i]].id
     tag.first_hit_ns = first_hit_ns(state.hits, size, table)
     simultaneous, acausal = judge_times(table, size, fit.chi2, ns_per_m)
-    first, misfit, chance = state.hits[0], shower_misfit(fit, sphere, settings.rules), 0.0
+    first, misfit, chance = state.hits[0], residual_share(fit, sphere, settings.rules), 0.0
     if scratch.rate_per_ns:
         around = scratch.rate_per_ns, scratch.antennas_per_m2
         chance = chance_per_min(
@@ -104,8 +104,10 @@ def select(state: State, event: Event, fit: PlaneFit) -> PlaneFit:
         event.rounding_ns,
     )
     tag.reasons = failed_cuts(fit, evidence, settings.cuts)
+    seen = refined(state, seen, sphere)
     if tag.source or repeats(state, seen, fit, sphere):
         tag.reasons |= Reason.repeat.value
+    learn(state, seen, fit, sphere)
     tag.flags = event.flags | int(fit.flag_bits) | Flag.acausal.value * acausal
     return fit
 
@@ -118,7 +120,7 @@ def decide(state: State, fit: PlaneFit, number: int, is_huge: int) -> None:
     tag.flags |= Flag.prescaled.value * prescaled
     tag.seq = tags[ACCEPT] + tags[REJECT] + tags[ERROR] + 1
     tag.topic_seq = tags[ACCEPT if tag.accept else REJECT] + 1
-    tag.event, tag.event_is_huge = number, is_huge
+    tag.event, tag.event_is_huge = number, is_huge != 0
     tag.status, tag.n_antennas = int(fit.status_code), int(fit.hit_count)
     for i in range(_NUMBERS):
         tag.numbers[i] = fit[i]

@@ -2,102 +2,119 @@
 
 import hashlib
 import json
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from wavetag.metrics import counters
-from wavetag.site.cuts import CUTS, compile_cuts
+from wavetag.metrics.counters import AntennaCounts, Counts
+from wavetag.site.cuts import CutLimits, compile_cuts
 from wavetag.site.layout import Layout, Origin
-from wavetag.site.settings import Config, Veto
+from wavetag.site.settings import Config
+from wavetag.wire.decoded import Hit, Packet
 from wavetag.wire.format import MAX_DROPPED, MAX_HITS
-from wavetag.wire.packet import HIT, PACKET
-from wavetag.wire.tag import TAG
-from wavetag_kernels.aliases import Floats, Records
-from wavetag_kernels.plane.fit import OPTIONS, new_options
+from wavetag.wire.tag import TagRecord
+from wavetag_kernels.aliases import Bytes, Floats, Integers
+from wavetag_kernels.plane.fit import FitOptions, new_options
 from wavetag_kernels.plane.shared import A_TABLE
-from wavetag_kernels.pointing import axis, sky
-from wavetag_kernels.selection.cone import Cone, new_cone
-from wavetag_kernels.selection.memory import Sources, new_sources
-from wavetag_kernels.selection.outliers import RULES
+from wavetag_kernels.pointing import sky
+from wavetag_kernels.pointing.axis import AxisModel, AxisScratch
+from wavetag_kernels.records import Record, Records
+from wavetag_kernels.selection.plausibility import MAX_PLACES
+from wavetag_kernels.selection.showers import FrontRules
+from wavetag_kernels.selection.veto.cone import Cone, new_cone
+from wavetag_kernels.selection.veto.memory import Tracker, new_tracker
 
 MAX_TOPICS = 65_536
-_VETO = np.dtype([*Veto.scalar_fields(), ("uses_cone", "?")], align=True)
 
-SETTINGS = np.dtype(
-    [
-        ("sigma_ns", "f8"),
-        ("preamble_bytes", "i8"),
-        ("unix_minus_monotonic_ns", "i8"),
-        ("options", OPTIONS),
-        ("rules", RULES),
-        ("veto", _VETO),
-        ("cuts", CUTS),
-        ("finds_axis", "?"),
-        ("altitude_m", "f8"),
-        ("axis", axis.MODEL),
-        ("site", sky.SITE),
-    ],
-    align=True,
-)
-SCRATCH = np.dtype(
-    [
-        ("packet", PACKET),
-        ("dropped", "i8", MAX_DROPPED),  # rows of the table
-        ("variances", "f8", MAX_DROPPED),
-        ("rate_per_ns", "f8"),  # around the event in hand, if it was built from hits
-        ("antennas_per_m2", "f8"),
-        ("places", "f8", (16, 3)),
-        ("axis", axis.ROOM),
-        ("amplitude", "f8", MAX_HITS),
-    ],
-    align=True,
-)
-ANTENNA = np.dtype(
-    [
-        ("id", "i8"),
-        ("x_m", "f8"),
-        ("y_m", "f8"),
-        ("z_m", "f8"),
-        ("sigma_ns", "f8"),
-        ("offset_ns", "f8"),
-        ("gain", "f8"),
-        ("masked", "?"),
-    ],
-    align=True,
-)
-SENDER = np.dtype([("seen", "i8"), ("last_seq", "i8"), ("unreadable", "i8")])
+
+class VetoSettings(Record):
+    enabled: bool
+    uses_cone: bool
+    max_residual_ns: float
+
+
+class Settings(Record):
+    """The configuration, as compiled code reads it."""
+
+    sigma_ns: float
+    preamble_bytes: int
+    unix_minus_monotonic_ns: int
+    options: FitOptions
+    rules: FrontRules
+    veto: VetoSettings
+    cuts: CutLimits
+    finds_axis: bool
+    altitude_m: float
+    axis: AxisModel
+    observer: sky.Observer
+
+
+class Scratch(Record):
+    packet: Packet
+    dropped: Annotated[Integers, MAX_DROPPED]  # rows of the table
+    variances: Annotated[Floats, MAX_DROPPED]
+    rate_per_ns: float  # around the event in hand, if it was built from hits
+    antennas_per_m2: float
+    places: Annotated[Floats, MAX_PLACES, 3]
+    axis: AxisScratch
+    amplitude: Annotated[Floats, MAX_HITS]
+
+
+class Antenna(Record):
+    id: int
+    x_m: float
+    y_m: float
+    z_m: float
+    sigma_ns: float
+    offset_ns: float
+    gain: float
+    masked: bool
+
+
+class Sender(Record):
+    seen: int
+    last_seq: int
+    unreadable: int
 
 
 class State(NamedTuple):
-    settings: Records  # one of each
-    scratch: Records
-    tag: Records
-    antennas: Records
+    settings: Records[Settings]  # one of each
+    scratch: Records[Scratch]
+    tag: Records[TagRecord]
+    antennas: Records[Antenna]
     antenna_slots: NDArray[np.int32]  # a hash table from id to row
-    senders: Records  # one for each topic
-    hits: Records  # the event as it came, ...
+    senders: Records[Sender]  # one for each topic
+    hits: Records[Hit]  # the event as it came, ...
     table: Floats  # ... and as the fit reads it
     hit_slots: NDArray[np.int32]  # a hash table that finds an antenna named twice
-    out: NDArray[np.uint8]
-    counters: Records
-    antenna_counters: Records
+    out: Bytes
+    counters: Records[Counts]
+    antenna_counters: Records[AntennaCounts]
     cone: Cone
-    sources: Sources
+    tracker: Tracker
     slow_terms: Floats  # empty without a site
 
 
-_KINDS: dict[str, Any] = {
-    **{"settings": SETTINGS, "scratch": SCRATCH, "tag": TAG, "antennas": ANTENNA, "hits": HIT},
-    **{"senders": SENDER, "antenna_slots": np.int32, "hit_slots": np.int32, "out": np.uint8},
-    **{"counters": counters.COUNTERS, "antenna_counters": counters.ANTENNA_COUNTERS},
-}
+def empty_slots(entries: int) -> NDArray[np.int32]:
+    return np.full(1 << (4 * entries).bit_length(), -1, np.int32)
+
+
 A_STATE = State(  # for its types
-    **{name: np.zeros(1, kind) for name, kind in _KINDS.items()},
+    settings=Settings.array(),
+    scratch=Scratch.array(),
+    tag=TagRecord.array(),
+    antennas=Antenna.array(),
+    antenna_slots=empty_slots(0),
+    senders=Sender.array(),
+    hits=Hit.array(),
     table=A_TABLE,
+    hit_slots=empty_slots(0),
+    out=np.zeros(1, np.uint8),
+    counters=Counts.array(),
+    antenna_counters=AntennaCounts.array(),
     cone=new_cone(45.0, 1.0, 1.0, False),
-    sources=new_sources(),
+    tracker=new_tracker(),
     slow_terms=sky.NO_TABLE,
 )
 
@@ -116,38 +133,30 @@ def digest_of(config: Config, layout: Layout) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 
-def compile_settings(config: Config, origin: Origin | None = None) -> NDArray[Any]:
+def compile_settings(config: Config, origin: Origin | None = None) -> Records[Settings]:
     """`origin` is that of positions which came in degrees: their x is true north."""
-    settings = np.zeros(1, SETTINGS)
-    fit = config.fit.arguments()
-    settings["sigma_ns"] = fit.pop("sigma_ns")
-    settings["options"] = new_options(**fit)
-    settings["rules"] = config.outliers.as_record(RULES)
-    settings["rules"]["min_distance_km"] = config.cuts.min_distance_km
-    settings["rules"]["min_height_km"] = config.cuts.min_height_km
-    settings["veto"] = config.veto.as_record(_VETO)
-    settings["veto"]["uses_cone"] = config.veto.method == "cone"
-    settings["cuts"] = compile_cuts(config.cuts)
-    settings["finds_axis"], settings["axis"] = (
-        config.axis.enabled,
-        config.axis.as_record(axis.MODEL),
-    )
+    settings, fit = (array := Settings.array())[0], config.fit.arguments()
+    settings.sigma_ns = fit.pop("sigma_ns")
+    settings.options = new_options(**fit)[0]
+    config.outliers.fill(settings.rules)
+    config.cuts.fill(settings.rules)
+    config.veto.fill(settings.veto)
+    settings.veto.uses_cone = config.veto.method == "cone"
+    compile_cuts(config.cuts, settings.cuts)
+    config.axis.fill(settings.axis)
+    settings.finds_axis = config.axis.enabled
     site, place = config.site, origin or config.site.origin
-    settings["altitude_m"] = (place or site).altitude_m
+    settings.altitude_m = (place or site).altitude_m
     if place:
         turn_deg = 0.0 if origin else site.x_azimuth_deg
-        settings["site"] = sky.new_site(*place[:2], turn_deg, site.clock == "gps")
-    return settings
+        settings.observer = sky.new_observer(*place[:2], turn_deg, site.clock == "gps")
+    return array
 
 
-def antenna_records(layout: Layout, sigma_ns: float) -> Records:
-    antennas = np.zeros(len(layout), ANTENNA)
+def antenna_records(layout: Layout, sigma_ns: float) -> Records[Antenna]:
+    antennas = Antenna.array(len(layout))
     antennas["id"], antennas["masked"] = layout.ids, layout.masked
     antennas["x_m"], antennas["y_m"], antennas["z_m"] = layout.position_m.T
     antennas["sigma_ns"] = np.where(np.isnan(layout.sigma_ns), sigma_ns, layout.sigma_ns)
     antennas["offset_ns"], antennas["gain"] = layout.offset_ns, layout.gain
     return antennas
-
-
-def empty_slots(entries: int) -> NDArray[np.int32]:
-    return np.full(1 << (4 * entries).bit_length(), -1, np.int32)

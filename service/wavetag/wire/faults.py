@@ -1,12 +1,12 @@
 """A packet's keys, what can be wrong with it, and the sentence for each fault."""
 
 from enum import IntEnum
+from typing import Any
 
 from wavetag.wire.format import MAX_HITS, VERSION
 from wavetag.wire.reader import (
     MAX_DEPTH,
 )
-from wavetag_kernels.aliases import Record
 from wavetag_kernels.plane.table import MAX_SIGMA_NS, MIN_SIGMA_NS
 
 
@@ -73,7 +73,7 @@ _SENTENCES = {
 }
 
 
-def explain(fault: int, packet: Record, size: int) -> str:
+def explain(fault: int, packet: Any, size: int) -> str:
     """The sentence for an error tag. It quotes no text from the packet."""
     key = Key(packet["fault_key"])
     return _SENTENCES[Fault(fault)].format(

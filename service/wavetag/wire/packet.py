@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from wavetag.wire.decoded import Hit, Packet
 from wavetag.wire.faults import Fault, Key
 from wavetag.wire.format import MAX_HITS, MAX_PACKET_BYTES, VERSION
 from wavetag.wire.reader import (
-    MAX_DEPTH,
     TOO_DEEP,
     TRUNCATED,
     Kind,
@@ -17,7 +17,6 @@ from wavetag.wire.reader import (
     head,
     skip,
 )
-from wavetag_kernels.aliases import Record, Records
 from wavetag_kernels.native.compiler import inline, kernel, part, variable
 from wavetag_kernels.native.memory import (
     Buffer,
@@ -28,6 +27,7 @@ from wavetag_kernels.native.memory import (
     read64_little,
 )
 from wavetag_kernels.plane.table import is_sigma
+from wavetag_kernels.records import Records
 
 _KEYS = len(Key)
 _FIRST_ARRAY_KEY = Key.time_ns.value
@@ -36,41 +36,9 @@ _NAMES = np.array(
     [(len(k.name), *np.frombuffer(k.name.encode().ljust(16, b"\0"), "<i8")) for k in Key], np.int64
 )
 
-PACKET = np.dtype(
-    [
-        ("at", "i8", _KEYS),  # where each key's value starts; 0 if it is absent or nil
-        ("number", "i8", _KEYS),  # the value of each key that holds one integer
-        ("is_read", "u1", _KEYS),  # whether `number` holds it
-        ("event_is_huge", "?"),
-        ("count", "i8"),
-        ("strange", "i8"),  # elements of the column in hand that are of the wrong type
-        ("fault_key", "i8"),
-        ("fault_number", "i8"),
-        ("stack", "i8", MAX_DEPTH),
-    ],
-    align=True,
-)
-
-HIT = np.dtype(
-    [
-        ("id", "i8"),  # or the hit's index, in a packet without ids
-        ("whole_ns", "i8"),  # the time on the DAQ's clock is whole_ns + rest_ns
-        ("rest_ns", "f8"),  # NaN for a bad time
-        ("sigma_ns", "f8"),  # NaN if none was given
-        ("amplitude", "f8"),
-        ("x_m", "f8"),
-        ("y_m", "f8"),
-        ("z_m", "f8"),
-        ("offset_ns", "f8"),  # of its antenna's clock
-        ("usual_sigma_ns", "f8"),  # of its antenna; infinite if that is masked
-        ("row", "i4"),  # in the layout, or -1
-        ("index", "i4"),  # in the event as it came
-    ]
-)
-
 
 @inline
-def _fail(packet: Record, fault: Fault, key: int, number: int) -> int:
+def _fail(packet: Packet, fault: Fault, key: int, number: int) -> int:
     packet.fault_key, packet.fault_number = key, number
     return fault.value
 
@@ -95,7 +63,7 @@ def _is_harmless(key: int) -> bool:
 
 
 @kernel
-def _index(data: Buffer, packet: Record) -> int:
+def _index(data: Buffer, packet: Packet) -> int:
     """Check the whole structure, note where the known keys are, and read the plain integers.
 
     Those are read on the way, so that a packet which breaks further on still has its id and seq.
@@ -128,7 +96,7 @@ def _index(data: Buffer, packet: Record) -> int:
 
 
 @kernel
-def _open(data: Buffer, packet: Record, key: int, item_bytes: int) -> tuple[int, bool, int]:
+def _open(data: Buffer, packet: Packet, key: int, item_bytes: int) -> tuple[int, bool, int]:
     """Start on a column. Returns a fault, whether it is a bin, and where its items begin."""
     kind, count, at = head(data, packet.at[key])
     packed = kind == Kind.binary.value and item_bytes > 0
@@ -148,14 +116,14 @@ def _open(data: Buffer, packet: Record, key: int, item_bytes: int) -> tuple[int,
 
 
 @inline
-def _set_time(hit: Record, t0_ns: int, whole_ns: int, rest_ns: float) -> None:
+def _set_time(hit: Hit, t0_ns: int, whole_ns: int, rest_ns: float) -> None:
     # Tested before adding: the compiler assumes that a signed sum never overflows.
     fits = whole_ns <= 2**63 - 1 - t0_ns if t0_ns >= 0 else whole_ns >= -(2**63 - 1) - 1 - t0_ns
     hit.whole_ns, hit.rest_ns = (t0_ns + whole_ns, rest_ns) if fits else (0, math.nan)
 
 
 @inline
-def _set_real_time(hit: Record, t0_ns: int, time_ns: float) -> None:
+def _set_real_time(hit: Hit, t0_ns: int, time_ns: float) -> None:
     if abs(time_ns) < 2.0**63:
         whole_ns = math.floor(time_ns)
         _set_time(hit, t0_ns, whole_ns, time_ns - whole_ns)
@@ -192,7 +160,7 @@ def _misreading(data: Buffer, at: int, count: int) -> int:
 
 
 @inline
-def _item(data: Buffer, at: int, packet: Record) -> tuple[int, int, float, int]:
+def _item(data: Buffer, at: int, packet: Packet) -> tuple[int, int, float, int]:
     """An array's element: its kind, as an integer, as a real (NaN for no number), and its end."""
     kind, value, end = head(data, at)
     if kind <= Kind.real.value:
@@ -202,14 +170,14 @@ def _item(data: Buffer, at: int, packet: Record) -> tuple[int, int, float, int]:
 
 
 @inline
-def _close(packet: Record, key: int, fault: int) -> int:
+def _close(packet: Packet, key: int, fault: int) -> int:
     """One strange element costs its hit. A column of them is the sender's fault."""
     mostly, packet.strange = 2 * packet.strange > packet.count, 0
     return fault or (_fail(packet, Fault.wrong_type, key, 0) if mostly else Fault.none.value)
 
 
 @kernel
-def _read_times(data: Buffer, packet: Record, hits: Records) -> int:
+def _read_times(data: Buffer, packet: Packet, hits: Records[Hit]) -> int:
     key = variable(Key.time_ns.value)
     if not packet.at[key]:
         return _fail(packet, Fault.missing, key, 0)
@@ -233,7 +201,7 @@ def _read_times(data: Buffer, packet: Record, hits: Records) -> int:
 
 
 @kernel
-def _read_ids(data: Buffer, packet: Record, hits: Records) -> int:
+def _read_ids(data: Buffer, packet: Packet, hits: Records[Hit]) -> int:
     key = variable(Key.antenna.value)
     if not packet.at[key]:
         for i in range(packet.count):
@@ -253,7 +221,7 @@ def _read_ids(data: Buffer, packet: Record, hits: Records) -> int:
 
 
 @kernel
-def _read_positions(data: Buffer, packet: Record, hits: Records) -> int:
+def _read_positions(data: Buffer, packet: Packet, hits: Records[Hit]) -> int:
     key = variable(Key.position_m.value)
     fault, _, at = _open(data, packet, key, variable(0))
     for i in range(0 if fault else packet.count):
@@ -270,7 +238,7 @@ def _read_positions(data: Buffer, packet: Record, hits: Records) -> int:
 
 
 @kernel
-def _read_sigmas(data: Buffer, packet: Record, hits: Records) -> int:
+def _read_sigmas(data: Buffer, packet: Packet, hits: Records[Hit]) -> int:
     key = variable(Key.sigma_ns.value)
     kind, _, sigma_ns, at = _item(data, packet.at[key], packet)
     each, packed, fault, bad = kind > Kind.real.value, False, Fault.none.value, 0
@@ -288,7 +256,7 @@ def _read_sigmas(data: Buffer, packet: Record, hits: Records) -> int:
 
 
 @kernel
-def _read_amplitudes(data: Buffer, packet: Record, hits: Records) -> None:
+def _read_amplitudes(data: Buffer, packet: Packet, hits: Records[Hit]) -> None:
     """What is wrong with them costs the axis, and never the event."""
     key = variable(Key.amplitude.value)
     fault, packed, at = _open(data, packet, key, variable(8))
@@ -303,7 +271,7 @@ def _read_amplitudes(data: Buffer, packet: Record, hits: Records) -> None:
 
 
 @kernel
-def _read_envelope(data: Buffer, packet: Record) -> int:
+def _read_envelope(data: Buffer, packet: Packet) -> int:
     """What event packets and hit packets share."""
     for key in range(_KEYS):
         packet.at[key], packet.number[key], packet.is_read[key] = 0, 0, False
@@ -320,8 +288,8 @@ def _read_envelope(data: Buffer, packet: Record) -> int:
     return Fault.none.value
 
 
-@part(data=np.zeros(1, np.uint8), packet=np.zeros(1, PACKET)[0], hits=np.zeros(1, HIT))
-def decode_event(data: Buffer, packet: Record, hits: Records) -> int:
+@part(data=np.zeros(1, np.uint8))
+def decode_event(data: Buffer, packet: Packet, hits: Records[Hit]) -> int:
     """Fill `packet` and the first `packet.count` of `hits`. Returns a Fault."""
     fault = _read_envelope(data, packet)
     if not fault and not packet.at[Key.event.value]:
@@ -340,7 +308,7 @@ def decode_event(data: Buffer, packet: Record, hits: Records) -> int:
 
 
 @kernel
-def decode_hits(data: Buffer, packet: Record, hits: Records) -> int:
+def decode_hits(data: Buffer, packet: Packet, hits: Records[Hit]) -> int:
     """As `decode_event`, for one antenna's times. Its id is `packet.number[Key.antenna]`."""
     fault = _read_envelope(data, packet)
     if not fault and not packet.at[Key.antenna.value]:

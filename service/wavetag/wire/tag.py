@@ -2,10 +2,11 @@
 
 import math
 from enum import IntEnum
+from typing import Annotated
 
 import msgpack
-import numpy as np
 
+from wavetag.wire.decoded import Hit
 from wavetag.wire.format import AXIS_KEYS, MAX_DROPPED, MAX_HITS, SKY_KEYS, VERSION, Message
 from wavetag.wire.writer import (
     put_array,
@@ -18,10 +19,11 @@ from wavetag.wire.writer import (
     put_word,
     words,
 )
-from wavetag_kernels.aliases import Floats, Record, Records
+from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.native.compiler import inline, kernel, variable
 from wavetag_kernels.native.memory import Buffer
 from wavetag_kernels.plane.fit import Flag, PlaneFit, Status
+from wavetag_kernels.records import Int8, Int32, Record, Records
 
 NUMBERS = PlaneFit._fields[: PlaneFit._fields.index("k_x")]
 GROUPS = {"numbers": NUMBERS, "axis": AXIS_KEYS, "sky": SKY_KEYS}  # by their field of TAG
@@ -54,28 +56,29 @@ def constant_fields(digest: str, instance: str) -> Message:
     return {"v": VERSION, "config": digest, "instance": instance}
 
 
-# A tag before it is encoded. `select` returns these as they are.
-TAG = np.dtype(
-    [
-        ("seq", "i8"),
-        ("topic_seq", "i8"),
-        ("event", "i8"),
-        ("first_hit_ns", "i8"),
-        ("latency_ns", "i8"),
-        ("source", "i8"),  # 0 for none
-        ("n_antennas", "i4"),
-        ("flags", "i4"),  # bits of Flag
-        ("reasons", "i4"),  # bits of Reason
-        ("status", "i1"),
-        ("dropped_count", "i1"),
-        ("accept", "?"),
-        ("event_is_huge", "?"),  # `event` holds the bits of a uint64
-        *((name, "f8", len(keys)) for name, keys in GROUPS.items()),  # NaN for nil
-        ("dropped", "i8", MAX_DROPPED),
-    ],
-    align=True,
-)
+class TagRecord(Record):
+    """A tag before it is encoded. `select` returns these as they are."""
 
+    seq: int
+    topic_seq: int
+    event: int
+    first_hit_ns: int
+    latency_ns: int
+    source: int  # 0 for none
+    n_antennas: Int32
+    flags: Int32  # bits of Flag
+    reasons: Int32  # bits of Reason
+    status: Int8
+    dropped_count: Int8
+    accept: bool
+    event_is_huge: bool  # `event` holds the bits of a uint64
+    numbers: Annotated[Floats, len(NUMBERS)]  # NaN for nil
+    axis: Annotated[Floats, len(AXIS_KEYS)]
+    sky: Annotated[Floats, len(SKY_KEYS)]
+    dropped: Annotated[Integers, MAX_DROPPED]
+
+
+TAG = TagRecord.DTYPE
 _KEYS = words(field.name for field in Field)
 _NUMBER_KEYS = words((*NUMBERS, *AXIS_KEYS, *SKY_KEYS))
 _STATUSES = words(status.name for status in Status)
@@ -106,7 +109,7 @@ def _put_numbers(out: Buffer, at: int, numbers: Floats, first_key: int) -> int:
 
 
 @kernel
-def put_body(out: Buffer, at: int, tag: Record, reason_words: Buffer) -> int:
+def put_body(out: Buffer, at: int, tag: TagRecord, reason_words: Buffer) -> int:
     """All but the latency, which `put_latency` adds as late as it can."""
     out[2] = _PAIRS
     at = put_int(out, _key(out, at, Field.seq), tag.seq)
@@ -137,7 +140,7 @@ def put_body(out: Buffer, at: int, tag: Record, reason_words: Buffer) -> int:
 
 
 @kernel
-def put_hits(out: Buffer, at: int, hits: Records, wait_ns: int) -> int:
+def put_hits(out: Buffer, at: int, hits: Records[Hit], wait_ns: int) -> int:
     out[2] += _HIT_PAIRS
     at = put_array(out, _key(out, at, Field.antenna), len(hits))
     for i in range(len(hits)):

@@ -116,7 +116,7 @@ def test_a_silent_source_is_forgotten(tagger, rng):
     for seconds in range(30):
         tag(pulse(rng, MAST_M, seconds))
     counts = [
-        tag(shower(rng, seconds)) and len(tag.memory.census()) for seconds in range(30, 200, 5)
+        tag(shower(rng, seconds)) and len(tag.memory.sources()) for seconds in range(30, 200, 5)
     ]
     assert (counts[15], counts[-1], tag(pulse(rng, MAST_M, 200))["source"]) == (1, 0, None)
 
@@ -135,7 +135,7 @@ def test_a_flood_of_new_sources_does_not_push_out_a_steady_one(tagger, rng):
             other_m = np.append(rng.uniform(-30e3, 30e3, 2), 1500)
             leaks += tag(pulse(rng, MAST_M, step / 500))["source"] is None
         tag(pulse(rng, other_m, step / 500))
-    assert (leaks <= 4, len(tag.memory.census()) <= 128) == (True, True)
+    assert (leaks <= 4, len(tag.memory.sources()) <= 128) == (True, True)
 
 
 def test_the_vetoed_share_is_that_of_the_showers_lost(tagger, rng):
@@ -144,7 +144,7 @@ def test_the_vetoed_share_is_that_of_the_showers_lost(tagger, rng):
     balloons = [-38e3 * propagation(75, 18 * i) + [0, 0, 1200] for i in range(20)]
     for step in range(400):
         tag(pulse(rng, balloons[step % 20], step))
-    tag.memory.sources.state["forget_s"] = 1e9
+    tag.memory.tracker.state["forget_s"] = 1e9
     for step in range(20_000):
         lost.append(bool(tag(shower(rng, 400 + 4 * step))["source"]))
         shares += [tag.vetoed_share()] if step % 100 == 99 else []

@@ -13,13 +13,12 @@ from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.plane.arrays import EPOCH_NS, INSTANT_NS
 from wavetag_kernels.selection import plausibility
 
-_TIME = np.dtype([("whole_ns", "i8"), ("rest_ns", "f8")])
 _SAMPLED_ROWS = 256
 
 
 @functools.cache
-def _rounding_ns() -> Callable[[NDArray[Any]], float]:
-    return entry(plausibility.rounding_ns, np.zeros(1, _TIME))
+def _rounding_ns() -> Callable[..., float]:
+    return entry(plausibility.rounding_ns, plausibility.Time.array())
 
 
 def of_offsets(offsets: Integers, sizes: Integers, hit_count: int) -> None:
@@ -53,7 +52,7 @@ def of_hits(position_m: Floats, times_ns: NDArray[Any], offsets: Integers) -> fl
         warn("times_ns span a tiny part of a nanosecond, which gives the zenith. Are they seconds?")
     if not EPOCH_NS < np.abs(times_ns.astype(float)).max() < 2.0**63:
         return 0.0
-    hits = np.zeros(len(times_ns), _TIME)
+    hits = plausibility.Time.array(len(times_ns))
     hits["whole_ns"], hits["rest_ns"] = times_ns // 1, times_ns % 1
     return _rounding_ns()(hits)
 

@@ -7,60 +7,73 @@ order, and an absurd one spoils a single stamp.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from wavetag_kernels.aliases import Floats, Record
+from wavetag_kernels.aliases import Floats
 from wavetag_kernels.geometry import DEG_PER_RAD, arctan2_deg
 from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.records import Record, Records
 
-DEPTH = 4
-_CELLS_PER_RADIUS = 5
-_PROBES = 200
+DEPTH = 4  # stamps in a cell, and so the most repeats that a veto can ask for
+_CELLS_PER_RADIUS = 5  # blurs the cone's edge by a seventh of its radius
 _BANDS = 6  # of equal area, from zenith to nadir: showers crowd into the inclined ones
+_PROBES = 200  # cells that sample how busy a band is, to about 1%
+_SHORTENING, _SHORTENINGS = 0.25, 6  # of the window on a busy sky: from 5 s down to 1 ms
+_STRICTER = 0.25  # of `max_chance`, once one repeat is too few: a steady source meets any rule
+_RULE_LIFE_EVENTS = 256  # sampling the sky costs more than a fit, so a rule is reused
+_CLOCK_EVENTS = 5  # the clock is their median, so that two absurd times move nothing
 _GOLDEN = (math.sqrt(5.0) - 1.0) / 2.0
-_WINDOW_CUTS = 6
-_RULE_LIFE_EVENTS = 256
 
-_RING = np.dtype([("start", "i8"), ("cells", "i8"), ("sin", "f8"), ("cos", "f8")])
-# In force in a band: a veto takes `repeats` stamps within `window_ns`.
-_RULE = np.dtype([("repeats", "i8"), ("window_ns", "f8"), ("made_ns", "f8"), ("uses_left", "i8")])
-_STATE = np.dtype(
-    [
-        ("radius_deg", "f8"),
-        ("cos_radius", "f8"),
-        ("window_ns", "f8"),
-        ("max_chance", "f8"),
-        ("visible_bands", "i8"),
-        ("last_ns", "f8", 5),  # the latest event times, newest first
-        ("clock_ns", "f8"),  # their median
-    ]
-)
+
+class ConeState(Record):
+    radius_deg: float
+    cos_radius: float
+    window_ns: float
+    max_chance: float
+    visible_bands: int
+    last_ns: Annotated[Floats, _CLOCK_EVENTS]  # the latest event times, newest first
+    clock_ns: float  # their median
+
+
+class Rule(Record):
+    """In force in one band: a veto takes `repeats` stamps within `window_ns`."""
+
+    repeats: int
+    window_ns: float
+    made_ns: float
+    uses_left: int
+
+
+class Ring(Record):
+    start: int  # its first cell
+    cells: int
+    sin: float  # of its zenith angle
+    cos: float
 
 
 class Cone(NamedTuple):
-    state: NDArray[Any]
-    rules: NDArray[Any]
-    rings: NDArray[Any]
+    state: Records[ConeState]
+    rules: Records[Rule]
+    rings: Records[Ring]
     stamps_ns: Floats
 
 
 def new_cone(radius_deg: float, window_s: float, max_chance: float, whole_sphere: bool) -> Cone:
     count = 2 * math.ceil(90 * _CELLS_PER_RADIUS / radius_deg)
     zenith = (np.arange(count) + 0.5) * math.pi / count
-    rings = np.zeros(count, _RING)
+    rings = Ring.array(count)
     rings["sin"], rings["cos"] = np.sin(zenith), np.cos(zenith)
     rings["cells"] = np.rint(2 * count * rings["sin"])
     rings["start"] = np.cumsum(rings["cells"]) - rings["cells"]
     cells = int(rings["cells"].sum())
-    state = np.zeros(1, _STATE)
-    state["radius_deg"], state["cos_radius"] = radius_deg, math.cos(math.radians(radius_deg))
-    state["window_ns"], state["max_chance"] = window_s * 1e9, max_chance
-    state["visible_bands"] = _BANDS if whole_sphere else _BANDS // 2
-    state["last_ns"] = state["clock_ns"] = -math.inf
-    return Cone(state, np.zeros(_BANDS, _RULE), rings, np.full((cells, DEPTH), math.nan))
+    state = (states := ConeState.array())[0]
+    state.radius_deg, state.cos_radius = radius_deg, math.cos(math.radians(radius_deg))
+    state.window_ns, state.max_chance = window_s * 1e9, max_chance
+    state.visible_bands = _BANDS if whole_sphere else _BANDS // 2
+    state.last_ns[:] = state.clock_ns = -math.inf
+    return Cone(states, Rule.array(_BANDS), rings, np.full((cells, DEPTH), math.nan))
 
 
 @inline
@@ -72,14 +85,14 @@ def _repeats(stamps_ns: Floats, cell: int, time_ns: float, window_ns: float) -> 
 
 
 @kernel
-def _rule(state: Record, stamps_ns: Floats, band: int, time_ns: float) -> tuple[int, float]:
+def _rule(state: ConeState, stamps_ns: Floats, band: int, time_ns: float) -> tuple[int, float]:
     """How many repeats, within what time, are too many to be chance.
 
     On a quiet sky, one within the whole window. The busier the band at large, as a fixed set of
     cells samples it, the more it takes, and then the shorter the window gets.
     """
     window_ns, tolerated = state.window_ns, state.max_chance
-    for _ in range(_WINDOW_CUTS):
+    for _ in range(_SHORTENINGS):
         busy = 0
         for probe in range(_PROBES):
             # Golden-ratio steps: even ones could fall in step with the rings, and line up.
@@ -94,8 +107,8 @@ def _rule(state: Record, stamps_ns: Floats, band: int, time_ns: float) -> tuple[
                 return repeats, window_ns
             term *= mean / repeats
             chance -= term
-            tolerated = 0.25 * state.max_chance  # a steady source meets any rule: be generous
-        window_ns *= 0.25
+            tolerated = _STRICTER * state.max_chance
+        window_ns *= _SHORTENING
     return DEPTH + 1, window_ns  # every direction repeats all the time: a stopped clock
 
 
@@ -104,15 +117,15 @@ def follow_clock(cone: Cone, time_ns: float) -> None:
     """Note an event's time. If the clock has truly stepped back, forget what is now future."""
     state = cone.state[0]
     last = state.last_ns
-    for i in range(4, 0, -1):
+    for i in range(_CLOCK_EVENTS - 1, 0, -1):
         last[i] = last[i - 1]
     last[0] = time_ns
     median = -math.inf
-    for i in range(5):
+    for i in range(_CLOCK_EVENTS):
         not_earlier = 0
-        for j in range(5):
+        for j in range(_CLOCK_EVENTS):
             not_earlier += last[j] >= last[i]
-        if not_earlier >= 3:
+        if not_earlier > _CLOCK_EVENTS // 2:
             median = max(median, last[i])
     if median < state.clock_ns - state.window_ns:
         for cell in range(len(cone.stamps_ns)):
@@ -129,12 +142,13 @@ def is_repeat(cone: Cone, zenith_deg: float, azimuth_deg: float, time_ns: float)
     cell = ring.start + min(int(azimuth_deg * ring.cells / 360.0), ring.cells - 1)
     if _repeats(cone.stamps_ns, cell, time_ns, state.window_ns) == 0:
         return False
-    # Sampling the sky costs more than a fit, so the rule is reused, except for a close call.
+    # The rule is made anew when it is old, or for a close call.
     band = cell * _BANDS // len(cone.stamps_ns)
     rule = cone.rules[band]
     repeats = _repeats(cone.stamps_ns, cell, time_ns, rule.window_ns)
-    aged = abs(time_ns - rule.made_ns) > state.window_ns / 4
-    plain = rule.repeats < DEPTH == _repeats(cone.stamps_ns, cell, time_ns, rule.window_ns / 4)
+    aged = abs(time_ns - rule.made_ns) > state.window_ns * _SHORTENING
+    recent = _repeats(cone.stamps_ns, cell, time_ns, rule.window_ns * _SHORTENING)
+    plain = rule.repeats < DEPTH == recent
     if aged or rule.uses_left == 0 or (repeats >= rule.repeats and not plain):
         rule.repeats, rule.window_ns = _rule(state, cone.stamps_ns, band, time_ns)
         rule.made_ns, rule.uses_left = time_ns, _RULE_LIFE_EVENTS

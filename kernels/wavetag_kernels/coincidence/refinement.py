@@ -2,9 +2,8 @@
 
 import math
 
-import numpy as np
-
-from wavetag_kernels.aliases import Integers, Record
+from wavetag_kernels.aliases import Integers
+from wavetag_kernels.coincidence import tuning
 from wavetag_kernels.coincidence.consensus import (
     FREE,
     TRIAL,
@@ -17,19 +16,15 @@ from wavetag_kernels.coincidence.consensus import (
 from wavetag_kernels.geometry import DEG_PER_RAD, add_scaled, dot, scaled
 from wavetag_kernels.matrices import quadratic
 from wavetag_kernels.native.compiler import inline, kernel, part
-from wavetag_kernels.plane.fit import PlaneFit, propagation
+from wavetag_kernels.plane.fit import FitOptions, PlaneFit, propagation
 from wavetag_kernels.plane.moments import weigh
-from wavetag_kernels.plane.shared import SOME_OPTIONS, fit_plane
+from wavetag_kernels.plane.shared import fit_plane
 from wavetag_kernels.plane.table import TIME, copy_row, position
-from wavetag_kernels.selection.origin import fit_sphere
-from wavetag_kernels.selection.outliers import RULES
-from wavetag_kernels.selection.showers import is_nearby, is_too_near, shower_misfit
-from wavetag_kernels.selection.sphere import Sphere, path_m, sight_of
+from wavetag_kernels.selection.showers import FrontRules, is_nearby, is_too_near, residual_share
+from wavetag_kernels.selection.sphere import Sphere, path_m, ray_to
+from wavetag_kernels.selection.sphere_fit import fit_sphere
 
-_REFINEMENTS = 3
-_CURVED = 4.0  # tolerances that a shower's front may lie off its plane
-_MAX_STRAYS, _STRAY_CHI2, _FOOTPRINTS = 8, 12.0, 2.0
-EXAMPLES = {"cluster": new_cluster(1, 1), "options": SOME_OPTIONS, "rules": np.zeros(1, RULES)[0]}
+EXAMPLES = {"cluster": new_cluster(1, 1)}
 
 
 @inline
@@ -60,11 +55,11 @@ def _gather(cluster: Cluster, n: int, plane: Plane, tolerance_ns: float) -> int:
 
 @kernel
 def _is_front(
-    cluster: Cluster, n: int, plane: Plane, search: Search, options: Record, rules: Record
+    cluster: Cluster, n: int, plane: Plane, search: Search, options: FitOptions, rules: FrontRules
 ) -> bool:
-    """Refit and regather until the trial settles. It holds if it looks like a distant source."""
+    """Refit and regather until the trial settles. It holds if it tested like a distant source."""
     previous, holds = 0, False
-    for _ in range(_REFINEMENTS):
+    for _ in range(tuning.REFINEMENTS):
         size = _gather(cluster, n, plane, search.tolerance_ns)
         if size < max(search.min_hits - 1, 4):
             return False
@@ -91,36 +86,39 @@ def _trial_table(cluster: Cluster, n: int) -> int:
 
 
 @part(**EXAMPLES)
-def misfit(
-    cluster: Cluster, n: int, options: Record, rules: Record
+def fit_trial(
+    cluster: Cluster, n: int, options: FitOptions, rules: FrontRules
 ) -> tuple[float, float, Sphere, PlaneFit]:
     """Of the hits on trial, from a shower's front: χ² and rms, both infinite if the source is
     near."""
     size = _trial_table(cluster, n)
     fit = fit_plane(cluster.subset, size, options)
     sphere = fit_sphere(cluster.subset, size, fit, options.ns_per_m, math.inf)
-    share = math.inf if is_too_near(fit, sphere, rules) else shower_misfit(fit, sphere, rules)
+    share = math.inf if is_too_near(fit, sphere, rules) else residual_share(fit, sphere, rules)
     return fit.chi2 * share * share, fit.residual_ns * share, sphere, fit
 
 
 @kernel
-def _extend(cluster: Cluster, n: int, search: Search, options: Record, rules: Record) -> None:
+def _extend(
+    cluster: Cluster, n: int, search: Search, options: FitOptions, rules: FrontRules
+) -> None:
     """Put on trial the hits that only the front's curvature keeps off its plane."""
     table, labels = cluster.table, cluster.labels
-    for _ in range(_REFINEMENTS):
-        sphere, start_ns, size, added = misfit(cluster, n, options, rules)[2], 0.0, 0, 0
-        sight = sight_of(sphere.place)
+    for _ in range(tuning.REFINEMENTS):
+        sphere, start_ns, size, added = fit_trial(cluster, n, options, rules)[2], 0.0, 0, 0
+        ray = ray_to(sphere.place)
         for i in range(n):
             if labels[i] == TRIAL:
                 size += 1
-                miss_ns = table[i, TIME] - search.ns_per_m * path_m(sight, position(table, i))[0]
+                miss_ns = table[i, TIME] - search.ns_per_m * path_m(ray, position(table, i))[0]
                 start_ns += (miss_ns - start_ns) / size
         for i in range(n):
             if labels[i] == FREE and cluster.voter[cluster.rows[i]] < 0:
-                path, slope = path_m(sight, position(table, i))
-                blur_ns = search.ns_per_m * math.sqrt(quadratic(sphere.covariance, slope))
+                path, slope = path_m(ray, position(table, i))
+                error_ns = search.ns_per_m * math.sqrt(quadratic(sphere.covariance, slope))
                 reach_ns = min(
-                    0.4 * search.tolerance_ns + 3.0 * blur_ns, _CURVED * search.tolerance_ns
+                    tuning.SPHERE_TOLERANCE * search.tolerance_ns + tuning.SPHERE_SIGMAS * error_ns,
+                    tuning.CURVED_TOLERANCES * search.tolerance_ns,
                 )
                 if abs(table[i, TIME] - start_ns - search.ns_per_m * path) < reach_ns:
                     labels[i], cluster.voter[cluster.rows[i]], added = TRIAL, i, added + 1
@@ -129,7 +127,7 @@ def _extend(cluster: Cluster, n: int, search: Search, options: Record, rules: Re
 
 
 @inline
-def _is_alone(cluster: Cluster, n: int, hit: int) -> bool:
+def _is_isolated(cluster: Cluster, n: int, hit: int) -> bool:
     for i in range(n):
         if i != hit and cluster.labels[i] == TRIAL and cluster.groups[i] == cluster.groups[hit]:
             return False
@@ -137,12 +135,12 @@ def _is_alone(cluster: Cluster, n: int, hit: int) -> bool:
 
 
 @kernel
-def _is_stray(
-    cluster: Cluster, n: int, hit: int, chi2: float, options: Record, rules: Record
+def _is_chance_hit(
+    cluster: Cluster, n: int, hit: int, chi2: float, options: FitOptions, rules: FrontRules
 ) -> bool:
     """Whether the front is better without a hit that is now off trial. A shower's hits lie around
     its axis. One beyond them stays only if it does not turn the plane, as a chance hit does."""
-    without, _, _, fit = misfit(cluster, n, options, rules)
+    without, _, _, fit = fit_trial(cluster, n, options, rules)
     size, k, widest_m2 = int(fit.hit_count), propagation(fit), 0.0
     centre_m = weigh(cluster.subset, size, 0.0).position_m
     for i in range(size + 1):
@@ -154,31 +152,35 @@ def _is_stray(
         off_axis_m2 = dot(p, p) - dot(p, k) ** 2
         widest_m2 = max(widest_m2, off_axis_m2) if i < size else widest_m2
     scatter = max(without / (size - 3.0), 1.0)
-    if not chi2 - without <= _STRAY_CHI2 * scatter:
+    if not chi2 - without <= tuning.CHANCE_HIT_CHI2 * scatter:
         return True
-    if off_axis_m2 < _FOOTPRINTS**2 * widest_m2:
+    if off_axis_m2 < tuning.FAR_WIDTHS**2 * widest_m2:
         return False
     copy_row(cluster.table, hit, cluster.subset, size)
     turn = add_scaled(propagation(fit_plane(cluster.subset, size + 1, options)), k, -1.0)
-    return dot(turn, turn) * DEG_PER_RAD**2 > (2.0 * fit.sigma_psi_deg) ** 2 * scatter
+    return (
+        dot(turn, turn) * DEG_PER_RAD**2 > (tuning.TURN_SIGMAS * fit.sigma_psi_deg) ** 2 * scatter
+    )
 
 
 @kernel
-def _shed_strays(cluster: Cluster, n: int, search: Search, options: Record, rules: Record) -> None:
+def _shed_chance_hits(
+    cluster: Cluster, n: int, search: Search, options: FitOptions, rules: FrontRules
+) -> None:
     """Of the hits that a gap parts from all the others."""
-    labels, size, looks = cluster.labels, 0, 0
+    labels, size, tested = cluster.labels, 0, 0
     for i in range(n):
         size += labels[i] == TRIAL
     for i in range(n):
         if (
             labels[i] == TRIAL
             and size > search.min_hits
-            and looks < _MAX_STRAYS
-            and _is_alone(cluster, n, i)
+            and tested < tuning.MAX_ISOLATED
+            and _is_isolated(cluster, n, i)
         ):
-            chi2, looks = misfit(cluster, n, options, rules)[0], looks + 1
+            chi2, tested = fit_trial(cluster, n, options, rules)[0], tested + 1
             labels[i] = FREE
-            if _is_stray(cluster, n, i, chi2, options, rules):
+            if _is_chance_hit(cluster, n, i, chi2, options, rules):
                 size -= 1
             else:
                 labels[i] = TRIAL
@@ -186,7 +188,7 @@ def _shed_strays(cluster: Cluster, n: int, search: Search, options: Record, rule
 
 @part(**EXAMPLES)
 def is_event(
-    cluster: Cluster, n: int, plane: Plane, search: Search, options: Record, rules: Record
+    cluster: Cluster, n: int, plane: Plane, search: Search, options: FitOptions, rules: FrontRules
 ) -> bool:
     """Whether the hits near a plane make a plane front, or a shower's curved one. They stay on
     trial."""
@@ -194,8 +196,10 @@ def is_event(
     if is_plane and _trial_table(cluster, n) < n:
         _extend(cluster, n, search, options, rules)
     elif (
-        not is_plane and _gather(cluster, n, plane, _CURVED * search.tolerance_ns) < search.min_hits
+        not is_plane
+        and _gather(cluster, n, plane, tuning.CURVED_TOLERANCES * search.tolerance_ns)
+        < search.min_hits
     ):
         return False
-    _shed_strays(cluster, n, search, options, rules)
-    return is_plane or misfit(cluster, n, options, rules)[1] <= rules.good_residual_ns
+    _shed_chance_hits(cluster, n, search, options, rules)
+    return is_plane or fit_trial(cluster, n, options, rules)[1] <= rules.good_residual_ns

@@ -41,7 +41,7 @@ def _write(path: Path, text: str) -> None:
         log.error("cannot save the sources in %s: %s", path, error)
 
 
-class MemoryKeeper:
+class MemoryFile:
     """A file that is damaged or cannot be written costs only the memory, and never the run."""
 
     def __init__(self, trigger: Trigger) -> None:

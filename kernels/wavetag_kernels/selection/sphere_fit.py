@@ -11,20 +11,16 @@ from wavetag_kernels.native.sweeps import sweep, total
 from wavetag_kernels.plane.fit import PlaneFit, propagation
 from wavetag_kernels.plane.moments import Centre, centred, weigh
 from wavetag_kernels.plane.shared import A_TABLE
+from wavetag_kernels.selection import tuning
 from wavetag_kernels.selection.sphere import (
     KM,
     Descent,
     Place,
     Sphere,
     descend,
-    sight_of,
+    ray_to,
     sphere_of,
 )
-
-_SETTLED_CHI2 = 4.0
-_MIN_HEIGHT_M, _CLOSE_PER_KM = 30.0, 0.15
-_USUAL_RADIUS_KM = 2.0  # of a footprint
-_BOWL = 0.2  # a footprint's radius over its source's distance
 
 
 @kernel
@@ -40,6 +36,7 @@ def place_at(source_m: Vector, centre_m: Vector) -> Place:
 @kernel
 def _nearby_start(table: Floats, n: int, centre: Centre, ns_per_m: float) -> Place:
     """For a source among the antennas. On flat ground, squared ranges are linear in its x and y."""
+    # With s = c t:  px² + py² − s² = 2 (px x + py y − s s₀) + constant,  solved for x, y and s₀.
     zero = Vector(0.0, 0.0, 0.0)
     matrix, b, mean = Matrix(zero, zero, zero), zero, 0.0
     for i in range(n):
@@ -49,22 +46,22 @@ def _nearby_start(table: Floats, n: int, centre: Centre, ns_per_m: float) -> Pla
         matrix = plus(matrix, Matrix(scaled(row, w.x), scaled(row, w.y), scaled(row, w.z)), 1.0)
         b, mean = add_scaled(b, w, 0.5 * square), mean + weight * square / centre.weight
     x, y, start_m = apply(inverse(matrix), b)
-    height_m = math.sqrt(max(start_m * start_m - x * x - y * y - mean, _MIN_HEIGHT_M**2))
+    height_m = math.sqrt(max(start_m * start_m - x * x - y * y - mean, tuning.LEAST_HEIGHT_M**2))
     return place_at(add_scaled(centre.position_m, Vector(x, y, height_m), 1.0), centre.position_m)
 
 
 @inline
 def _lowered(place: Place, centre_m: Vector) -> Place:
     """A source's height is what the times tell least, and most stand on the ground."""
-    sight = sight_of(place)
-    source_m = add_scaled(sight.anchor_m, sight.toward, 1.0 / sight.per_m)
-    return place_at(Vector(source_m.x, source_m.y, centre_m.z + _MIN_HEIGHT_M), centre_m)
+    ray = ray_to(place)
+    source_m = add_scaled(ray.anchor_m, ray.toward, 1.0 / ray.per_m)
+    return place_at(Vector(source_m.x, source_m.y, centre_m.z + tuning.LEAST_HEIGHT_M), centre_m)
 
 
 @kernel
 def _descend_from(table: Floats, n: int, start: Place, centre: Centre, ns_per_m: float) -> Descent:
     free = about(start.m, 0.0, 0.0)
-    return descend(table, n, start, free, ns_per_m, centre.time_ns, _SETTLED_CHI2)
+    return descend(table, n, start, free, ns_per_m, centre.time_ns, tuning.SETTLED_CHI2)
 
 
 @inline
@@ -79,7 +76,7 @@ def _radius_km(table: Floats, n: int, centre: Centre) -> float:
 
 @inline
 def _fits(end: Descent) -> bool:
-    return end.chi2 < 2.0 * end.normal.used
+    return end.chi2 < tuning.FITS_CHI2 * end.normal.used
 
 
 @kernel
@@ -88,9 +85,9 @@ def descend_freely(table: Floats, n: int, fit: PlaneFit, ns_per_m: float) -> Des
     the plane says little of that. This sets the weights, from the variances."""
     centre, curvature = weigh(table, n, 0.0), fit.curvature_per_km
     radius_km = _radius_km(table, n, centre)
-    per_km = curvature if abs(curvature) < 0.5 else 0.0
+    per_km = curvature if abs(curvature) < tuning.PARABOLA_PER_KM else 0.0
     start = Place(centre.position_m, scaled(propagation(fit), -1.0 - per_km))
-    if not (radius_km > _USUAL_RADIUS_KM and curvature * radius_km > _BOWL):
+    if not (radius_km > tuning.BOWL_RADIUS_KM and curvature * radius_km > tuning.BOWL_RATIO):
         return _descend_from(table, n, start, centre, ns_per_m)
     near = _descend_from(table, n, _nearby_start(table, n, centre, ns_per_m), centre, ns_per_m)
     if _fits(near):
@@ -104,11 +101,12 @@ def fit_sphere(table: Floats, n: int, fit: PlaneFit, ns_per_m: float, good_ns: f
     """If the residual is over `good_ns`, a source among the antennas is tried too."""
     end, centre = descend_freely(table, n, fit, ns_per_m), weigh(table, n, 0.0)
     sphere = sphere_of(end, centre.position_m)
-    strained = sphere.curvature_per_km > _CLOSE_PER_KM and not _fits(end)
-    is_far = sphere.curvature_per_km < _CLOSE_PER_KM / 5 and end.chi2 < 0.01 * fit.chi2
+    strained = sphere.curvature_per_km > tuning.CLOSE_PER_KM and not _fits(end)
+    is_far = sphere.curvature_per_km < tuning.FAR_FIT_PER_KM
+    is_far &= end.chi2 < tuning.FAR_FIT_SHARE * fit.chi2
     if (sphere.residual_ns > good_ns and not is_far) or (strained and good_ns < math.inf):
         start = _nearby_start(table, n, centre, ns_per_m)
-        for _ in range(2 if dot(start.m, start.m) > 1.2 else 0):
+        for _ in range(2 if dot(start.m, start.m) > tuning.NEARBY_M2 else 0):
             near = _descend_from(table, n, start, centre, ns_per_m)
             if near.chi2 < end.chi2:
                 end, sphere = near, sphere_of(near, centre.position_m)

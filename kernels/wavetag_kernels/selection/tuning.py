@@ -1,0 +1,91 @@
+"""Every tuned number of the sphere fit, the search for wrong hits and the tests of plausibility.
+
+The limits that a user can set are in the configuration. The veto has its own list.
+"""
+
+# --- The sphere fit ------------------------------------------------------------------------------
+
+# Added to the information on each component of m, as from an error of 10° or of 0.2/km. It holds
+# still what the hits cannot tell.
+DAMPING = 30.0
+# The descent takes at most this many steps, which bounds the latency. Most fits need two.
+MAX_STEPS = 8
+# It has settled once a step gains less than this χ², or less than this share of what is left.
+SETTLED_CHI2, SETTLED_SHARE = 4.0, 0.1
+# No step changes m by more than this: the times are far from linear over 30°.
+LONGEST_STEP = 0.5
+# A step that raises χ² is cut to this share.
+BACKTRACK = 0.3
+# A sphere fits if its χ² is under this, for each hit.
+FITS_CHI2 = 2.0
+# The plane's curvature starts the descent up to here. From under 2 km it is no parabola's.
+PARABOLA_PER_KM = 0.5
+# A front is a deep bowl if its footprint's rms radius is over 2 km, and over a fifth of the
+# source's distance. The plane fit then says little of where the source is.
+BOWL_RADIUS_KM, BOWL_RATIO = 2.0, 0.2
+# A poor fit from within 7 km is tried again from among the antennas.
+CLOSE_PER_KM = 0.15
+# It is not, if it is from beyond 30 km and leaves under 1% of the plane's χ².
+FAR_FIT_PER_KM, FAR_FIT_SHARE = 0.03, 0.01
+# A start among the antennas is used only if it is within 10 km, which is this |m|².
+NEARBY_M2 = 1.2
+# Such a start is at least this high. On the ground itself the times do not change with height.
+LEAST_HEIGHT_M = 30.0
+
+# --- What a shower's front can be ----------------------------------------------------------------
+
+# From this many hits on, a sphere has three degrees of freedom left to fail by.
+AMPLE_HITS = 7
+# With fewer hits, a sphere must beat the plane by this number over (hits − 2): twice for five hits.
+FEW_HITS_PENALTY = 6.0
+# A source is too near only if it still is, this many errors farther away.
+NEAR_SIGMAS = 2.0
+# A source beyond 50 km can be a shower's maximum at any zenith angle.
+FAR_PER_KM = 1 / 50
+# The curvature of a shower is at most this many times the usual one, for a very deep maximum.
+MOST_CURVATURE = 2.0
+
+# --- Wrong hits ----------------------------------------------------------------------------------
+
+# This many hits must stay. Of fewer, almost any subset fits.
+MIN_HITS_LEFT = 5
+# One more hit may be dropped for each six that are spare.
+HITS_PER_DROP = 6
+# A wrong hit misses by this many times its own error, and the scatter of the others.
+STANDS_OUT = 6.0
+# No array is 300 km wide, so a hit this far off is on another second.
+GROSS_NS = 1e6
+# Such a hit is looked for if the residual is over this.
+GROSS_RESIDUAL_NS = 1e3
+# Of m wrong hits the worst holds about 1/m of χ². A search ends if it holds under this part of
+# that, on a plane and on a sphere.
+PLANE_SHARE, SPHERE_SHARE = 0.4, 0.3
+# It also ends if curvature explains this share of χ², and this many times the worst hit's share.
+CURVED_SHARE, CURVED_RATIO = 0.7, 2.0
+# A nearby source through all the hits is preferred by this χ² to a shower with a wrong hit,
+# because background is far more common.
+BACKGROUND_CHI2 = 10.0
+# Among up to this many hits, a wrong one bends the sphere too far for linear reckoning.
+FEW_HITS = 9
+# A shower's front is never hollow. This |m|² allows 0.005/km for noise.
+HOLLOW_M2 = 0.99
+
+# --- Plausibility --------------------------------------------------------------------------------
+
+# Rounding that is finer than this is lost in any antenna's noise.
+LEAST_ROUNDING_NS = 16.0
+# Decimal rounding needs this many hits that differ from the first. Then one event in 10⁸ is round
+# by chance.
+DECIMAL_HITS = 4
+# A rounded time lies within this share of a step of its grid. It is a nanosecond for an epoch.
+GRID_TOLERANCE = 1 / 230
+# Channels are one place within this many timing errors of light travel, and within this distance.
+SAME_PLACE_SIGMAS, SAME_PLACE_M = 2.0, 10.0
+# Times are acausal if they last this many times longer than light needs.
+ACAUSAL = 3.0
+# Hits may be at one instant if they lie within this many errors of it, give or take this χ².
+INSTANT_SIGMAS, INSTANT_CHI2 = 2.0, 16.0
+# They are too quiet for noise at odds under 1 in 100,000, and under a twentieth of their errors.
+QUIET_LOG_ODDS, QUIET_SCATTER = 11.5, 0.05**2
+# No site is this high, so such a z, at the Earth's radius from the origin, is geocentric.
+HIGHEST_SITE_M, EARTH_RADII_M = 1e4, (6.34e6, 6.40e6)

@@ -1,0 +1,34 @@
+"""A packet and its hits, as the decoder leaves them."""
+
+from typing import Annotated
+
+from wavetag.wire.faults import Key
+from wavetag.wire.reader import MAX_DEPTH
+from wavetag_kernels.aliases import Bytes, Integers
+from wavetag_kernels.records import Int32, Record
+from wavetag_kernels.selection.plausibility import Time
+
+
+class Packet(Record):
+    at: Annotated[Integers, len(Key)]  # where each key's value starts; 0 if it is absent or nil
+    number: Annotated[Integers, len(Key)]  # the value of each key that holds one integer
+    is_read: Annotated[Bytes, len(Key)]  # whether `number` holds it
+    event_is_huge: bool
+    count: int
+    strange: int  # elements of the column in hand that are of the wrong type
+    fault_key: int
+    fault_number: int
+    stack: Annotated[Integers, MAX_DEPTH]
+
+
+class Hit(Time):
+    id: int  # or the hit's index, in a packet without ids
+    sigma_ns: float  # NaN if none was given
+    amplitude: float
+    x_m: float
+    y_m: float
+    z_m: float
+    offset_ns: float  # of its antenna's clock
+    usual_sigma_ns: float  # of its antenna; infinite if that is masked
+    row: Int32  # in the layout, or -1
+    index: Int32  # in the event as it came
