@@ -33,7 +33,7 @@ def test_a_user_without_a_home_runs_without_a_cache(tmp_path):
 def test_numba_turned_off_gets_a_sentence():
     assert (
         "unset NUMBA_DISABLE_JIT"
-        in run("check", env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, status=2).stderr
+        in run("serve", env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, status=2).stderr
     )
 
 

@@ -1,12 +1,14 @@
 """How functions are compiled: the options, in one place."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.extending import intrinsic
+from numba.extending import intrinsic, typeof_impl
 
+from wavetag_kernels.native import plain
 from wavetag_kernels.native.linking import OPTIONS, PIECE, program, without_collection
 from wavetag_kernels.native.parts import Part, linked
 
@@ -19,14 +21,31 @@ _INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_cla
 variable = cast(Callable[[int], int], np.int64)
 
 
+def _compiled(function: F, **options: Any) -> F:
+    if numba.config.DISABLE_JIT:
+        return cast(F, plain.with_compiled_arithmetic(function))
+    return cast(F, numba.njit(**OPTIONS, **_INTERNAL, **options)(function))
+
+
 def kernel(function: F) -> F:
     """A function for compiled callers only. Python reaches it through `entry`."""
-    return cast(F, numba.njit(**OPTIONS, **_INTERNAL)(function))
+    return _compiled(function)
 
 
 def inline(function: F) -> F:
     """A `kernel` that is always merged into its caller."""
-    return cast(F, numba.njit(**OPTIONS, **_INTERNAL, forceinline=True)(function))
+    return _compiled(function, forceinline=True)
+
+
+def shared(function: F) -> F:
+    """An `inline` that Python may call too, uncompiled. It can call only others of its kind."""
+    if numba.config.DISABLE_JIT:
+        return function
+    compiled = inline(function)
+    typeof_impl.register(kind := type(function.__name__, (functools.partial,), {}))(
+        lambda *_: numba.typeof(compiled)
+    )
+    return cast(F, functools.update_wrapper(kind(function), function))
 
 
 def part(**examples: Any) -> Callable[[F], F]:
@@ -34,13 +53,18 @@ def part(**examples: Any) -> Callable[[F], F]:
     for arrays of numbers, those of the `examples`."""
 
     def declare(function: F) -> F:
+        if numba.config.DISABLE_JIT:
+            return kernel(function)
         return cast(F, Part(function, examples).caller())
 
     return declare
 
 
-def instruction(typer: Callable[..., Any]) -> Callable[..., Any]:
-    """An operation written in LLVM instructions (a Numba intrinsic)."""
+def instruction(typer: Callable[..., Any], *details: Any) -> Callable[..., Any]:
+    """An operation written in LLVM instructions (a Numba intrinsic). Without the compiler it is
+    the function of its name in `plain`, which takes the `details` first."""
+    if numba.config.DISABLE_JIT:
+        return functools.partial(getattr(plain, typer.__name__), *details)
     return cast(Callable[..., Any], intrinsic(typer))
 
 
@@ -55,7 +79,7 @@ def entry(
     `function` imports.
     """
     if numba.config.DISABLE_JIT:
-        raise RuntimeError("wavetag's kernels exist only compiled: unset NUMBA_DISABLE_JIT")
+        return np.errstate(all="ignore")(kernel(function))
     source = getattr(function, "py_func", function)
     if source not in _programs:  # finding the types of a State alone takes milliseconds
         kinds = tuple(numba.typeof(example) for example in examples)

@@ -64,11 +64,11 @@ def loader(example: Any) -> Any:
     """What reads back from `store_at`. The arrays must still be alive."""
     kind = typeof(example)
 
-    def load(_context: Any, _address: Any) -> Any:
+    def load_at(_context: Any, _address: Any) -> Any:
         def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
             pointer = context.get_value_type(kind).as_pointer()
             return builder.load(builder.inttoptr(args[0], pointer))
 
         return kind(types.int64), emit
 
-    return instruction(load)
+    return instruction(load_at)

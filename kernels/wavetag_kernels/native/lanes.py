@@ -18,12 +18,13 @@ from numba.core.typing import signature
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, lower_cast, models, register_model
 
+from wavetag_kernels.native import plain
 from wavetag_kernels.native.compiler import instruction
 
 Real: TypeAlias = float
 Mask: TypeAlias = bool
 
-WIDTH = 8
+WIDTH = plain.WIDTH
 VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _SCALARS = (types.Float, types.Integer)
 

@@ -28,7 +28,7 @@ def _reader(bits: int, order: str) -> Callable[..., Any]:
 
         return types.int64(buffer, types.intp), emit
 
-    return instruction(read)
+    return instruction(read, bits, order)
 
 
 def _writer(bits: int) -> Callable[..., Any]:
@@ -42,7 +42,7 @@ def _writer(bits: int) -> Callable[..., Any]:
 
         return types.void(buffer, types.intp, types.int64), emit
 
-    return instruction(write)
+    return instruction(write, bits)
 
 
 read8, read16, read32, read64 = (_reader(bits, "big") for bits in (8, 16, 32, 64))

@@ -6,7 +6,7 @@ import numpy as np
 
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.geometry import Vector, add_scaled, dot
-from wavetag_kernels.native.compiler import inline, kernel, variable
+from wavetag_kernels.native.compiler import inline, kernel, shared, variable
 from wavetag_kernels.native.lanes import zeros
 from wavetag_kernels.native.memory import as_float64, float_bits
 from wavetag_kernels.native.sweeps import sweep, total
@@ -141,11 +141,9 @@ def count_places(table: Floats, n: int, enough: int, ns_per_m: float, found: Flo
     return count
 
 
+@shared
 def is_geocentric(x_m: float, y_m: float, z_m: float) -> bool:
     """On the Earth's surface as seen from its centre, with a z that is no height."""
     radius_m = math.sqrt(x_m * x_m + y_m * y_m + z_m * z_m)
     least_m, most_m = tuning.EARTH_RADII_M
     return abs(z_m) > tuning.HIGHEST_SITE_M and least_m < radius_m < most_m
-
-
-is_geocentric_hit = inline(is_geocentric)

@@ -154,7 +154,7 @@ def size_groups(
 
 def zero_altitude_m(origin_m: float, up_m: float) -> float:
     """Of z = 0, as the service takes it for a hit at `up_m`."""
-    return float(ground_altitude_m.py_func(origin_m, up_m) - up_m)  # type: ignore[attr-defined]
+    return ground_altitude_m(origin_m, up_m) - up_m
 
 
 def read_sample(

@@ -7,6 +7,8 @@ from typing import Annotated
 
 from wavetag.errors import InputError, RunError
 
+_LIVE = {"serve", "demo", "bench"}
+
 
 def _stop_at_once() -> None:
     """Until a command has something to save. An exception could get lost in an import, and as
@@ -20,11 +22,9 @@ def _stop_at_once() -> None:
 
 def main() -> None:
     _stop_at_once()
-    if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
-        print(
-            "wavetag: error: its kernels exist only compiled; unset NUMBA_DISABLE_JIT",
-            file=sys.stderr,
-        )
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0") and _LIVE & {*sys.argv[1:2]}:
+        why = "uncompiled kernels are far too slow for a live stream"
+        print(f"wavetag: error: {why}; unset NUMBA_DISABLE_JIT", file=sys.stderr)
         sys.exit(2)
     # Before NumPy loads: nothing here multiplies large matrices, and idle threads would spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from wavetag.library import arguments, input_checks
 from wavetag.library.results import Fit, Fits
@@ -16,7 +16,9 @@ from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.lanes import WIDTH
 from wavetag_kernels.native.sweeps import empty_lanes
 from wavetag_kernels.plane import arrays
+from wavetag_kernels.plane.fit import FitOptions
 from wavetag_kernels.plane.table import COLUMNS, MAX_POSITION_M, new_table
+from wavetag_kernels.records import Records
 
 _ARRAY, _FLOAT64, _new_tuple = np.ndarray, np.dtype(np.float64), tuple.__new__
 _SCRATCH_ROWS = 20_000
@@ -121,7 +123,7 @@ def reconstruct(
     return fit._replace(residual_ns=fit.residual_ns * float(mean_index[0]))
 
 
-def _fit(positions: Floats, times: Floats, sigmas: Floats, options: NDArray[Any]) -> Fit:
+def _fit(positions: Floats, times: Floats, sigmas: Floats, options: Records[FitOptions]) -> Fit:
     return Fit(*_event_kernel()(positions, times, sigmas, options, new_table(len(times)), False))
 
 

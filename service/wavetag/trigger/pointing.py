@@ -4,7 +4,7 @@ import math
 
 from wavetag.trigger.state import State
 from wavetag.wire.format import AXIS_KEYS, SKY_KEYS
-from wavetag_kernels.native.compiler import inline
+from wavetag_kernels.native.compiler import inline, shared
 from wavetag_kernels.plane.fit import PlaneFit, propagation
 from wavetag_kernels.pointing.axis import fit_axis
 from wavetag_kernels.pointing.sky import on_the_sky
@@ -13,7 +13,7 @@ _AXIS, _SKY = len(AXIS_KEYS), len(SKY_KEYS)
 _MOUNTAIN_M = 300.0
 
 
-@inline
+@shared
 def ground_altitude_m(origin_m: float, up_m: float) -> float:
     """Many surveys give heights above sea level, whatever their origin."""
     is_absolute = origin_m > _MOUNTAIN_M and abs(up_m - origin_m) < 0.5 * origin_m

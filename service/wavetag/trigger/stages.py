@@ -28,7 +28,7 @@ from wavetag_kernels.native.stopwatch import read_ns
 from wavetag_kernels.plane.fit import Flag, PlaneFit, propagation
 from wavetag_kernels.plane.shared import fit_plane
 from wavetag_kernels.selection.outliers import Dropped, clean_front, clean_plane
-from wavetag_kernels.selection.plausibility import count_places, is_geocentric_hit, judge_times
+from wavetag_kernels.selection.plausibility import count_places, is_geocentric, judge_times
 from wavetag_kernels.selection.showers import is_too_near, residual_share
 
 _state_at = loader(A_STATE)
@@ -100,7 +100,7 @@ def select(state: State, event: Event, fit: PlaneFit) -> PlaneFit:
         is_too_near(fit, sphere, settings.rules),
         chance,
         simultaneous,
-        size > 0 and is_geocentric_hit(first.x_m, first.y_m, first.z_m),
+        size > 0 and is_geocentric(first.x_m, first.y_m, first.z_m),
         event.rounding_ns,
     )
     tag.reasons = failed_cuts(fit, evidence, settings.cuts)
