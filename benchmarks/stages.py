@@ -12,36 +12,35 @@ from benchmarks.measure import Figure, interleaved, one_core
 from wavetag.bench.load import Stream
 from wavetag.net.sockets import Link, Sockets
 from wavetag.simulation.physics import spherical_times_ns
-from wavetag.trigger.accounting import count_packet, count_processing
+from wavetag.trigger.accounting import count_event, count_packet, count_processing
+from wavetag.trigger.measuring import measure
 from wavetag.trigger.pipeline import Pipeline
-from wavetag.trigger.stages import account, build_event, decide, encode, place_hits, select
+from wavetag.trigger.stages import build_event, encode, place_hits, select
 from wavetag.wire.format import pack, unpack
 from wavetag.wire.packet import decode_event
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.foreign import address_of, bytes_at
 from wavetag_kernels.native.stopwatch import read_ns
-from wavetag_kernels.plane.shared import fit_plane
 from wavetag_kernels.selection.veto.memory import MAX_TRACKS
 
-_STAGES = ("decode", "fit", "select", "encode", "metrics")
+_STAGES = ("decode", "measure", "judge and learn", "encode", "metrics")
 
 
 def _timed(payload, state, laps):
-    settings, counters, packet = state.settings[0], state.counters[0], state.scratch[0].packet
+    counters, packet = state.counters[0], state.scratch[0].packet
     t0 = read_ns()
     fault = decode_event(bytes_at(address_of(payload), len(payload)), packet, state.hits)
     place_hits(state, packet.count, False)
-    event = build_event(state, packet.count)
+    size, reference_ns = build_event(state, packet.count, packet.number[0], 0)
     t1 = read_ns()
-    plain = fit_plane(state.table, event.size, settings.options)
+    measured = measure(state, size, reference_ns)
     t2 = read_ns()
-    fit = select(state, event, plain)
-    decide(state, fit, packet.number[0], False)
+    select(state, measured)
     t3 = read_ns()
     encode(state)
     t4 = read_ns()
     count_packet(counters, packet, 0, state.senders, 0, fault, t0)
-    account(state, event, fit)
+    count_event(state, size)
     count_processing(counters, t4 - t0)
     t5 = read_ns()
     clock = read_ns() - t5
@@ -72,7 +71,7 @@ def _cold_us():
         iter(packets(Stream.mixed, 16_000, distinct=6000)),
     )
     state = ours.state
-    data = [state.settings, state.tag, state.antennas, state.antenna_slots, state.counters]
+    data = [state.tag, state.antennas, state.antenna_slots, state.counters]
     data += [state.hits[:20], state.hit_slots[:256], state.out[:600], *state.table[:24].T]
     data += [state.antenna_counters[: len(state.antennas)], state.tracker.tracks[:16]]
     spans = [(array.ctypes.data, array.nbytes) for array in data]

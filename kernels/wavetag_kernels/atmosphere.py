@@ -9,7 +9,7 @@ EARTH_RADIUS_M = 6_371_000.0
 SEA_LEVEL_REFRACTIVITY = 325e-6  # the ZHAireS atmosphere
 DECAY_PER_M = 0.1218e-3
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
-_SEA_LEVEL_DENSITY, _SCALE_HEIGHT_M = 0.1225, 8400.0  # g/cm² for each metre, as it falls off
+_SEA_LEVEL_DENSITY, SCALE_HEIGHT_M = 0.1225, 8400.0  # g/cm² for each metre, as it falls off
 _PATH_M = np.geomspace(2e6, 1.0, 400)
 
 
@@ -21,11 +21,11 @@ def height_m(distance_m: ArrayLike, rise: ArrayLike, altitude_m: float) -> Float
 
 
 def distance_to_depth_m(rise: ArrayLike, altitude_m: float, depth_g_per_cm2: float) -> Floats:
-    """From the ground to where a shower has crossed that much air; at least 1 km."""
+    """From the ground to where a shower has crossed that much air; 1 m if that is underground."""
     heights_m = height_m(_PATH_M, np.reshape(rise, (-1, 1)), altitude_m)
-    density = _SEA_LEVEL_DENSITY * np.exp(-np.maximum(heights_m, 0.0) / _SCALE_HEIGHT_M)
+    density = _SEA_LEVEL_DENSITY * np.exp(-np.maximum(heights_m, 0.0) / SCALE_HEIGHT_M)
     depths = np.cumsum(0.5 * (density[:, 1:] + density[:, :-1]) * -np.diff(_PATH_M), axis=1)
-    return np.maximum([np.interp(depth_g_per_cm2, row, _PATH_M[1:]) for row in depths], 1000.0)
+    return np.array([np.interp(depth_g_per_cm2, row, _PATH_M[1:]) for row in depths])
 
 
 def mean_refractive_index(source_m: ArrayLike, antennas_m: ArrayLike) -> Floats:

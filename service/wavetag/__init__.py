@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from wavetag.library.results import Fit, Fits
     from wavetag.offline.api import Events, read_events, read_layout, select
     from wavetag.offline.archive import read_tags
+    from wavetag.offline.explaining import explain
     from wavetag.offline.tags import Tags
     from wavetag.site.layout import Layout
     from wavetag_kernels.atmosphere import mean_refractive_index
@@ -25,6 +26,7 @@ __all__ = [
     "Layout",
     "Stream",
     "Tags",
+    "explain",
     "load_config",
     "mean_refractive_index",
     "read_events",
@@ -47,6 +49,7 @@ _MODULES = {
     "wavetag.library.results": ("Fit", "Fits"),
     "wavetag.offline.api": ("Events", "read_events", "read_layout", "select"),
     "wavetag.offline.archive": ("read_tags",),
+    "wavetag.offline.explaining": ("explain",),
     "wavetag.offline.tags": ("Tags",),
     "wavetag.site.layout": ("Layout",),
     "wavetag_kernels.atmosphere": ("mean_refractive_index",),

@@ -5,13 +5,14 @@ import math
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.coincidence import tuning
 from wavetag_kernels.geometry import Vector
-from wavetag_kernels.native.compiler import kernel
+from wavetag_kernels.native.compiler import part
 from wavetag_kernels.plane.moments import moments, weigh
+from wavetag_kernels.plane.shared import A_TABLE
 
 _NS_PER_MIN = 60e9
 
 
-@kernel
+@part(table=A_TABLE)
 def chance_per_min(
     table: Floats,
     n: int,

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.np.arrayobj import populate_array
 
 from wavetag_kernels.native.compiler import instruction
 
@@ -83,3 +84,19 @@ def as_float32(_context: Any, _bits: Any) -> Any:
 @instruction
 def float_bits(_context: Any, _value: Any) -> Any:
     return types.int64(types.float64), lambda _c, b, _s, args: b.bitcast(args[0], ir.IntType(64))
+
+
+@instruction
+def reals_of(_context: Any, record: Any) -> Any:
+    """A record's leading float64 fields, as an array over the same memory."""
+    kinds = [kind for _, kind in record.members]
+    count = next((i for i, kind in enumerate(kinds) if kind != types.float64), len(kinds))
+    kind, word = types.Array(types.float64, 1, "C"), ir.IntType(64)
+
+    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        array = context.make_array(kind)(context, builder)
+        data = builder.bitcast(args[0], array.data.type)
+        populate_array(array, data, [word(count)], [word(8)], word(8), None)
+        return array._getvalue()
+
+    return kind(record), emit

@@ -151,6 +151,12 @@ def assign(target: Any, source: Any) -> None:
         target[name] = source[name]
 
 
+def reals_of(record: Any) -> Any:
+    kinds = [record.dtype[name] for name in record.dtype.names]
+    count = next((i for i, kind in enumerate(kinds) if kind != np.float64), len(kinds))
+    return np.frombuffer(np.asarray(record).data, np.float64, count)
+
+
 def as_float64(bits: int) -> Any:
     return np.int64(bits).view(np.float64)
 

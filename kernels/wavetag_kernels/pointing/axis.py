@@ -25,6 +25,7 @@ from wavetag_kernels.pointing.emission import Emission, fit_emission, refractivi
 from wavetag_kernels.pointing.ring import (
     KNOTS,
     MAX_HITS,
+    PRIOR_RMS,
     RingScratch,
     count_hit,
     posterior,
@@ -64,6 +65,7 @@ class Axis(NamedTuple):
     misfit: float  # NaN if no hit has an amplitude, and then there is no axis
     k: Vector
     emission: Emission
+    prior_deg: float  # the rms angle from the plane fit within which the axis was sought
 
 
 @inline
@@ -167,4 +169,5 @@ def fit_axis(
         misfit,
         turned.k,
         emission,
+        PRIOR_RMS * width * cherenkov_deg,
     )

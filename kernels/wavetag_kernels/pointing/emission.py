@@ -3,27 +3,21 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.atmosphere import (
     DECAY_PER_M,
     EARTH_RADIUS_M,
     SEA_LEVEL_REFRACTIVITY,
-    distance_to_depth_m,
-    height_m,
 )
 from wavetag_kernels.geometry import C_M_PER_NS, Vector, add_scaled, dot, scaled
 from wavetag_kernels.matrices import Matrix, about, times
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.plane.moments import weigh
 from wavetag_kernels.plane.table import TIME, position
+from wavetag_kernels.selection.showers import distance_to_height_m, maximum_height_m
 from wavetag_kernels.selection.sphere import KM, Place, descend, ray_to
 
-_DEPTH_G_PER_CM2, _STEPS = 750.0, 200
-_RISES = np.arange(_STEPS + 2) / _STEPS
-_HEIGHTS_M = height_m(distance_to_depth_m(_RISES, 1200.0, _DEPTH_G_PER_CM2), _RISES, 1200.0)
-_HELD_TO = 0.1  # of that depth's distance. The times alone tell it worse than no fit at all
+_HELD_TO = 0.1  # of the usual distance. The times alone tell it worse than no fit at all
 _NODES = (0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15))  # Gauss's, along a path
 _WEIGHTS = (5 / 18, 8 / 18, 5 / 18)
 
@@ -44,11 +38,8 @@ def refractivity(above_sea_m: float) -> float:
 def fit_emission(table: Floats, n: int, k: Vector, ground_m: float) -> Emission:
     """`ground_m` is the altitude of the table's origin. Its times become those of a vacuum."""
     centre, rise = weigh(table, n, 0.0), max(-k.z, 0.0)
-    step, radius_m = int(rise * _STEPS), EARTH_RADIUS_M + ground_m
-    high_m = _HEIGHTS_M[step] + (rise * _STEPS - step) * (_HEIGHTS_M[step + 1] - _HEIGHTS_M[step])
-    high_m = max(high_m, ground_m + KM)
-    below_m2 = (EARTH_RADIUS_M + high_m) ** 2 - radius_m**2
-    distance_m = math.sqrt((radius_m * rise) ** 2 + below_m2) - radius_m * rise
+    high_m = max(maximum_height_m(rise), ground_m + KM)
+    distance_m = distance_to_height_m(rise, ground_m, high_m)
     guess_m = add_scaled(centre.position_m, k, -distance_m)
     for i in range(n):
         path, mean = add_scaled(guess_m, position(table, i), -1.0), 0.0

@@ -25,6 +25,7 @@ _PRIOR = (
     1.0 + (_ALONG.astype(float) ** 2 + _ACROSS**2) / 6.0
 ) ** -4.0  # Student's, with long tails
 _PRIOR /= _PRIOR.sum()
+PRIOR_RMS = math.sqrt(_PRIOR @ (_ALONG**2 + _ACROSS**2))  # in its widths
 _KNOTS = np.array(KNOTS, np.float32)
 _SCATTER, _SCATTER_HITS = 0.13, 4  # of log amplitude: what is expected, and how firmly
 _MOST_WEIGHT = 20  # beyond so many hits, the profile's own faults rule

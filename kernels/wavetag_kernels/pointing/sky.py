@@ -88,9 +88,14 @@ def _unix_days(site: Observer, time_ns: int) -> float:
 
 @part(table=NO_TABLE)
 def on_the_sky(
-    site: Observer, table: Floats, time_ns: int, k: Vector, errors_deg: tuple[float, float, float]
+    site: Observer,
+    table: Floats,
+    time_ns: int,
+    k: Vector,
+    errors_deg: tuple[float, float, float, float],
 ) -> Sky:
-    """`errors_deg` are those of zenith and azimuth, and their correlation. NaN for no date."""
+    """`errors_deg` are those of zenith and azimuth, their correlation, and the whole rms error, to
+    which the ellipse is widened all round. All is NaN for no date."""
     days = _unix_days(site, time_ns)
     steps = (days - _FIRST_DAY) / _STEP_DAYS
     if not 0.0 <= steps < len(table) - 1:
@@ -109,7 +114,7 @@ def on_the_sky(
     tilt_deg = arctan2_deg(dot(along, sky.across), -dot(along, sky.along_zenith))
     a, b = errors_deg[0], errors_deg[1] * frame.sin_zenith
     half, mixed = 0.5 * (a * a - b * b), errors_deg[2] * a * b
-    mean, reach = 0.5 * (a * a + b * b), math.sqrt(half * half + mixed * mixed)
+    mean, reach = 0.5 * errors_deg[3] ** 2, math.sqrt(half * half + mixed * mixed)
     ra_deg = arctan2_deg(-sky.k.y, -sky.k.x) % 360.0
     return Sky(
         ra_deg if ra_deg < 360.0 else 0.0,

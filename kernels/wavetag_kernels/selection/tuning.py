@@ -44,6 +44,14 @@ NEAR_SIGMAS = 2.0
 FAR_PER_KM = 1 / 50
 # The curvature of a shower is at most this many times the usual one, for a very deep maximum.
 MOST_CURVATURE = 2.0
+# Showers of 10¹⁷ to 10¹⁹ eV have their maximum near the first depth. Hardly one passes the second.
+USUAL_DEPTH_G_PER_CM2, DEEPEST_G_PER_CM2 = 750.0, 1100.0
+# A maximum in or near the ground sends no sphere. The pulse then seems to come from about the first
+# height, and never from under the second.
+USUAL_LOWEST_M, LOWEST_M = 500.0, 100.0
+# A shower lights the ground to this rms radius however low it is, plus this share of its distance.
+# So a wider footprint needs a farther source. Both are generous: the Cherenkov angle is 0.02.
+LIT_RADIUS_M, LIT_ANGLE = 250.0, 0.1
 
 # --- Wrong hits ----------------------------------------------------------------------------------
 
@@ -85,6 +93,8 @@ SAME_PLACE_SIGMAS, SAME_PLACE_M = 2.0, 10.0
 ACAUSAL = 3.0
 # Hits may be at one instant if they lie within this many errors of it, give or take this χ².
 INSTANT_SIGMAS, INSTANT_CHI2 = 2.0, 16.0
+# From this many hits on, a slope is fitted first: it leaves two degrees of freedom.
+SLOPE_HITS = 5
 # They are too quiet for noise at odds under 1 in 100,000, and under a twentieth of their errors.
 QUIET_LOG_ODDS, QUIET_SCATTER = 11.5, 0.05**2
 # No site is this high, so such a z, at the Earth's radius from the origin, is geocentric.

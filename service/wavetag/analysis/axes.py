@@ -13,9 +13,9 @@ from wavetag.analysis.samples import (
     pulls,
     size_groups,
     unit_vectors,
-    zero_altitude_m,
 )
 from wavetag.library.axis import Axis, reconstruct_axis
+from wavetag.site.altitude import zero_altitude_m
 from wavetag.site.settings import AxisSettings, Config
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.pointing.ring import KNOTS

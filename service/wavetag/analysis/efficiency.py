@@ -2,13 +2,14 @@
 
 import itertools
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from wavetag.analysis.samples import Sample
+from wavetag.analysis.samples import Sample, angular_error_deg, coverage
 from wavetag.errors import InputError, Notes
 from wavetag.files.blocks import Block, HitRows
 from wavetag.files.recording import Received
@@ -22,7 +23,7 @@ from wavetag.wire.format import NO_CLOCK_NS, pack, unpack
 from wavetag_kernels.aliases import Floats, Integers
 
 KEPT, UNSEEN = "kept", "no tag"
-ZENITH_EDGES, SIZE_EDGES = (0, 50, 60, 70, 75, 80, 84, 90), (0, 5, 6, 7, 10, 20, 60, np.inf)
+ZENITH_EDGES, SIZE_EDGES = (0, 20, 35, 50, 60, 70, 75, 80, 84, 90), (0, 5, 6, 7, 10, 20, 60, np.inf)
 _FIRST_ID = -(2**62)  # injected events' ids, which no DAQ has
 _LEAST_GAP_NS, _MAX_PASSES = 250_000_000, 20
 _SAME_EVENT_NS, _SAME_PLACE_M = 100_000, 30.0
@@ -33,23 +34,25 @@ class Bin(NamedTuple):
     size: int
     kept: int
     lost: Counter[str]  # by the first cut failed
+    coverage: list[float]  # of the true axis, by the regions of `error_deg`
 
 
 class Efficiency(NamedTuple):
     zenith_deg: Floats
     sizes: Integers
     fates: list[str]
+    squared_pulls: Floats  # of the true axis, in a round region with the rms `error_deg`
     background: str | None = None
     background_events: int = 0
     background_accepted: int = 0
 
-    def _bin(self, name: str, chosen: Iterable[bool]) -> Bin:
+    def _bin(self, name: str, chosen: NDArray[np.bool_]) -> Bin:
         lost = Counter(itertools.compress(self.fates, chosen))
         size, kept = lost.total(), lost.pop(KEPT, 0)
-        return Bin(name, size, kept, lost)
+        return Bin(name, size, kept, lost, coverage(self.squared_pulls[chosen]) if size else [])
 
     def overall(self) -> Bin:
-        return self._bin("all", [True] * len(self.fates))
+        return self._bin("all", np.ones(len(self.fates), bool))
 
     def by_zenith(self) -> list[Bin]:
         pairs, z = itertools.pairwise(ZENITH_EDGES), self.zenith_deg
@@ -87,8 +90,13 @@ def _fates(tags: Tags) -> list[str]:
 
 def alone(sample: Sample, config: Config) -> Efficiency:
     """With no clock, so that only listed sources veto."""
+    if sample.altitude_m is not None:
+        site = config.site.model_copy(update={"altitude_m": sample.altitude_m})
+        config = config.model_copy(update={"site": site})
     tags = _tags(Source(sample.name, [_block(sample, np.zeros(len(sample), np.int64))]), config)
-    return Efficiency(sample.truth_deg[:, 0], np.diff(sample.offsets), _fates(tags))
+    miss_deg = angular_error_deg(tags.zenith_deg, tags.azimuth_deg, sample.truth_deg)
+    squared_pulls = 2.0 * (miss_deg / tags.error_deg) ** 2
+    return Efficiency(sample.truth_deg[:, 0], np.diff(sample.offsets), _fates(tags), squared_pulls)
 
 
 def _among_events(
@@ -199,4 +207,5 @@ def injected(sample: Sample, source: Source, config: Config, seed: int, note: No
         showers = _block(sample.select(np.isin(np.arange(len(sample)), part)), t0_ns)
         fates += _inject(source, config, plain, showers)
     zenith_deg, sizes = sample.truth_deg[chosen, 0], np.diff(sample.offsets)[chosen]
-    return Efficiency(zenith_deg, sizes, fates, source.name, len(plain), int(plain.accept.sum()))
+    squared_pulls, accepted = alone(sample, config).squared_pulls[chosen], int(plain.accept.sum())
+    return Efficiency(zenith_deg, sizes, fates, squared_pulls, source.name, len(plain), accepted)

@@ -1,25 +1,58 @@
 """The picture of one event: its footprint, its time residuals, and its amplitudes' ring."""
 
+import textwrap
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from wavetag.analysis.figures import BLUE, GREY, ORANGE, label, new_figure
-from wavetag.analysis.samples import zero_altitude_m
 from wavetag.library.axis import reconstruct_axis
+from wavetag.offline.explaining import explain_row
 from wavetag.offline.tags import Tags
+from wavetag.offline.wording import CUT_HEADINGS, Wording, in_words
+from wavetag.site.altitude import zero_altitude_m
 from wavetag.site.layout import AXES
 from wavetag.site.settings import Config
 from wavetag_kernels.pointing.ring import KNOTS
 
 _MOST_LABELS = 30
+_LINE_IN, _LINE_CHARACTERS = 0.2, 130
 
 
-def event_figure(tags: Tags, config: Config) -> Figure:
-    tag = tags[0]
+def _text_lines(words: Wording) -> list[tuple[str, bool]]:
+    """Each with whether it is of a cut that failed."""
+    rows = [CUT_HEADINGS, *words.cuts] if words.cuts else []
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    table = [("  ".join(map(str.ljust, row, widths)), row[1] == "FAILED") for row in rows]
+    sentences = (line for text in words.sentences for line in textwrap.wrap(text, _LINE_CHARACTERS))
+    return [
+        (words.headline, False),
+        ("", False),
+        *table,
+        ("", False),
+        *((s, False) for s in sentences),
+    ]
+
+
+def event_figure(tags: Tags, config: Config, words: Wording | None = None) -> Figure:
+    """Of the first tag, with its explanation below. `words` replace that explanation."""
+    tag, words = tags[0], words or in_words(explain_row(tags, 0))
     panels = 1 + (tag["zenith_deg"] is not None) + ("axis_zenith_deg" in tag)
-    figure = new_figure(1.5 + 5.2 * panels, 5.4)
-    axes = figure.subplots(1, panels, squeeze=False)[0]
+    lines = _text_lines(words)
+    heights_in = 5.4, _LINE_IN * (len(lines) + 1)
+    figure = new_figure(1.5 + 5.2 * max(panels, 2), sum(heights_in))
+    grid = figure.add_gridspec(2, 1, height_ratios=heights_in)
+    above, below = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+    for row, (line, failed) in enumerate(lines, 1):
+        style: dict[str, Any] = {
+            "color": ORANGE if failed else "black",
+            "family": "monospace",
+            "fontsize": 10,
+        }
+        below.text(0.03, 1 - row / (len(lines) + 1), line, parse_math=False, **style)
+    axes = above.subplots(1, panels, squeeze=False)[0]
     _footprint(axes[0], tags)
     if panels > 1:
         _residuals(axes[1], tags)

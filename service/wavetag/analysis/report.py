@@ -77,10 +77,13 @@ def write_report(
             f"axis: median error {part.median_deg[1]:.3f}° (plane {part.median_deg[0]:.3f}°), "
             f"mean {part.mean_deg[1]:.3f}°; its regions hold {shares}"
         )
-    _, size, kept, lost = efficiency.overall()
+    _, size, kept, lost, covered = efficiency.overall()
     causes = (
         "; lost to " + ", ".join(f"{cause} {n}" for cause, n in lost.most_common()) if lost else ""
     )
     among = f" among {efficiency.background}" if efficiency.background else ""
     lines.append(f"selection{among}: keeps {kept} of {size} showers ({kept / size:.1%}){causes}")
+    span = f"{efficiency.zenith_deg.min():.0f}° to {efficiency.zenith_deg.max():.0f}°"
+    shares = ", ".join(f"{share:.1%}" for share in covered)
+    lines.append(f"error_deg from the times alone, at {span}: its regions hold {shares}")
     return "\n".join(lines)

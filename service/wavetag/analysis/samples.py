@@ -17,15 +17,15 @@ from wavetag.library.fitting import reconstruct_batch
 from wavetag.library.results import Fits
 from wavetag.offline.sources import Reading, open_source
 from wavetag.simulation import physics
+from wavetag.site.altitude import layout_zero_m
 from wavetag.site.settings import Config, FitSettings
-from wavetag.trigger.pointing import ground_altitude_m
 from wavetag_kernels.aliases import Floats, Integers
 
 LEVELS = (0.68, 0.95, 0.995)
 PAPER_ZENITHS_DEG = (74.76, 81.26, 84.95, 87.08)
-ALL_ZENITHS_DEG = tuple(np.linspace(35.0, 87.0, 40).tolist())
 _MAX_MEDIAN_ERROR_DEG = 5.0
 _GROSS_PULL = 4.0
+_RARELY_SEEN = 0.01
 
 
 @dataclass(frozen=True)
@@ -152,11 +152,6 @@ def size_groups(
     ]
 
 
-def zero_altitude_m(origin_m: float, up_m: float) -> float:
-    """Of z = 0, as the service takes it for a hit at `up_m`."""
-    return ground_altitude_m(origin_m, up_m) - up_m
-
-
 def read_sample(
     table: Path, truth: Path | None, config: Config, how: Reading, note: Notes
 ) -> Sample:
@@ -199,27 +194,35 @@ def simulate_sample(
     count: int,
     seed: int,
     note: Notes,
-    zeniths_deg: Sequence[float] = PAPER_ZENITHS_DEG,
+    zeniths_deg: Sequence[float | None] = PAPER_ZENITHS_DEG,
 ) -> Sample:
-    """Spherical fronts from the shower's maximum."""
-    layout = read_layout(config.array.layout, config.array.frame, note)
+    """Spherical fronts from the shower's maximum. A zenith of None is any that the array sees."""
+    layout = read_layout(config.array.layout, config.array.frame, note, config.site.origin)
+    zero_m = layout_zero_m(layout, config.site.altitude_m)
     working = ~layout.masked
     position_m, sigma_ns = layout.position_m[working], layout.sigma_ns[working]
     if len(position_m) < physics.MIN_ANTENNAS:
         raise InputError(f"the layout has only {len(position_m)} antennas that are not masked")
     rng = np.random.default_rng(seed)
-    truth_deg = np.column_stack([np.resize(zeniths_deg, count), rng.uniform(0, 360, count)])
-    events, sources, amplitudes, wobble = [], [], [], rng.spawn(1)[0]
-    for axis in unit_vectors(*truth_deg.T):
-        rows, source_m = physics.shower_footprint(rng, position_m, axis)
+    events, truths, sources, amplitudes, wobble = [], [], [], [], rng.spawn(1)[0]
+    for zenith_deg in itertools.islice(itertools.cycle(zeniths_deg), count):
+        axis, source_m, rows = physics.seen_shower(rng, position_m, zenith_deg, zero_m)
+        truths.append(np.round(physics.angles_deg(axis), 9))
         noise_ns = rng.normal(0.0, np.nan_to_num(sigma_ns[rows], nan=config.fit.sigma_ns))
         time_ns = physics.spherical_times_ns(position_m[rows], source_m, None) + noise_ns
         events.append((position_m[rows], time_ns, sigma_ns[rows]))
         sources.append(source_m)
         amplitudes.append(physics.shower_amplitudes(wobble, position_m[rows], source_m, axis))
     sample = replace(
-        Sample.of("built-in simulation", events, truth_deg),
+        Sample.of("built-in simulation", events, np.array(truths)),
+        altitude_m=layout.origin.altitude_m if layout.origin else None,
         source_m=np.array(sources),
         amplitude=np.concatenate(amplitudes),
     )
     return sample.select(sample.fit(config.fit)["status"] == "ok")
+
+
+def paper_zeniths(seen: Sample) -> list[float]:
+    """Those of the paper's angles at which this array sees showers often enough to study them."""
+    steepest_deg = np.quantile(seen.truth_deg[:, 0], _RARELY_SEEN)
+    return [z for z in PAPER_ZENITHS_DEG if z > steepest_deg] or [PAPER_ZENITHS_DEG[-1]]

@@ -12,7 +12,16 @@ from pyarrow import compute
 from wavetag.cli.output import csv_cell
 from wavetag.offline.tags import Tags
 
-_BY_KIND = ("config", "instance", "status", "flags", "accept", "reasons", "dropped")
+_BY_KIND: tuple[str, ...] = (
+    "config",
+    "instance",
+    "software",
+    "status",
+    "flags",
+    "accept",
+    "reasons",
+)
+_BY_KIND += ("dropped", "dropped_residual_ns")
 
 
 @functools.lru_cache(maxsize=4096, typed=True)
@@ -43,8 +52,8 @@ def _cells(column: Any) -> Any:
 
 def _kinds(tags: Tags) -> Any:
     """Tags of one kind agree in every column of `_BY_KIND`."""
-    flags, reasons = (tags.records[name].astype(np.int64) for name in ("flags", "reasons"))
-    kinds = (flags << 24 | reasons) << 8 | tags.records["status"] << 1 | tags.records["accept"]
+    reasons, records = np.unique(tags.records["reasons"], return_inverse=True)[1], tags.records
+    kinds = (reasons << 16 | records["flags"]) << 8 | records["status"] << 1 | records["accept"]
     return np.where(tags.records["dropped_count"] > 0, -1 - np.arange(len(tags)), kinds)
 
 

@@ -30,7 +30,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import typer
 
-    from wavetag.cli import measuring, offline, running, streams
+    from wavetag.cli import explaining, measuring, offline, running, streams
 
     app = typer.Typer(
         help="Direction tags for radio arrays that detect air showers. Start with `wavetag demo`.",
@@ -57,7 +57,13 @@ def main() -> None:
     for command in (
         *(running.demo, running.serve, running.bridge, running.monitor),
         *(streams.simulate, streams.replay, streams.listen, streams.record),
-        *(offline.reconstruct, offline.calibrate, offline.align, offline.validate),
+        *(
+            offline.reconstruct,
+            explaining.explain,
+            offline.calibrate,
+            offline.align,
+            offline.validate,
+        ),
         *(measuring.bench, running.keygen, running.check),
     ):
         app.command()(command)

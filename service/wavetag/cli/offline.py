@@ -210,7 +210,7 @@ def validate(
     require_extra("validate", "scipy", "matplotlib", "jinja2")
     from wavetag.analysis import efficiency
     from wavetag.analysis.report import write_report
-    from wavetag.analysis.samples import ALL_ZENITHS_DEG, read_sample, simulate_sample
+    from wavetag.analysis.samples import paper_zeniths, read_sample, simulate_sample
     from wavetag.files.config import load_config
     from wavetag.offline.sources import Reading, open_source
 
@@ -226,13 +226,10 @@ def validate(
             opt.reading(settings, time_unit, group, column, (times, recipe, threshold, channels)),
             opt.note,
         )
+        showers = sample
     else:
-        sample = simulate_sample(settings, events, seed, opt.note)
-    showers = (
-        sample
-        if table
-        else simulate_sample(settings, events, seed, lambda _: None, ALL_ZENITHS_DEG)
-    )
+        showers = simulate_sample(settings, events, seed, opt.note, [None])
+        sample = simulate_sample(settings, events, seed, lambda _: None, paper_zeniths(showers))
     if background:
         how = Reading(background_layout or settings.array.layout, settings.array.frame)
         with open_source(background, how, opt.note) as source:

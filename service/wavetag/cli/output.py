@@ -11,7 +11,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from wavetag.wire.format import AXIS_KEYS, SKY_KEYS, Message, to_json
+from wavetag.wire.fields import AXIS_KEYS, OPTIONAL_KEYS, SKY_KEYS
+from wavetag.wire.format import Message, to_json
 
 if TYPE_CHECKING:
     from wavetag.analysis.alignment import Alignment
@@ -38,20 +39,20 @@ class Format(StrEnum):
     jsonl = "jsonl"
 
 
-def _printable(value: Any) -> str:
+def printable(value: Any) -> str:
     text = " ".join(map(str, value)) if isinstance(value, list) else str(value)
     return text if text.isprintable() else repr(text)[1:-1]
 
 
 def _table_row(tag: Message, with_instance: bool) -> str:
-    cells = [_printable(tag.get("instance")).ljust(12)] if with_instance else []
+    cells = [printable(tag.get("instance")).ljust(12)] if with_instance else []
     for _, key, width, style in _COLUMNS:
         value = tag.get(key)
         cells.append((format(value, style) if isinstance(value, int | float) else "-").rjust(width))
     decision = "error" if "error" in tag else "accept" if tag.get("accept") else "reject"
-    notes = [_printable(tag.get("error") or tag.get("reasons") or "")]
+    notes = [printable(tag.get("error") or tag.get("reasons") or "")]
     notes += [
-        f"{key}: {_printable(tag[key])}" for key in ("source", "flags", "dropped") if tag.get(key)
+        f"{key}: {printable(tag[key])}" for key in ("source", "flags", "dropped") if tag.get(key)
     ]
     if tag.get("accept"):
         for text, keys in _POINTING.items():
@@ -63,15 +64,15 @@ def _table_row(tag: Message, with_instance: bool) -> str:
 def csv_cell(value: Any) -> Any:
     if value is None or isinstance(value, int | float):
         return str(value).lower() if isinstance(value, bool) else value
-    text = _printable(value)
+    text = printable(value)
     # A spreadsheet would run such text as a formula.
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def csv_columns(keys: Iterable[str]) -> list[str]:
     """From the first tag's keys, with those that only a later one may have."""
-    first = (key for key in keys if key not in (*AXIS_KEYS, *SKY_KEYS))
-    later = "error", "antenna", "time_ns", "wait_ns", *AXIS_KEYS, *SKY_KEYS
+    first = (key for key in keys if key not in OPTIONAL_KEYS)
+    later = "error", "antenna", "time_ns", "wait_ns", *AXIS_KEYS, *SKY_KEYS, *OPTIONAL_KEYS
     return list(dict.fromkeys(["event", *first, *later]))
 
 
@@ -153,14 +154,14 @@ def show_alignment(result: "Alignment", has_beacon: bool) -> None:
     for row in sorted(measured, key=lambda row: -abs(clocks.offset_ns[row]))[:_SHOWN_CLOCKS]:
         figures = (layout.offset_ns, clocks.error_ns, clocks.offset_ns, clocks.sigma_ns)
         table.add_row(
-            _printable(names[row]), f"{clocks.hits[row]:,}", *(f"{f[row]:.1f}" for f in figures)
+            printable(names[row]), f"{clocks.hits[row]:,}", *(f"{f[row]:.1f}" for f in figures)
         )
     Console(markup=False).print(table)
     print(
         f"Measured {len(measured)} of {len(layout)} clocks on {result.events:,} events; the "
         "largest changes are above."
     )
-    if unknown := [_printable(name) for name in names[~clocks.measured]]:
+    if unknown := [printable(name) for name in names[~clocks.measured]]:
         print(f"Unmeasurable, and left as they were: {', '.join(unknown)}")
     slope = "" if has_beacon else ", nor without --beacon a slope across the array"
     print(f"No event can tell a constant{slope}: the errors include that.")

@@ -101,7 +101,7 @@ def check(
     from wavetag.files.config import load_config
     from wavetag.files.layouts import read_layout
     from wavetag.offline.api import select
-    from wavetag.trigger.feasibility import why_nothing_can_pass
+    from wavetag.trigger.feasibility import layout_warning
     from wavetag.trigger.state import digest_of
 
     settings = load_config(config, layout=layout, frame=frame)
@@ -115,7 +115,7 @@ def check(
         select({name: [0] for name in ("event", "time_ns", "north_m", "west_m", "up_m")})
     masked = antennas.masked.sum()
     print(f"config {digest_of(settings, antennas)}: {len(antennas)} antennas, {masked} masked")
-    if cause := why_nothing_can_pass(settings, antennas):
+    if cause := layout_warning(settings, antennas):
         opt.note(WARNING + cause)
 
 

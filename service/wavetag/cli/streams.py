@@ -57,12 +57,12 @@ def simulate(
 
     if table and not (count or duration):
         raise InputError("--table needs --count or --duration")
-    array = load_config(layout=layout, frame=frame).array
+    array = (settings := load_config(layout=layout, frame=frame)).array
     for path in filter(None, (table, truth)):
         opt.check_target(path, array.layout, truth if path is table else None)
     antennas = read_layout(array.layout, array.frame, opt.note)
     simulator = Simulator(
-        antennas, seed, showers, curved, sigma_ns, None, wrong_hits, amplitudes=True
+        antennas, seed, showers, curved, sigma_ns, None, wrong_hits, True, settings.site.altitude_m
     )
     with contextlib.ExitStack() as stack:
 

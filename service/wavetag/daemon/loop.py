@@ -168,6 +168,7 @@ class Loop:
             "input_connected": bool(record["connections"]),
             "sky_vetoed": float(record["sky_vetoed"]),
             "blind": list(self._blindness.causes.values()),
+            "cuts": self._pipeline.config.cuts.model_dump(),
             "sources": self._pipeline.memory.describe(),
         }
         if isinstance(self._pipeline, HitPipeline):

@@ -5,7 +5,6 @@ import logging
 import os
 import signal
 from collections.abc import Callable
-from importlib.metadata import version
 
 import zmq
 
@@ -23,11 +22,12 @@ from wavetag.net.sockets import Link, Sockets
 from wavetag.net.watching import Doorman
 from wavetag.processes import Supervisor, pin
 from wavetag.site.changes import changed_antennas, changed_settings
-from wavetag.site.cuts import Reason
 from wavetag.site.layout import Layout
 from wavetag.site.settings import Config
+from wavetag.trigger.feasibility import why_steep_showers_fail
 from wavetag.trigger.hit_pipeline import HitPipeline
 from wavetag.trigger.pipeline import Frames, Pipeline, Trigger
+from wavetag.wire.tag import SOFTWARE
 from wavetag_kernels.native.stopwatch import monotonic_ns
 from wavetag_kernels.plane.fit import Flag
 
@@ -52,7 +52,10 @@ def links_of(config: Config) -> tuple[Link, Link]:
 
 
 def _layout(config: Config) -> Layout:
-    return read_layout(config.array.layout, config.array.frame, log_note, config.site.origin)
+    layout = read_layout(config.array.layout, config.array.frame, log_note, config.site.origin)
+    if cause := why_steep_showers_fail(config, layout):
+        log.warning("%s", cause)
+    return layout
 
 
 def _reload(load: Callable[[], Config], trigger: Trigger, links: tuple[Link, Link]) -> list[Frames]:
@@ -106,13 +109,13 @@ def serve(load: Callable[[], Config]) -> None:
     layout, links = _layout(config), links_of(config)
     for name in unknown_variables():
         log.warning("the variable %s is not a setting, and has no effect", name)
-    names = [reason.name for reason in Reason], [flag.name for flag in Flag]
     limits = config.metrics.stuck_after_s, config.metrics.max_antennas
-    about = Description(config.instance, version("wavetag"), *names, *limits)
+    about = Description(config.instance, SOFTWARE, [flag.name for flag in Flag], *limits)
 
     with Exporter(config.metrics.address, about) as exporter, Sockets() as sockets:
         record = exporter.counters.record
         record["loop_ns"] = record["packet_ns"] = monotonic_ns()
+        exporter.counters.set_cuts(config.cuts.names)
         pin(config.tuning.cpus)
 
         def count_denial() -> None:

@@ -11,14 +11,14 @@ from wavetag.errors import warn
 from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.plane.arrays import EPOCH_NS, INSTANT_NS
-from wavetag_kernels.selection import plausibility
+from wavetag_kernels.selection import plausibility, rounding
 
 _SAMPLED_ROWS = 256
 
 
 @functools.cache
 def _rounding_ns() -> Callable[..., float]:
-    return entry(plausibility.rounding_ns, plausibility.Time.array())
+    return entry(rounding.rounding_ns, rounding.Time.array())
 
 
 def of_offsets(offsets: Integers, sizes: Integers, hit_count: int) -> None:
@@ -52,7 +52,7 @@ def of_hits(position_m: Floats, times_ns: NDArray[Any], offsets: Integers) -> fl
         warn("times_ns span a tiny part of a nanosecond, which gives the zenith. Are they seconds?")
     if not EPOCH_NS < np.abs(times_ns.astype(float)).max() < 2.0**63:
         return 0.0
-    hits = plausibility.Time.array(len(times_ns))
+    hits = rounding.Time.array(len(times_ns))
     hits["whole_ns"], hits["rest_ns"] = times_ns // 1, times_ns % 1
     return _rounding_ns()(hits)
 

@@ -109,7 +109,9 @@ class Fits(Tabular):
 
 _DERIVED: Mapping[str, Any] = {
     "status": lambda f: _STATUS_NAMES[f["status_code"].astype(int)],
-    "flags": lambda f: name_lists(f["flag_bits"].astype(int), Flag).tolist(),
+    "flags": lambda f: name_lists(
+        f["flag_bits"].astype(int), [flag.name for flag in Flag]
+    ).tolist(),
     "n_antennas": lambda f: f["hit_count"].astype(int),
     "ndf": lambda f: np.maximum(f["n_antennas"] - 3, 0),
     "k": lambda f: np.stack([f["k_x"], f["k_y"], f["k_z"]], axis=-1),

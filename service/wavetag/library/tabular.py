@@ -21,8 +21,10 @@ def objects(items: Sequence[Any]) -> NDArray[Any]:
     return np.fromiter(items, object, len(items))
 
 
-def name_lists(bits: NDArray[Any], kinds: Iterable[IntEnum]) -> NDArray[Any]:
-    known = {value: names_in(value, kinds) for value in np.unique(bits).tolist()}
+def name_lists(bits: NDArray[Any], names: Sequence[str]) -> NDArray[Any]:
+    """Bit i stands for `names[i]`."""
+    values = np.unique(bits).tolist()
+    known = {value: [name for i, name in enumerate(names) if value >> i & 1] for value in values}
     return objects([known[value].copy() for value in bits.tolist()])
 
 

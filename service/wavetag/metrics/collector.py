@@ -2,7 +2,7 @@
 
 import itertools
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from prometheus_client.core import (
@@ -25,7 +25,6 @@ class Description(NamedTuple):
 
     instance: str
     version: str
-    reasons: list[str]
     flags: list[str]
     stuck_after_s: float
     max_antennas: int
@@ -35,10 +34,10 @@ def seconds_since(monotonic_ns: int) -> float:
     return max(time.clock_gettime_ns(time.CLOCK_MONOTONIC) - int(monotonic_ns), 0) / 1e9
 
 
-def _labelled(name: str, text: str, label: str, names: list[str], values: list[int]) -> Metric:
+def _labelled(name: str, text: str, label: str, counts: Iterable[tuple[str, int]]) -> Metric:
     family = CounterMetricFamily(_PREFIX + name, text, labels=[label])
-    for value_name, value in zip(names, values, strict=False):
-        family.add_metric([value_name], value)
+    for value_name, value in counts:
+        family.add_metric([value_name], int(value))
     return family
 
 
@@ -51,25 +50,21 @@ class TriggerCollector(Collector):
         for field, (name, text) in SCALARS.items():
             kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
             yield kind(_PREFIX + name, text, int(now[field]))
-        for name, text, label, names, field in (
-            ("tags_total", "Tags published.", "decision", list(DECISIONS), "tags"),
-            (
-                "cut_failures_total",
-                "Events that failed each cut.",
-                "reason",
-                about.reasons,
-                "reasons",
-            ),
+        yield _labelled(
+            "tags_total", "Tags published.", "decision", zip(DECISIONS, now.tags, strict=True)
+        )
+        cuts = self._counters.cut_rows()
+        for name, text, counts in (
+            ("cut_failures_total", "Events that failed each cut.", [(n, f) for n, f, _ in cuts]),
             (
                 "cut_flow_total",
                 "Events by the first cut they failed.",
-                "reason",
-                about.reasons,
-                "first_reasons",
+                [(n, f) for n, _, f in cuts],
             ),
-            ("flags_total", "Tags that carry each flag.", "flag", about.flags, "flags"),
         ):
-            yield _labelled(name, text, label, names, now[field].tolist())
+            yield _labelled(name, text, "reason", counts)
+        flags = zip(about.flags, now.flags, strict=False)
+        yield _labelled("flags_total", "Tags that carry each flag.", "flag", flags)
         for field, (name, text) in HISTOGRAMS.items():
             buckets = list(zip(_BOUNDS, itertools.accumulate(now[field].tolist()), strict=True))
             yield HistogramMetricFamily(_PREFIX + name, text, buckets, now[f"{field}_sum_ns"] / 1e9)

@@ -1,16 +1,18 @@
 """The counters: plain numbers in memory that the trigger writes and the exporter reads."""
 
 import mmap
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from wavetag.wire.format import DECISIONS
-from wavetag_kernels.aliases import Integers
+from wavetag_kernels.aliases import Bytes, Integers
 from wavetag_kernels.records import Record, Records
 
-MAX_NAMES = 16  # room for cuts, and for flags
+MAX_NAMES = 63  # room for cuts, and for flags: the bits of a positive int64
+_NAME_BYTES = 32
 MAX_ANTENNAS = 65_536  # those beyond have no health metrics
 
 _TENTHS = (10, 12, 15, 20, 25, 30, 40, 50, 60, 80)
@@ -61,6 +63,14 @@ BLIND_CAUSES = ("layout", "unknown_ids", "unreadable", "impossible", "keys")
 Histogram = Annotated[Integers, len(BUCKETS_NS) + 1]
 
 
+class CutCounts(Record):
+    """The cuts in force, in the order of their bits; then any that a reload has removed."""
+
+    failed: Annotated[Integers, MAX_NAMES]
+    failed_first: Annotated[Integers, MAX_NAMES]  # which makes a cut flow
+    names: Annotated[Bytes, MAX_NAMES, _NAME_BYTES]
+
+
 class Counts(Record):
     """SCALARS and HISTOGRAMS say what the plain ones mean."""
 
@@ -96,8 +106,8 @@ class Counts(Record):
     wait: Histogram
     wait_sum_ns: float
     tags: Annotated[Integers, len(DECISIONS)]
-    reasons: Annotated[Integers, MAX_NAMES]  # every cut that failed
-    first_reasons: Annotated[Integers, MAX_NAMES]  # only the first, which makes a cut flow
+    cuts: CutCounts
+    cuts_version: int  # odd while a reload reorders them
     flags: Annotated[Integers, MAX_NAMES]
     sky_vetoed: float
     rounding_ns: float  # the step of the latest event flagged coarse_times
@@ -132,6 +142,28 @@ class Counters:
             memory, AntennaCounts.DTYPE, -1, Counts.DTYPE.itemsize
         )
         self.record: Counts = self.array[0]
+
+    def cut_rows(self) -> list[tuple[str, int, int]]:
+        """For each cut: its name, how many events failed it, and how many failed it first."""
+        for _ in range(1000):  # in the exporter, a reload may be under way
+            version, cuts = self.record.cuts_version, self.array["cuts"].copy()[0]
+            if version % 2 == 0 and version == self.record.cuts_version:
+                break
+        names = (bytes(name).rstrip(b"\0").decode() for name in cuts.names)
+        rows = zip(names, cuts.failed.tolist(), cuts.failed_first.tolist(), strict=True)
+        return [row for row in rows if row[0]]
+
+    def set_cuts(self, names: Sequence[str]) -> None:
+        """Counts follow their names. A removed cut keeps any that it has, so the flow adds up."""
+        old = {row[0]: row for row in self.cut_rows()}
+        rows = [old.pop(name, (name, 0, 0)) for name in names]
+        rows, cuts = rows + [row for row in old.values() if row[1]], CutCounts.array()[0]
+        for i, (name, failed, first) in enumerate(rows[:MAX_NAMES]):
+            cuts.failed[i], cuts.failed_first[i] = failed, first
+            cuts.names[i, : len(name)] = list(name.encode())
+        self.record.cuts_version += 1
+        self.record.cuts = cuts
+        self.record.cuts_version += 1
 
     def set_sources(self, sources: Records[Any]) -> None:
         self.record["source_count"] = len(sources)

@@ -1,39 +1,93 @@
 """`read_tags`: what `wavetag record --tags` saved."""
 
+import contextlib
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from wavetag.errors import WARNING, InputError, Notebook
+from wavetag.errors import WARNING, InputError, Notebook, Notes
+from wavetag.files.recording import Received
 from wavetag.library.tabular import objects
 from wavetag.net.gaps import GapCounter
 from wavetag.offline.sources import paths_of, recorded_messages
 from wavetag.offline.tags import Context, Tagged, Tags, fill_record
-from wavetag.wire.format import DECISIONS, HEARTBEAT, TAG_PREFIX, unpack
-from wavetag.wire.tag import TAG
+from wavetag.site.cuts import BUILT_IN, Cuts
+from wavetag.wire.fields import TagRecord
+from wavetag.wire.format import DECISIONS, HEARTBEAT, TAG_PREFIX, Message, unpack
 
 _BATCH = 4096
 
 
+class TagCollector:
+    """Turns published tags into columns. Heartbeats tell it the cuts and the sources' names."""
+
+    def __init__(self) -> None:
+        self._cut_names, self._cuts, self._sources = (
+            list(BUILT_IN),
+            dict[str, Cuts](),
+            dict[int, str](),
+        )
+        self.context = Context({}, None, (), {}, self._cut_names, self._cuts, self._sources)
+        self._records, self._extras = TagRecord.array(_BATCH), list[Message]()
+
+    @property
+    def is_full(self) -> bool:
+        return len(self._extras) == _BATCH
+
+    def add_heartbeat(self, beat: Message) -> None:
+        with contextlib.suppress(KeyError, TypeError, ValueError):  # of another version
+            self._sources |= {s["id"]: str(s["name"]) for s in beat["sources"] if s["name"]}
+            if beat["config"] not in self._cuts:
+                cuts = self._cuts[beat["config"]] = Cuts.model_validate(beat["cuts"])
+                self._cut_names += [name for name in cuts.names if name not in self._cut_names]
+
+    def add(self, tag: Message) -> None:
+        """Raises ValueError for what is no tag. Call `take` whenever it `is_full`."""
+        try:
+            extra = fill_record(self._records[len(self._extras)], tag, self._cut_names)
+        except (KeyError, TypeError, OverflowError) as error:
+            raise ValueError(repr(error)) from None
+        self._extras.append(self._extras[-1] if self._extras[-1:] == [extra] else extra)
+
+    def take(self) -> Tagged:
+        """The tags that came since the last call."""
+        extras, self._extras = self._extras, []
+        return Tagged(np.array(self._records[: len(extras)]), objects(extras))
+
+
+class Archive:
+    """Iterate over it once, as over an `OfflineRun`."""
+
+    def __init__(self, name: str, messages: Iterable[Received], note: Notes) -> None:
+        self._name, self._messages, self._note = name, messages, note
+        self._collector = TagCollector()
+        self.context = self._collector.context
+
+    def __iter__(self) -> Iterator[Tagged]:
+        gaps, collector = GapCounter(), self._collector
+        for number, (_, frames) in enumerate(self._messages, 1):
+            if len(frames) != 2 or not frames[0].startswith((TAG_PREFIX, HEARTBEAT)):
+                raise InputError(
+                    f"{self._name} holds packets and not tags; read it with read_events"
+                )
+            gaps.see(frames[0], message := unpack(frames[1]) or {}, DECISIONS)
+            try:
+                (collector.add_heartbeat if frames[0] == HEARTBEAT else collector.add)(message)
+            except ValueError as error:
+                raise InputError(
+                    f"{self._name}: message {number} is no tag ({error!s:.80})"
+                ) from None
+            if collector.is_full:
+                yield collector.take()
+        yield collector.take()
+        if gaps.missed:
+            self._note(f"{WARNING}{self._name}: {gaps.missed} tags are missing, by their numbers")
+
+
 def read_tags(source: Any) -> Tags:
     """The tags in an archive: a file, a folder or a list of files. Missing ones get a warning."""
-    note, gaps = Notebook(), GapCounter()
-    parts, extras = [np.zeros(0, TAG)], list[dict[str, Any]]()
-    for _, frames in recorded_messages(paths_of(source), note):
-        if len(frames) != 2 or not frames[0].startswith((TAG_PREFIX, HEARTBEAT)):
-            raise InputError(f"{source} holds packets and not tags; read it with read_events")
-        gaps.see(frames[0], message := unpack(frames[1]) or {}, DECISIONS)
-        if frames[0] != HEARTBEAT:
-            if not len(extras) % _BATCH:
-                parts.append(np.zeros(_BATCH, TAG))
-            try:
-                extras.append(fill_record(parts[-1][len(extras) % _BATCH], message))
-            except (KeyError, TypeError, ValueError, OverflowError) as error:
-                raise InputError(
-                    f"{source}: message {len(extras) + 1} is no tag ({error!r:.80})"
-                ) from None
-    if gaps.missed:
-        note(f"{WARNING}{source}: {gaps.missed} tags are missing, by their numbers")
-    return Tags(
-        Tagged(np.concatenate(parts)[: len(extras)], objects(extras)), Context({}, None, note)
-    )
+    note = Notebook()
+    archive = Archive(str(source), recorded_messages(paths_of(source), note), note)
+    archive.context.notes = note
+    return Tags(Tagged.join(list(archive)), archive.context)

@@ -11,16 +11,17 @@ from wavetag.errors import WARNING, Notes
 from wavetag.files.blocks import Block, HitRows
 from wavetag.files.recording import Received
 from wavetag.library.tabular import objects
+from wavetag.offline.archive import Archive
 from wavetag.offline.sources import Source, no_positions
 from wavetag.offline.tags import Context, Tagged, fill_record
 from wavetag.site.settings import Config
 from wavetag.trigger.column_pipeline import ColumnPipeline, latest_hits
 from wavetag.trigger.column_stages import Columns, HitResult
-from wavetag.trigger.feasibility import why_nothing_can_pass
+from wavetag.trigger.feasibility import layout_warning
 from wavetag.trigger.hit_pipeline import POLL_NS, HitPipeline
 from wavetag.trigger.pipeline import Frames, Pipeline, Trigger
+from wavetag.wire.fields import TagRecord
 from wavetag.wire.format import ERROR, TOPICS, unpack
-from wavetag.wire.tag import TAG
 from wavetag_kernels.native.stopwatch import monotonic_ns
 from wavetag_kernels.plane.fit import Flag
 
@@ -71,10 +72,17 @@ class OfflineRun:
             )
             note(f"a recording of {'hit' if builds else 'event'} packets, with the ids of {where}")
             self.trigger = (HitPipeline if builds else Pipeline)(config, source.layout)
-        if source.layout and (cause := why_nothing_can_pass(config, source.layout)):
+        if source.layout and (cause := layout_warning(config, source.layout)):
             note(WARNING + cause)
         layout = source.layout if source.messages is None else self.trigger.layout
-        self.context = Context(self.trigger.constants, layout, event_names=source.event_names)
+        self.context = Context(
+            self.trigger.constants,
+            layout,
+            event_names=source.event_names,
+            cut_names=config.cuts.names,
+            cuts={self.trigger.digest: config.cuts},
+            source_names={i: listed.name for i, listed in enumerate(config.veto.sources, 1)},
+        )
 
     def __iter__(self) -> Iterator[Tagged]:
         trigger = self.trigger
@@ -97,13 +105,13 @@ class OfflineRun:
             self._note(WARNING + warning)
 
     def _gather(self, frames: Iterable[Frames]) -> Tagged:
-        records, state = np.zeros(_BATCH, TAG), self.trigger.state
+        records, state = np.zeros(_BATCH, TagRecord.DTYPE), self.trigger.state
         extras: list[dict[str, Any] | None] = []
         hits, results = [np.asarray(state.hits[:0])], [np.zeros(0, HitResult.DTYPE)]
         for row, (topic, payload) in enumerate(frames):
             tag = unpack(payload) or {}
             if topic == TOPICS[ERROR]:
-                fill_record(records[row], tag)
+                fill_record(records[row], tag, [])
                 extras.append({"event": tag["event"], "error": tag["error"]})
             else:
                 records[row] = state.tag[0]
@@ -179,3 +187,12 @@ def _replayed(pipeline: Pipeline | HitPipeline, messages: Iterable[Received]) ->
             yield tag
     if isinstance(pipeline, HitPipeline):
         yield from pipeline.flush()
+
+
+def tags_of(
+    source: Source, config: Config, note: Notes, hits: bool = False
+) -> OfflineRun | Archive:
+    """The tags of events, or those that an archive holds already."""
+    if source.holds_tags:
+        return Archive(source.name, source.messages or (), note)
+    return OfflineRun(source, config, note, hits)

@@ -39,6 +39,7 @@ class Reading:
     columns: Mapping[str, str] | None = None  # a header's own names, to ours or to "ignore"
     picking: Picking = field(default_factory=Picking)  # for files with traces
     origin: Origin | None = None  # for positions in degrees
+    takes_tags: bool = False  # an archive of tags will do too
 
     def __post_init__(self) -> None:
         if self.frame not in (None, "nwu", "enu"):
@@ -58,6 +59,7 @@ class Source:
     antenna_names: Mapping[str, int] = field(default_factory=dict)
     event_names: Mapping[str, int] = field(default_factory=dict)
     is_simulated: bool = False
+    holds_tags: bool = False  # the messages are a service's tags and heartbeats
     truth_deg: Sequence[tuple[float, float]] = ()  # of the events read so far, if the file has it
     progress: Callable[[], float] = lambda: 0.0
 
@@ -82,7 +84,9 @@ def no_positions(name: str) -> InputError:
 def _recorded(name: str, messages: Iterator[Received], how: Reading, note: Notes) -> Source:
     first = list(itertools.islice(messages, _SNIFFED_PACKETS))
     if first and all(m.frames[0].startswith((TAG_PREFIX, HEARTBEAT)) for m in first):
-        raise InputError(f"{name} is an archive of tags; read it with wavetag.read_tags")
+        if not how.takes_tags:
+            raise InputError(f"{name} is an archive of tags; read it with wavetag.read_tags")
+        return Source(name, (), itertools.chain(first, messages), holds_tags=True)
     packets = [packet for message in first if (packet := unpack(message.frames[-1]))]
     hits = sum(isinstance(p.get("antenna"), int | float) and "event" not in p for p in packets)
     layout = None if how.layout is None else read_layout(how.layout, how.frame, note, how.origin)

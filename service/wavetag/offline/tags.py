@@ -10,52 +10,56 @@ from numpy.typing import NDArray
 
 from wavetag.files.blocks import Block
 from wavetag.library.tabular import Columns, Tabular, name_lists, nullable, objects
-from wavetag.site.cuts import Reason
+from wavetag.site.cuts import BUILT_IN, Cuts
 from wavetag.site.layout import AXES, Layout
 from wavetag.trigger.column_stages import DROPPED, USED
-from wavetag.wire.format import AXIS_KEYS, SKY_KEYS, Message, Tag
-from wavetag.wire.tag import GROUPS, NUMBERS
+from wavetag.wire.fields import AXIS_KEYS, FIT_KEYS, GROUPS, REAL_KEYS, SKY_KEYS, TagRecord
+from wavetag.wire.format import Message, Tag
 from wavetag_kernels.plane.fit import Flag, Status
 
 _STATUS_NAMES = np.array([status.name for status in Status])
-_KEYS = (
+_FIRST_KEYS = (
     *("seq", "topic_seq", "event", "first_hit_ns", "status", "n_antennas"),
-    *NUMBERS,
+    *FIT_KEYS,
     *("ndf", "dropped", "flags", "accept", "reasons", "source", "latency_ns"),
     *AXIS_KEYS,
     *SKY_KEYS,
 )
-_REALS = {key: (name, i) for name, keys in GROUPS.items() for i, key in enumerate(keys)}
-_CHUNK = 4096
+_KEYS = tuple(dict.fromkeys([*_FIRST_KEYS, "n_places", "dropped_residual_ns", *REAL_KEYS]))
+_WHOLE_KEYS = ("seq", "topic_seq", "first_hit_ns", "latency_ns", "source", "n_antennas", "n_places")
+_KEY_SET, _CHUNK = frozenset(_KEYS), 4096
 
 
-def fill_record(record: Any, tag: Message) -> Message:
-    """From a tag as it was published. Returns its keys that a TAG has no room for."""
+def fill_record(record: TagRecord, tag: Message, cut_names: list[str]) -> Message:
+    """From a tag as it was published. Returns its keys that a TagRecord has no room for.
+
+    A reason that is not among `cut_names` is added to them.
+    """
     event, dropped = tag["event"] or 0, tag["dropped"]
-    record["event"], record["event_is_huge"] = event - 2**64 * (event >= 2**63), event >= 2**63
-    for key in ("seq", "topic_seq", "first_hit_ns", "latency_ns", "source", "n_antennas", "accept"):
+    reasons = [name for name in tag["reasons"] if name != Status.bad_packet.name]
+    record.event, record.event_is_huge = event - 2**64 * (event >= 2**63), event >= 2**63
+    for key in _WHOLE_KEYS:
         record[key] = tag.get(key) or 0
-    record["status"], record["dropped_count"], record["dropped"][: len(dropped)] = (
-        Status[tag["status"]],
-        len(dropped),
-        dropped,
-    )
-    for name, keys in GROUPS.items():
-        record[name] = [math.nan if tag.get(key) is None else tag[key] for key in keys]
-    for key, kinds in (("flags", Flag), ("reasons", Reason)):
-        record[key] = sum(kind for kind in kinds if kind.name in tag[key])
+    reals = np.frombuffer(np.asarray(record).data, float, len(REAL_KEYS))
+    reals[:] = [tag.get(key) for key in REAL_KEYS]
+    record.status, record.accept = Status[tag["status"]], tag["accept"]
+    record.dropped_count, record.dropped[: len(dropped)] = len(dropped), dropped
+    record.dropped_residual_ns[: len(dropped)] = tag.get("dropped_residual_ns", math.nan)
+    record.flags = sum(flag for flag in Flag if flag.name in tag["flags"])
+    cut_names += [str(name) for name in reasons if name not in cut_names]
+    record.reasons = sum(1 << cut_names.index(name) for name in reasons)
     return {
         key: value
         for key, value in tag.items()
-        if key not in _KEYS or (key == "event" and value is None)
+        if key not in _KEY_SET or (key == "event" and value is None)
     }
 
 
 class Tagged(NamedTuple):
-    """Some events' TAG records, and what goes with them."""
+    """Some events' TagRecord records, and what goes with them."""
 
     records: NDArray[Any]
-    extras: NDArray[Any] | None = None  # a recording's: for each, None or the keys beyond TAG
+    extras: NDArray[Any] | None = None  # a recording's: for each, None or the keys beyond TagRecord
     block: Block | None = None  # their hits, ...
     results: NDArray[Any] | None = None  # ... and a HitResult for each
 
@@ -87,6 +91,9 @@ class Context:
     layout: Layout | None
     notes: Sequence[str] = ()
     event_names: Mapping[str, int] = field(default_factory=dict)
+    cut_names: Sequence[str] = BUILT_IN  # in the order of their bits
+    cuts: Mapping[str, Cuts] = field(default_factory=dict)  # by the tags' `config`, if known
+    source_names: Mapping[int, str] = field(default_factory=dict)  # of listed sources
 
 
 class Tags(Tabular):
@@ -107,7 +114,7 @@ class Tags(Tabular):
     )
 
     def __init__(self, tagged: Tagged, context: Context) -> None:
-        self._tagged, self._context, self.records = tagged, context, tagged.records
+        self._tagged, self.context, self.records = tagged, context, tagged.records
         self.layout, self.notes = context.layout, context.notes
         extras = () if tagged.extras is None else filter(None, tagged.extras)
         self._extra_keys = [key for key in {k: 0 for e in extras for k in e} if key not in _KEYS]
@@ -116,8 +123,8 @@ class Tags(Tabular):
         return len(self.records)
 
     def keys(self) -> list[str]:
-        named = ["event_name"] * bool(self._context.event_names)
-        return [*self._context.constants, *_KEYS, *self._extra_keys, *named]
+        named = ["event_name"] * bool(self.context.event_names)
+        return [*self.context.constants, *_KEYS, *self._extra_keys, *named]
 
     def _title(self) -> str:
         return f"Tags({len(self):,} events, {self.records['accept'].sum():,} accepted)"
@@ -140,18 +147,18 @@ class Tags(Tabular):
 
     def column(self, name: str) -> NDArray[Any]:
         records, unread = self.records, self.records["status"] == Status.bad_packet
-        if name in _REALS:
-            return records[_REALS[name][0]][:, _REALS[name][1]]
-        if name in self._context.constants:
-            return np.full(len(self), self._context.constants[name])
+        if name in self.context.constants:
+            return np.full(len(self), self.context.constants[name])
         match name:
             case "event":
                 return self._events()
             case "event_name":
-                names = {number: text for text, number in self._context.event_names.items()}
+                names = {number: text for text, number in self.context.event_names.items()}
                 return objects([names.get(event) for event in records["event"].tolist()])
             case "first_hit_ns":
                 return nullable(records[name], records["n_antennas"] == 0)
+            case "n_places":  # an archive from before it was measured has none
+                return nullable(records[name], (records[name] == 0) & (records["n_antennas"] > 0))
             case "source":
                 return nullable(records[name], records[name] == 0)
             case "status":
@@ -159,16 +166,17 @@ class Tags(Tabular):
             case "ndf":
                 return nullable(records["n_antennas"] - 3, records["status"] != Status.ok)
             case "flags":
-                return name_lists(records[name], Flag)
+                return name_lists(records[name], [flag.name for flag in Flag])
             case "reasons":
-                reasons = name_lists(records[name], Reason)
+                reasons = name_lists(records[name], self.context.cut_names)
                 for row in np.flatnonzero(unread):
                     reasons[row] = [Status.bad_packet.name]
                 return reasons
-            case "dropped":
+            case "dropped" | "dropped_residual_ns":
                 dropped = objects([[] for _ in range(len(self))])
                 for row in np.flatnonzero(records["dropped_count"]):
-                    dropped[row] = records[name][row, : records["dropped_count"][row]].tolist()
+                    values = records[name][row, : records["dropped_count"][row]].tolist()
+                    dropped[row] = [None if math.isnan(value) else value for value in values]
                 return dropped
         return records[name] if name in _KEYS else objects(self._extra(name))
 
@@ -176,24 +184,24 @@ class Tags(Tabular):
         if isinstance(key, str):
             return super().__getitem__(key)
         if isinstance(key, int | np.integer):
-            return next(iter(Tags(Tagged(*self._tagged[:2]).take([key]), self._context)))
+            return next(iter(Tags(Tagged(*self._tagged[:2]).take([key]), self.context)))
         return Tags(
-            self._tagged.take(key if isinstance(key, slice) else np.asarray(key)), self._context
+            self._tagged.take(key if isinstance(key, slice) else np.asarray(key)), self.context
         )
 
     def __iter__(self) -> Iterator[Tag]:
         """Each as the service would publish it."""
         for start in range(0, len(self), _CHUNK):
-            part = Tags(Tagged(*self._tagged[:2]).take(slice(start, start + _CHUNK)), self._context)
+            part = Tags(Tagged(*self._tagged[:2]).take(slice(start, start + _CHUNK)), self.context)
             keys = [key for key in part.keys() if key not in part._extra_keys]  # noqa: SIM118
             columns = [part.column(key).tolist() for key in keys]
             for index, key in enumerate(keys):
-                if key in _REALS:
+                if key in REAL_KEYS:
                     columns[index] = [None if math.isnan(x) else x for x in columns[index]]
             extras = [None] * len(part) if part._tagged.extras is None else part._tagged.extras
             for row, extra in zip(zip(*columns, strict=True), extras, strict=True):
                 tag = Tag(zip(keys, row, strict=True), **(extra or {}))
-                for group in (AXIS_KEYS, SKY_KEYS):
+                for group in GROUPS:
                     for key in group if tag[group[0]] is None else ():
                         del tag[key]
                 yield tag
@@ -202,13 +210,18 @@ class Tags(Tabular):
     def cut_flow(self) -> Columns:
         """For each cut: how many events failed it, failed it first, and are left after it."""
         bits = self.records["reasons"][self.records["status"] != Status.bad_packet]
+        names = np.array(self.context.cut_names)
         failed, first = (
-            np.array([np.sum(b & r != 0) for r in Reason]) for b in (bits, bits & -bits)
+            np.array([np.sum(b >> i & 1) for i in range(len(names))]) for b in (bits, bits & -bits)
         )
-        names, left = np.array([reason.name for reason in Reason]), len(bits) - first.cumsum()
+        left = len(bits) - first.cumsum()
         return Columns(
             "CutFlow", {"cut": names, "failed": failed, "failed_first": first, "left": left}
         )
+
+    @property
+    def has_hits(self) -> bool:
+        return self._tagged.block is not None
 
     @property
     def hits(self) -> Columns:

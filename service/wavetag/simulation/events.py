@@ -8,6 +8,7 @@ import numpy as np
 
 from wavetag.errors import InputError
 from wavetag.simulation import physics
+from wavetag.site.altitude import layout_zero_m
 from wavetag.site.layout import Layout
 from wavetag.wire.format import Message
 from wavetag_kernels.aliases import Floats, Integers
@@ -15,7 +16,6 @@ from wavetag_kernels.aliases import Floats, Integers
 EPOCH_NS = 1_800_000_000 * 10**9
 SHOWER, GROUND, AIRCRAFT, SLOW = "shower", "ground", "aircraft", "slow"
 _AIRCRAFT, _AIRCRAFT_SHARE, _AIRCRAFT_TRACK_M = 3, 0.35, 160_000.0
-_STEEP_SHARE = 0.15
 _WRONG_NS = 2000.0
 _AIR_INDEX = 1.00025
 
@@ -51,6 +51,7 @@ class Simulator:
         antennas: int | None = None,
         wrong_share: float = 0.0,
         amplitudes: bool = False,
+        site_altitude_m: float = 0.0,
     ) -> None:
         working = ~layout.masked
         if working.sum() < max(physics.MIN_ANTENNAS, antennas or 0):
@@ -61,6 +62,7 @@ class Simulator:
         self._sigma_ns = np.nan_to_num(layout.sigma_ns[working], nan=sigma_ns)
         self._shower_share, self._curved_share, self._size = shower_share, curved_share, antennas
         self._centre_m = self._position_m.mean(axis=0)
+        self._zero_m = layout_zero_m(layout, site_altitude_m)
         reach_m = np.linalg.norm(self._position_m - self._centre_m, axis=1).max()
         self._wrong_share, self._gain = wrong_share, layout.gain[working]
         self._wobble = rng.spawn(1)[0] if amplitudes else None  # the times stay those of the seed
@@ -105,9 +107,9 @@ class Simulator:
 
     def _shower(self) -> tuple[str, Floats, Integers, Floats]:
         rng = self._rng
-        zeniths_deg = (35.0, 62.0) if rng.random() < _STEEP_SHARE else (62.0, 86.0)
-        axis = physics.toward(rng.uniform(*zeniths_deg), rng.uniform(0, 360))
-        rows, source_m = physics.shower_footprint(rng, self._position_m, axis, self._size)
+        axis, source_m, rows = physics.seen_shower(
+            rng, self._position_m, None, self._zero_m, self._size
+        )
         self._source_m = source_m
         if rng.random() < self._curved_share:
             return (

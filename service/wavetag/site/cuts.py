@@ -1,23 +1,27 @@
-"""The cuts: their settings, their names and their tests. A new cut needs this module only."""
+"""The cuts: their names, their settings, and the number that each holds against its limit."""
 
 import math
+import re
 from enum import IntEnum
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
-import numpy as np
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from wavetag.site.section import Section
+from wavetag.site import expressions
+from wavetag.site.section import Section, lower_case
+from wavetag.wire.fields import TagRecord
 from wavetag_kernels.aliases import Floats
-from wavetag_kernels.native.compiler import inline, kernel
-from wavetag_kernels.plane.fit import PlaneFit, Status
-from wavetag_kernels.records import Record
+from wavetag_kernels.expressions import Program
+from wavetag_kernels.native.compiler import shared
+from wavetag_kernels.plane.fit import Status
+from wavetag_kernels.records import Record, Records
+from wavetag_kernels.selection.plausibility import highest_up_m, least_instant_chi2
 
-MAX_ZONES = 64
+MAX_ZONES, MAX_CUSTOM = 64, 32
 
 
 class Reason(IntEnum):
-    """The bits of a tag's `reasons`, in the order of the cut flow."""
+    """The bits of a tag's `reasons`, in the order of the cut flow. Custom cuts have the next."""
 
     antennas = 1
     no_direction = 2
@@ -29,19 +33,10 @@ class Reason(IntEnum):
     simultaneous = 128
     geocentric = 256
     chance = 512
-    repeat = 1024  # the veto, which has a memory and so lives in the pipeline
+    repeat = 1024
 
 
-class Evidence(NamedTuple):
-    """What the cuts need to know of an event, besides its plane fit."""
-
-    places: int
-    misfit: float  # the share of the plane's residual that a shower's curvature leaves
-    too_near: bool
-    chance_per_min: float  # of as good an event from random hits; 0 for one that the DAQ built
-    simultaneous: bool
-    geocentric: bool
-    rounding_ns: float
+BUILT_IN = tuple(reason.name for reason in Reason)
 
 
 class Zone(Section):
@@ -62,22 +57,56 @@ class Zone(Section):
         return self
 
 
+def _check_cut_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,30}", name):
+        raise ValueError("it must be 1 to 31 letters, digits or _ . -, and begin with no sign")
+    if name in (*BUILT_IN, Status.bad_packet.name):
+        raise ValueError("a built-in cut has that name; choose another")
+    return name
+
+
+def _check_expression(text: str) -> str:
+    expressions.parse(text)
+    return text
+
+
+class CustomCut(Section):
+    name: Annotated[str, AfterValidator(_check_cut_name)]
+    reject: Annotated[str, Field(min_length=1, max_length=2000), AfterValidator(_check_expression)]
+
+
 class Cuts(Section):
     min_antennas: int = Field(default=5, ge=3, le=20_000)
     min_zenith_deg: float = Field(default=0.0, ge=0, le=180)
     max_zenith_deg: float = Field(default=88.5, ge=0, le=180)
     max_sigma_psi_deg: float = Field(default=4.0, gt=0, allow_inf_nan=True)
     max_residual_ns: float = Field(default=60.0, gt=0, allow_inf_nan=True)
+    distance_rule: Annotated[Literal["shower", "fixed"], BeforeValidator(lower_case)] = "shower"
     min_distance_km: float = Field(default=10.0, ge=0)
     min_height_km: float = Field(default=2.5, ge=0)
     max_chance_per_min: float = Field(default=0.1, gt=0, allow_inf_nan=True)
     zones: tuple[Zone, ...] = Field(default=(), max_length=MAX_ZONES)
+    custom: tuple[CustomCut, ...] = Field(default=(), max_length=MAX_CUSTOM)
     prescale: int = Field(default=0, ge=0, le=2**62)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _stated_limits_are_fixed(cls, given: Any) -> Any:
+        if isinstance(given, dict) and given.keys() & {"min_distance_km", "min_height_km"}:
+            return {"distance_rule": "fixed"} | given
+        return given
+
     @model_validator(mode="after")
-    def _accepts_something(self) -> Self:
+    def _is_consistent(self) -> Self:
         _check_zeniths(self.min_zenith_deg, self.max_zenith_deg)
+        if twice := [name for name in self.names if self.names.count(name) > 1]:
+            raise ValueError(f"two custom cuts are named {twice[0]}; rename one")
         return self
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of all the cuts, in the order of their bits."""
+        return *BUILT_IN, *(cut.name for cut in self.custom)
 
 
 def _check_zeniths(low: float, high: float) -> None:
@@ -97,57 +126,74 @@ class CutLimits(Record):
     prescale: int
     zone_count: int
     zone_limits: Annotated[Floats, MAX_ZONES, 4]
+    program_count: int
+    programs: Annotated[Records[Program], MAX_CUSTOM]
 
 
 def compile_cuts(cuts: Cuts, limits: CutLimits) -> None:
     cuts.fill(limits)
-    limits.zone_count = len(cuts.zones)
+    limits.zone_count, limits.program_count = len(cuts.zones), len(cuts.custom)
     for row, zone in enumerate(cuts.zones):
         limits.zone_limits[row] = tuple(zone.model_dump().values())
+    for row, cut in enumerate(cuts.custom):
+        expressions.load(limits.programs[row], expressions.parse(cut.reject).steps)
 
 
-@inline
-def _in_a_zone(fit: PlaneFit, cuts: CutLimits) -> bool:
+class Verdict(NamedTuple):
+    """A number that could not be measured is NaN, and fails no comparison."""
+
+    value: float
+    limit: float
+    failed: bool
+
+
+@shared
+def _at_least(value: float, limit: float) -> Verdict:
+    return Verdict(value, limit, value < limit)
+
+
+@shared
+def _at_most(value: float, limit: float) -> Verdict:
+    return Verdict(value, limit, value > limit)
+
+
+@shared
+def _zone_of(tag: TagRecord, cuts: CutLimits) -> float:
+    """The number of the first zone that holds the direction, or 0."""
     for i in range(cuts.zone_count):
         top, bottom = cuts.zone_limits[i, 0], cuts.zone_limits[i, 1]
         start, end = cuts.zone_limits[i, 2], cuts.zone_limits[i, 3]
-        after, before = fit.azimuth_deg >= start, fit.azimuth_deg <= end
+        after, before = tag.azimuth_deg >= start, tag.azimuth_deg <= end
         within = (after and before) if start < end else (after or before)
-        if within and top <= fit.zenith_deg <= bottom:
-            return True
-    return False
+        if within and top <= tag.zenith_deg <= bottom:
+            return i + 1.0
+    return 0.0
 
 
-@inline
-def _pointing_deg(fit: PlaneFit, misfit: float) -> float:
-    """The pointing error, widened where the hits scatter more than their stated errors."""
-    ndf, chi2 = fit.hit_count - 3.0, fit.chi2 * misfit * misfit
-    return fit.sigma_psi_deg * (math.sqrt(chi2 / ndf) if chi2 > ndf > 0.0 else 1.0)
+@shared
+def _repeat(tag: TagRecord) -> Verdict:
+    if math.isnan(tag.cone_events):
+        return Verdict(tag.source_chi2, tag.source_gate_chi2, tag.source != 0)
+    return Verdict(tag.cone_events, tag.cone_limit, tag.cone_events >= tag.cone_limit)
 
 
-@kernel
-def failed_cuts(fit: PlaneFit, evidence: Evidence, cuts: CutLimits) -> int:
-    """The Reason bits. A number that could not be measured is NaN, and fails no comparison."""
-    out_of_range = (fit.zenith_deg < cuts.min_zenith_deg) | (fit.zenith_deg > cuts.max_zenith_deg)
-    max_residual_ns = math.sqrt(cuts.max_residual_ns**2 + evidence.rounding_ns**2 / 3.0)
-    return int(
-        Reason.antennas.value * (evidence.places < cuts.min_antennas)
-        | Reason.no_direction.value * (fit.status_code != Status.ok.value)
-        | Reason.residual.value * (fit.residual_ns * evidence.misfit > max_residual_ns)
-        | Reason.distance.value * evidence.too_near
-        | Reason.zenith.value * out_of_range
-        | Reason.pointing.value * (_pointing_deg(fit, evidence.misfit) > cuts.max_sigma_psi_deg)
-        | Reason.zone.value * _in_a_zone(fit, cuts)
-        | Reason.simultaneous.value * evidence.simultaneous
-        | Reason.geocentric.value * evidence.geocentric
-        | Reason.chance.value * (evidence.chance_per_min > cuts.max_chance_per_min)
+@shared
+def verdicts(tag: TagRecord, cuts: CutLimits) -> tuple[Verdict, ...]:
+    """One for each Reason, from the tag alone. The trigger and `explain` both run this."""
+    rounding_ns2 = tag.rounding_ns**2 / 3.0 if tag.rounding_ns > 0.0 else 0.0
+    instant_chi2 = least_instant_chi2(float(tag.n_antennas), tag.chi2, tag.slope_chi2)
+    highest_m = highest_up_m(tag.centre_north_m, tag.centre_west_m, tag.centre_up_m)
+    too_steep = _at_least(tag.zenith_deg, cuts.min_zenith_deg)
+    return (
+        _at_least(float(tag.n_places), float(cuts.min_antennas)),
+        _at_most(float(tag.status), 0.0),
+        _at_most(tag.shower_residual_ns, math.sqrt(cuts.max_residual_ns**2 + rounding_ns2)),
+        _at_least(tag.farthest_km, tag.nearest_shower_km),
+        too_steep if too_steep.failed else _at_most(tag.zenith_deg, cuts.max_zenith_deg),
+        _at_most(tag.pointing_deg, cuts.max_sigma_psi_deg),
+        _at_most(_zone_of(tag, cuts), 0.0),
+        _at_least(tag.instant_chi2, instant_chi2),
+        _at_most(abs(tag.centre_up_m), highest_m),
+        _at_most(tag.chance_per_min, cuts.max_chance_per_min),
+        _repeat(tag),
     )
-
-
-@kernel
-def is_prescaled(event: int, prescale: int) -> bool:
-    """One id in `prescale`. Ids are scrambled first (SplitMix64): a DAQ's often come in strides."""
-    z = np.uint64(event) + np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bool(prescale > 0 and (z ^ (z >> np.uint64(31))) % np.uint64(prescale) == 0)

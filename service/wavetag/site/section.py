@@ -7,6 +7,10 @@ from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
 from wavetag_kernels.records import Record
 
 
+def lower_case(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 

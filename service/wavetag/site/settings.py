@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from wavetag.site.cuts import Cuts
 from wavetag.site.layout import Origin
-from wavetag.site.section import Section
+from wavetag.site.section import Section, lower_case
 from wavetag.wire.endpoints import (
     DEFAULT_INPUT,
     DEFAULT_METRICS,
@@ -22,10 +22,6 @@ from wavetag_kernels.pointing.ring import KNOTS
 from wavetag_kernels.selection.veto.memory import MAX_LISTED
 
 
-def _lower(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
 def _check_name(name: str) -> str:
     if not re.fullmatch(r"[^\x00-\x1f\x7f]{1,64}", name):
         raise ValueError("it must be 1 to 64 printable characters")
@@ -37,7 +33,7 @@ Endpoint = Annotated[str, AfterValidator(check_endpoint)]
 
 class Array(Section):
     layout: Path | None = None
-    frame: Annotated[Literal["nwu", "enu"] | None, BeforeValidator(_lower)] = None
+    frame: Annotated[Literal["nwu", "enu"] | None, BeforeValidator(lower_case)] = None
 
 
 class Input(Section):
@@ -78,7 +74,7 @@ class ModelBin(Section):
 
 
 class FitSettings(Section):
-    method: Annotated[Literal["mle", "projection"], BeforeValidator(_lower)] = "mle"
+    method: Annotated[Literal["mle", "projection"], BeforeValidator(lower_case)] = "mle"
     refractive_index: float = Field(default=1.00014, ge=1, le=10)
     sigma_ns: float = Field(default=10.0, gt=1e-9, le=1e9)
     allow_upgoing: bool = False
@@ -122,7 +118,7 @@ class KnownSource(Section):
 
 class Veto(Section):
     enabled: bool = True
-    method: Annotated[Literal["sources", "cone"], BeforeValidator(_lower)] = "sources"
+    method: Annotated[Literal["sources", "cone"], BeforeValidator(lower_case)] = "sources"
     sources: tuple[KnownSource, ...] = Field(default=(), max_length=MAX_LISTED)
     forget_s: float = Field(default=3600.0, gt=0, le=1e9)
     memory_file: Path | None = None
@@ -167,7 +163,7 @@ class Site(Section):
     longitude_deg: float | None = Field(default=None, ge=-180, le=360)
     altitude_m: float = Field(default=0.0, ge=-500, le=9000)
     x_azimuth_deg: float = Field(default=0.0, ge=-360, le=360)
-    clock: Annotated[Literal["unix", "gps"], BeforeValidator(_lower)] = "unix"
+    clock: Annotated[Literal["unix", "gps"], BeforeValidator(lower_case)] = "unix"
 
     @model_validator(mode="after")
     def _is_a_place(self) -> Self:

@@ -2,20 +2,22 @@
 
 import math
 
-from wavetag.metrics.counters import BUCKETS_NS, MAX_NAMES, AntennaCounts, Counts
-from wavetag.trigger.state import Sender
+from wavetag.metrics.counters import BUCKETS_NS, AntennaCounts, Counts
+from wavetag.site.cuts import Reason
+from wavetag.trigger.state import A_STATE, Sender, State
 from wavetag.wire.decoded import Hit, Packet
 from wavetag.wire.faults import Key
-from wavetag_kernels.aliases import Floats, Integers
-from wavetag_kernels.geometry import tangent_frame
-from wavetag_kernels.native.compiler import inline, kernel
-from wavetag_kernels.native.lanes import WIDTH, lane
-from wavetag_kernels.native.sweeps import sweep
-from wavetag_kernels.plane.fit import PlaneFit, propagation
-from wavetag_kernels.plane.moments import weigh
-from wavetag_kernels.plane.residuals import behind_front_ns, residuals
+from wavetag.wire.format import ACCEPT, REJECT
+from wavetag_kernels.aliases import Integers
+from wavetag_kernels.native.compiler import inline, kernel, part
+from wavetag_kernels.native.lanes import lowest_bit
+from wavetag_kernels.plane.fit import Flag
 from wavetag_kernels.plane.table import VARIANCE
 from wavetag_kernels.records import Records
+from wavetag_kernels.selection.footprint import BEHIND_FRONT
+
+_POOR_FIT = Reason.antennas | Reason.no_direction | Reason.residual | Reason.distance
+_IMPOSSIBLE = Reason.simultaneous | Reason.geocentric
 
 
 @inline
@@ -74,44 +76,47 @@ def count_packet(
 
 
 @kernel
-def count_decision(counters: Counts, decision: int, reasons: int, flags: int) -> None:
-    counters.tags[decision] += 1
-    first = reasons & -reasons
-    for bit in range(MAX_NAMES):
-        counters.reasons[bit] += (reasons >> bit) & 1
-        counters.first_reasons[bit] += (first >> bit) & 1
-        counters.flags[bit] += (flags >> bit) & 1
-
-
-@kernel
 def count_hits(antenna_counters: Records[AntennaCounts], hits: Records[Hit], count: int) -> None:
     for i in range(count):
         if 0 <= hits[i].row < len(antenna_counters):
             antenna_counters[hits[i].row].hits += 1
 
 
-@kernel
-def count_residuals(
-    antenna_counters: Records[AntennaCounts],
-    hits: Records[Hit],
-    table: Floats,
-    n: int,
-    fit: PlaneFit,
-    ns_per_m: float,
-) -> None:
+@inline
+def _count_bits(counts: Integers, bits: int) -> None:
+    while bits:
+        counts[lowest_bit(bits)] += 1
+        bits &= bits - 1
+
+
+@inline
+def _count_residuals(state: State, size: int) -> None:
     """In good fits, a slightly wrong clock shows as a residual, a very wrong one as outliers.
 
     From the plane, a fixed source's curvature would pass for an offset in each antenna it lights.
     """
-    centre, frame = weigh(table, n, 0.0), tangent_frame(propagation(fit))
-    front = residuals(table, n, centre, frame, ns_per_m)
-    for start in sweep(table, n):
-        behind_ns = behind_front_ns(table, (start, n), centre, frame, front, ns_per_m)
-        for i in range(start, min(start + WIDTH, n)):
-            if 0 <= hits[i].row < len(antenna_counters):
-                antenna = antenna_counters[hits[i].row]
-                if math.isinf(table[i, VARIANCE]):
-                    antenna.outliers += 1
-                elif not math.isnan(front.bend):
-                    antenna.residuals += 1
-                    antenna.residual_sum_ns += lane(behind_ns, i - start)
+    for i in range(size):
+        if 0 <= state.hits[i].row < len(state.antenna_counters):
+            antenna = state.antenna_counters[state.hits[i].row]
+            if math.isinf(state.table[i, VARIANCE]):
+                antenna.outliers += 1
+            elif not math.isnan(state.residuals_ns[i, BEHIND_FRONT]):
+                antenna.residuals += 1
+                antenna.residual_sum_ns += state.residuals_ns[i, BEHIND_FRONT]
+
+
+@part(state=A_STATE)
+def count_event(state: State, size: int) -> None:
+    counters, tag = state.counters[0], state.tag[0]
+    counters.tags[ACCEPT if tag.accept else REJECT] += 1
+    _count_bits(counters.cuts.failed, tag.reasons)
+    _count_bits(counters.cuts.failed_first, tag.reasons & -tag.reasons)
+    _count_bits(counters.flags, tag.flags)
+    counters.rescued += tag.dropped_count > 0
+    no_times = tag.flags & Flag.bad_time.value != 0 and size < 3
+    acausal = tag.flags & Flag.acausal.value != 0
+    counters.impossible += no_times or acausal or tag.reasons & _IMPOSSIBLE != 0
+    if tag.rounding_ns > 0.0:
+        counters.rounding_ns = tag.rounding_ns
+    if not tag.reasons & (_POOR_FIT | _IMPOSSIBLE):
+        _count_residuals(state, size)

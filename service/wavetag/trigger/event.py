@@ -15,7 +15,7 @@ from wavetag_kernels.native.memory import assign
 from wavetag_kernels.plane.fit import Flag
 from wavetag_kernels.plane.table import earliest_row, elapsed_ns, is_position, is_sigma, set_hit
 from wavetag_kernels.records import Records
-from wavetag_kernels.selection.plausibility import rounding_ns, widened_ns2
+from wavetag_kernels.selection.rounding import rounding_ns, widened_ns2
 
 _SAME_EVENT_NS = 1e6  # no array is 300 km wide
 _LATEST_NS = 2**63 - 1

@@ -1,12 +1,16 @@
-"""Whether any shower at all could pass a site's cuts."""
+"""Whether a site's cuts let its showers pass."""
 
 import math
 
 import numpy as np
 
+from wavetag.site.altitude import layout_zero_m
 from wavetag.site.layout import Layout
 from wavetag.site.settings import Config
+from wavetag_kernels.atmosphere import distance_to_depth_m
+from wavetag_kernels.coincidence.clusters import squared_distances
 from wavetag_kernels.geometry import C_M_PER_NS
+from wavetag_kernels.selection import tuning
 
 
 def why_nothing_can_pass(config: Config, layout: Layout) -> str | None:
@@ -33,3 +37,26 @@ def why_nothing_can_pass(config: Config, layout: Layout) -> str | None:
             f"at best, and cuts.max_sigma_psi_deg is {cuts.max_sigma_psi_deg:g}. Is it in metres?"
         )
     return None
+
+
+def why_steep_showers_fail(config: Config, layout: Layout) -> str | None:
+    """Fixed limits on the distance can lie above the showers that a dense array sees."""
+    position_m, cuts = layout.position_m[~layout.masked], config.cuts
+    if cuts.distance_rule != "fixed" or not len(position_m):
+        return None
+    ground_m = layout_zero_m(layout, config.site.altitude_m) + position_m[:, 2].mean()
+    height_km = distance_to_depth_m(1.0, ground_m, tuning.USUAL_DEPTH_G_PER_CM2)[0] / 1000
+    if height_km >= min(cuts.min_height_km, cuts.min_distance_km):
+        return None
+    lit = (np.sum(m2 < tuning.LIT_RADIUS_M**2, axis=1) for _, m2 in squared_distances(position_m))
+    if all(neighbours.max() + 1 < cuts.min_antennas for neighbours in lit):
+        return None
+    return (
+        f"the distance cut will reject steep showers: at {ground_m:,.0f} m their maximum is about "
+        f"{height_km:.1f} km up, and cuts.min_height_km is {cuts.min_height_km:g}. Set "
+        'cuts.distance_rule = "shower"'
+    )
+
+
+def layout_warning(config: Config, layout: Layout) -> str | None:
+    return why_nothing_can_pass(config, layout) or why_steep_showers_fail(config, layout)

@@ -4,9 +4,10 @@ import math
 from typing import NamedTuple
 
 from wavetag.metrics.counters import Counts
+from wavetag.site.altitude import ground_altitude_m
 from wavetag.trigger.accounting import add_to_histogram, count_packet
 from wavetag.trigger.event import find_slot, locate
-from wavetag.trigger.stages import encode, judge, seal
+from wavetag.trigger.stages import encode, seal, tag_event
 from wavetag.trigger.state import Antenna, State
 from wavetag.wire.faults import Key
 from wavetag.wire.packet import decode_hits
@@ -32,6 +33,7 @@ from wavetag_kernels.native.memory import Buffer
 from wavetag_kernels.native.stopwatch import read_ns
 from wavetag_kernels.plane.table import set_hit
 from wavetag_kernels.records import Record, Records
+from wavetag_kernels.selection.showers import note_ground
 
 
 class Cursor(Record):
@@ -198,7 +200,9 @@ def _next_cluster(state: State, builder: Builder) -> bool:
         cursor.next_hit, node = root + 1, builder.nodes[root]
         if node.root == root and node.size >= search.min_hits:
             count = cursor.members = _load_cluster(builder, state.antennas, root, state.counters[0])
-            cursor.label = 0
+            cursor.label, up_m = 0, state.antennas[builder.released[root].row].z_m
+            ground_m = ground_altitude_m(settings.altitude_m, up_m)
+            note_ground(settings.rules, builder.cluster.table, count, ground_m)
             cursor.labels = find_events(
                 builder.cluster, count, search, settings.options, settings.rules
             )
@@ -236,7 +240,7 @@ def tag_next_event(state: State, builder: Builder) -> int:
         cursor.label += 1
         count, wait_ns = _hand_over(state, builder)
     cursor.events += 1
-    size, _ = judge(state, count, cursor.events, variable(0))
+    size = tag_event(state, count, cursor.events, variable(0))
     add_to_histogram(counters.wait, wait_ns)
     counters.wait_sum_ns += wait_ns
     at = put_hits(state.out, encode(state), state.hits[:size], wait_ns)

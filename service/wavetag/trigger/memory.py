@@ -62,11 +62,12 @@ class Memory:
         self.tracker.tracks[:MAX_TRACKS] = Track.array()
         self.tracker.tracks[: len(tracks)], self._state.tracks = tracks, len(tracks)
 
-    def configure(self, veto: Veto, layout: Layout) -> None:
+    def configure(self, veto: Veto, layout: Layout, altitude_m: float) -> None:
         veto.fill(self._state)
         centre_m = layout.position_m.mean(axis=0)
         if not self._state.clutter[SHOWER_RING]:
             self.tracker.probes["centre_m"] = centre_m
+            self.tracker.probes["altitude_m"] = altitude_m
         if veto.sources != self._listed:
             listed = Track.array(len(veto.sources))
             for track, source in zip(listed, veto.sources, strict=True):

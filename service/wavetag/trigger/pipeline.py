@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from wavetag.metrics.counters import BUCKETS_NS, Counters
-from wavetag.site.cuts import Reason
+from wavetag.site.altitude import ground_altitude_m
 from wavetag.site.layout import Layout, Origin, hexagonal_array
 from wavetag.site.settings import Config
 from wavetag.trigger import stages
@@ -25,10 +25,12 @@ from wavetag.trigger.state import (
 )
 from wavetag.wire.decoded import Hit
 from wavetag.wire.faults import Key, explain
+from wavetag.wire.fields import TagRecord
 from wavetag.wire.format import ACCEPT, ERROR, MAX_HITS, REJECT, TOPICS, Message, pack
-from wavetag.wire.tag import MAX_TAG_BYTES, TagRecord, constant_fields, error_tag, write_preamble
+from wavetag.wire.tag import MAX_TAG_BYTES, constant_fields, error_tag, write_preamble
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.stopwatch import monotonic_ns
+from wavetag_kernels.native.sweeps import empty_table
 from wavetag_kernels.plane.table import new_table
 from wavetag_kernels.pointing import sky
 from wavetag_kernels.selection.veto import cone
@@ -62,6 +64,7 @@ class Trigger:
             "senders": Sender.array(MAX_TOPICS),
             "hits": Hit.array(MAX_HITS),
             "table": new_table(MAX_HITS),
+            "residuals_ns": empty_table(MAX_HITS, 2),
             "hit_slots": empty_slots(MAX_HITS),
             "out": np.frombuffer(self._out, np.uint8),
             "counters": self.counters.array,
@@ -79,11 +82,13 @@ class Trigger:
         antennas, slots = antenna_records(layout, config.fit.sigma_ns), empty_slots(len(layout))
         entry(index_antennas, slots, antennas)(slots, antennas)
         veto = config.veto
-        self.memory.configure(veto, layout)
         shape = (veto.radius_deg, veto.window_s, veto.max_chance, config.fit.allow_upgoing)
         self._cones = {shape: self._cones.get(shape) or new_cone(*shape)}  # kept across a reload
         origin = self._origin or layout.origin
         settings = compile_settings(config, origin)
+        ground_m = ground_altitude_m(settings[0].altitude_m, layout.position_m[:, 2].mean())
+        self.memory.configure(veto, layout, ground_m)
+        settings[0].working_antennas = int(np.sum(~layout.masked))
         self.config, self.layout, self.digest = config, layout, digest_of(config, layout)
         self.constants: Message = constant_fields(self.digest, config.instance)
         settings[0].preamble_bytes = write_preamble(self._buffers["out"], self.constants)
@@ -96,6 +101,7 @@ class Trigger:
             slow_terms=sky.slow_terms() if origin or config.site.origin else sky.NO_TABLE,
             **self._buffers,
         )
+        self.counters.set_cuts(config.cuts.names)
         self.counters.set_antennas(layout.ids, layout.masked)
         self.counters.record.digest = self.digest.encode()
 
@@ -120,9 +126,7 @@ class Trigger:
     def cut_flow(self) -> tuple[int, list[tuple[str, int, int]]]:
         """The number of events, and for each cut: its name, how many failed it, and it first."""
         record = self.counters.record
-        counts = zip(Reason, record.reasons, record.first_reasons, strict=False)
-        events = int(record.tags[ACCEPT] + record.tags[REJECT])
-        return events, [(reason.name, int(failed), int(first)) for reason, failed, first in counts]
+        return int(record.tags[ACCEPT] + record.tags[REJECT]), self.counters.cut_rows()
 
     def sender_of(self, topic: bytes) -> int:
         if topic in self._topics:

@@ -1,59 +1,66 @@
-"""A tag's axis and its place on the sky. Neither takes part in the decision."""
+"""The rest of the first step: a tag's amplitudes, its axis, its error and its place on the sky."""
 
 import math
 
-from wavetag.trigger.state import State
-from wavetag.wire.format import AXIS_KEYS, SKY_KEYS
-from wavetag_kernels.native.compiler import inline, shared
+from wavetag.trigger.state import A_STATE, State
+from wavetag.wire.fields import AXIS_KEYS, REAL_KEYS, SKY_KEYS
+from wavetag_kernels.native.compiler import inline, part
+from wavetag_kernels.native.memory import reals_of
 from wavetag_kernels.plane.fit import PlaneFit, propagation
-from wavetag_kernels.pointing.axis import fit_axis
+from wavetag_kernels.plane.table import VARIANCE
+from wavetag_kernels.pointing.axis import fit_axis, is_amplitude
+from wavetag_kernels.pointing.error import shared_error_deg
 from wavetag_kernels.pointing.sky import on_the_sky
 
-_AXIS, _SKY = len(AXIS_KEYS), len(SKY_KEYS)
-_MOUNTAIN_M = 300.0
-
-
-@shared
-def ground_altitude_m(origin_m: float, up_m: float) -> float:
-    """Many surveys give heights above sea level, whatever their origin."""
-    is_absolute = origin_m > _MOUNTAIN_M and abs(up_m - origin_m) < 0.5 * origin_m
-    return min(max(up_m if is_absolute else origin_m + up_m, -500.0), 9000.0)
+_FIRST_AXIS, _FIRST_SKY = REAL_KEYS.index(AXIS_KEYS[0]), REAL_KEYS.index(SKY_KEYS[0])
 
 
 @inline
-def _gather_amplitudes(state: State, size: int) -> bool:
-    amplitude, any_given = state.scratch[0].amplitude, False
+def _put_amplitudes(state: State, size: int) -> bool:
+    """Over the antennas' gains. Returns whether any hit of the fit has one."""
+    amplitude, tag = state.scratch[0].amplitude, state.tag[0]
+    count, least, most, total, squares = 0, math.inf, 0.0, 0.0, 0.0
     for i in range(size):
-        any_given |= state.hits[i].amplitude > 0.0
-    for i in range(size if any_given else 0):
         hit = state.hits[i]
-        amplitude[i] = hit.amplitude / (state.antennas[hit.row].gain if hit.row >= 0 else 1.0)
-    return any_given
+        value = amplitude[i] = hit.amplitude
+        if is_amplitude(value) and state.table[i, VARIANCE] < math.inf:
+            value = amplitude[i] = value / (state.antennas[hit.row].gain if hit.row >= 0 else 1.0)
+            count, least, most = count + 1, min(least, value), max(most, value)
+            total, squares = total + value, squares + value * value
+    if count:
+        tag.max_amplitude, tag.min_amplitude, tag.mean_amplitude = most, least, total / count
+        tag.std_amplitude = math.sqrt(max(squares / count - tag.mean_amplitude**2, 0.0))
+    return count > 0
 
 
-@inline
+@part(state=A_STATE)
 def point(state: State, size: int, fit: PlaneFit) -> None:
+    """Only an event that passes the built-in cuts gets an axis, which costs most."""
     settings, scratch, tag = state.settings[0], state.scratch[0], state.tag[0]
-    for i in range(_AXIS):
-        tag.axis[i] = math.nan
+    reals, options, ground_m = reals_of(tag), settings.options, settings.rules.altitude_m
+    lit_share = size / settings.working_antennas if state.hits[0].row >= 0 else 0.0
+    shared2 = shared_error_deg(fit, tag.width_m, tag.length_m, lit_share, ground_m) ** 2
+
+    # A calibration's floors stand for the shared error too, so only what exceeds them is added.
     k, errors_deg = propagation(fit), (fit.sigma_zenith_deg, fit.sigma_azimuth_deg, fit.correlation)
-    if tag.reasons == 0 and settings.finds_axis and _gather_amplitudes(state, size):
-        ground_m = ground_altitude_m(settings.altitude_m, state.hits[0].z_m)
+    sigma_deg, covered2 = (
+        fit.sigma_psi_deg,
+        options.floor_zenith_deg**2 + options.floor_across_deg**2,
+    )
+    if _put_amplitudes(state, size) and tag.reasons == 0 and settings.finds_axis:
         axis = fit_axis(
             state.table, scratch.amplitude[:], size, k, ground_m, settings.axis, scratch.axis
         )
         if math.isfinite(axis.misfit + axis.zenith_deg + axis.sigma_psi_deg):
-            k, errors_deg = (
-                axis.k,
-                (axis.sigma_zenith_deg, axis.sigma_azimuth_deg, axis.correlation),
-            )
+            # The ring takes out the shared error, but only as far as the axis was sought.
+            errors_deg = axis.sigma_zenith_deg, axis.sigma_azimuth_deg, axis.correlation
+            k, sigma_deg, covered2 = axis.k, axis.sigma_psi_deg, axis.prior_deg**2
             numbers = axis[:7]
-            for i in range(_AXIS):
-                tag.axis[i] = numbers[i]
+            for i in range(len(numbers)):
+                reals[_FIRST_AXIS + i] = numbers[i]
+    tag.error_deg = math.sqrt(sigma_deg**2 + max(shared2 - covered2, 0.0))
     if len(state.slow_terms):
-        sky = on_the_sky(settings.observer, state.slow_terms, tag.first_hit_ns, k, errors_deg)
-        for i in range(_SKY):
-            tag.sky[i] = sky[i]
-    else:
-        for i in range(_SKY):
-            tag.sky[i] = math.nan
+        ellipse_deg = errors_deg[0], errors_deg[1], errors_deg[2], tag.error_deg
+        sky = on_the_sky(settings.observer, state.slow_terms, tag.first_hit_ns, k, ellipse_deg)
+        for i in range(len(sky)):
+            reals[_FIRST_SKY + i] = sky[i]

@@ -7,16 +7,19 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wavetag.metrics.counters import AntennaCounts, Counts
+from wavetag.metrics.counters import MAX_NAMES, AntennaCounts, Counts
 from wavetag.site.cuts import CutLimits, compile_cuts
+from wavetag.site.expressions import VARIABLES
 from wavetag.site.layout import Layout, Origin
 from wavetag.site.settings import Config
 from wavetag.wire.decoded import Hit, Packet
+from wavetag.wire.fields import TagRecord
 from wavetag.wire.format import MAX_DROPPED, MAX_HITS
-from wavetag.wire.tag import TagRecord
+from wavetag.wire.writer import WORD_BYTES, words
 from wavetag_kernels.aliases import Bytes, Floats, Integers
 from wavetag_kernels.plane.fit import FitOptions, new_options
 from wavetag_kernels.plane.shared import A_TABLE
+from wavetag_kernels.plane.table import COLUMNS
 from wavetag_kernels.pointing import sky
 from wavetag_kernels.pointing.axis import AxisModel, AxisScratch
 from wavetag_kernels.records import Record, Records
@@ -38,16 +41,18 @@ class Settings(Record):
     """The configuration, as compiled code reads it."""
 
     sigma_ns: float
+    working_antennas: int
     preamble_bytes: int
     unix_minus_monotonic_ns: int
     options: FitOptions
     rules: FrontRules
     veto: VetoSettings
-    cuts: CutLimits
     finds_axis: bool
     altitude_m: float
     axis: AxisModel
     observer: sky.Observer
+    cuts: CutLimits
+    reason_words: Annotated[Bytes, MAX_NAMES * WORD_BYTES]
 
 
 class Scratch(Record):
@@ -56,7 +61,8 @@ class Scratch(Record):
     variances: Annotated[Floats, MAX_DROPPED]
     rate_per_ns: float  # around the event in hand, if it was built from hits
     antennas_per_m2: float
-    places: Annotated[Floats, MAX_PLACES, 3]
+    places: Annotated[Floats, COLUMNS, MAX_PLACES]
+    variables: Annotated[Floats, len(VARIABLES)]  # of the custom cuts
     axis: AxisScratch
     amplitude: Annotated[Floats, MAX_HITS]
 
@@ -87,6 +93,7 @@ class State(NamedTuple):
     senders: Records[Sender]  # one for each topic
     hits: Records[Hit]  # the event as it came, ...
     table: Floats  # ... and as the fit reads it
+    residuals_ns: Floats  # of those rows
     hit_slots: NDArray[np.int32]  # a hash table that finds an antenna named twice
     out: Bytes
     counters: Records[Counts]
@@ -109,6 +116,7 @@ A_STATE = State(  # for its types
     senders=Sender.array(),
     hits=Hit.array(),
     table=A_TABLE,
+    residuals_ns=A_TABLE,
     hit_slots=empty_slots(0),
     out=np.zeros(1, np.uint8),
     counters=Counts.array(),
@@ -140,9 +148,11 @@ def compile_settings(config: Config, origin: Origin | None = None) -> Records[Se
     settings.options = new_options(**fit)[0]
     config.outliers.fill(settings.rules)
     config.cuts.fill(settings.rules)
+    settings.rules.follows_showers = config.cuts.distance_rule == "shower"
     config.veto.fill(settings.veto)
     settings.veto.uses_cone = config.veto.method == "cone"
     compile_cuts(config.cuts, settings.cuts)
+    settings.reason_words[: len(config.cuts.names) * WORD_BYTES] = words(config.cuts.names)
     config.axis.fill(settings.axis)
     settings.finds_axis = config.axis.enabled
     site, place = config.site, origin or config.site.origin

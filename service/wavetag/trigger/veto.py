@@ -3,18 +3,20 @@
 import math
 
 from wavetag.trigger.state import State
+from wavetag.wire.fields import TagRecord
 from wavetag.wire.format import NO_CLOCK_NS
 from wavetag_kernels.geometry import DEG_PER_RAD, Vector, add_scaled, smaller
-from wavetag_kernels.native.compiler import inline
+from wavetag_kernels.native.compiler import inline, kernel, variable
 from wavetag_kernels.native.lanes import least, zeros
 from wavetag_kernels.native.sweeps import load, store, sweep
 from wavetag_kernels.plane.fit import PlaneFit
 from wavetag_kernels.plane.moments import weigh
 from wavetag_kernels.plane.table import FIRST_WEIGHT, TIME, WEIGHT
 from wavetag_kernels.selection.showers import is_nearby
-from wavetag_kernels.selection.sphere import PARAMETERS, Sphere, no_sphere
+from wavetag_kernels.selection.sphere import PARAMETERS, Sphere, no_sphere, position_of, ray_to
 from wavetag_kernels.selection.veto import cone, learning, tuning
-from wavetag_kernels.selection.veto.memory import Observation
+from wavetag_kernels.selection.veto.kalman import place_of
+from wavetag_kernels.selection.veto.memory import Match, Observation
 from wavetag_kernels.selection.veto.tracker import match_seeds, match_tracks
 
 _LONGEST_EVENT_NS = 1000 * NO_CLOCK_NS
@@ -53,6 +55,7 @@ def observe(state: State, size: int, reference_ns: int, fit: PlaneFit) -> Observ
         origin_m=origin_m,
         centre_m=add_scaled(origin_m, centre.position_m, 1.0),
         time_ns=math.nan if no_clock else time_ns,
+        altitude_m=settings.rules.altitude_m,
         sigma_ns=math.sqrt(centre.used / centre.weight),
         ns_per_m=settings.options.ns_per_m,
         chi2=chi2,
@@ -61,42 +64,56 @@ def observe(state: State, size: int, reference_ns: int, fit: PlaneFit) -> Observ
     )
 
 
+@kernel
+def _put_source(tag: TagRecord, match: Match, source: int) -> None:
+    tag.source = source
+    if source:
+        place_m = position_of(ray_to(place_of(match.motion)))
+        tag.source_chi2, tag.source_gate_chi2 = max(match.chi2, 0.0), match.gate_chi2
+        tag.source_north_m, tag.source_west_m, tag.source_up_m = place_m
+
+
 @inline
-def known_source(state: State, seen: Observation) -> tuple[int, Sphere]:
-    """As `match_tracks`. Nearly every event ends here, and is spared the search for a shower."""
-    veto = state.settings[0].veto
-    if veto.uses_cone or not veto.enabled:
-        return 0, no_sphere()
-    return match_tracks(state.tracker, state.table, seen)
+def known_source(state: State, seen: Observation) -> Sphere:
+    """Give the tag its source, if that has a track. Returns a sphere as `match_tracks` does."""
+    veto, source, sphere = state.settings[0].veto, variable(0), no_sphere()
+    if veto.enabled and not veto.uses_cone:
+        source, sphere = match_tracks(state.tracker, state.table, seen)
+    _put_source(state.tag[0], state.tracker.state[0].match, source)
+    return sphere
 
 
 @inline
 def refined(state: State, seen: Observation, sphere: Sphere) -> Observation:
-    """With what the sphere fit and the cuts have since found."""
-    size, origin_m, centre_m, time_ns, sigma_ns, ns_per_m, chi2, _, bearing = seen
+    """With what the sphere fit and the built-in cuts have since found."""
+    size, origin_m, centre_m, time_ns, altitude_m, sigma_ns, ns_per_m, chi2, _, bearing = seen
     tag = state.tag[0]
     chi2 = min(chi2, sphere.chi2) if sphere.chi2 >= 0.0 and not tag.dropped_count else chi2
     passes = tag.reasons == 0
-    return Observation(size, origin_m, centre_m, time_ns, sigma_ns, ns_per_m, chi2, passes, bearing)
+    return Observation(
+        size, origin_m, centre_m, time_ns, altitude_m, sigma_ns, ns_per_m, chi2, passes, bearing
+    )
 
 
 @inline
-def repeats(state: State, seen: Observation, fit: PlaneFit, sphere: Sphere) -> bool:
-    """For an event of no known source. This may give it one."""
-    tag, veto = state.tag[0], state.settings[0].veto
-    if not veto.enabled or math.isnan(seen.time_ns):
-        return False
-    if veto.uses_cone:
-        cone.follow_clock(state.cone, seen.time_ns)
-        return not fit.status_code and cone.is_repeat(
-            state.cone, fit.zenith_deg, fit.azimuth_deg, seen.time_ns
-        )
-    tag.source = match_seeds(state.tracker, state.table, seen, sphere, fit)
-    return tag.source != 0
+def measure_repeats(state: State, seen: Observation, fit: PlaneFit, sphere: Sphere) -> None:
+    """For an event of no known source: look among the seeds, or count the events in its cone."""
+    tag, veto, time_ns = state.tag[0], state.settings[0].veto, seen.time_ns
+    if not veto.enabled or math.isnan(time_ns):
+        return
+    if not veto.uses_cone:
+        source = match_seeds(state.tracker, state.table, seen, sphere, fit)
+        _put_source(tag, state.tracker.state[0].match, source)
+        return
+    cone.follow_clock(state.cone, time_ns)
+    if not fit.status_code:
+        counts = cone.count_repeats(state.cone, fit.zenith_deg, fit.azimuth_deg, time_ns)
+        tag.cone_events, tag.cone_limit = counts
 
 
 @inline
 def learn(state: State, seen: Observation, fit: PlaneFit, sphere: Sphere) -> None:
+    """The third step. What it learns depends on no custom cut."""
     veto = state.settings[0].veto
     if not veto.enabled or math.isnan(seen.time_ns):
         return

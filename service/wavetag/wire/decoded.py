@@ -6,7 +6,7 @@ from wavetag.wire.faults import Key
 from wavetag.wire.reader import MAX_DEPTH
 from wavetag_kernels.aliases import Bytes, Integers
 from wavetag_kernels.records import Int32, Record
-from wavetag_kernels.selection.plausibility import Time
+from wavetag_kernels.selection.rounding import Time
 
 
 class Packet(Record):

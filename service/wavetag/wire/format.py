@@ -9,16 +9,6 @@ import msgpack
 
 VERSION = 1
 MAX_PACKET_BYTES = 1 << 20
-# A tag has all the keys of such a group, or none. Their order is that of the kernels' results.
-AXIS_KEYS = tuple(
-    f"axis_{name}"
-    for name in (
-        *("zenith_deg", "azimuth_deg", "sigma_zenith_deg", "sigma_azimuth_deg"),
-        *("correlation", "sigma_psi_deg", "misfit"),
-    )
-)
-SKY_KEYS = ("ra_deg", "dec_deg", "sky_major_deg", "sky_minor_deg", "sky_angle_deg")
-
 MAX_HITS = 20_000
 MAX_DROPPED = 16
 NO_CLOCK_NS = 1_000_000  # an event this close to time zero has no place on a clock

@@ -1,13 +1,15 @@
-"""The tag: its fields, declared once, and its encoding."""
+"""The encoding of a tag."""
 
 import math
 from enum import IntEnum
-from typing import Annotated
+from importlib.metadata import version
 
 import msgpack
+import numpy as np
 
 from wavetag.wire.decoded import Hit
-from wavetag.wire.format import AXIS_KEYS, MAX_DROPPED, MAX_HITS, SKY_KEYS, VERSION, Message
+from wavetag.wire.fields import GROUPS, REAL_KEYS, USUAL_KEYS, TagRecord
+from wavetag.wire.format import MAX_HITS, VERSION, Message
 from wavetag.wire.writer import (
     put_array,
     put_bool,
@@ -19,19 +21,17 @@ from wavetag.wire.writer import (
     put_word,
     words,
 )
-from wavetag_kernels.aliases import Floats, Integers
-from wavetag_kernels.native.compiler import inline, kernel, variable
-from wavetag_kernels.native.memory import Buffer
-from wavetag_kernels.plane.fit import Flag, PlaneFit, Status
-from wavetag_kernels.records import Int8, Int32, Record, Records
+from wavetag_kernels.native.compiler import inline, kernel, part, variable
+from wavetag_kernels.native.memory import Buffer, reals_of
+from wavetag_kernels.plane.fit import Flag, Status
+from wavetag_kernels.records import Records
 
-NUMBERS = PlaneFit._fields[: PlaneFit._fields.index("k_x")]
-GROUPS = {"numbers": NUMBERS, "axis": AXIS_KEYS, "sky": SKY_KEYS}  # by their field of TAG
 MAX_TAG_BYTES = 4096 + 18 * MAX_HITS
+SOFTWARE = version("wavetag")
 
 
 class Field(IntEnum):
-    """The keys of a tag, besides NUMBERS and those of `constant_fields`."""
+    """The keys of a tag, besides its real numbers and those of `constant_fields`."""
 
     seq = 0
     topic_seq = 1
@@ -46,46 +46,27 @@ class Field(IntEnum):
     reasons = 10
     latency_ns = 11
     source = 12
+    n_places = 13
+    dropped_residual_ns = 14
     # Only in the tag of an event built from hits:
-    antenna = 13
-    time_ns = 14
-    wait_ns = 15
+    antenna = 15
+    time_ns = 16
+    wait_ns = 17
 
 
 def constant_fields(digest: str, instance: str) -> Message:
-    return {"v": VERSION, "config": digest, "instance": instance}
+    return {"v": VERSION, "config": digest, "instance": instance, "software": SOFTWARE}
 
 
-class TagRecord(Record):
-    """A tag before it is encoded. `select` returns these as they are."""
-
-    seq: int
-    topic_seq: int
-    event: int
-    first_hit_ns: int
-    latency_ns: int
-    source: int  # 0 for none
-    n_antennas: Int32
-    flags: Int32  # bits of Flag
-    reasons: Int32  # bits of Reason
-    status: Int8
-    dropped_count: Int8
-    accept: bool
-    event_is_huge: bool  # `event` holds the bits of a uint64
-    numbers: Annotated[Floats, len(NUMBERS)]  # NaN for nil
-    axis: Annotated[Floats, len(AXIS_KEYS)]
-    sky: Annotated[Floats, len(SKY_KEYS)]
-    dropped: Annotated[Integers, MAX_DROPPED]
-
-
-TAG = TagRecord.DTYPE
-_KEYS = words(field.name for field in Field)
-_NUMBER_KEYS = words((*NUMBERS, *AXIS_KEYS, *SKY_KEYS))
+_KEYS, _REAL_KEYS = words(field.name for field in Field), words(REAL_KEYS)
 _STATUSES = words(status.name for status in Status)
 _FLAGS = words(flag.name for flag in Flag)
-_NUMBERS, _AXIS = len(NUMBERS), len(AXIS_KEYS)
-_PAIRS = len(constant_fields("", "")) + _NUMBERS + Field.antenna
+# For each real: the one that must be a number for it to be sent, or −1 if it always is.
+_FIRST_OF = {key: REAL_KEYS.index(group[0]) for group in GROUPS for key in group}
+_LEADERS = np.array([_FIRST_OF.get(key, -1) for key in REAL_KEYS], np.int8)
+_PAIRS = len(constant_fields("", "")) + Field.antenna
 _HIT_PAIRS = len(Field) - Field.antenna
+_BYTES = np.zeros(1, np.uint8)
 
 
 def write_preamble(out: Buffer, constants: Message) -> int:
@@ -102,16 +83,18 @@ def _key(out: Buffer, at: int, field: Field) -> int:
 
 
 @inline
-def _put_numbers(out: Buffer, at: int, numbers: Floats, first_key: int) -> int:
-    for i in range(len(numbers)):
-        at = put_real(out, put_word(out, at, _NUMBER_KEYS, first_key + i), numbers[i])
+def _put_reals(out: Buffer, at: int, tag: TagRecord) -> int:
+    reals, pairs = reals_of(tag), _PAIRS
+    for i in range(len(reals)):
+        if _LEADERS[i] < 0 or not math.isnan(reals[_LEADERS[i]]):
+            at, pairs = put_real(out, put_word(out, at, _REAL_KEYS, i), reals[i]), pairs + 1
+    out[2] = pairs
     return at
 
 
-@kernel
+@part(out=_BYTES, reason_words=_BYTES)
 def put_body(out: Buffer, at: int, tag: TagRecord, reason_words: Buffer) -> int:
     """All but the latency, which `put_latency` adds as late as it can."""
-    out[2] = _PAIRS
     at = put_int(out, _key(out, at, Field.seq), tag.seq)
     at = put_int(out, _key(out, at, Field.topic_seq), tag.topic_seq)
     at = _key(out, at, Field.event)
@@ -120,19 +103,17 @@ def put_body(out: Buffer, at: int, tag: TagRecord, reason_words: Buffer) -> int:
     at = put_int(out, at, tag.first_hit_ns) if tag.n_antennas else put_nil(out, at)
     at = put_word(out, _key(out, at, Field.status), _STATUSES, tag.status)
     at = put_int(out, _key(out, at, Field.n_antennas), variable(tag.n_antennas))
-    at = _put_numbers(out, at, tag.numbers, variable(0))
-    if not math.isnan(tag.axis[0]):
-        at = _put_numbers(out, at, tag.axis, variable(_NUMBERS))
-        out[2] += len(tag.axis)
-    if not math.isnan(tag.sky[0]):
-        at = _put_numbers(out, at, tag.sky, variable(_NUMBERS + _AXIS))
-        out[2] += len(tag.sky)
+    at = put_int(out, _key(out, at, Field.n_places), variable(tag.n_places))
+    at = _put_reals(out, at, tag)
     at = _key(out, at, Field.ndf)
     at = put_nil(out, at) if tag.status else put_int(out, at, tag.n_antennas - 3)
     at = put_array(out, _key(out, at, Field.dropped), variable(tag.dropped_count))
     for i in range(tag.dropped_count):
         at = put_int(out, at, tag.dropped[i])
-    at = put_names(out, _key(out, at, Field.flags), _FLAGS, tag.flags)
+    at = put_array(out, _key(out, at, Field.dropped_residual_ns), variable(tag.dropped_count))
+    for i in range(tag.dropped_count):
+        at = put_real(out, at, tag.dropped_residual_ns[i])
+    at = put_names(out, _key(out, at, Field.flags), _FLAGS, variable(tag.flags))
     at = _key(out, at, Field.source)
     at = put_int(out, at, tag.source) if tag.source else put_nil(out, at)
     at = put_bool(out, _key(out, at, Field.accept), tag.accept)
@@ -160,8 +141,8 @@ def error_tag(
     constants: Message, seq: int, topic_seq: int, event: int | None, error: str
 ) -> Message:
     """The tag of a packet that cannot be read: the same keys, most of them nil, and `error`."""
-    blank = dict.fromkeys([*(field.name for field in Field if field < Field.antenna), *NUMBERS])
+    blank = dict.fromkeys([*(field.name for field in Field if field < Field.antenna), *USUAL_KEYS])
     status = Status.bad_packet.name
     known = {"seq": seq, "topic_seq": topic_seq, "event": event, "status": status, "error": error}
-    empty = {"n_antennas": 0, "dropped": [], "flags": [], "accept": False, "reasons": [status]}
-    return constants | blank | known | empty
+    empty = {"n_antennas": 0, "n_places": 0, "dropped": [], "dropped_residual_ns": [], "flags": []}
+    return constants | blank | known | empty | {"accept": False, "reasons": [status]}

@@ -8,21 +8,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.lanes import lowest_bit
 from wavetag_kernels.native.memory import Buffer, copy, float_bits, write32, write64
 
-_WORD_BYTES = 32
+WORD_BYTES = 32
 
 
 def words(texts: Iterable[str]) -> NDArray[np.uint8]:
     """Strings of up to 31 bytes, encoded ahead of time for `put_word`."""
-    table = b"".join(msgpack.packb(text).ljust(_WORD_BYTES, b"\0") for text in texts)
+    table = b"".join(msgpack.packb(text).ljust(WORD_BYTES, b"\0") for text in texts)
     return np.frombuffer(table, np.uint8).copy()
 
 
 @inline
 def put_word(out: Buffer, at: int, table: Buffer, index: int) -> int:
-    copy(out, at, table, index * _WORD_BYTES, _WORD_BYTES)  # a fixed size is one instruction
-    return at + 1 + int(table[index * _WORD_BYTES] & 31)
+    copy(out, at, table, index * WORD_BYTES, WORD_BYTES)  # a fixed size is one instruction
+    return at + 1 + int(table[index * WORD_BYTES] & 31)
 
 
 @inline
@@ -76,11 +77,10 @@ def put_array(out: Buffer, at: int, length: int) -> int:
 @kernel
 def put_names(out: Buffer, at: int, table: Buffer, bits: int) -> int:
     """An array of the words whose bits are set."""
-    count = 0
-    for index in range(len(table) // _WORD_BYTES):
-        count += (bits >> index) & 1
+    count, left = 0, bits
+    while left:
+        count, left = count + 1, left & (left - 1)
     at = put_array(out, at, count)
-    for index in range(len(table) // _WORD_BYTES):
-        if (bits >> index) & 1:
-            at = put_word(out, at, table, index)
+    while bits:
+        at, bits = put_word(out, at, table, lowest_bit(bits)), bits & (bits - 1)
     return at

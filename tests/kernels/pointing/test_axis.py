@@ -9,7 +9,7 @@ from reference import propagation
 from rig import packet_of, run
 from wavetag.simulation.events import Simulator
 from wavetag.site.layout import hexagonal_array
-from wavetag.wire.format import AXIS_KEYS
+from wavetag.wire.fields import AXIS_KEYS
 
 
 @pytest.fixture(scope="module")

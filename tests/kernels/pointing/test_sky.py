@@ -12,7 +12,7 @@ import wavetag
 from public_data import data_file
 from reference import plane_times
 from rig import at, packet_of, run, shower
-from wavetag.wire.format import SKY_KEYS
+from wavetag.wire.fields import SKY_KEYS
 
 SITE = {"latitude_deg": 40.95540292, "longitude_deg": 93.97294689, "altitude_m": 1231.076}
 pytestmark = pytest.mark.filterwarnings("ignore")  # Astropy's, of dates beyond its tables

@@ -47,7 +47,7 @@ class Gate(NamedTuple):
 def class_of(sphere: Sphere, seen: Observation) -> int:
     if not seen.may_pass:
         return EventClass.rejected.value
-    is_far = is_at_shower_distance(sphere)
+    is_far = is_at_shower_distance(sphere, seen.altitude_m)
     return EventClass.shower_like.value if is_far else EventClass.passing.value
 
 

@@ -136,12 +136,15 @@ def follow_clock(cone: Cone, time_ns: float) -> None:
 
 
 @kernel
-def is_repeat(cone: Cone, zenith_deg: float, azimuth_deg: float, time_ns: float) -> bool:
+def count_repeats(
+    cone: Cone, zenith_deg: float, azimuth_deg: float, time_ns: float
+) -> tuple[int, int]:
+    """The earlier events within the cone, and how many it takes to veto this one."""
     state, rings = cone.state[0], len(cone.rings)
     ring = cone.rings[min(int(zenith_deg * rings / 180.0), rings - 1)]
     cell = ring.start + min(int(azimuth_deg * ring.cells / 360.0), ring.cells - 1)
     if _repeats(cone.stamps_ns, cell, time_ns, state.window_ns) == 0:
-        return False
+        return 0, 1
     # The rule is made anew when it is old, or for a close call.
     band = cell * _BANDS // len(cone.stamps_ns)
     rule = cone.rules[band]
@@ -154,7 +157,7 @@ def is_repeat(cone: Cone, zenith_deg: float, azimuth_deg: float, time_ns: float)
         rule.made_ns, rule.uses_left = time_ns, _RULE_LIFE_EVENTS
         repeats = _repeats(cone.stamps_ns, cell, time_ns, rule.window_ns)
     rule.uses_left -= 1
-    return bool(repeats >= rule.repeats)
+    return repeats, rule.repeats
 
 
 @kernel

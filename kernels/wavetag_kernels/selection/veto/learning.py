@@ -98,7 +98,7 @@ def _make_seed(tracker: Tracker, seen: Observation, sphere: Sphere, fit: PlaneFi
         probe, own = tracker.probes[number % PROBES], angular_covariance(fit)
         put_vector(probe.centre_m, seen.centre_m)
         probe.angular_covariance[0], probe.angular_covariance[1], probe.angular_covariance[2] = own
-        probe.sigma_per_km = sphere.sigma_curvature_per_km
+        probe.sigma_per_km, probe.altitude_m = sphere.sigma_curvature_per_km, seen.altitude_m
     state.clutter[ring] += 1
     state.clutter_hz[ring] += 1.0 / tuning.CLUTTER_TIME_S
 

@@ -85,6 +85,7 @@ class Probe(Record):
     centre_m: Annotated[Floats, 3]
     angular_covariance: Annotated[Floats, 3]
     sigma_per_km: float
+    altitude_m: float
 
 
 class SeedColumn(IntEnum):
@@ -114,6 +115,7 @@ class Observation(NamedTuple):
     origin_m: Vector  # of the table's positions
     centre_m: Vector
     time_ns: float  # NaN without a clock
+    altitude_m: float
     sigma_ns: float
     ns_per_m: float
     chi2: float  # of the best front through all its hits, or more

@@ -63,7 +63,7 @@ def _hidden_sr(state: TrackerState, track: Track, probe: Probe, whole_sphere: bo
     # A shower in line with the source is lost only if its maximum also lies at that distance. The
     # gate is an ellipsoid, whose mean depth in κ is 4/3 of its half-depth. The showers' κ follows
     # Student's distribution with three degrees of freedom.
-    usual = usual_curvature_per_km(toward.z / ratio)
+    usual = usual_curvature_per_km(toward.z / ratio, probe.altitude_m)
     variance = scatter * probe.sigma_per_km**2 + quadratic(ahead.p_mm, ray.toward) / ratio**4
     depth = 4.0 / 3.0 * math.sqrt(chi2 * variance)
     width2 = (tuning.SHOWER_CURVATURE_SPREAD * usual) ** 2 + chi2 * variance / 2.0

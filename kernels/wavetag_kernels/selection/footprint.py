@@ -1,0 +1,71 @@
+"""The footprint: where an event's hits lie, and how each departs from the front."""
+
+import math
+from typing import NamedTuple
+
+from wavetag_kernels.aliases import Floats
+from wavetag_kernels.geometry import Vector, add_scaled, dot, scaled, tangent_frame
+from wavetag_kernels.native.compiler import inline, kernel, part
+from wavetag_kernels.native.lanes import where, zeros
+from wavetag_kernels.native.sweeps import load, store, sweep, total
+from wavetag_kernels.plane.fit import PlaneFit, propagation
+from wavetag_kernels.plane.moments import Centre, centred, weigh
+from wavetag_kernels.plane.residuals import behind_front_ns, residuals
+from wavetag_kernels.plane.shared import A_TABLE
+from wavetag_kernels.plane.table import VARIANCE, position
+from wavetag_kernels.selection.plausibility import count_places, instant_chi2s
+
+BEHIND_PLANE, BEHIND_FRONT = range(2)  # the columns of a table of residuals, in ns
+
+
+class Footprint(NamedTuple):
+    centre_m: Vector
+    width_m: float
+    length_m: float
+    places: int
+    instant_chi2: float
+    slope_chi2: float
+    acausal: bool
+
+
+@kernel
+def extent_m(table: Floats, n: int, k: Vector) -> tuple[Vector, float, float]:
+    """The centre of the hits in use, and their rms distance from it, across `k` and along it."""
+    count = squares = along = zeros()
+    sums = Vector(count, count, count)
+    for i in sweep(table, n):
+        p, variance = position(table, (i, n)), load(table, (i, n), VARIANCE)
+        used = where((variance > 0.0) & (variance < math.inf), 1.0, 0.0)
+        count, sums = count + used, add_scaled(sums, p, used)
+        squares, along = squares + used * dot(p, p), along + used * dot(p, k) * dot(p, k)
+    count, squares, along = total(table, (count, squares, along))
+    centre_m = scaled(Vector(*total(table, sums)), 1.0 / count)
+    length_m2 = abs(along / count - dot(centre_m, k) ** 2)
+    width_m2 = abs(squares / count - dot(centre_m, centre_m) - length_m2)
+    return centre_m, math.sqrt(width_m2), math.sqrt(length_m2)
+
+
+@inline
+def _put_residuals(
+    table: Floats, n: int, centre: Centre, k: Vector, ns_per_m: float, out: Floats
+) -> None:
+    frame = tangent_frame(k)
+    front = residuals(table, n, centre, frame, ns_per_m)
+    for i in sweep(table, n):
+        p, time_ns, _ = centred(table, (i, n), centre)
+        behind_ns = behind_front_ns(table, (i, n), centre, frame, front, ns_per_m)
+        store(out, (i, n), BEHIND_PLANE, time_ns - ns_per_m * dot(p, k))
+        store(out, (i, n), BEHIND_FRONT, behind_ns)
+
+
+@part(table=A_TABLE, residuals_ns=A_TABLE, scratch=A_TABLE)
+def measure_footprint(
+    table: Floats, n: int, fit: PlaneFit, ns_per_m: float, residuals_ns: Floats, scratch: Floats
+) -> Footprint:
+    """Of the hits that the fit kept. This also fills in the residuals, of dropped hits too."""
+    centre, k = weigh(table, n, 0.0), propagation(fit)
+    _put_residuals(table, n, centre, k, ns_per_m, residuals_ns)
+    centre_m, width_m, length_m = extent_m(table, n, k)
+    instant_chi2, slope_chi2, acausal = instant_chi2s(table, n, centre, ns_per_m)
+    places = count_places(table, n, ns_per_m, scratch)
+    return Footprint(centre_m, width_m, length_m, places, instant_chi2, slope_chi2, acausal)

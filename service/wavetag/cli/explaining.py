@@ -1,0 +1,93 @@
+"""The command that says why an event was accepted or rejected."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from typer import Argument, Option
+
+from wavetag.cli import options as opt
+from wavetag.cli.output import printable
+from wavetag.errors import InputError
+from wavetag.extras import require_extra
+from wavetag.wire.format import Message, to_json
+
+_FILE_HELP = "A table, a recording, an archive of tags, ROOT or .dat files, or a folder."
+
+
+def _show(explanation: Message) -> None:
+    from wavetag.offline.wording import CUT_HEADINGS, in_words
+
+    words, console = in_words(explanation), Console(markup=False, highlight=False, emoji=False)
+    console.width = console.width if console.is_terminal else 120
+    console.print(printable(words.headline), style="bold")
+    if words.cuts:
+        table = Table(*CUT_HEADINGS, box=box.SIMPLE_HEAD)
+        for cells in words.cuts:
+            table.add_row(*map(printable, cells), style="bold" if cells[1] == "FAILED" else None)
+        console.print(table)
+    for sentence in words.sentences:
+        console.print(printable(sentence), soft_wrap=True)
+
+
+def explain(
+    files: Annotated[list[Path], Argument(metavar="FILE...", help=_FILE_HELP)],
+    event: Annotated[str, Option(metavar="ID", help="The event's id, or its name in a table.")],
+    layout: opt.LayoutPath = None,
+    config: opt.ConfigPath = None,
+    format: Annotated[Literal["text", "json"], Option(help="How to print it.")] = "text",
+    nth: Annotated[int, Option(min=1, help="Which one, if several events have this id.")] = 1,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Also draw the event.")] = None,
+    time_unit: opt.TimeUnit = None,
+    group: opt.Group = "auto",
+    column: opt.Renamed = None,
+    times: opt.Times = "peaks",
+    recipe: opt.Recipe = "vector",
+    threshold: opt.Threshold = "5x",
+    channels: opt.Channels = None,
+    frame: opt.Frame = None,
+) -> None:
+    """Show why one event was accepted or rejected: each cut's value, limit and verdict."""
+    from dataclasses import replace
+
+    from wavetag.files.config import load_config
+    from wavetag.files.saving import replacing
+    from wavetag.offline.explaining import explain_row, rows_of_event
+    from wavetag.offline.run import tags_of
+    from wavetag.offline.sources import open_source
+    from wavetag.offline.tags import Tags
+
+    settings, found, count = load_config(config, layout=layout, frame=frame), None, 0
+    if plot:
+        require_extra("--plot", "matplotlib")
+        from wavetag.analysis.event_plot import event_figure
+        from wavetag.analysis.figures import check_format
+
+        opt.check_target(plot, *files, layout, config)
+        check_format(plot)
+    how = opt.reading(settings, time_unit, group, column, (times, recipe, threshold, channels))
+    with open_source(files, replace(how, takes_tags=True), opt.note) as source:
+        if plot and source.holds_tags:
+            raise InputError(f"{source.name} holds tags and no hits, so there is nothing to draw")
+        run = tags_of(source, settings, opt.note, hits=True)
+        for tagged in run:  # from the start, since the veto learns from every earlier event
+            rows = rows_of_event(tags := Tags(tagged, run.context), event)
+            if count < nth <= count + len(rows):
+                found = tags[[rows[nth - count - 1]]]
+            count += len(rows)
+    if found is None:
+        held = f"only {count} events with the id" if count else "no event"
+        raise InputError(f"{files[0]} has {held} {printable(event)}")
+    if count > 1:
+        opt.note(f"{count} events have this id. This is number {nth}, and --nth shows another")
+    explanation = explain_row(found, 0, settings.cuts if config else None)
+    if format == "json":
+        print(to_json(explanation))
+    else:
+        _show(explanation)
+    if plot:
+        with replacing(plot, opt.note) as target:
+            event_figure(found, settings).savefig(target)
+        opt.note(f"wrote {plot}")

@@ -1,0 +1,172 @@
+"""`explain`: why one event was accepted or rejected, from its tag."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from wavetag.errors import InputError
+from wavetag.offline.tags import Tags
+from wavetag.site import expressions
+from wavetag.site.cuts import BUILT_IN, CutLimits, Cuts, compile_cuts, verdicts
+from wavetag.site.layout import AXES
+from wavetag.trigger.judging import gather_variables
+from wavetag.wire.fields import TagRecord
+from wavetag.wire.format import Message, Tag
+from wavetag_kernels.aliases import Floats
+from wavetag_kernels.expressions import Program, evaluate
+from wavetag_kernels.native.compiler import entry
+from wavetag_kernels.records import Records
+
+# For each built-in cut: what it judges, its unit, and how that must stand to the limit.
+_JUDGED = {
+    "antennas": ("distinct places", "", "≥"),
+    "no_direction": ("status of the fit (0 is ok)", "", "≤"),
+    "residual": ("rms residual from a shower's front", " ns", "≤"),
+    "distance": ("farthest that the source can be", " km", "≥"),
+    "zenith": ("zenith angle", "°", "≤"),
+    "pointing": ("pointing error, widened by the scatter", "°", "≤"),
+    "zone": ("zone that holds the direction (0 is none)", "", "≤"),
+    "simultaneous": ("χ² of all hits at one instant", "", "≥"),
+    "geocentric": ("size of z, at the Earth's radius", " m", "≤"),
+    "chance": ("as good events from random hits", "/min", "≤"),
+    "repeat": ("χ² against a known source", "", ">"),
+}
+_CONE = ("earlier events in the cone", "", "<")
+_UNUSABLE = {
+    "unknown_antenna": "its antenna is not in the layout, or has no position",
+    "bad_time": "its time is missing or no number",
+    "duplicate_antenna": "its antenna has an earlier hit",
+}
+
+
+def _evaluate(tags: Records[TagRecord], programs: Records[Program], variables: Floats) -> float:
+    gather_variables(tags[0], variables)
+    return evaluate(programs[0], variables)
+
+
+def _value_of(steps: expressions.Steps, tags: Records[TagRecord]) -> float:
+    arguments = tags, Program.array(), np.zeros(len(expressions.VARIABLES))
+    expressions.load(arguments[1][0], steps)
+    return entry(_evaluate, *arguments)(*arguments)
+
+
+def _number(value: float | None) -> float | None:
+    return None if value is None or math.isnan(value) else float(value)
+
+
+def _built_in_rows(tag: Tag, record: TagRecord, cuts: Cuts) -> Iterator[Message]:
+    compile_cuts(cuts, limits := CutLimits.array()[0])
+    for name, (value, limit, _) in zip(BUILT_IN, verdicts(record, limits), strict=True):
+        what, unit, must_be = _CONE if name == "repeat" and "cone_events" in tag else _JUDGED[name]
+        must_be = "≥" if name == "zenith" and limit == cuts.min_zenith_deg else must_be
+        value = math.nan if name == "antennas" and tag["n_places"] is None else value
+        numbers = {"value": _number(value), "limit": _number(limit)}
+        yield {"name": name, **numbers, "what": what, "unit": unit, "must_be": must_be}
+
+
+def _custom_row(name: str, text: str, records: Records[TagRecord], failed: bool) -> Message:
+    """Its value and limit are those of the first comparison that agrees with its verdict."""
+    expression = expressions.parse(text)
+    terms: list[Message] = [
+        {
+            "text": part.text,
+            "value": _number(_value_of(part.value, records)),
+            "limit": _number(_value_of(part.limit, records)),
+            "holds": {0.0: False, 1.0: True}.get(_value_of(part.holds, records)),
+        }
+        for part in expression.comparisons
+    ]
+    whole: Message = {"value": _number(_value_of(expression.steps, records)), "limit": 0.0}
+    deciding = next((term for term in terms if term["holds"] == failed), [*terms, whole][0])
+    numbers = {"value": deciding["value"], "limit": deciding["limit"]}
+    return {"name": name, **numbers, "what": f"rejects {' '.join(text.split())}", "terms": terms}
+
+
+def _cut_rows(tag: Tag, tags: Tags, cuts: Cuts) -> list[Message]:
+    """The verdicts are the tag's own, even if these cuts are not those that it was made with."""
+    records, reasons = np.array(tags.records), tag["reasons"]
+    rows = list(_built_in_rows(tag, records[0], cuts))
+    rows += [_custom_row(c.name, c.reject, records, c.name in reasons) for c in cuts.custom]
+    unknown = {"value": None, "limit": None, "what": "a cut of another configuration"}
+    rows += [{"name": name, **unknown} for name in reasons if name not in cuts.names]
+    return [row | {"failed": row["name"] in reasons} for row in rows]
+
+
+def _left_out(tag: Tag, tags: Tags) -> Iterator[Message]:
+    for antenna, miss_ns in zip(tag["dropped"], tag["dropped_residual_ns"], strict=True):
+        why = "it lies off the front of the other hits"
+        if miss_ns is not None:
+            side = "after" if miss_ns > 0 else "before"
+            why = f"it came {abs(miss_ns):,.0f} ns {side} the front of the other hits"
+        yield {"antenna": antenna, "residual_ns": miss_ns, "why": why}
+    if not tags.has_hits:
+        causes = (why for flag, why in _UNUSABLE.items() if flag in tag["flags"])
+        yield from ({"antenna": None, "residual_ns": None, "why": why} for why in causes)
+        return
+    hits, layout = tags.hits, tags.layout
+    ids = hits.antenna if "antenna" in hits else np.arange(len(hits))
+    for row in np.flatnonzero(~(hits.used | hits.dropped)):
+        if layout and ids[row] in layout.ids[layout.masked]:
+            why = "its antenna is masked"
+        elif not np.isfinite([hits[axis][row] for axis in AXES]).all():
+            why = _UNUSABLE["unknown_antenna"]
+        else:
+            is_timed = np.isfinite(np.ma.filled(hits.time_ns[row : row + 1].astype(float), np.nan))
+            why = _UNUSABLE["duplicate_antenna" if is_timed[0] else "bad_time"]
+        yield {"antenna": int(ids[row]), "residual_ns": None, "why": why}
+
+
+def _source(tag: Tag, tags: Tags) -> Message | None:
+    if tag["source"] is None:
+        return None
+    place = {axis: tag.get(f"source_{axis}") for axis in AXES}
+    centre = [tag[f"centre_{axis}"] for axis in AXES]
+    is_known = None not in (*place.values(), *centre)
+    away_km = math.dist(list(place.values()), centre) / 1000 if is_known else None  # type: ignore[arg-type]
+    name = tags.context.source_names.get(tag["source"])
+    return {"id": tag["source"], "name": name, **place, "distance_km": away_km}
+
+
+def explain_row(tags: Tags, row: int, fallback: Cuts | None = None) -> Message:
+    """As `explain`, for the tag in this row. `fallback` serves if its own cuts are not known."""
+    tag, one, notes = tags[row], tags[[row]], []
+    if (cuts := tags.context.cuts.get(tag.get("config"))) is None:
+        cuts = fallback or Cuts()
+        shown = "those of the given configuration" if fallback else "the defaults"
+        notes.append(
+            f"These tags do not say which limits were in force, so the limits shown are {shown}. "
+            "The verdicts are the tag's own."
+        )
+    unread = tag["status"] == "bad_packet"
+    return {
+        "event": tag["event"],
+        "accept": tag["accept"],
+        "reasons": tag["reasons"],
+        "cuts": [] if unread else _cut_rows(tag, one, cuts),
+        "dropped": [] if unread else list(_left_out(tag, one)),
+        "source": _source(tag, tags),
+        "notes": [tag["error"]] if unread else notes,
+        "tag": tag,
+    }
+
+
+def rows_of_event(tags: Tags, event: int | str) -> list[int]:
+    """`event` is an id, or the name that a table gave the event."""
+    number: Any = tags.context.event_names.get(str(event), event)
+    if isinstance(number, str):
+        number = int(number) if number.strip().removeprefix("-").isdecimal() else None
+    return np.flatnonzero(np.ma.filled(tags.event == number, False)).tolist()
+
+
+def explain(tags: Tags, event: int | str) -> Message:
+    """Why the first event with this id was accepted or rejected. `tags` come from `select` or
+    `read_tags`.
+
+    Returns a dict. Its `cuts` has each cut's `name`, `value`, `limit` and `failed`. `dropped` has
+    the hits that were left out and why, and `source` the known source that vetoed the event.
+    """
+    if not (rows := rows_of_event(tags, event)):
+        raise InputError(f"there is no event {event!r}")
+    return explain_row(tags, rows[0])

@@ -1,0 +1,83 @@
+"""An explanation in words. The terminal, the event plot and the pages all show these lines."""
+
+import math
+from typing import NamedTuple
+
+from wavetag.wire.format import Message
+
+CUT_HEADINGS = ("cut", "verdict", "value", "limit", "what it judges")
+
+
+class Wording(NamedTuple):
+    headline: str
+    cuts: list[tuple[str, ...]]  # under CUT_HEADINGS
+    sentences: list[str]
+
+
+def _shown(value: float | None, unit: str = "") -> str:
+    if value is None:
+        return "-"
+    return (
+        "∞"
+        if math.isinf(value)
+        else f"{value:,.0f}{unit}"
+        if abs(value) >= 1000
+        else f"{value:.4g}{unit}"
+    )
+
+
+def _cut_cells(cut: Message) -> tuple[str, ...]:
+    unit, limit = cut.get("unit", ""), cut["limit"]
+    is_open = limit is None or math.isinf(limit)
+    bound = "-" if is_open else f"{cut.get('must_be', '')} {_shown(limit, unit)}".strip()
+    verdict = "FAILED" if cut["failed"] else "passed"
+    return cut["name"], verdict, _shown(cut["value"], unit), bound, cut["what"]
+
+
+def _direction(tag: Message) -> str:
+    if tag["zenith_deg"] is None:
+        return f"Its {tag['n_antennas']} hits give no direction ({tag['status']})."
+    best = "axis_" * ("axis_zenith_deg" in tag)
+    error_deg = tag["error_deg"] or tag["sigma_psi_deg"]
+    text = (
+        f"Its {tag['n_antennas']} hits point to zenith {tag[f'{best}zenith_deg']:.2f}°, azimuth "
+        f"{tag[f'{best}azimuth_deg']:.2f}°, within {error_deg:.2f}°."
+    )
+    if math.isfinite(tag["distance_km"] or math.inf):
+        text += f" The front is that of a source {tag['distance_km']:.3g} km away"
+        text += f" and {tag['height_km']:.3g} km up."
+    return text
+
+
+def _source(source: Message) -> str:
+    text = f"It matches the known source {source['id']}"
+    text += f" ({source['name']})" * bool(source["name"])
+    if source["distance_km"] is None:
+        return f"{text}."
+    place = "north {north_m:,.0f} m, west {west_m:,.0f} m, up {up_m:,.0f} m".format(**source)
+    return f"{text}, at {place}. That is {source['distance_km']:.3g} km from the hits."
+
+
+def in_words(explanation: Message) -> Wording:
+    tag, reasons = explanation["tag"], ", ".join(explanation["reasons"])
+    decision = f"rejected by {reasons}" if reasons else "accepted"
+    if reasons and explanation["accept"]:
+        decision = f"failed {reasons}, and was accepted by the prescale"
+    sentences = [_direction(tag)] if explanation["cuts"] else []
+    for hit in explanation["dropped"]:
+        which = "A hit" if hit["antenna"] is None else f"The hit of antenna {hit['antenna']}"
+        sentences.append(f"{which} was left out: {hit['why']}.")
+    if explanation["source"]:
+        sentences.append(_source(explanation["source"]))
+    truths = {True: "true", False: "false", None: "unknown"}
+    for cut in explanation["cuts"]:
+        if len(cut.get("terms", ())) > 1:
+            terms = (
+                f"{t['text']} is {truths[t['holds']]} ({_shown(t['value'])})" for t in cut["terms"]
+            )
+            sentences.append(f"In {cut['name']}: {'; '.join(terms)}.")
+    if tag["flags"]:
+        sentences.append(f"Its flags are {', '.join(tag['flags'])}.")
+    headline = f"Event {tag.get('event_name') or explanation['event']}: {decision}"
+    cells = [_cut_cells(cut) for cut in explanation["cuts"]]
+    return Wording(headline, cells, sentences + explanation["notes"])

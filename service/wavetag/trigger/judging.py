@@ -1,0 +1,64 @@
+"""The second step: hold the tag's numbers against the limits. It sees nothing but the tag."""
+
+import math
+
+import numpy as np
+
+from wavetag.site.cuts import BUILT_IN, CutLimits, verdicts
+from wavetag.site.expressions import FLAG_NAMES
+from wavetag.wire.fields import TagRecord
+from wavetag_kernels.aliases import Floats
+from wavetag_kernels.expressions import evaluate
+from wavetag_kernels.native.compiler import inline, part
+from wavetag_kernels.native.memory import reals_of
+
+_BUILT_IN, _FLAGS = len(BUILT_IN), len(FLAG_NAMES)
+
+
+@part()
+def failed_cuts(tag: TagRecord, cuts: CutLimits) -> int:
+    """The Reason bits."""
+    each, bits = verdicts(tag, cuts), 0
+    for bit in range(_BUILT_IN):
+        bits |= int(each[bit].failed) << bit
+    return bits
+
+
+@inline
+def gather_variables(tag: TagRecord, variables: Floats) -> None:
+    """In the order of `expressions.VARIABLES`. As in the tag, a nil number is NaN."""
+    reals = reals_of(tag)
+    wholes = (
+        float(tag.n_antennas),
+        float(tag.n_places),
+        float(tag.dropped_count),
+        math.nan if tag.status else tag.n_antennas - 3.0,
+        float(tag.source) if tag.source else math.nan,
+        tag.event + (2.0**64 if tag.event_is_huge else 0.0),
+        float(tag.first_hit_ns) if tag.n_antennas else math.nan,
+    )
+    for i in range(len(reals)):
+        variables[i] = reals[i]
+    for i in range(len(wholes)):
+        variables[len(reals) + i] = wholes[i]
+    for bit in range(_FLAGS):
+        variables[len(reals) + len(wholes) + bit] = tag.flags >> bit & 1
+
+
+@part(variables=np.zeros(1))
+def failed_custom_cuts(tag: TagRecord, cuts: CutLimits, variables: Floats) -> int:
+    """Their bits. An expression whose truth is unknown rejects nothing."""
+    gather_variables(tag, variables)
+    bits = 0
+    for i in range(cuts.program_count):
+        bits |= int(evaluate(cuts.programs[i], variables) == 1.0) << (_BUILT_IN + i)
+    return bits
+
+
+@inline
+def is_prescaled(event: int, prescale: int) -> bool:
+    """One id in `prescale`. Ids are scrambled first (SplitMix64): a DAQ's often come in strides."""
+    z = np.uint64(event) + np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bool(prescale > 0 and (z ^ (z >> np.uint64(31))) % np.uint64(prescale) == 0)

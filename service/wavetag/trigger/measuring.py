@@ -1,0 +1,105 @@
+"""The first step: fit the event, and put each number that a cut may judge into its tag."""
+
+import math
+from typing import NamedTuple
+
+from wavetag.site.altitude import ground_altitude_m
+from wavetag.trigger.event import first_hit_ns
+from wavetag.trigger.state import A_STATE, State
+from wavetag.trigger.veto import known_source, observe
+from wavetag.wire.fields import FIT_KEYS, TagRecord
+from wavetag_kernels.coincidence.chance import chance_per_min
+from wavetag_kernels.native.compiler import inline, part
+from wavetag_kernels.native.memory import reals_of
+from wavetag_kernels.plane.fit import Flag, PlaneFit, propagation
+from wavetag_kernels.plane.shared import fit_plane
+from wavetag_kernels.selection.footprint import BEHIND_FRONT, measure_footprint
+from wavetag_kernels.selection.outliers import Dropped, clean_front, clean_plane
+from wavetag_kernels.selection.showers import (
+    FrontRules,
+    distances_km,
+    is_good_sphere,
+    note_ground,
+    residual_share,
+)
+from wavetag_kernels.selection.sphere import Sphere
+from wavetag_kernels.selection.veto.memory import Observation
+
+_FIT_KEYS = len(FIT_KEYS)
+
+
+class Measured(NamedTuple):
+    """What the later steps need beside the tag."""
+
+    fit: PlaneFit
+    sphere: Sphere
+    seen: Observation
+
+
+@part()
+def _put_front(tag: TagRecord, fit: PlaneFit, sphere: Sphere, rules: FrontRules) -> None:
+    reals = reals_of(tag)
+    for i in range(_FIT_KEYS):
+        reals[i] = fit[i]
+    tag.status, tag.n_antennas = int(fit.status_code), int(fit.hit_count)
+    tag.flags |= int(fit.flag_bits)
+
+    per_km, rise = fit.curvature_per_km, -fit.k_z
+    if is_good_sphere(sphere, rules):
+        per_km, rise = sphere.curvature_per_km, sphere.rise
+    tag.distance_km = math.inf if per_km <= 0.0 else 1.0 / per_km
+    tag.height_km = tag.distance_km * rise
+    tag.farthest_km, tag.nearest_shower_km = distances_km(fit, sphere, rules)
+
+    # The pointing error is widened by √(χ²/ndf) where the hits scatter more than their errors.
+    share, ndf = residual_share(fit, sphere, rules), fit.hit_count - 3.0
+    chi2 = fit.chi2 * share * share
+    tag.shower_residual_ns = fit.residual_ns * share
+    tag.pointing_deg = fit.sigma_psi_deg * (math.sqrt(chi2 / ndf) if chi2 > ndf > 0.0 else 1.0)
+
+
+@inline
+def _put_footprint(state: State, seen: Observation, fit: PlaneFit) -> None:
+    tag, scratch = state.tag[0], state.scratch[0]
+    footprint = measure_footprint(
+        state.table, seen.size, fit, seen.ns_per_m, state.residuals_ns, scratch.places[:].T
+    )
+    tag.centre_north_m = seen.origin_m.x + footprint.centre_m.x
+    tag.centre_west_m = seen.origin_m.y + footprint.centre_m.y
+    tag.centre_up_m = seen.origin_m.z + footprint.centre_m.z
+    tag.width_m, tag.length_m = footprint.width_m, footprint.length_m
+    tag.instant_chi2, tag.slope_chi2 = footprint.instant_chi2, footprint.slope_chi2
+    tag.n_places = footprint.places
+    tag.flags |= Flag.acausal.value * footprint.acausal
+    for i in range(tag.dropped_count):
+        row: int = scratch.dropped[i]
+        tag.dropped[i] = state.hits[row].id
+        tag.dropped_residual_ns[i] = state.residuals_ns[row, BEHIND_FRONT]
+
+
+@part(state=A_STATE)
+def measure(state: State, size: int, reference_ns: int) -> Measured:
+    """The event is the first `size` rows of the table, whose times count from `reference_ns`."""
+    settings, scratch, tag, table = state.settings[0], state.scratch[0], state.tag[0], state.table
+    options, rules = settings.options, settings.rules
+    note_ground(rules, table, size, ground_altitude_m(settings.altitude_m, state.hits[0].z_m))
+    fit = fit_plane(table, size, options)
+    seen = observe(state, size, reference_ns, fit)
+
+    # An event of a known source already has its sphere, and is spared the search for a shower.
+    sphere, dropped = known_source(state, seen), Dropped(scratch.dropped[:], scratch.variances[:])
+    tag.dropped_count = 0
+    if not tag.source:
+        fit, sphere, tag.dropped_count = clean_front(table, size, fit, options, rules, dropped)
+    elif math.isnan(sphere.chi2):
+        fit, tag.dropped_count = clean_plane(table, size, fit, options, rules, dropped)
+
+    tag.first_hit_ns = first_hit_ns(state.hits, size, table)
+    _put_front(tag, fit, sphere, rules)
+    _put_footprint(state, seen, fit)
+    if scratch.rate_per_ns:
+        rate, density, k = scratch.rate_per_ns, scratch.antennas_per_m2, propagation(fit)
+        tag.chance_per_min = chance_per_min(
+            table, size, k, rate, density, tag.shower_residual_ns, seen.ns_per_m
+        )
+    return Measured(fit, sphere, seen)

@@ -1,0 +1,111 @@
+"""A tag's fields, declared once. docs/wire.md says what each one means."""
+
+from typing import Annotated
+
+from wavetag.wire.format import MAX_DROPPED
+from wavetag_kernels.aliases import Floats, Integers
+from wavetag_kernels.records import Int8, Int32, Record
+
+
+class TagRecord(Record):
+    """A tag before it is encoded. The real numbers come first, and are NaN for nil.
+
+    To add one, declare it here. Tags, tables, archives and custom cuts then all have it.
+    """
+
+    # The plane fit, in the order of PlaneFit
+    zenith_deg: float
+    azimuth_deg: float
+    sigma_zenith_deg: float
+    sigma_azimuth_deg: float
+    correlation: float
+    sigma_psi_deg: float
+    chi2: float
+    residual_ns: float
+    curvature_per_km: float
+    sigma_curvature_per_km: float
+    # The source and the footprint
+    error_deg: float
+    distance_km: float
+    height_km: float
+    centre_north_m: float
+    centre_west_m: float
+    centre_up_m: float
+    width_m: float
+    length_m: float
+    # What the cuts judge, beyond those
+    shower_residual_ns: float
+    farthest_km: float
+    nearest_shower_km: float
+    pointing_deg: float
+    instant_chi2: float
+
+    # From here on, GROUPS that a tag has whole or not at all
+    slope_chi2: float
+    rounding_ns: float
+    chance_per_min: float
+    source_chi2: float
+    source_gate_chi2: float
+    source_north_m: float
+    source_west_m: float
+    source_up_m: float
+    cone_events: float
+    cone_limit: float
+    max_amplitude: float
+    min_amplitude: float
+    mean_amplitude: float
+    std_amplitude: float
+    # In the order of pointing.axis.Axis
+    axis_zenith_deg: float
+    axis_azimuth_deg: float
+    axis_sigma_zenith_deg: float
+    axis_sigma_azimuth_deg: float
+    axis_correlation: float
+    axis_sigma_psi_deg: float
+    axis_misfit: float
+    # In the order of pointing.sky.Sky
+    ra_deg: float
+    dec_deg: float
+    sky_major_deg: float
+    sky_minor_deg: float
+    sky_angle_deg: float
+
+    seq: int
+    topic_seq: int
+    event: int
+    first_hit_ns: int
+    latency_ns: int
+    source: int  # 0 for none
+    reasons: int  # a bit for each cut
+    n_antennas: Int32
+    n_places: Int32
+    flags: Int32  # bits of Flag
+    status: Int8
+    dropped_count: Int8
+    accept: bool
+    event_is_huge: bool  # `event` holds the bits of a uint64
+    dropped: Annotated[Integers, MAX_DROPPED]
+    dropped_residual_ns: Annotated[Floats, MAX_DROPPED]
+
+
+def _keys(first: str, last: str | None = None) -> tuple[str, ...]:
+    names = TagRecord.FIELDS
+    return names[names.index(first) : names.index(last or first) + 1]
+
+
+FIT_KEYS = _keys("zenith_deg", "sigma_curvature_per_km")
+AXIS_KEYS, SKY_KEYS = _keys("axis_zenith_deg", "axis_misfit"), _keys("ra_deg", "sky_angle_deg")
+# A tag has the keys of such a group only if the first is a number.
+GROUPS = (
+    _keys("slope_chi2"),
+    _keys("rounding_ns"),
+    _keys("chance_per_min"),
+    _keys("source_chi2", "source_up_m"),
+    _keys("cone_events", "cone_limit"),
+    _keys("max_amplitude", "std_amplitude"),
+    AXIS_KEYS,
+    SKY_KEYS,
+)
+OPTIONAL_KEYS = tuple(key for group in GROUPS for key in group)
+REAL_KEYS = TagRecord.FIELDS[: TagRecord.FIELDS.index("seq")]
+USUAL_KEYS = tuple(key for key in REAL_KEYS if key not in OPTIONAL_KEYS)
