@@ -124,11 +124,15 @@ def test_a_missing_extra_names_the_install_command():
 
 
 def test_the_report_says_why_showers_are_lost(tmp_path):
-    (config := tmp_path / "site.toml").write_text("[cuts]\nmin_zenith_deg = 60.5")
+    (config := tmp_path / "site.toml").write_text("[cuts]\nmin_zenith_deg = 80")
     summary = run("validate", "--config", config, "--events", 400, cwd=tmp_path).stdout
     kept, lost = map(int, re.search(r"keeps (\d+) of 400 .* zenith (\d+)", summary).groups())
-    assert (kept, lost) == (pytest.approx(200, abs=12), pytest.approx(200, abs=12))
-    assert re.search(r"0–50°<td>\d+<td>0.0%", (tmp_path / "validation.html").read_text())
+    rows = re.findall(
+        r"(\d+)–\d+°<td>(\d+)<td>([\d.]+)%", (tmp_path / "validation.html").read_text()
+    )
+    steep = sum(int(size) for low, size, _ in rows if int(low) < 80)
+    assert (kept, lost) == (pytest.approx(400 - steep, abs=8), pytest.approx(steep, abs=8))
+    assert {share for low, _, share in rows if int(low) < 75} == {"0.0"}
 
 
 @pytest.mark.parametrize("kind", ["table", "events", "hits"])

@@ -39,7 +39,7 @@ def test_a_dropped_hit_is_named_with_its_cause(table):
     assert (timeless["antenna"], timeless["why"]) == (106, "its time is missing or no number")
     cuts = {cut["name"]: (cut["value"], cut["limit"]) for cut in said["cuts"]}
     assert (cuts["antennas"], cuts["zenith"]) == ((8, 5), (pytest.approx(74, abs=2), 88.5))
-    assert cuts["distance"][1] == pytest.approx(2.5 / np.cos(np.radians(74)), rel=0.03)
+    assert cuts["distance"] == (pytest.approx(55, rel=0.1), 10)  # 40 km, and two errors
 
 
 def test_a_repeat_names_its_source_and_where_it_is(table, tmp_path):

@@ -139,11 +139,6 @@ def lowest_bit(_context: Any, _bits: Any) -> Any:
 
 
 @instruction
-def lane(_context: Any, _values: Any, _index: Any) -> Any:
-    return types.float64(LANES, types.intp), lambda _c, b, _s, args: b.extract_element(*args)
-
-
-@instruction
 def zeros(_context: Any) -> Any:
     return LANES(), lambda *_: VECTOR(None)
 

@@ -76,10 +76,6 @@ def lowest_bit(bits: int) -> np.int64:
     return np.int64(next((i for i in range(64) if int(bits) >> i & 1), 64))
 
 
-def lane(values: Any, index: int) -> Any:
-    return values[index]
-
-
 def zeros() -> Any:
     return _lanes(np.zeros(WIDTH))
 

@@ -142,10 +142,7 @@ def _search_plane(
     )
     while tried < end and may_hide_outlier(fit, rules):
         row, runner_up, share = _suspects(table, n, fit, options.ns_per_m)
-        # A wrong hit holds much of χ² by itself. A curved front has no such hit.
-        curved = (fit.curvature_per_km / fit.sigma_curvature_per_km) ** 2 / fit.chi2
-        is_curved = curved > max(tuning.CURVED_RATIO * share, tuning.CURVED_SHARE)
-        if is_curved or not share * (end - tried) > tuning.PLANE_SHARE:
+        if not share * (end - tried) > tuning.PLANE_SHARE:
             break
         after = _fit_without(table, n, options, row)
         if runner_up >= 0:
@@ -178,7 +175,7 @@ def _worst_on_sphere(
 ) -> tuple[int, float]:
     """Among few hits a wrong one bends the sphere beyond all linear reckoning: try each."""
     ns_per_m = options.ns_per_m
-    row, gain, _ = worst_hit(table, n, descend_freely(table, n, fit, ns_per_m), ns_per_m)
+    row, gain = worst_hit(table, n, descend_freely(table, n, fit, ns_per_m), ns_per_m)
     if n <= tuning.FEW_HITS:
         gain = 0.0
         for i in range(n):
@@ -187,8 +184,7 @@ def _worst_on_sphere(
                 table[i, VARIANCE] = math.inf
                 left = descend_freely(table, n, fit_plane(table, n, options), ns_per_m)
                 table[i, VARIANCE] = variance
-                bulges = dot(left.place.m, left.place.m) > tuning.HOLLOW_M2
-                if bulges and sphere.chi2 - left.chi2 > gain:
+                if sphere.chi2 - left.chi2 > gain:
                     row, gain = i, sphere.chi2 - left.chi2
     return row, gain
 

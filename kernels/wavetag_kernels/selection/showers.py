@@ -68,26 +68,29 @@ def usual_curvature_per_km(rise: float, altitude_m: float) -> float:
 
 @inline
 def note_ground(rules: FrontRules, table: Floats, n: int, altitude_m: float) -> None:
-    """Call this for each event, before its front is judged."""
-    radius_m = extent_m(table, n, Vector(0.0, 0.0, 0.0))[1]
-    rules.least_distance_m = max(
-        tuning.LOWEST_M, (radius_m - tuning.LIT_RADIUS_M) / tuning.LIT_ANGLE
-    )
-    rules.altitude_m = altitude_m
+    """Call this before an event's front is judged. `altitude_m` is that of the table's origin."""
+    centre_m, radius_m, _ = extent_m(table, n, Vector(0.0, 0.0, 0.0))
+    rules.least_distance_m = (radius_m - tuning.LIT_RADIUS_M) / tuning.LIT_ANGLE
+    rules.altitude_m = altitude_m + centre_m.z
 
 
 @kernel
-def high_enough_km(rise: float, rules: FrontRules) -> float:
+def high_enough_km(rise: float, per_km: float, rules: FrontRules) -> float:
     """From this distance on, a source in this direction is high enough to be a shower's maximum.
 
     That is `min_height_km` up, or lower where the deepest shower is, if it can light the footprint.
     """
-    fixed_km = rules.min_height_km / abs(rise)
+    rise = abs(rise)
+    fixed_km = rules.min_height_km / rise
     if not rules.follows_showers or rules.least_distance_m > KM * fixed_km:
         return fixed_km
-    high_m = max(maximum_height_m(abs(rise)) - _DEEPEST_LOWERING_M, rules.altitude_m)
-    deepest_m = distance_to_height_m(abs(rise), rules.altitude_m, high_m)
-    return min(fixed_km, max(deepest_m, rules.least_distance_m) / KM)
+    # The core need not be at the hits' centre, so a near shower can be steeper than it seems.
+    sine = math.sqrt(max(1.0 - rise * rise, 0.0))
+    sine = max(sine - tuning.LIT_RADIUS_M / KM * per_km, 0.0) if per_km > 0.0 else sine
+    deepest_m = maximum_height_m(rise / math.sqrt(rise * rise + sine * sine)) - _DEEPEST_LOWERING_M
+    high_m = max(deepest_m, rules.altitude_m + tuning.LOWEST_M)
+    away_m = distance_to_height_m(rise, rules.altitude_m, high_m)
+    return min(fixed_km, max(away_m, rules.least_distance_m) / KM)
 
 
 @kernel
@@ -95,7 +98,7 @@ def _distances_km(
     per_km: float, sigma_per_km: float, rise: float, rules: FrontRules
 ) -> tuple[float, float]:
     least = abs(per_km) - tuning.NEAR_SIGMAS * sigma_per_km
-    limit_km = min(high_enough_km(rise, rules), rules.min_distance_km)
+    limit_km = min(high_enough_km(rise, per_km, rules), rules.min_distance_km)
     return math.inf if least <= 0.0 else 1.0 / least, limit_km
 
 
@@ -149,7 +152,7 @@ def residual_share(fit: PlaneFit, sphere: Sphere, rules: FrontRules) -> float:
     """
     if not (sphere.curvature_per_km > 0.0 and sphere.chi2 < fit.chi2):
         return 1.0
-    most = max(1.0 / high_enough_km(sphere.rise, rules), tuning.FAR_PER_KM)
+    most = max(1.0 / high_enough_km(sphere.rise, sphere.curvature_per_km, rules), tuning.FAR_PER_KM)
     ndf, penalty = fit.hit_count - 3.0, 1.0
     if fit.hit_count < tuning.AMPLE_HITS:
         usual = usual_curvature_per_km(sphere.rise, rules.altitude_m)

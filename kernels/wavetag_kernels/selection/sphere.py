@@ -14,7 +14,7 @@ from wavetag_kernels.aliases import Floats
 from wavetag_kernels.geometry import Vector, add_scaled, dot, larger, scaled
 from wavetag_kernels.matrices import Matrix, about, apply, inverse, plus, quadratic
 from wavetag_kernels.native.compiler import inline, kernel, part
-from wavetag_kernels.native.lanes import any_of, bits_of, lane, least, lowest_bit, where, zeros
+from wavetag_kernels.native.lanes import any_of, bits_of, least, lowest_bit, where, zeros
 from wavetag_kernels.native.sweeps import load, sweep, total
 from wavetag_kernels.plane.shared import A_TABLE
 from wavetag_kernels.plane.table import TIME, WEIGHT, position
@@ -197,9 +197,9 @@ def descend(
 
 
 @kernel
-def worst_hit(table: Floats, n: int, end: Descent, ns_per_m: float) -> tuple[int, float, float]:
-    """The hit whose removal would lower χ² most, allowing for its pull; that gain; and its miss."""
-    normal, worst, most, miss_ns = end.normal, -1, 0.0, 0.0
+def worst_hit(table: Floats, n: int, end: Descent, ns_per_m: float) -> tuple[int, float]:
+    """The hit whose removal would lower χ² most, allowing for its pull; and that gain."""
+    normal, worst, most = end.normal, -1, 0.0
     ray = ray_to(end.place)
     mean_ns = normal.mean_ns - dot(normal.mean_slope, end.step)
     for i in sweep(table, n):
@@ -209,13 +209,11 @@ def worst_hit(table: Floats, n: int, end: Descent, ns_per_m: float) -> tuple[int
         slope = add_scaled(scaled(j, ns_per_m), normal.mean_slope, -1.0)
         # Without a hit of leverage h, its residual is r / (1 − h), and χ² falls by w r² / (1 − h).
         freedom = 1.0 - weight * (1.0 / normal.weight + quadratic(end.covariance, slope))
-        miss = r / freedom
-        gain = where(freedom > 1e-6, weight * r * miss, 0.0)
+        gain = where(freedom > 1e-6, weight * r * r / freedom, 0.0)
         if any_of(gain > most):
             most = -least(-larger(gain, most))
-            best = lowest_bit(bits_of(gain >= most))
-            worst, miss_ns = i + best, lane(miss, best)
-    return worst, most, abs(miss_ns)
+            worst = i + lowest_bit(bits_of(gain >= most))
+    return worst, most
 
 
 @kernel

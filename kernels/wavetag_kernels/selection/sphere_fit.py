@@ -81,13 +81,13 @@ def _fits(end: Descent) -> bool:
 
 @kernel
 def descend_freely(table: Floats, n: int, fit: PlaneFit, ns_per_m: float) -> Descent:
-    """From the plane fit and its curvature, unless the front is a deep bowl over a wide footprint:
+    """From the plane fit and its curvature, unless the front is a deep bowl:
     the plane says little of that. This sets the weights, from the variances."""
     centre, curvature = weigh(table, n, 0.0), fit.curvature_per_km
     radius_km = _radius_km(table, n, centre)
     per_km = curvature if abs(curvature) < tuning.PARABOLA_PER_KM else 0.0
     start = Place(centre.position_m, scaled(propagation(fit), -1.0 - per_km))
-    if not (radius_km > tuning.BOWL_RADIUS_KM and curvature * radius_km > tuning.BOWL_RATIO):
+    if not curvature * radius_km > tuning.BOWL_RATIO:
         return _descend_from(table, n, start, centre, ns_per_m)
     near = _descend_from(table, n, _nearby_start(table, n, centre, ns_per_m), centre, ns_per_m)
     if _fits(near):
@@ -102,11 +102,9 @@ def fit_sphere(table: Floats, n: int, fit: PlaneFit, ns_per_m: float, good_ns: f
     end, centre = descend_freely(table, n, fit, ns_per_m), weigh(table, n, 0.0)
     sphere = sphere_of(end, centre.position_m)
     strained = sphere.curvature_per_km > tuning.CLOSE_PER_KM and not _fits(end)
-    is_far = sphere.curvature_per_km < tuning.FAR_FIT_PER_KM
-    is_far &= end.chi2 < tuning.FAR_FIT_SHARE * fit.chi2
-    if (sphere.residual_ns > good_ns and not is_far) or (strained and good_ns < math.inf):
+    if sphere.residual_ns > good_ns or (strained and good_ns < math.inf):
         start = _nearby_start(table, n, centre, ns_per_m)
-        for _ in range(2 if dot(start.m, start.m) > tuning.NEARBY_M2 else 0):
+        for _ in range(2):
             near = _descend_from(table, n, start, centre, ns_per_m)
             if near.chi2 < end.chi2:
                 end, sphere = near, sphere_of(near, centre.position_m)

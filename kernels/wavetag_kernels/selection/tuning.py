@@ -20,15 +20,11 @@ BACKTRACK = 0.3
 FITS_CHI2 = 2.0
 # The plane's curvature starts the descent up to here. From under 2 km it is no parabola's.
 PARABOLA_PER_KM = 0.5
-# A front is a deep bowl if its footprint's rms radius is over 2 km, and over a fifth of the
-# source's distance. The plane fit then says little of where the source is.
-BOWL_RADIUS_KM, BOWL_RATIO = 2.0, 0.2
+# A front is a deep bowl if its footprint's rms radius is over this share of the source's distance.
+# The plane fit then says little of where the source is.
+BOWL_RATIO = 0.2
 # A poor fit from within 7 km is tried again from among the antennas.
 CLOSE_PER_KM = 0.15
-# It is not, if it is from beyond 30 km and leaves under 1% of the plane's χ².
-FAR_FIT_PER_KM, FAR_FIT_SHARE = 0.03, 0.01
-# A start among the antennas is used only if it is within 10 km, which is this |m|².
-NEARBY_M2 = 1.2
 # Such a start is at least this high. On the ground itself the times do not change with height.
 LEAST_HEIGHT_M = 30.0
 
@@ -68,15 +64,11 @@ GROSS_RESIDUAL_NS = 1e3
 # Of m wrong hits the worst holds about 1/m of χ². A search ends if it holds under this part of
 # that, on a plane and on a sphere.
 PLANE_SHARE, SPHERE_SHARE = 0.4, 0.3
-# It also ends if curvature explains this share of χ², and this many times the worst hit's share.
-CURVED_SHARE, CURVED_RATIO = 0.7, 2.0
 # A nearby source through all the hits is preferred by this χ² to a shower with a wrong hit,
 # because background is far more common.
 BACKGROUND_CHI2 = 10.0
 # Among up to this many hits, a wrong one bends the sphere too far for linear reckoning.
 FEW_HITS = 9
-# A shower's front is never hollow. This |m|² allows 0.005/km for noise.
-HOLLOW_M2 = 0.99
 
 # --- Plausibility --------------------------------------------------------------------------------
 

@@ -65,6 +65,8 @@ def csv_cell(value: Any) -> Any:
     if value is None or isinstance(value, int | float):
         return str(value).lower() if isinstance(value, bool) else value
     text = printable(value)
+    if isinstance(value, list) and all(isinstance(item, float) for item in value):
+        return text
     # A spreadsheet would run such text as a formula.
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 

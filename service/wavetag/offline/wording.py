@@ -43,7 +43,7 @@ def _direction(tag: Message) -> str:
         f"Its {tag['n_antennas']} hits point to zenith {tag[f'{best}zenith_deg']:.2f}°, azimuth "
         f"{tag[f'{best}azimuth_deg']:.2f}°, within {error_deg:.2f}°."
     )
-    if math.isfinite(tag["distance_km"] or math.inf):
+    if tag["distance_km"]:
         text += f" The front is that of a source {tag['distance_km']:.3g} km away"
         text += f" and {tag['height_km']:.3g} km up."
     return text

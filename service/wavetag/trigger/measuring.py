@@ -22,7 +22,7 @@ from wavetag_kernels.selection.showers import (
     note_ground,
     residual_share,
 )
-from wavetag_kernels.selection.sphere import Sphere
+from wavetag_kernels.selection.sphere import FARTHEST_M, KM, Sphere
 from wavetag_kernels.selection.veto.memory import Observation
 
 _FIT_KEYS = len(FIT_KEYS)
@@ -47,7 +47,7 @@ def _put_front(tag: TagRecord, fit: PlaneFit, sphere: Sphere, rules: FrontRules)
     per_km, rise = fit.curvature_per_km, -fit.k_z
     if is_good_sphere(sphere, rules):
         per_km, rise = sphere.curvature_per_km, sphere.rise
-    tag.distance_km = math.inf if per_km <= 0.0 else 1.0 / per_km
+    tag.distance_km = 1.0 / per_km if per_km > KM / FARTHEST_M else math.nan
     tag.height_km = tag.distance_km * rise
     tag.farthest_km, tag.nearest_shower_km = distances_km(fit, sphere, rules)
 

@@ -2,6 +2,7 @@
 
 import math
 
+from wavetag.site.altitude import ground_altitude_m
 from wavetag.trigger.state import A_STATE, State
 from wavetag.wire.fields import AXIS_KEYS, REAL_KEYS, SKY_KEYS
 from wavetag_kernels.native.compiler import inline, part
@@ -48,8 +49,9 @@ def point(state: State, size: int, fit: PlaneFit) -> None:
         options.floor_zenith_deg**2 + options.floor_across_deg**2,
     )
     if _put_amplitudes(state, size) and tag.reasons == 0 and settings.finds_axis:
+        origin_m = ground_altitude_m(settings.altitude_m, state.hits[0].z_m)
         axis = fit_axis(
-            state.table, scratch.amplitude[:], size, k, ground_m, settings.axis, scratch.axis
+            state.table, scratch.amplitude[:], size, k, origin_m, settings.axis, scratch.axis
         )
         if math.isfinite(axis.misfit + axis.zenith_deg + axis.sigma_psi_deg):
             # The ring takes out the shared error, but only as far as the axis was sought.

@@ -45,7 +45,7 @@ def observe(state: State, size: int, reference_ns: int, fit: PlaneFit) -> Observ
     may_pass = size >= settings.cuts.min_antennas and not among
 
     # Only a front that fits has no wrong hit to turn its bearing.
-    fits = size >= tuning.TRUSTED_HITS and chi2 < tuning.TRUSTED_CHI2 * (size - PARAMETERS)
+    fits = size > PARAMETERS and chi2 < tuning.TRUSTED_CHI2 * (size - PARAMETERS)
     error_deg = max(abs(fit.k_z) * fit.sigma_zenith_deg, fit.sigma_azimuth_deg)
     margin = tuning.BEARING_SIGMAS * math.sqrt(max(chi2 / size, 1.0)) * error_deg / DEG_PER_RAD
 

@@ -65,6 +65,7 @@ def test_the_ellipse_is_that_of_the_errors_carried_to_the_sky(tagger, rng):
         stars = by_astropy(SITE, Time(at(0) / 1e9, format="unix"), *angles.T)
         east, north = (100 * offset.deg for offset in stars[0].spherical_offsets_to(stars[1:]))
         values, vectors = np.linalg.eigh(np.array([north, east]) @ np.array([north, east]).T)
+        values += (tag["error_deg"] ** 2 - tag["sigma_psi_deg"] ** 2) / 2  # the shared error
         assert [tag["sky_minor_deg"], tag["sky_major_deg"]] == pytest.approx(np.sqrt(values), 0.01)
         turn_deg = tag["sky_angle_deg"] - np.degrees(np.arctan2(vectors[1, 1], vectors[0, 1]))
         assert (turn_deg + 90) % 180 == pytest.approx(90, abs=0.5)

@@ -130,7 +130,7 @@ def associate(
             continue
 
         # The sky in which an event would match at least as well:  ω = ω(1σ) (χ² + 1)
-        both = plus(prior.covariance, found.own.covariance, found.scale)
+        both = plus(prior.covariance, found.own.covariance, scatter)
         covered_sr = ellipse_sr(before.place, both, seen.centre_m, Covariance(0.0, 0.0, 0.0))[0]
         covered_sr *= max(found.chi2, 0.0) + 1.0
         if covered_sr <= gate.widest_sr:

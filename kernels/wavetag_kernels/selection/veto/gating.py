@@ -91,7 +91,7 @@ def _may_agree(
 
     # The variance of the angle between them: both errors, and the flight since the seed.
     since_ns = time_ns - load(seeds, rows, SeedColumn.last_ns.value)
-    flown = tuning.SPEED_M_PER_S * 1e-9 * since_ns * (per_m + tuning.LEAST_CURVATURE_PER_M)
+    flown = tuning.SPEED_M_PER_S * 1e-9 * since_ns * per_m
     angular = load(seeds, rows, SeedColumn.across_variance.value) + own_across * square
     angular += smaller(flown * flown, smaller(widest_sr, tuning.WIDEST_SR))
 

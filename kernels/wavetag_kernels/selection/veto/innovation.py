@@ -11,7 +11,6 @@ from wavetag_kernels.native.lanes import where, zeros
 from wavetag_kernels.native.sweeps import load, store, sweep, total
 from wavetag_kernels.plane.table import FIRST_WEIGHT, TIME, WEIGHT, position
 from wavetag_kernels.selection.sphere import (
-    PARAMETERS,
     Descent,
     Place,
     Sphere,
@@ -42,7 +41,6 @@ class Window(NamedTuple):
 
 class Innovation(NamedTuple):
     chi2: float  # between the event's own place and the track's, with three degrees of freedom
-    scale: float  # the factor on the event's variances that this allows for
     joint: Descent  # the place that the event and the track agree on
     own: Sphere  # the best place for the event alone, ...
     kept: float  # ... from this many hits
@@ -110,30 +108,24 @@ def innovation_of(table: Floats, seen: Observation, prior: Prior, window: Window
     while True:
         rows = n if kept >= fewest else 0  # without rows, all comes out NaN
         joint = descend(table, rows, prior.place, information, ns_per_m, window.middle_ns, linear)
-        good = kept + tuning.GOOD_FIT_SIGMAS * math.sqrt(2.0 * kept) + tuning.GOOD_FIT_CHI2
-        if joint.chi2 <= scatter * good or kept - 1.0 < fewest or drops == tuning.MAX_DROPS:
+        has_room = joint.chi2 > tuning.DROP_CHI2 * scatter and kept - 1.0 >= fewest
+        if not has_room or drops == tuning.MAX_DROPS:
             break
-        worst, gain, miss_ns = worst_hit(table, n, joint, ns_per_m)
-        least_gain = max(tuning.DROP_CHI2 * scatter, tuning.DROP_SHARE * joint.chi2)
-        if not (gain > least_gain and miss_ns > tuning.DROP_NS):
+        worst, gain = worst_hit(table, n, joint, ns_per_m)
+        if not gain > tuning.DROP_CHI2 * scatter:
             break
         table[worst, WEIGHT], kept, drops = 0.0, kept - 1.0, drops + 1
 
     # The event's own place is one Newton step away, without the prior:  δm = H⁻¹ g
     normal, own_covariance = joint.normal, inverse(joint.normal.information)
     step = apply(own_covariance, normal.gradient)
-    own_chi2, own_ndf = max(normal.chi2 - dot(step, normal.gradient), 0.0), kept - PARAMETERS
+    own_chi2 = max(normal.chi2 - dot(step, normal.gradient), 0.0)
     own_m = add_scaled(add_scaled(joint.place.m, joint.step, -1.0), step, 1.0)
     alone = Descent(Place(prior.place.anchor_m, own_m), own_covariance, own_chi2, normal, step)
     own = sphere_of(alone, add_scaled(seen.centre_m, seen.origin_m, -1.0))
 
-    # An event that scatters more than its source's usually do knows its own place less well too.
-    noisier = own_chi2 / (tuning.NOISY_EVENT * scatter * max(own_ndf, 1.0))
-    scale = scatter * min(max(noisier, 1.0), tuning.MOST_SCATTER)
-
     # χ²(innovation) = χ²(joint) − χ²(own). All the hits may fit a sphere far from here, which no
     # step from here would show, so that sphere competes.
-    price = tuning.LEFT_OUT_CHI2 * scale * (n - kept)
-    chi2 = (joint.chi2 + price - min(own_chi2 + price, seen.chi2)) / scale
-    plausible = own_chi2 < tuning.IMPLAUSIBLE_SCATTER * scatter * (kept - 1.0)
-    return Innovation(chi2 if plausible else math.inf, scale, joint, own, kept)
+    price = tuning.LEFT_OUT_CHI2 * scatter * (n - kept)
+    chi2 = (joint.chi2 + price - min(own_chi2 + price, seen.chi2)) / scatter
+    return Innovation(chi2, joint, own, kept)

@@ -64,7 +64,7 @@ def place_of(motion: Motion) -> Place:
 def _largest_per_m(motion: Motion, ray: Ray) -> float:
     """κ plus its error, which turns a speed into the largest drift that it may cause."""
     sigma_per_m = math.sqrt(quadratic(matrix_at(motion.p_mm), ray.toward)) / KM
-    return max(ray.per_m + sigma_per_m, tuning.LEAST_CURVATURE_PER_M)
+    return abs(ray.per_m) + sigma_per_m
 
 
 @kernel

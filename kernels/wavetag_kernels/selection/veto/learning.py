@@ -50,8 +50,7 @@ def _add_event(state: TrackerState, track: Track) -> None:
         state.scatter += (scatter - state.scatter) * tuning.ARRAY_SCATTER_GAIN
 
     # evidence = Σ [−ln P(false match) − cost]
-    least = tuning.REJECTED_EVIDENCE * (match.event_class == EventClass.rejected.value)
-    track.evidence += max(-math.log(match.false_match) - tuning.EVIDENCE_COST, least)
+    track.evidence += max(-math.log(match.false_match) - tuning.EVIDENCE_COST, 0.0)
     if track.status < Status.confirmed.value:
         sure = track.events >= tuning.CONFIRMED_EVENTS
         sure &= track.evidence > tuning.CONFIRMED_EVIDENCE

@@ -10,8 +10,6 @@ import numpy as np
 SPEED_M_PER_S = 150.0
 # The process noise, as white acceleration. It lets a track follow an aircraft through a turn.
 ACCELERATION_M2_PER_S3 = 30.0
-# Speeds are turned into angles as if no source were beyond 200 km, so that a far one can move.
-LEAST_CURVATURE_PER_M = 5e-6
 # A fixed source's covariance grows by this factor with each event. Its place then rests on its last
 # fifty events, and follows a drift of the clocks.
 FADING = 1.02
@@ -34,8 +32,6 @@ SHOWER_LIFE_S, SHOWER_LIFE_EVENTS = 30.0, 100
 CONFIRMED_EVENTS, CONFIRMED_EVIDENCE = 4, 15.0
 # Each match is charged this much evidence, because some twenty events had a try at the track.
 EVIDENCE_COST = 3.0
-# A match with an event that the cuts reject adds at least this much: no shower is at risk.
-REJECTED_EVIDENCE = 2.0
 # A longer step of the events' clock is a jump or a pause in the run, and ages no track by more.
 LONGEST_STEP_S = 10.0
 # A track moves ahead of its neighbour in the list once it has this many more events, or once the
@@ -52,10 +48,6 @@ GAP_EVENTS = 50
 SCATTER_NDF, ARRAY_SCATTER_GAIN = 500.0, 0.02
 # One event counts as at most this many times its track's scatter, or a wrong hit would inflate it.
 MOST_SCATTER = 4.0
-# An event has its own errors scaled up once it scatters this many times more than its track.
-NOISY_EVENT = 2.0
-# An event that fits no sphere within this many times the track's scatter is no point source's.
-IMPLAUSIBLE_SCATTER = 12.0
 # A rejected event becomes a seed only if it fits a sphere within this many timing errors.
 SEED_RESIDUAL_SIGMAS = 4.0
 # What a listed source, or one read from the memory file, is assumed to have shown so far.
@@ -90,11 +82,8 @@ MAX_FITS = 8
 WRONG_NS, WRONG_TIMING_SIGMAS, WRONG_PREDICTION_SIGMAS = 150.0, 5.0, 8.0
 # At least this share of the hits must stay, less a quarter of a hit, and never fewer than four.
 KEPT_SHARE, LEAST_KEPT = 0.7, 4.0
-# A fit is good up to this many standard deviations of χ², plus this much for the track's error.
-GOOD_FIT_SIGMAS, GOOD_FIT_CHI2 = 2.0 * math.sqrt(2.0), 8.0
-# A bad fit may lose this many more hits. Each must hold this χ², this share of the whole χ², and
-# miss by this much.
-MAX_DROPS, DROP_CHI2, DROP_SHARE, DROP_NS = 3, 25.0, 0.3, 45.0
+# A fit may lose this many more hits, each of which lowers χ² by this much: five errors.
+MAX_DROPS, DROP_CHI2 = 3, 25.0
 # Each hit that is left out adds this to χ², so that a sphere through all the hits can win.
 LEFT_OUT_CHI2 = 10.0
 # The fit stops once a step gains less than this in χ². It is linear over such a step.
@@ -108,8 +97,8 @@ BEARING_SIGMAS, BEARING_RAD = 6.0, 0.03
 FASTEST_M_PER_NS = 6e-7
 # A lopsided footprint's plane can be tangent to the front this far from the hits' centre.
 SKEW_M = 2000.0
-# An event's bearing is trusted from this many hits, and up to this χ² for each degree of freedom.
-TRUSTED_HITS, TRUSTED_CHI2 = 6, 16.0
+# An event's bearing is trusted up to this χ² for each degree of freedom.
+TRUSTED_CHI2 = 16.0
 # The coarse gate of a seed, as a χ².
 SEED_GATE_CHI2 = 40.0
 # A source within 5 km is among the antennas, where its bearing says nothing.
