@@ -62,12 +62,11 @@ def gate_of(state: TrackerState, track: Track, silent_s: float, event_class: int
     own = min(max(rate_hz, tuning.LEAST_CLUTTER_HZ) * silent_s, 1.0)
     per_sr = max(since + own, tuning.LEAST_CLUTTER) / tuning.CLUTTER_SR
 
-    # A match over a solid angle ω is false with the probability λ ω. A transmitter that is known
-    # to stand there is the better explanation however busy the sky is.
+    # A match over a solid angle ω is false with the probability λ ω. A listed transmitter is
+    # the better explanation however busy the sky is.
     widest_sr = math.inf if event_class == EventClass.rejected.value else tuning.WIDEST_SR
-    status = min(track.status, Status.confirmed.value)
-    if not (status == Status.confirmed.value and track.motion.fixed):
-        tolerated = tuning.MAX_FALSE_MATCH[event_class, status - Status.seed.value]
+    if track.status != Status.listed.value:
+        tolerated = tuning.MAX_FALSE_MATCH[event_class, track.status - Status.seed.value]
         widest_sr = min(tolerated / per_sr, widest_sr)
     return Gate(tuning.GATE_CHI2[event_class], widest_sr, per_sr)
 

@@ -57,7 +57,7 @@ LISTED_SCATTER, LISTED_NDF, RESTORED_NDF = 2.0, 4.0, 50.0
 
 # These have a row for each `EventClass`. The more an event looks like a shower, the more a wrong
 # match costs, and so the closer it must be. The first is a χ² of three degrees of freedom.
-GATE_CHI2 = np.array([50.0, 36.0, 24.0])
+GATE_CHI2 = np.array([50.0, 24.0, 18.0])
 # The largest probability that clutter made the match: with a seed, a tentative track, and a
 # confirmed one.
 MAX_FALSE_MATCH = np.array([[math.inf] * 3, [5e-3, 2e-2, 0.3], [5e-4, 3e-3, 0.05]])
