@@ -8,6 +8,7 @@ import numpy as np
 from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.coincidence import tuning
 from wavetag_kernels.geometry import Vector, add_scaled, cross, dot, scaled
+from wavetag_kernels.native.bundle import Bundle
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.plane.table import TIME, new_table, position
 
@@ -15,7 +16,7 @@ FREE, TRIAL = 0, -1  # labels; events count from 1
 SAMPLE_SIZE = 62  # the hits that planes are drawn through: as many as fit the bits of an integer
 
 
-class Cluster(NamedTuple):
+class Cluster(Bundle):
     table: Floats  # the hits, as the fit reads them
     rows: Integers  # their antennas
     groups: Integers  # hits that no gap parts have the same

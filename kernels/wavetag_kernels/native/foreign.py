@@ -3,7 +3,7 @@
 from typing import Any
 
 from llvmlite import ir
-from numba import typeof, types
+from numba import types
 from numba.np.arrayobj import populate_array
 
 from wavetag_kernels.native.compiler import instruction
@@ -47,28 +47,3 @@ def bytes_at(_context: Any, _address: Any, _size: Any) -> Any:
         return array._getvalue()
 
     return _BYTES(types.int64, types.int64), emit
-
-
-@instruction
-def store_at(_context: Any, _address: Any, value: Any) -> Any:
-    """Keep a tuple of arrays in the form that compiled code uses: 56 bytes or more for each."""
-
-    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        builder.store(args[1], builder.inttoptr(args[0], args[1].type.as_pointer()))
-        return context.get_dummy_value()
-
-    return types.none(types.int64, value), emit
-
-
-def loader(example: Any) -> Any:
-    """What reads back from `store_at`. The arrays must still be alive."""
-    kind = typeof(example)
-
-    def load_at(_context: Any, _address: Any) -> Any:
-        def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-            pointer = context.get_value_type(kind).as_pointer()
-            return builder.load(builder.inttoptr(args[0], pointer))
-
-        return kind(types.int64), emit
-
-    return instruction(load_at)

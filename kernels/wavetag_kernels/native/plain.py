@@ -174,10 +174,6 @@ def bytes_at(address: Any, size: int) -> Any:
     return np.frombuffer(address, np.uint8, size)
 
 
-_stored: dict[int, Any] = {}
-store_at, load_at = _stored.__setitem__, _stored.__getitem__
-
-
 def call(*_: Any) -> None:
     raise RuntimeError("only compiled code can call libzmq: unset NUMBA_DISABLE_JIT")
 

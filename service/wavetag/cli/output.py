@@ -3,7 +3,7 @@
 import csv
 import importlib.util
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from wavetag.wire.fields import AXIS_KEYS, OPTIONAL_KEYS, SKY_KEYS
+from wavetag.wire.fields import AXIS_KEYS, CANDIDATE_KEYS, OPTIONAL_KEYS, SKY_KEYS
 from wavetag.wire.format import Message, to_json
 
 if TYPE_CHECKING:
@@ -71,11 +71,12 @@ def csv_cell(value: Any) -> Any:
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def csv_columns(keys: Iterable[str]) -> list[str]:
+def csv_columns(keys: Sequence[str]) -> list[str]:
     """From the first tag's keys, with those that only a later one may have."""
     first = (key for key in keys if key not in OPTIONAL_KEYS)
     later = "error", "antenna", "time_ns", "wait_ns", *AXIS_KEYS, *SKY_KEYS, *OPTIONAL_KEYS
-    return list(dict.fromkeys(["event", *first, *later]))
+    never = () if "false_per_day" in keys else CANDIDATE_KEYS
+    return [key for key in dict.fromkeys(["event", *first, *later]) if key not in never]
 
 
 def tag_printer(
@@ -92,7 +93,7 @@ def tag_printer(
             print(to_json(tag))
             return
         if not columns:
-            columns.extend(csv_columns(map(str, tag)))
+            columns.extend(csv_columns(list(map(str, tag))))
             if style == Format.csv:
                 writer.writerow(map(csv_cell, columns))
             else:

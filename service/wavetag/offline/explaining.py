@@ -32,6 +32,8 @@ _JUDGED = {
     "geocentric": ("size of z, at the Earth's radius", " m", "≤"),
     "chance": ("as good events from random hits", "/min", "≤"),
     "repeat": ("χ² against a known source", "", ">"),
+    "burst": ("chance of so many recent events nearby", "", "≥"),
+    "score": ("log of the odds as a lone shower", "", "≥"),
 }
 _CONE = ("earlier events in the cone", "", "<")
 _UNUSABLE = {

@@ -60,9 +60,9 @@ class OfflineRun:
             update={"hits": config.hits.model_copy(update={"enabled": builds})}
         )
         if source.is_simulated:  # its showers all share one made-up second
-            config = config.model_copy(
-                update={"veto": config.veto.model_copy(update={"enabled": False})}
-            )
+            veto = config.veto.model_copy(update={"enabled": False})
+            score = config.score.model_copy(update={"uses_history": False})
+            config = config.model_copy(update={"veto": veto, "score": score})
         self.trigger: Trigger
         if source.messages is None:
             self.trigger = ColumnPipeline(config, source.layout, origin=source.origin)

@@ -13,7 +13,15 @@ from wavetag.library.tabular import Columns, Tabular, name_lists, nullable, obje
 from wavetag.site.cuts import BUILT_IN, Cuts
 from wavetag.site.layout import AXES, Layout
 from wavetag.trigger.column_stages import DROPPED, USED
-from wavetag.wire.fields import AXIS_KEYS, FIT_KEYS, GROUPS, REAL_KEYS, SKY_KEYS, TagRecord
+from wavetag.wire.fields import (
+    AXIS_KEYS,
+    CANDIDATE_KEYS,
+    FIT_KEYS,
+    GROUPS,
+    REAL_KEYS,
+    SKY_KEYS,
+    TagRecord,
+)
 from wavetag.wire.format import Message, Tag
 from wavetag_kernels.plane.fit import Flag, Status
 
@@ -25,9 +33,24 @@ _FIRST_KEYS = (
     *AXIS_KEYS,
     *SKY_KEYS,
 )
-_KEYS = tuple(dict.fromkeys([*_FIRST_KEYS, "n_places", "dropped_residual_ns", *REAL_KEYS]))
+_KEYS = tuple(
+    dict.fromkeys([*_FIRST_KEYS, "n_places", "dropped_residual_ns", *REAL_KEYS, "neighbour_event"])
+)
 _WHOLE_KEYS = ("seq", "topic_seq", "first_hit_ns", "latency_ns", "source", "n_antennas", "n_places")
 _KEY_SET, _CHUNK = frozenset(_KEYS), 4096
+
+
+def _bits(event: int | None) -> tuple[int, bool]:
+    """An id as an int64, and whether that holds the bits of a uint64."""
+    is_huge = (event or 0) >= 2**63
+    return (event or 0) - 2**64 * is_huge, is_huge
+
+
+def _ids(bits: NDArray[Any], is_huge: NDArray[np.bool_]) -> NDArray[Any]:
+    if not is_huge.any():
+        return bits
+    unsigned = (is_huge | (bits >= 0)).all()
+    return bits.view(np.uint64) if unsigned else bits + is_huge.astype(object) * 2**64
 
 
 def fill_record(record: TagRecord, tag: Message, cut_names: list[str]) -> Message:
@@ -35,9 +58,10 @@ def fill_record(record: TagRecord, tag: Message, cut_names: list[str]) -> Messag
 
     A reason that is not among `cut_names` is added to them.
     """
-    event, dropped = tag["event"] or 0, tag["dropped"]
+    dropped = tag["dropped"]
     reasons = [name for name in tag["reasons"] if name != Status.bad_packet.name]
-    record.event, record.event_is_huge = event - 2**64 * (event >= 2**63), event >= 2**63
+    record.event, record.event_is_huge = _bits(tag["event"])
+    record.neighbour_event, record.neighbour_is_huge = _bits(tag.get("neighbour_event"))
     for key in _WHOLE_KEYS:
         record[key] = tag.get(key) or 0
     reals = np.frombuffer(np.asarray(record).data, float, len(REAL_KEYS))
@@ -94,6 +118,7 @@ class Context:
     cut_names: Sequence[str] = BUILT_IN  # in the order of their bits
     cuts: Mapping[str, Cuts] = field(default_factory=dict)  # by the tags' `config`, if known
     source_names: Mapping[int, str] = field(default_factory=dict)  # of listed sources
+    is_ranked: bool = False
 
 
 class Tags(Tabular):
@@ -124,7 +149,8 @@ class Tags(Tabular):
 
     def keys(self) -> list[str]:
         named = ["event_name"] * bool(self.context.event_names)
-        return [*self.context.constants, *_KEYS, *self._extra_keys, *named]
+        own = (key for key in _KEYS if self.context.is_ranked or key not in CANDIDATE_KEYS)
+        return [*self.context.constants, *own, *self._extra_keys, *named]
 
     def _title(self) -> str:
         return f"Tags({len(self):,} events, {self.records['accept'].sum():,} accepted)"
@@ -134,13 +160,7 @@ class Tags(Tabular):
         return [extra.get(key, default) if extra else default for extra in extras]
 
     def _events(self) -> NDArray[Any]:
-        ids, huge = self.records["event"], self.records["event_is_huge"]
-        if huge.any():
-            ids = (
-                ids.view(np.uint64)
-                if (huge | (ids >= 0)).all()
-                else ids + huge.astype(object) * 2**64
-            )
+        ids = _ids(self.records["event"], self.records["event_is_huge"])
         if self._tagged.extras is None:
             return ids
         return nullable(ids, np.array([event is None for event in self._extra("event", 0)], bool))
@@ -159,6 +179,9 @@ class Tags(Tabular):
                 return nullable(records[name], records["n_antennas"] == 0)
             case "n_places":  # an archive from before it was measured has none
                 return nullable(records[name], (records[name] == 0) & (records["n_antennas"] > 0))
+            case "neighbour_event":
+                ids = _ids(records[name], records["neighbour_is_huge"])
+                return nullable(ids, np.isnan(records["neighbour_age_s"]))
             case "source":
                 return nullable(records[name], records[name] == 0)
             case "status":
@@ -202,7 +225,7 @@ class Tags(Tabular):
             for row, extra in zip(zip(*columns, strict=True), extras, strict=True):
                 tag = Tag(zip(keys, row, strict=True), **(extra or {}))
                 for group in GROUPS:
-                    for key in group if tag[group[0]] is None else ():
+                    for key in group if tag.get(group[0], 0) is None else ():
                         del tag[key]
                 yield tag
 

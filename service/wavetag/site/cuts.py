@@ -34,6 +34,8 @@ class Reason(IntEnum):
     geocentric = 256
     chance = 512
     repeat = 1024
+    burst = 2048
+    score = 4096
 
 
 BUILT_IN = tuple(reason.name for reason in Reason)
@@ -85,6 +87,8 @@ class Cuts(Section):
     min_distance_km: float = Field(default=10.0, ge=0)
     min_height_km: float = Field(default=2.5, ge=0)
     max_chance_per_min: float = Field(default=0.1, gt=0, allow_inf_nan=True)
+    min_burst_chance: float = Field(default=1e-4, ge=0, le=1)
+    min_score: float = Field(default=-math.inf, lt=math.inf, allow_inf_nan=True)
     zones: tuple[Zone, ...] = Field(default=(), max_length=MAX_ZONES)
     custom: tuple[CustomCut, ...] = Field(default=(), max_length=MAX_CUSTOM)
     prescale: int = Field(default=0, ge=0, le=2**62)
@@ -123,6 +127,8 @@ class CutLimits(Record):
     max_sigma_psi_deg: float
     max_residual_ns: float
     max_chance_per_min: float
+    min_burst_chance: float
+    min_score: float
     prescale: int
     zone_count: int
     zone_limits: Annotated[Floats, MAX_ZONES, 4]
@@ -196,4 +202,6 @@ def verdicts(tag: TagRecord, cuts: CutLimits) -> tuple[Verdict, ...]:
         _at_most(abs(tag.centre_up_m), highest_m),
         _at_most(tag.chance_per_min, cuts.max_chance_per_min),
         _repeat(tag),
+        _at_least(tag.burst_chance, cuts.min_burst_chance),
+        _at_least(tag.score, cuts.min_score),
     )

@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-from wavetag.wire.fields import REAL_KEYS
+from wavetag.wire.fields import CANDIDATE_KEYS, REAL_KEYS
 from wavetag_kernels.expressions import MAX_STEPS, Op, Program
 from wavetag_kernels.plane.fit import Flag
 
@@ -21,6 +21,7 @@ Steps: TypeAlias = list[tuple[Op, float]]
 WHOLE_NAMES = ("n_antennas", "n_places", "n_dropped", "ndf", "source", "event", "first_hit_ns")
 FLAG_NAMES = tuple(flag.name for flag in Flag)
 VARIABLES = (*REAL_KEYS, *WHOLE_NAMES, *FLAG_NAMES)  # in the order of `judging.gather_variables`
+_NAMES = [name for name in VARIABLES if name not in CANDIDATE_KEYS]  # those come too late
 _TOO_LONG = "it is too long; split it into several cuts"
 
 
@@ -149,10 +150,10 @@ class _Translator:
                 return _number(float(value))
             case ast.Name(name) if name in _CONSTANTS:
                 return _number(_CONSTANTS[name])
-            case ast.Name(name) if name in VARIABLES:
+            case ast.Name(name) if name in _NAMES:
                 return [(Op.variable, VARIABLES.index(name))]
             case ast.Name(name):
-                raise _unknown(name, "a number of the tag", list(VARIABLES))
+                raise _unknown(name, "a number of the tag", _NAMES)
             case ast.UnaryOp(ast.Not(), operand):
                 return _not(self.condition(operand))
             case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):

@@ -19,6 +19,7 @@ from wavetag.wire.endpoints import (
 from wavetag.wire.format import MAX_DROPPED
 from wavetag_kernels.plane.fit import MAX_MODEL_BINS, check_model_bins
 from wavetag_kernels.pointing.ring import KNOTS
+from wavetag_kernels.selection.tuning import USUAL_DEPTH_G_PER_CM2
 from wavetag_kernels.selection.veto.memory import MAX_LISTED
 
 
@@ -135,6 +136,12 @@ class Veto(Section):
         return given
 
 
+class Score(Section):
+    depth_g_per_cm2: float = Field(default=USUAL_DEPTH_G_PER_CM2, ge=100, le=1e5)
+    uses_shape: bool = True
+    uses_history: bool = True
+
+
 class Hits(Section):
     enabled: bool = False
     wait_s: float = Field(default=1.0, ge=0.001, le=600)
@@ -194,6 +201,7 @@ class Config(Section):
     cuts: Cuts = Cuts()
     outliers: Outliers = Outliers()
     veto: Veto = Veto()
+    score: Score = Score()
     hits: Hits = Hits()
     axis: AxisSettings = AxisSettings()
     site: Site = Site()

@@ -1,6 +1,7 @@
 """The pipeline for hit packets: it builds the events, then fits and selects as for any other."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -104,7 +105,7 @@ class HitPipeline(Trigger):
             self._builder = self._new_builder()
             self._builder.cursor["events"] = events
         elif not same_links:
-            self._builder = self._builder._replace(**self._neighbours())
+            self._builder = replace(self._builder, **self._neighbours())
         self._tune()
         return tags
 

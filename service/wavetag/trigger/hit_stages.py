@@ -1,7 +1,6 @@
 """The compiled path for hit packets: bytes -> hits -> cluster -> event, and on as in `stages`."""
 
 import math
-from typing import NamedTuple
 
 from wavetag.metrics.counters import Counts
 from wavetag.site.altitude import ground_altitude_m
@@ -27,6 +26,7 @@ from wavetag_kernels.coincidence.ordering import (
     sort_hits,
 )
 from wavetag_kernels.geometry import Vector, add_scaled
+from wavetag_kernels.native.bundle import Bundle
 from wavetag_kernels.native.compiler import inline, kernel, variable
 from wavetag_kernels.native.foreign import address_of, bytes_at
 from wavetag_kernels.native.memory import Buffer
@@ -51,7 +51,7 @@ class Cursor(Record):
     started_ns: int
 
 
-class Builder(NamedTuple):
+class Builder(Bundle):
     cursor: Records[Cursor]
     merger: Merger
     incoming: Records[StreamHit]

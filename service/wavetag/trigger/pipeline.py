@@ -33,6 +33,7 @@ from wavetag_kernels.native.stopwatch import monotonic_ns
 from wavetag_kernels.native.sweeps import empty_table
 from wavetag_kernels.plane.table import new_table
 from wavetag_kernels.pointing import sky
+from wavetag_kernels.scoring.history import new_history
 from wavetag_kernels.selection.veto import cone
 from wavetag_kernels.selection.veto.cone import Cone, new_cone
 
@@ -65,6 +66,7 @@ class Trigger:
             "hits": Hit.array(MAX_HITS),
             "table": new_table(MAX_HITS),
             "residuals_ns": empty_table(MAX_HITS, 2),
+            "history": new_history(),
             "hit_slots": empty_slots(MAX_HITS),
             "out": np.frombuffer(self._out, np.uint8),
             "counters": self.counters.array,
@@ -176,14 +178,8 @@ class Pipeline(Trigger):
         layout: Layout | None = None,
         counters: Counters | None = None,
     ) -> None:
-        self._kept = np.zeros(1024, np.int64)
-        self._kept_at = self._kept.ctypes.data
         super().__init__(config, layout, counters)
-        self._tag_packet = entry(stages.tag_packet, b"", 0, 0, 0)
-
-    def _configure(self, config: Config, layout: Layout) -> None:
-        super()._configure(config, layout)
-        entry(stages.keep_state, 0, self.state)(self._kept_at, self.state)
+        self._tag_packet = entry(stages.tag_packet, b"", 0, 0, self.state)
 
     def process(self, payload: bytes, topic: bytes = b"", received_ns: int = 0) -> Frames:
         """`received_ns`, on the monotonic clock, starts the tag's latency. The default is now."""
@@ -192,7 +188,7 @@ class Pipeline(Trigger):
             sender = self._topics[topic]
         except KeyError:
             sender = self.sender_of(topic)
-        result = self._tag_packet(payload, sender, received_ns, self._kept_at)
+        result = self._tag_packet(payload, sender, received_ns, self.state)
         if result < 0:
             return self.explain(-result, len(payload), received_ns)
         return TOPICS[result & 1], self._out[: result >> 1]

@@ -7,6 +7,7 @@ from wavetag.trigger.event import fill_table, keep_usable, locate
 from wavetag.trigger.judging import failed_custom_cuts, failed_cuts, is_prescaled
 from wavetag.trigger.measuring import Measured, measure
 from wavetag.trigger.pointing import point
+from wavetag.trigger.scoring import learn_history, score
 from wavetag.trigger.state import A_STATE, State
 from wavetag.trigger.veto import learn, measure_repeats, refined
 from wavetag.wire.faults import Key
@@ -14,12 +15,10 @@ from wavetag.wire.format import ACCEPT, ERROR, REJECT
 from wavetag.wire.packet import decode_event
 from wavetag.wire.tag import put_body, put_latency
 from wavetag_kernels.native.compiler import inline, part
-from wavetag_kernels.native.foreign import address_of, bytes_at, loader, store_at
+from wavetag_kernels.native.foreign import address_of, bytes_at
 from wavetag_kernels.native.memory import Buffer, reals_of
 from wavetag_kernels.native.stopwatch import read_ns
 from wavetag_kernels.plane.fit import Flag
-
-_state_at = loader(A_STATE)
 
 
 @inline
@@ -44,6 +43,7 @@ def build_event(state: State, count: int, number: int, is_huge: int) -> tuple[in
     for i in range(len(reals)):
         reals[i] = math.nan
     tag.event, tag.event_is_huge = number, is_huge != 0
+    tag.neighbour_event, tag.neighbour_is_huge = 0, False
     size, tag.flags = keep_usable(state.hits, count, state.hit_slots)
     reference_ns, rounding_ns = fill_table(state.hits, size, state.table)
     if rounding_ns:
@@ -65,8 +65,8 @@ def _decide(state: State) -> None:
 def select(state: State, measured: Measured) -> None:
     """Judge the event, and learn from it.
 
-    Two measurements wait for the built-in cuts: the search for a repeat, which is more careful with
-    an event that passes them, and the axis, which only such an event is worth.
+    Some measurements wait for the cuts before them. The search for a repeat is more careful with an
+    event that passes those, and only such an event is worth a score and an axis.
     """
     tag, cuts, (fit, sphere, seen) = state.tag[0], state.settings[0].cuts, measured
     tag.reasons = failed_cuts(tag, cuts)
@@ -74,11 +74,15 @@ def select(state: State, measured: Measured) -> None:
     if not tag.source:
         measure_repeats(state, seen, fit, sphere)
         tag.reasons = failed_cuts(tag, cuts)
+    if not tag.reasons:
+        score(state, seen.time_ns)
+        tag.reasons = failed_cuts(tag, cuts)
     point(state, seen.size, fit)
     if cuts.program_count:
         tag.reasons |= failed_custom_cuts(tag, cuts, state.scratch[0].variables[:])
     _decide(state)
     learn(state, seen, fit, sphere)
+    learn_history(state, seen.time_ns)
 
 
 @part(state=A_STATE)
@@ -120,11 +124,5 @@ def tag_bytes(payload: Buffer, sender: int, received_ns: int, state: State) -> i
     return seal(state, encode(state), received_ns)
 
 
-def keep_state(address: int, state: State) -> None:
-    store_at(address, state)
-
-
-def tag_packet(payload: bytes, sender: int, received_ns: int, kept_state: int) -> int:
-    """For Python, which would take as long as the fit to hand over the arrays of a State."""
-    data = bytes_at(address_of(payload), len(payload))
-    return tag_bytes(data, sender, received_ns, _state_at(kept_state))
+def tag_packet(payload: bytes, sender: int, received_ns: int, state: State) -> int:
+    return tag_bytes(bytes_at(address_of(payload), len(payload)), sender, received_ns, state)

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,14 +17,16 @@ from wavetag.wire.fields import TagRecord
 from wavetag.wire.format import MAX_DROPPED, MAX_HITS
 from wavetag.wire.writer import WORD_BYTES, words
 from wavetag_kernels.aliases import Bytes, Floats, Integers
+from wavetag_kernels.native.bundle import Bundle
 from wavetag_kernels.plane.fit import FitOptions, new_options
 from wavetag_kernels.plane.shared import A_TABLE
 from wavetag_kernels.plane.table import COLUMNS
 from wavetag_kernels.pointing import sky
 from wavetag_kernels.pointing.axis import AxisModel, AxisScratch
 from wavetag_kernels.records import Record, Records
+from wavetag_kernels.scoring.history import History, new_history
 from wavetag_kernels.selection.plausibility import MAX_PLACES
-from wavetag_kernels.selection.showers import FrontRules
+from wavetag_kernels.selection.showers import FrontRules, lowering_m
 from wavetag_kernels.selection.veto.cone import Cone, new_cone
 from wavetag_kernels.selection.veto.memory import Tracker, new_tracker
 
@@ -37,6 +39,12 @@ class VetoSettings(Record):
     max_residual_ns: float
 
 
+class ScoreModel(Record):
+    uses_shape: bool
+    uses_history: bool
+    lowering_m: float  # of the expected maximum, from the usual one
+
+
 class Settings(Record):
     """The configuration, as compiled code reads it."""
 
@@ -47,6 +55,7 @@ class Settings(Record):
     options: FitOptions
     rules: FrontRules
     veto: VetoSettings
+    score: ScoreModel
     finds_axis: bool
     altitude_m: float
     axis: AxisModel
@@ -84,7 +93,7 @@ class Sender(Record):
     unreadable: int
 
 
-class State(NamedTuple):
+class State(Bundle):
     settings: Records[Settings]  # one of each
     scratch: Records[Scratch]
     tag: Records[TagRecord]
@@ -100,6 +109,7 @@ class State(NamedTuple):
     antenna_counters: Records[AntennaCounts]
     cone: Cone
     tracker: Tracker
+    history: History
     slow_terms: Floats  # empty without a site
 
 
@@ -123,13 +133,14 @@ A_STATE = State(  # for its types
     antenna_counters=AntennaCounts.array(),
     cone=new_cone(45.0, 1.0, 1.0, False),
     tracker=new_tracker(),
+    history=new_history(),
     slow_terms=sky.NO_TABLE,
 )
 
 
 def digest_of(config: Config, layout: Layout) -> str:
     """Covers what decides, and not where the service listens or what it is called."""
-    deciding = {"fit", "cuts", "outliers", "veto", "axis", "site"} | (
+    deciding = {"fit", "cuts", "outliers", "veto", "score", "axis", "site"} | (
         {"hits"} if config.hits.enabled else set()
     )
     text = (
@@ -153,6 +164,8 @@ def compile_settings(config: Config, origin: Origin | None = None) -> Records[Se
     settings.veto.uses_cone = config.veto.method == "cone"
     compile_cuts(config.cuts, settings.cuts)
     settings.reason_words[: len(config.cuts.names) * WORD_BYTES] = words(config.cuts.names)
+    config.score.fill(settings.score)
+    settings.score.lowering_m = lowering_m(config.score.depth_g_per_cm2)
     config.axis.fill(settings.axis)
     settings.finds_axis = config.axis.enabled
     site, place = config.site, origin or config.site.origin

@@ -15,7 +15,7 @@ from wavetag_kernels.plane.table import FIRST_WEIGHT, TIME, WEIGHT
 from wavetag_kernels.selection.showers import is_nearby
 from wavetag_kernels.selection.sphere import PARAMETERS, Sphere, no_sphere, position_of, ray_to
 from wavetag_kernels.selection.veto import cone, learning, tuning
-from wavetag_kernels.selection.veto.kalman import place_of
+from wavetag_kernels.selection.veto.kalman import place_of, speed_m_per_s
 from wavetag_kernels.selection.veto.memory import Match, Observation
 from wavetag_kernels.selection.veto.tracker import match_seeds, match_tracks
 
@@ -71,6 +71,7 @@ def _put_source(tag: TagRecord, match: Match, source: int) -> None:
         place_m = position_of(ray_to(place_of(match.motion)))
         tag.source_chi2, tag.source_gate_chi2 = max(match.chi2, 0.0), match.gate_chi2
         tag.source_north_m, tag.source_west_m, tag.source_up_m = place_m
+        tag.source_speed_m_per_s = speed_m_per_s(match.motion)
 
 
 @inline

@@ -39,6 +39,7 @@ class TagRecord(Record):
     nearest_shower_km: float
     pointing_deg: float
     instant_chi2: float
+    score: float
 
     # From here on, GROUPS that a tag has whole or not at all
     slope_chi2: float
@@ -49,8 +50,17 @@ class TagRecord(Record):
     source_north_m: float
     source_west_m: float
     source_up_m: float
+    source_speed_m_per_s: float
     cone_events: float
     cone_limit: float
+    burst_events: float
+    burst_chance: float
+    score_hits: float
+    score_distance: float
+    score_width: float
+    score_length: float
+    score_history: float
+    neighbour_age_s: float
     max_amplitude: float
     min_amplitude: float
     mean_amplitude: float
@@ -69,6 +79,9 @@ class TagRecord(Record):
     sky_major_deg: float
     sky_minor_deg: float
     sky_angle_deg: float
+    # Only in a candidate
+    score_at_once: float
+    false_per_day: float
 
     seq: int
     topic_seq: int
@@ -76,6 +89,7 @@ class TagRecord(Record):
     first_hit_ns: int
     latency_ns: int
     source: int  # 0 for none
+    neighbour_event: int  # if `neighbour_age_s` is a number
     reasons: int  # a bit for each cut
     n_antennas: Int32
     n_places: Int32
@@ -84,6 +98,7 @@ class TagRecord(Record):
     dropped_count: Int8
     accept: bool
     event_is_huge: bool  # `event` holds the bits of a uint64
+    neighbour_is_huge: bool
     dropped: Annotated[Integers, MAX_DROPPED]
     dropped_residual_ns: Annotated[Floats, MAX_DROPPED]
 
@@ -95,16 +110,24 @@ def _keys(first: str, last: str | None = None) -> tuple[str, ...]:
 
 FIT_KEYS = _keys("zenith_deg", "sigma_curvature_per_km")
 AXIS_KEYS, SKY_KEYS = _keys("axis_zenith_deg", "axis_misfit"), _keys("ra_deg", "sky_angle_deg")
+SCORE_TERMS, CANDIDATE_KEYS = (
+    _keys("score_hits", "score_history"),
+    _keys("score_at_once", "false_per_day"),
+)
 # A tag has the keys of such a group only if the first is a number.
 GROUPS = (
     _keys("slope_chi2"),
     _keys("rounding_ns"),
     _keys("chance_per_min"),
-    _keys("source_chi2", "source_up_m"),
+    _keys("source_chi2", "source_speed_m_per_s"),
     _keys("cone_events", "cone_limit"),
+    _keys("burst_events", "burst_chance"),
+    SCORE_TERMS,
+    _keys("neighbour_age_s"),
     _keys("max_amplitude", "std_amplitude"),
     AXIS_KEYS,
     SKY_KEYS,
+    CANDIDATE_KEYS,
 )
 OPTIONAL_KEYS = tuple(key for group in GROUPS for key in group)
 REAL_KEYS = TagRecord.FIELDS[: TagRecord.FIELDS.index("seq")]

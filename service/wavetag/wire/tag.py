@@ -48,10 +48,11 @@ class Field(IntEnum):
     source = 12
     n_places = 13
     dropped_residual_ns = 14
+    neighbour_event = 15
     # Only in the tag of an event built from hits:
-    antenna = 15
-    time_ns = 16
-    wait_ns = 17
+    antenna = 16
+    time_ns = 17
+    wait_ns = 18
 
 
 def constant_fields(digest: str, instance: str) -> Message:
@@ -83,6 +84,11 @@ def _key(out: Buffer, at: int, field: Field) -> int:
 
 
 @inline
+def _put_id(out: Buffer, at: int, bits: int, is_huge: bool) -> int:
+    return put_wide(out, at, 0xCF, bits) if is_huge else put_int(out, at, bits)
+
+
+@inline
 def _put_reals(out: Buffer, at: int, tag: TagRecord) -> int:
     reals, pairs = reals_of(tag), _PAIRS
     for i in range(len(reals)):
@@ -97,8 +103,7 @@ def put_body(out: Buffer, at: int, tag: TagRecord, reason_words: Buffer) -> int:
     """All but the latency, which `put_latency` adds as late as it can."""
     at = put_int(out, _key(out, at, Field.seq), tag.seq)
     at = put_int(out, _key(out, at, Field.topic_seq), tag.topic_seq)
-    at = _key(out, at, Field.event)
-    at = put_wide(out, at, 0xCF, tag.event) if tag.event_is_huge else put_int(out, at, tag.event)
+    at = _put_id(out, _key(out, at, Field.event), tag.event, tag.event_is_huge)
     at = _key(out, at, Field.first_hit_ns)
     at = put_int(out, at, tag.first_hit_ns) if tag.n_antennas else put_nil(out, at)
     at = put_word(out, _key(out, at, Field.status), _STATUSES, tag.status)
@@ -116,6 +121,11 @@ def put_body(out: Buffer, at: int, tag: TagRecord, reason_words: Buffer) -> int:
     at = put_names(out, _key(out, at, Field.flags), _FLAGS, variable(tag.flags))
     at = _key(out, at, Field.source)
     at = put_int(out, at, tag.source) if tag.source else put_nil(out, at)
+    at = _key(out, at, Field.neighbour_event)
+    if math.isnan(tag.neighbour_age_s):
+        at = put_nil(out, at)
+    else:
+        at = _put_id(out, at, tag.neighbour_event, tag.neighbour_is_huge)
     at = put_bool(out, _key(out, at, Field.accept), tag.accept)
     return put_names(out, _key(out, at, Field.reasons), reason_words, tag.reasons)
 

@@ -7,12 +7,13 @@ order, and an absurd one spoils a single stamp.
 """
 
 import math
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 import numpy as np
 
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.geometry import DEG_PER_RAD, arctan2_deg
+from wavetag_kernels.native.bundle import Bundle
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.records import Record, Records
 
@@ -53,7 +54,7 @@ class Ring(Record):
     cos: float
 
 
-class Cone(NamedTuple):
+class Cone(Bundle):
     state: Records[ConeState]
     rules: Records[Rule]
     rings: Records[Ring]

@@ -29,7 +29,7 @@ from wavetag_kernels.matrices import (
 )
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.records import Record
-from wavetag_kernels.selection.sphere import KM, Place, Ray, ray_to
+from wavetag_kernels.selection.sphere import FARTHEST_M, KM, Place, Ray, ray_to
 from wavetag_kernels.selection.veto import tuning
 
 
@@ -88,6 +88,13 @@ def is_at_rest(motion: Motion) -> bool:
         return True
     chi2 = quadratic(inverse(matrix_at(motion.p_dd)), vector_at(motion.drift_per_s))
     return chi2 < tuning.AT_REST_CHI2
+
+
+@inline
+def speed_m_per_s(motion: Motion) -> float:
+    """It is exactly zero only for a source that is fixed."""
+    drift, per_m = vector_at(motion.drift_per_s), ray_to(place_of(motion)).per_m
+    return math.sqrt(dot(drift, drift)) / max(per_m, 1.0 / FARTHEST_M)
 
 
 @kernel

@@ -6,6 +6,7 @@ from typing import Annotated, NamedTuple
 
 from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.geometry import Vector
+from wavetag_kernels.native.bundle import Bundle
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.native.sweeps import empty_table
 from wavetag_kernels.records import Record, Records
@@ -101,7 +102,7 @@ class SeedColumn(IntEnum):
     number = 11  # among the seeds of its ring
 
 
-class Tracker(NamedTuple):
+class Tracker(Bundle):
     state: Records[TrackerState]
     tracks: Records[Track]  # MAX_TRACKS, the busiest first; then the two rings; then a spare
     seeds: Floats  # the rings again, as a table of `SeedColumn`s

@@ -11,7 +11,7 @@ from wavetag_kernels.selection.showers import usual_curvature_per_km
 from wavetag_kernels.selection.sphere import FARTHEST_M, KM, position_of, ray_to
 from wavetag_kernels.selection.veto import tuning
 from wavetag_kernels.selection.veto.association import ellipse_sr, gate_of
-from wavetag_kernels.selection.veto.kalman import is_at_rest, place_of, predict
+from wavetag_kernels.selection.veto.kalman import is_at_rest, place_of, predict, speed_m_per_s
 from wavetag_kernels.selection.veto.memory import (
     MAX_TRACKS,
     PROBES,
@@ -99,9 +99,9 @@ def list_sources(tracker: Tracker, sources: Records[Source]) -> int:
         source.north_m, source.west_m, source.up_m = position_of(ray)
         sigma_per_m = math.sqrt(quadratic(matrix_at(motion.p_mm), ray.toward)) / KM
         source.range_error_m = sigma_per_m * distance_m * distance_m
-        velocity = scaled(vector_at(motion.drift_per_s), 0.0 if is_at_rest(motion) else distance_m)
-        source.speed_m_per_s = math.sqrt(dot(velocity, velocity))
-        source.heading_deg = (DEG_PER_RAD * math.atan2(velocity.y, velocity.x)) % 360.0
+        drift = scaled(vector_at(motion.drift_per_s), 0.0 if is_at_rest(motion) else 1.0)
+        source.speed_m_per_s = 0.0 if is_at_rest(motion) else speed_m_per_s(motion)
+        source.heading_deg = (DEG_PER_RAD * math.atan2(drift.y, drift.x)) % 360.0
         source.id, source.events = track.id, track.events - (track.status == Status.listed.value)
         source.age_s, source.silent_s = state.clock_s - track.first_s, state.clock_s - track.last_s
         gap_s = max(track.gap_s, tuning.SILENCE_SHARE * source.silent_s, 1e-6)

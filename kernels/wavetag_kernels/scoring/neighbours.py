@@ -1,0 +1,230 @@
+"""The rate of background that other pulses make one expect at an event's place and time.
+
+Background comes in clusters, and showers come alone. As in the declustering of earthquakes, each
+pulse raises the expected rate about its own place, by a kernel that fades with time. Places are
+compared by what the times measure: two angles and the curvature κ. Lengths are in km here.
+"""
+
+import math
+from enum import IntEnum
+from typing import NamedTuple
+
+from wavetag_kernels.aliases import Floats
+from wavetag_kernels.geometry import Frame, Vector, add_scaled, dot, scaled, smaller, tangent_frame
+from wavetag_kernels.native.compiler import inline, kernel, part
+from wavetag_kernels.native.lanes import WIDTH as LANES
+from wavetag_kernels.native.lanes import (
+    Mask,
+    Real,
+    any_of,
+    bits_of,
+    least,
+    lowest_bit,
+    where,
+    zeros,
+)
+from wavetag_kernels.native.sweeps import Rows, empty_table, load, total
+from wavetag_kernels.plane.shared import A_TABLE
+from wavetag_kernels.scoring import tuning
+
+_FREEDOM = 5.0  # of Student's distribution, for which the density is a plain fourth power
+_STUDENT_PEAK = math.gamma(4.0) / math.gamma(2.5) / (math.pi * _FREEDOM) ** 1.5
+
+
+class Pulse(NamedTuple):
+    time_ns: float
+    centre_km: Vector
+    toward: Vector
+    per_km: float
+    curvature_variance: float
+    across_variance: float  # in rad²
+    zenith_variance: float
+    weight: float
+    may_move: float  # 0 for a pulse of a source that is known to stand still, or else 1
+
+
+class Column(IntEnum):
+    """Of a table of pulses."""
+
+    time_ns = 0
+    centre_km = 1  # and the next two
+    toward = 4  # likewise
+    per_km = 7
+    curvature_variance = 8
+    across_variance = 9
+    zenith_variance = 10
+    weight = 11
+    may_move = 12
+
+
+COLUMNS = max(Column) + 1
+
+
+class Neighbours(NamedTuple):
+    rate: float  # in Hz, for each steradian and each 1/km
+    strongest: float  # the largest part of that, ...
+    row: int  # ... and whose it is
+    recent: float  # how many pulses came within the time of a flash, ...
+    company: float  # ... how many of those are within a flash of the event, ...
+    expected: float  # ... and how many would be, if they came from all over the sky
+
+
+def new_pulses(rows: int) -> Floats:
+    """With room for a sweep that starts at any row."""
+    return empty_table(rows + LANES, COLUMNS)
+
+
+@inline
+def with_prior(pulse: Pulse) -> tuple[float, float]:
+    """The curvature and its variance, drawn toward those of ordinary background."""
+    trust = tuning.PRIOR_PER_KM**2 / (tuning.PRIOR_PER_KM**2 + pulse.curvature_variance)
+    per_km = tuning.PRIOR_PER_KM + trust * (pulse.per_km - tuning.PRIOR_PER_KM)
+    return max(per_km, 0.0), trust * pulse.curvature_variance
+
+
+@kernel
+def put_pulse(table: Floats, row: int, pulse: Pulse) -> None:
+    x, y, z = pulse.centre_km
+    ux, uy, uz = pulse.toward
+    per_km, variance = with_prior(pulse)
+    values = (
+        pulse.time_ns, x, y, z, ux, uy, uz, per_km, variance,
+        pulse.across_variance, pulse.zenith_variance, pulse.weight, pulse.may_move,
+    )  # fmt: skip
+    for column in range(COLUMNS):
+        table[row, column] = values[column]
+
+
+class Separation(NamedTuple):
+    """Of eight pulses from the event. The components are across, along the zenith angle, and κ."""
+
+    apart: Vector
+    variance: Vector  # of both measurements, but for the pulse's own κ, ...
+    slope: Vector  # ... which moves all three by parallax
+    curvature_variance: Real
+    per_km2: Real
+    rise2: float  # cos²θ
+
+
+@inline
+def _vector(table: Floats, rows: Rows, column: int) -> Vector:
+    x, y = load(table, rows, column), load(table, rows, column + 1)
+    return Vector(x, y, load(table, rows, column + 2))
+
+
+@inline
+def _separation(table: Floats, rows: Rows, event: Pulse, frame: Frame) -> tuple[Separation, Real]:
+    """Also the ratio of each source's distance from the event to that from its own pulse."""
+    # From the event's centre, a baseline b away, a pulse's source lies along v = u − κ b.
+    per_km = load(table, rows, Column.per_km.value)
+    back_km = add_scaled(_vector(table, rows, Column.centre_km.value), event.centre_km, -1.0)
+    v = add_scaled(_vector(table, rows, Column.toward.value), back_km, per_km)
+    ratio = dot(v, event.toward)
+    per_ratio, along_km = 1.0 / ratio, dot(back_km, event.toward)
+
+    # y = (v·e₁, v·e₂, κ) / (v·u) − (0, 0, κ of the event),  and  g = ∂y/∂κ
+    y = scaled(Vector(dot(v, frame.across), dot(v, frame.along_zenith), per_km), per_ratio)
+    lever = Vector(dot(back_km, frame.across), dot(back_km, frame.along_zenith), 0.0 * ratio + 1.0)
+    slope, shrink = scaled(add_scaled(lever, y, -along_km), per_ratio), per_ratio * per_ratio
+    variance = Vector(
+        event.across_variance + shrink * load(table, rows, Column.across_variance.value),
+        event.zenith_variance + shrink * load(table, rows, Column.zenith_variance.value),
+        event.curvature_variance + 0.0 * ratio,
+    )
+    apart, own = (
+        Vector(y.x, y.y, y.z - event.per_km),
+        load(table, rows, Column.curvature_variance.value),
+    )
+    return Separation(apart, variance, slope, own, y.z * y.z, event.toward.z**2), ratio
+
+
+@inline
+def _density(s: Separation, level_km2: Real, upward_km2: Real) -> tuple[Real, Real, Real]:
+    """Student's density of the separation, for a source with these variances of its place. Also
+    the χ², and the product of the two angles' variances."""
+    # The covariance is D + σκ² g gᵀ, with D diagonal. A length ℓ is an angle ℓ κ, or a change ℓ κ².
+    flat2 = 1.0 - s.rise2
+    a = s.variance.x + s.per_km2 * level_km2
+    b = s.variance.y + s.per_km2 * (upward_km2 * flat2 + level_km2 * s.rise2)
+    c = s.variance.z + s.per_km2 * s.per_km2 * (level_km2 * flat2 + upward_km2 * s.rise2)
+    weights = scaled(Vector(b * c, a * c, a * b), 1.0 / (a * b * c))
+
+    # By Sherman and Morrison:  χ² = yᵀD⁻¹y − σκ² (gᵀD⁻¹y)² / G,  det = G det D,  G = 1 + σκ² gᵀD⁻¹g
+    y, g = s.apart, s.slope
+    weighted = Vector(weights.x * g.x, weights.y * g.y, weights.z * g.z)
+    growth, mixed = 1.0 + s.curvature_variance * dot(weighted, g), dot(weighted, y)
+    chi2 = dot(weights, Vector(y.x * y.x, y.y * y.y, y.z * y.z))
+    chi2 -= s.curvature_variance * mixed * mixed / growth
+    tail = (1.0 + chi2 * (1.0 / _FREEDOM)) * (1.0 + chi2 * (1.0 / _FREEDOM))
+    return _STUDENT_PEAK / (math.sqrt(a * b * c * growth) * tail * tail), chi2, a * b
+
+
+@inline
+def _may_be_one_place(s: Separation) -> Mask:
+    """A coarse gate on each angle, which spares most pulses the density of a fixed place."""
+    size2, (y, g) = tuning.FIXED_KM**2 * s.per_km2, (s.apart, s.slope)
+    across = s.variance.x + size2 + s.curvature_variance * g.x * g.x
+    zenith = s.variance.y + size2 + s.curvature_variance * g.y * g.y
+    return (y.x * y.x < tuning.FIXED_GATE_CHI2 * across) & (
+        y.y * y.y < tuning.FIXED_GATE_CHI2 * zenith
+    )
+
+
+@inline
+def _fading_hz(apart_s: Real, duration_s: float) -> Real:
+    falling = duration_s * duration_s + apart_s * apart_s
+    return duration_s**3 / (falling * falling)
+
+
+@part(table=A_TABLE)
+def find_neighbours(
+    table: Floats, start: int, stop: int, event: Pulse, within_s: float, counts_company: int
+) -> Neighbours:
+    """Among these rows of a table of pulses, those that came within this time of the event."""
+    frame, strongest, row = tangent_frame(scaled(event.toward, -1.0)), 0.0, -1
+    rates = recent = company = expected = zeros()
+    for i in range(start, stop, LANES):
+        rows = i, stop
+        apart_s = abs(load(table, rows, Column.time_ns.value) - event.time_ns) * 1e-9
+        weight = where(apart_s <= within_s, load(table, rows, Column.weight.value), 0.0)
+        separation, ratio = _separation(table, rows, event, frame)
+        counts, rate = (weight > 0.0) & (ratio > tuning.LEAST_RATIO), zeros()
+        may_move = load(table, rows, Column.may_move.value) > 0.0
+        in_flash = may_move & (apart_s < tuning.FADED * tuning.FLASH_S)
+        moving_hz = where(
+            may_move, tuning.MOVING_WEIGHT * _fading_hz(apart_s, tuning.MOVING_S), 0.0
+        )
+
+        # The same place. In the time of a flash, a moving source has not left it either.
+        if any_of(counts & _may_be_one_place(separation)):
+            fixed_hz = tuning.FIXED_WEIGHT / (apart_s + tuning.FIXED_S)
+            size_km2 = zeros() + tuning.FIXED_KM**2
+            density = _density(separation, size_km2, size_km2)[0]
+            density = where(_may_be_one_place(separation), density, 0.0)
+            rate = density * (fixed_hz + where(in_flash, moving_hz, 0.0))
+
+        # Another place: of the same flash, or after that time, of the same flight.
+        near_in_time = may_move & (weight > 0.0) & (apart_s < tuning.FADED * tuning.MOVING_S)
+        if any_of(near_in_time):
+            level_km2 = tuning.FIXED_KM**2 + tuning.LEVEL_KM_PER_S**2 * apart_s * apart_s
+            upward_km2 = tuning.FIXED_KM**2 + tuning.CLIMB_KM_PER_S**2 * apart_s * apart_s
+            density, chi2, area2 = _density(
+                separation,
+                where(in_flash, tuning.FLASH_KM**2, level_km2),
+                where(in_flash, tuning.FLASH_KM**2, upward_km2),
+            )
+            flash_hz = tuning.FLASH_WEIGHT * _fading_hz(apart_s, tuning.FLASH_S)
+            rate += where(near_in_time, density * where(in_flash, flash_hz, moving_hz), 0.0)
+            if counts_company:
+                share = math.sqrt(area2) * (math.pi * tuning.BURST_CHI2 / tuning.SHOWER_SR)
+                recent += where(in_flash & near_in_time, 1.0, 0.0)
+                company += where(in_flash & counts & (chi2 < tuning.BURST_CHI2), 1.0, 0.0)
+                expected += where(in_flash & counts, smaller(share, 1.0), 0.0)
+
+        rate = where(counts & (rate > 0.0), weight * rate, 0.0)
+        rates += rate
+        if any_of(rate > strongest):
+            strongest = -least(-rate)
+            row = i + lowest_bit(bits_of(rate >= strongest))
+    rates, recent, company, expected = total(table, (rates, recent, company, expected))
+    return Neighbours(rates, strongest, row, recent, company, expected)
