@@ -10,7 +10,7 @@ demo: .venv/.core
 
 test: .venv/.dev
 	$(BIN)/wavetag check --compile
-	$(BIN)/pytest -n 2 -rs $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadgroup -rs $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

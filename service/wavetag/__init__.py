@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from wavetag.offline.archive import read_tags
     from wavetag.offline.explaining import explain
     from wavetag.offline.tags import Tags
+    from wavetag.ranking.ranker import rank
     from wavetag.site.layout import Layout
     from wavetag_kernels.atmosphere import mean_refractive_index
 
@@ -29,6 +30,7 @@ __all__ = [
     "explain",
     "load_config",
     "mean_refractive_index",
+    "rank",
     "read_events",
     "read_layout",
     "read_tags",
@@ -51,6 +53,7 @@ _MODULES = {
     "wavetag.offline.archive": ("read_tags",),
     "wavetag.offline.explaining": ("explain",),
     "wavetag.offline.tags": ("Tags",),
+    "wavetag.ranking.ranker": ("rank",),
     "wavetag.site.layout": ("Layout",),
     "wavetag_kernels.atmosphere": ("mean_refractive_index",),
 }

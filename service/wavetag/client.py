@@ -14,7 +14,7 @@ from wavetag.net.keys import load_keys
 from wavetag.net.sockets import Link, Socket, Sockets
 from wavetag.net.watching import Doorman
 from wavetag.wire.endpoints import DEFAULT_OUTPUT
-from wavetag.wire.format import DECISIONS, HEARTBEAT, TOPICS, Message, Tag, unpack
+from wavetag.wire.format import CANDIDATE, HEARTBEAT, NUMBERED, TOPICS, Message, Tag, unpack
 
 SILENT_AFTER_S = 3.0
 _WAKE_MS, _WATCH_S = 100, 0.1
@@ -37,10 +37,10 @@ class Stream:
         timeout_s: float | None = None,
         note: Notes = log_note,
     ) -> None:
-        pairs = zip(DECISIONS, TOPICS, strict=True)
+        pairs = zip(NUMBERED, topics := (*TOPICS, CANDIDATE), strict=True)
         self._decisions = [name for name, full in pairs if full.startswith(topic.encode())]
         if not self._decisions:
-            raise InputError(f"the topic {topic!r} matches none of {b', '.join(TOPICS).decode()}")
+            raise InputError(f"the topic {topic!r} matches none of {b', '.join(topics).decode()}")
         self.heartbeat: Message = {}
         self.silent: list[str] = []
         self.refusal: str | None = None  # why the latest handshake failed, until one succeeds
@@ -205,7 +205,7 @@ def subscribe(
     timeout_s: float | None = None,
     bind: bool = False,
 ) -> Stream:
-    """Follow one service's tags, or several's. Use the result in a `with` block.
+    """Follow the tags of one service or several, or the topic "candidate". Use it in a `with`.
 
     `key` is this side's .key_secret file, and `peer_key` the service's public one. After
     `timeout_s` without a tag, iterating raises TimeoutError, and may be resumed. Missed tags,

@@ -1,6 +1,7 @@
 """The demo: a simulator and the service as child processes, with this process as the consumer."""
 
 import csv
+import math
 import subprocess
 import time
 from collections import Counter
@@ -17,11 +18,12 @@ from wavetag.errors import RunError
 from wavetag.metrics.reading import Readings, read_metrics
 from wavetag.net.sockets import Link
 from wavetag.processes import until_interrupted
+from wavetag.ranking.live import LiveRanker
 from wavetag.simulation.stage import staged
 from wavetag.wire.format import HEARTBEAT, Message
 
 _SAME_EVENT_NS = 50_000
-_SHOWERS_HZ = 5.0
+_SHOWERS_HZ, _CANDIDATES = 5.0, 10_000
 
 
 class DemoPlan(NamedTuple):
@@ -42,8 +44,10 @@ class Tally:
     accepted: list[Message] = field(default_factory=list)
     missed: int = 0
     elapsed_s: float = 0.0
+    ranker: LiveRanker = field(default_factory=lambda: LiveRanker(_CANDIDATES))
 
     def add(self, topic: bytes, message: Message) -> None:
+        self.ranker.add(topic, message, time.monotonic())
         if topic != HEARTBEAT:
             self.tags[topic.decode().rpartition(".")[2]] += 1
             self.latency_ns.append(message["latency_ns"])
@@ -57,6 +61,7 @@ class Outcome(NamedTuple):
     simulated: Counter[str]  # events by kind
     accepted: Counter[str]
     errors_deg: list[float]  # of the accepted showers
+    candidates: list[tuple[Message, str, float]]  # best first, with the true kind and the miss in °
 
 
 def _compare(tally: Tally, readings: Readings, truth: Path) -> Outcome:
@@ -64,19 +69,26 @@ def _compare(tally: Tally, readings: Readings, truth: Path) -> Outcome:
     with truth.open(newline="") as stream:
         rows = list(csv.DictReader(stream))
     times = np.array([int(row["first_hit_ns"]) for row in rows], np.int64)
-    accepted, angles = Counter[str](), []
-    for tag in tally.accepted:
+
+    def against_truth(tag: Message) -> tuple[Message, str, float]:
         apart = np.abs(times - tag["first_hit_ns"])
-        row = (
-            rows[apart.argmin()] if apart.min(initial=2**62) < _SAME_EVENT_NS else {"kind": "noise"}
-        )
-        accepted[row["kind"]] += 1
-        if row["kind"] == "shower":
-            true = float(row["zenith_deg"]), float(row["azimuth_deg"])
-            angles.append((tag["zenith_deg"], tag["azimuth_deg"], *true))
-    table = np.reshape(angles, (-1, 4))
-    errors_deg = angular_error_deg(table[:, 0], table[:, 1], table[:, 2:]).tolist()
-    return Outcome(tally, readings, Counter(row["kind"] for row in rows), accepted, errors_deg)
+        if apart.min(initial=2**62) >= _SAME_EVENT_NS:
+            return tag, "noise", math.nan
+        row, keys = rows[apart.argmin()], ("zenith_deg", "azimuth_deg")
+        zenith, azimuth = (np.array([tag.get(f"axis_{key}", tag[key])]) for key in keys)
+        true = np.array([[float(row[key]) for key in keys]])
+        return tag, row["kind"], float(angular_error_deg(zenith, azimuth, true)[0])
+
+    accepted = [against_truth(tag) for tag in tally.accepted]
+    tally.ranker.poll(time.monotonic(), is_last=True)
+    return Outcome(
+        tally,
+        readings,
+        Counter(row["kind"] for row in rows),
+        Counter(kind for _, kind, _ in accepted),
+        [miss_deg for _, kind, miss_deg in accepted if kind == "shower"],
+        [against_truth(tag) for tag in tally.ranker.ranker.best()],
+    )
 
 
 def run_demo(plan: DemoPlan, say: Callable[[str], None], show: Callable[[Tally], None]) -> Outcome:
@@ -87,7 +99,7 @@ def run_demo(plan: DemoPlan, say: Callable[[str], None], show: Callable[[Tally],
             stage.start_monitor(say)
         simulate = ["simulate", "--output", stage.packets, "--truth", truth, *mode]
         simulate += ["--rate", plan.rate_hz, "--duration", plan.duration_s, "--seed", plan.seed]
-        simulate += ["--showers", min(_SHOWERS_HZ / plan.rate_hz, 0.5)]
+        simulate += ["--sky", "hard", "--showers", min(_SHOWERS_HZ / plan.rate_hz, 0.5)]
         tally = _consume(Link(stage.tags), service, lambda: stage.start(*simulate), show)
         readings = read_metrics(stage.metrics)
         if readings is None or not truth.exists():

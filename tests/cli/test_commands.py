@@ -25,6 +25,7 @@ def test_the_demo_stops_by_itself_with_a_summary(mode):
     assert "0 packets before the service, 0 tags after it" in text
     assert float(re.search(r"shower .* ([\d.]+)%", text)[1]) >= 85
     assert float(re.search(r"Angular error: median ([\d.]+)", text)[1]) < 0.6
+    assert re.search(r"The best candidates.*?─\s+\d+[-\d.\s]+shower +[\d.]+°", text, re.DOTALL)
     assert ("Cut flow" in text, "Live page" in text) == (True, bool(mode))
 
 

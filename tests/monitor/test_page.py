@@ -61,6 +61,14 @@ def test_the_page_shows_the_run_and_goes_stale(bench, browser):
     assert len(texts("#map circle.fixed")) == 1
     assert texts("#showers td")[:5] == ["19", "200", "plane", "70.00°", "342.00°"]
 
+    until(lambda: len(texts("#candidates tr")) == 15, "the candidates")
+    event, day, _, score = texts("#candidates tr")[0].split()[:4]
+    assert day == "2027-01-15"
+    browser.execute_script("document.querySelector('#candidates button').click()")
+    assert texts("dialog[open] h2")[0].startswith(f"Event {event}: accepted, at 2027-01-15 08:")
+    assert f"Its score is {score} in hindsight" in texts("#sentences")[0]
+    assert texts("#verdicts tr")[0] == "antennas passed 200 ≥ 5 distinct places"
+
     service.process.send_signal(signal.SIGSTOP)
     until(
         lambda: texts("body.stale #status")[:1] and "no heartbeat" in texts("#status")[0],

@@ -171,9 +171,9 @@ def _may_be_one_place(s: Separation) -> Mask:
 
 
 @inline
-def _fading_hz(apart_s: Real, duration_s: float) -> Real:
+def _fading_hz(apart_s: Real, duration_s: Real) -> Real:
     falling = duration_s * duration_s + apart_s * apart_s
-    return duration_s**3 / (falling * falling)
+    return duration_s * duration_s * duration_s / (falling * falling)
 
 
 @part(table=A_TABLE)
@@ -191,9 +191,6 @@ def find_neighbours(
         counts, rate = (weight > 0.0) & (ratio > tuning.LEAST_RATIO), zeros()
         may_move = load(table, rows, Column.may_move.value) > 0.0
         in_flash = may_move & (apart_s < tuning.FADED * tuning.FLASH_S)
-        moving_hz = where(
-            may_move, tuning.MOVING_WEIGHT * _fading_hz(apart_s, tuning.MOVING_S), 0.0
-        )
 
         # The same place. In the time of a flash, a moving source has not left it either.
         if any_of(counts & _may_be_one_place(separation)):
@@ -201,7 +198,9 @@ def find_neighbours(
             size_km2 = zeros() + tuning.FIXED_KM**2
             density = _density(separation, size_km2, size_km2)[0]
             density = where(_may_be_one_place(separation), density, 0.0)
-            rate = density * (fixed_hz + where(in_flash, moving_hz, 0.0))
+            rate = density * (
+                fixed_hz + where(in_flash, tuning.MOVING_WEIGHT / tuning.MOVING_S, 0.0)
+            )
 
         # Another place: of the same flash, or after that time, of the same flight.
         near_in_time = may_move & (weight > 0.0) & (apart_s < tuning.FADED * tuning.MOVING_S)
@@ -213,8 +212,9 @@ def find_neighbours(
                 where(in_flash, tuning.FLASH_KM**2, level_km2),
                 where(in_flash, tuning.FLASH_KM**2, upward_km2),
             )
-            flash_hz = tuning.FLASH_WEIGHT * _fading_hz(apart_s, tuning.FLASH_S)
-            rate += where(near_in_time, density * where(in_flash, flash_hz, moving_hz), 0.0)
+            duration_s = where(in_flash, tuning.FLASH_S, tuning.MOVING_S)
+            density *= where(in_flash, tuning.FLASH_WEIGHT, tuning.MOVING_WEIGHT)
+            rate += where(near_in_time, density * _fading_hz(apart_s, duration_s), 0.0)
             if counts_company:
                 share = math.sqrt(area2) * (math.pi * tuning.BURST_CHI2 / tuning.SHOWER_SR)
                 recent += where(in_flash & near_in_time, 1.0, 0.0)

@@ -12,6 +12,7 @@ from wavetag_kernels.selection.sphere import KM
 from wavetag_kernels.selection.tuning import USUAL_LOWEST_M
 
 _NU = tuning.SHAPE_FREEDOM
+_POWER = round((_NU + 1) / 2)  # a whole power is far quicker
 _STUDENT_PEAK = math.gamma((_NU + 1) / 2) / math.gamma(_NU / 2) / math.sqrt(math.pi * _NU)
 
 
@@ -20,7 +21,7 @@ def _log_ratio(x: float, spreads: tuple[float, float], background: float) -> flo
     """Student's density, with one spread below zero and one above, over the background's."""
     pull, mean_spread = x / (spreads[0] if x < 0.0 else spreads[1]), 0.5 * (spreads[0] + spreads[1])
     falling = 1.0 / (1.0 + pull * pull / _NU)
-    return math.log(_STUDENT_PEAK / (mean_spread * background) * falling ** ((_NU + 1.0) / 2.0))
+    return math.log(_STUDENT_PEAK / (mean_spread * background) * falling**_POWER)
 
 
 @inline

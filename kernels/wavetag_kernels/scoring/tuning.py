@@ -10,7 +10,7 @@ import math
 
 # The score is the log of the odds if showers came at this rate, spread over this much of the sky.
 SHOWERS_HZ, SHOWER_SR = 1.0, 1.5
-# The degrees of freedom of Student's distribution, for each measure of the shape.
+# The degrees of freedom of Student's distribution, for each measure of the shape. It must be odd.
 SHAPE_FREEDOM = 5.0
 # ZHAireS puts the maximum this much nearer than our isothermal atmosphere does.
 DISTANCE_SHARE = 0.95

@@ -67,5 +67,5 @@ def measure_footprint(
     _put_residuals(table, n, centre, k, ns_per_m, residuals_ns)
     centre_m, width_m, length_m = extent_m(table, n, k)
     instant_chi2, slope_chi2, acausal = instant_chi2s(table, n, centre, ns_per_m)
-    places = count_places(table, n, ns_per_m, scratch)
+    places = count_places(table, n, centre.used, ns_per_m, scratch)
     return Footprint(centre_m, width_m, length_m, places, instant_chi2, slope_chi2, acausal)

@@ -3,7 +3,7 @@
 import math
 
 from wavetag_kernels.aliases import Floats
-from wavetag_kernels.geometry import add_scaled, dot
+from wavetag_kernels.geometry import add_scaled, dot, smaller
 from wavetag_kernels.native.compiler import inline, shared
 from wavetag_kernels.native.lanes import WIDTH, any_of, zeros
 from wavetag_kernels.native.sweeps import load, sweep, total
@@ -67,11 +67,25 @@ def least_instant_chi2(hits: float, plane_chi2: float, slope_chi2: float) -> flo
 
 
 @inline
-def count_places(table: Floats, n: int, ns_per_m: float, found: Floats) -> int:
+def _has_close_pair(table: Floats, n: int) -> bool:
+    """In nearly every event no two hits are close, even on a map. This shows it quickly."""
+    nearest_m2 = zeros() + math.inf
+    for i in range(1, n):
+        x_m, y_m, rows = table[i, X], table[i, Y], min(i, MAX_PLACES)
+        for j in range(0, rows, WIDTH):
+            dx_m, dy_m = load(table, (j, rows), X) - x_m, load(table, (j, rows), Y) - y_m
+            nearest_m2 = smaller(dx_m * dx_m + dy_m * dy_m, nearest_m2)
+    return bool(any_of(nearest_m2 <= tuning.SAME_PLACE_M**2))
+
+
+@inline
+def count_places(table: Floats, n: int, used: float, ns_per_m: float, found: Floats) -> int:
     """Distinct places among the hits in use. Channels that timing cannot tell apart are one place.
 
     `found` is a scratch table of MAX_PLACES rows.
     """
+    if not _has_close_pair(table, n):
+        return int(used)
     count = 0
     for i in range(n):
         p, is_new = position(table, i), table[i, VARIANCE] < math.inf

@@ -79,7 +79,7 @@ def _block(sample: Sample, t0_ns: Integers) -> Block:
     return Block(ids, sample.offsets, hits)
 
 
-def _tags(source: Source, config: Config) -> Tags:
+def run_quietly(source: Source, config: Config) -> Tags:
     run = OfflineRun(source, config, lambda _: None)
     return Tags(Tagged.join(list(run)), run.context)
 
@@ -93,7 +93,9 @@ def alone(sample: Sample, config: Config) -> Efficiency:
     if sample.altitude_m is not None:
         site = config.site.model_copy(update={"altitude_m": sample.altitude_m})
         config = config.model_copy(update={"site": site})
-    tags = _tags(Source(sample.name, [_block(sample, np.zeros(len(sample), np.int64))]), config)
+    tags = run_quietly(
+        Source(sample.name, [_block(sample, np.zeros(len(sample), np.int64))]), config
+    )
     miss_deg = angular_error_deg(tags.zenith_deg, tags.azimuth_deg, sample.truth_deg)
     squared_pulls = 2.0 * (miss_deg / tags.error_deg) ** 2
     return Efficiency(sample.truth_deg[:, 0], np.diff(sample.offsets), _fates(tags), squared_pulls)
@@ -140,38 +142,34 @@ def _among_hits(messages: list[Received], showers: Block, layout: Layout) -> Ite
         yield message
 
 
-def _inject(source: Source, config: Config, plain: Tags, showers: Block) -> list[str]:
-    """The showers' fates. `plain` are the tags of the background alone."""
+def inject(source: Source, config: Config, plain: Tags, showers: Block) -> tuple[Tags, Integers]:
+    """The tags of both together, and each shower's row among them, or −1 if it has none. `plain`
+    are the tags of the background alone."""
     t0_ns = showers.middle_ns()
     if source.messages is None:
         both = Block.join([*source.blocks, showers])
-        times_ns = np.r_[_clock_ns(plain), t0_ns]
-        tags = _tags(replace(source, blocks=[both[np.argsort(times_ns, kind="stable")]]), config)
+        source = replace(
+            source, blocks=[both[np.argsort(np.r_[clock_ns(plain), t0_ns], kind="stable")]]
+        )
     elif "wait_ns" not in plain and not source.holds_hits:
-        tags = _tags(
-            replace(
-                source, messages=_among_events(list(source.messages), _clock_ns(plain), showers)
-            ),
-            config,
+        source = replace(
+            source, messages=_among_events(list(source.messages or ()), clock_ns(plain), showers)
         )
     else:
-        layout = plain.layout
-        assert layout is not None
-        tags = _tags(
-            replace(source, messages=_among_hits(list(source.messages), showers, layout)), config
-        )
-        first_ns, fates = np.ma.filled(tags.first_hit_ns, 0), []
+        assert plain.layout is not None
+        messages = _among_hits(list(source.messages or ()), showers, plain.layout)
+        tags = run_quietly(replace(source, messages=messages), config)
+        first_ns, rows = np.ma.filled(tags.first_hit_ns, 0), []
         for time_ns, size in zip(t0_ns, showers.sizes, strict=True):
-            near = tags[
-                (np.abs(first_ns - time_ns) < _SAME_EVENT_NS) & (2 * tags.n_antennas > size)
-            ]
-            fates.append(min(_fates(near), key=lambda fate: fate != KEPT, default=UNSEEN))
-        return fates
-    ours = tags[np.isin(tags.records["event"], showers.event)]
-    return _fates(ours) + [UNSEEN] * (len(showers) - len(ours))
+            near = (np.abs(first_ns - time_ns) < _SAME_EVENT_NS) & (2 * tags.n_antennas > size)
+            rows.append(max(np.flatnonzero(near), key=tags.accept.__getitem__, default=-1))
+        return tags, np.array(rows)
+    tags = run_quietly(source, config)
+    rows_by_id = {event: row for row, event in enumerate(tags.records["event"].tolist())}
+    return tags, np.array([rows_by_id.get(event, -1) for event in showers.event.tolist()])
 
 
-def _clock_ns(tags: Tags) -> Integers:
+def clock_ns(tags: Tags) -> Integers:
     """A reading for each tag that never falls, and that one absurd time does not move."""
     times_ns = np.pad(np.ma.filled(tags.first_hit_ns, 0), 2, "reflect")
     return np.maximum.accumulate(
@@ -179,33 +177,62 @@ def _clock_ns(tags: Tags) -> Integers:
     )
 
 
-def injected(sample: Sample, source: Source, config: Config, seed: int, note: Notes) -> Efficiency:
-    """At random times, far enough apart not to become a background themselves."""
+class Background(NamedTuple):
+    """Held in memory, so that it can be run again and again."""
+
+    source: Source
+    plain: Tags
+    start_ns: int
+    span_ns: int
+
+
+def hold(source: Source, config: Config) -> Background:
     if source.messages is None:
-        source = replace(source, blocks=[source.whole_block("injection")], layout=None)
+        origin = source.origin or (source.layout and source.layout.origin) or None
+        source = replace(
+            source, blocks=[source.whole_block("injection")], layout=None, origin=origin
+        )
     else:
         source = replace(source, messages=list(source.messages))
-    plain, rng = _tags(source, config), np.random.default_rng(seed)
-    clock_ns = _clock_ns(plain) if len(plain) > 2 else np.zeros(1, np.int64)
-    clock_ns = clock_ns[np.abs(clock_ns) > NO_CLOCK_NS]
-    if not len(clock_ns) or (span_ns := int(clock_ns[-1] - clock_ns[0])) < _LEAST_GAP_NS:
+    plain = run_quietly(source, config)
+    times_ns = clock_ns(plain) if len(plain) > 2 else np.zeros(1, np.int64)
+    times_ns = times_ns[np.abs(times_ns) > NO_CLOCK_NS]
+    if not len(times_ns) or (span_ns := int(times_ns[-1] - times_ns[0])) < _LEAST_GAP_NS:
         raise InputError(
             f"{source.name}: its events need times on one clock, over a quarter of a second or more"
         )
-    at_once = min(span_ns // _LEAST_GAP_NS, len(sample))
-    order = rng.permutation(len(sample))[: at_once * _MAX_PASSES]
-    if len(order) < len(sample):
-        note(
-            f"{source.name} lasts {span_ns / 1e9:.0f} s, which has room for {len(order)} of the "
-            "showers"
-        )
-    fates, chosen = [], []
+    return Background(source, plain, int(times_ns[0]), span_ns)
+
+
+def batches(
+    sample: Sample, background: Background, gap_ns: int, most: int, seed: int
+) -> Iterator[tuple[Integers, Block]]:
+    """Up to `most` of the showers at random times, far enough apart not to become a background
+    themselves. Each batch is for one pass over the background, and comes with its indices."""
+    rng, at_once = (
+        np.random.default_rng(seed),
+        min(max(background.span_ns // gap_ns, 1), len(sample)),
+    )
+    order = rng.permutation(len(sample))[: min(at_once * _MAX_PASSES, most)]
     for start in range(0, len(order), at_once):
-        chosen += sorted(part := order[start : start + at_once])
+        part = np.sort(order[start : start + at_once])
         steps = (np.arange(len(part)) + rng.uniform(0.05, 0.95, len(part))) / len(part)
-        t0_ns = clock_ns[0] + (steps * span_ns).astype(np.int64)
-        showers = _block(sample.select(np.isin(np.arange(len(sample)), part)), t0_ns)
-        fates += _inject(source, config, plain, showers)
+        t0_ns = background.start_ns + (steps * background.span_ns).astype(np.int64)
+        yield part, _block(sample.select(np.isin(np.arange(len(sample)), part)), t0_ns)
+
+
+def injected(
+    sample: Sample, background: Background, config: Config, seed: int, note: Notes
+) -> Efficiency:
+    (source, plain, _, span_ns), fates, chosen = background, list[str](), list[int]()
+    for part, showers in batches(sample, background, _LEAST_GAP_NS, len(sample), seed):
+        tags, rows = inject(source, config, plain, showers)
+        chosen += part.tolist()
+        fates += [
+            fate if row >= 0 else UNSEEN for row, fate in zip(rows, _fates(tags[rows]), strict=True)
+        ]
+    if len(chosen) < len(sample):
+        note(f"{source.name} lasts {span_ns / 1e9:.0f} s, which has room for {len(chosen)} showers")
     zenith_deg, sizes = sample.truth_deg[chosen, 0], np.diff(sample.offsets)[chosen]
     squared_pulls, accepted = alone(sample, config).squared_pulls[chosen], int(plain.accept.sum())
     return Efficiency(zenith_deg, sizes, fates, squared_pulls, source.name, len(plain), accepted)

@@ -36,11 +36,11 @@ def _text_lines(words: Wording) -> list[tuple[str, bool]]:
     ]
 
 
-def event_figure(tags: Tags, config: Config, words: Wording | None = None) -> Figure:
-    """Of the first tag, with its explanation below. `words` replace that explanation."""
-    tag, words = tags[0], words or in_words(explain_row(tags, 0))
+def event_figure(tags: Tags, config: Config, with_words: bool = True) -> Figure:
+    """Of the first tag, and with its explanation below."""
+    tag = tags[0]
     panels = 1 + (tag["zenith_deg"] is not None) + ("axis_zenith_deg" in tag)
-    lines = _text_lines(words)
+    lines = _text_lines(in_words(explain_row(tags, 0))) if with_words else []
     heights_in = 5.4, _LINE_IN * (len(lines) + 1)
     figure = new_figure(1.5 + 5.2 * max(panels, 2), sum(heights_in))
     grid = figure.add_gridspec(2, 1, height_ratios=heights_in)

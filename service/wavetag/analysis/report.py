@@ -1,31 +1,26 @@
 """The validation report: one HTML file that needs nothing beside it."""
 
-import base64
-import io
-from importlib import resources
-from importlib.metadata import version
 from pathlib import Path
 
-import jinja2
 import numpy as np
-from matplotlib.figure import Figure
 
 from wavetag.analysis import study_plots
 from wavetag.analysis.axes import compare, with_amplitudes
 from wavetag.analysis.efficiency import Efficiency
+from wavetag.analysis.pages import embedded, render
+from wavetag.analysis.rejection import Rejection, rejection_plot
 from wavetag.analysis.samples import LEVELS, Sample
 from wavetag.analysis.studies import REALISATIONS, Studies
 from wavetag.site.settings import Config
 
 
-def _embedded(figure: Figure) -> str:
-    image = io.BytesIO()
-    figure.savefig(image, format="png")
-    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
-
-
 def write_report(
-    path: Path, sample: Sample, config: Config, seed: int, efficiency: Efficiency
+    path: Path,
+    sample: Sample,
+    config: Config,
+    seed: int,
+    efficiency: Efficiency,
+    rejection: Rejection,
 ) -> str:
     """Returns the headline figures, as lines of text."""
     settings, lit = config.fit, with_amplitudes(sample)
@@ -36,6 +31,7 @@ def write_report(
     coverage = {name: studies.coverage(name) for name in studies.sets}
     scatter, bias = studies.scatter(), studies.index_bias()
     figures = {
+        "rejection": rejection_plot(rejection),
         "efficiency": study_plots.efficiency_plot(efficiency),
         "accuracy": study_plots.accuracy_plot(zenith_deg, accuracy),
         "scatter": study_plots.scatter_plot(scatter),
@@ -44,10 +40,9 @@ def write_report(
         ),
         "index": study_plots.index_plot(zenith_deg, bias),
     }
-    source = (resources.files("wavetag.analysis") / "report.html").read_text(encoding="utf-8")
-    template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)
-    page = template.render(
-        version=version("wavetag"),
+    page = render(
+        "report.html",
+        rejection=rejection,
         sample=sample,
         simulated=sample.source_m is not None,
         settings=settings,
@@ -55,7 +50,7 @@ def write_report(
         bins=[(name, int(part.sum())) for name, part in studies.bins],
         levels=LEVELS,
         realisations=REALISATIONS,
-        images={name: _embedded(figure) for name, figure in figures.items()},
+        images={name: embedded(figure) for name, figure in figures.items()},
         accuracy=accuracy,
         coverage=coverage,
         scatter=scatter,
@@ -86,4 +81,4 @@ def write_report(
     span = f"{efficiency.zenith_deg.min():.0f}° to {efficiency.zenith_deg.max():.0f}°"
     shares = ", ".join(f"{share:.1%}" for share in covered)
     lines.append(f"error_deg from the times alone, at {span}: its regions hold {shares}")
-    return "\n".join(lines)
+    return "\n".join([*lines, rejection.summary()])

@@ -18,6 +18,7 @@ from wavetag.library.results import Fits
 from wavetag.offline.sources import Reading, open_source
 from wavetag.simulation import physics
 from wavetag.site.altitude import layout_zero_m
+from wavetag.site.layout import Layout
 from wavetag.site.settings import Config, FitSettings
 from wavetag_kernels.aliases import Floats, Integers
 
@@ -56,6 +57,13 @@ class Sample:
     @property
     def amplitudes(self) -> Floats:
         return np.full(len(self.time_ns), np.nan) if self.amplitude is None else self.amplitude
+
+    def layout(self) -> Layout:
+        """Of the antennas that the showers light."""
+        lit = np.isfinite(self.position_m).all(axis=1)
+        position_m, sigma_ns = self.position_m[lit], self.sigma_ns[lit]
+        rows = np.unique(position_m.round(), axis=0, return_index=True)[1]
+        return Layout.of(np.arange(len(rows)), position_m[rows], sigma_ns[rows])
 
     def rows(self, event: int) -> slice:
         return slice(self.offsets[event], self.offsets[event + 1])

@@ -10,7 +10,7 @@ from wavetag.grand.demo import run_daq_demo
 from wavetag.metrics.reading import cut_flow, quantile
 from wavetag.simulation.stage import staged
 
-_RECENT = 2000
+_RECENT, _CANDIDATES = 2000, 8
 
 
 def _status(tally: Tally) -> str:
@@ -20,6 +20,25 @@ def _status(tally: Tally) -> str:
         f"{tally.elapsed_s:5.1f} s  {rate_hz:6,.0f} tags/s  {tally.tags['accept']:4,} accepted  "
         f"latency p50 {p50:.1f} µs, p99 {p99:.1f} µs"
     )
+
+
+def _candidates(console: Console, outcome: Outcome) -> None:
+    headings = ("event", "score", "hits", "zenith°", "azimuth°", "truth", "missed by")
+    table = new_table("The best candidates, against the truth", *headings)
+    for tag, kind, miss_deg in outcome.candidates[:_CANDIDATES]:
+        angles = (f"{tag[key]:.1f}" for key in ("zenith_deg", "azimuth_deg"))
+        miss = f"{miss_deg:.2f}°" if kind == "shower" else ""
+        table.add_row(
+            str(tag["event"]), f"{tag['score']:.1f}", str(tag["n_antennas"]), *angles, kind, miss
+        )
+    console.print()
+    console.print(table)
+    kinds = [kind for _, kind, _ in outcome.candidates]
+    if showers := kinds.count("shower"):
+        console.print(
+            f"The {len(kinds)} accepted events hold {showers} showers, and "
+            f"{kinds[:showers].count('shower')} of those rank among the best {showers}."
+        )
 
 
 def _summary(console: Console, outcome: Outcome) -> None:
@@ -49,6 +68,7 @@ def _summary(console: Console, outcome: Outcome) -> None:
             f"Angular error: median {np.median(errors):.2f}°, mean {np.mean(errors):.2f}° "
             f"over {len(errors)} accepted showers"
         )
+    _candidates(console, outcome)
 
 
 def show_demo(plan: DemoPlan) -> None:

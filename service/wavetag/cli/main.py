@@ -30,7 +30,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import typer
 
-    from wavetag.cli import explaining, measuring, offline, running, streams
+    from wavetag.cli import candidates, explaining, measuring, offline, running, streams
 
     app = typer.Typer(
         help="Direction tags for radio arrays that detect air showers. Start with `wavetag demo`.",
@@ -60,6 +60,7 @@ def main() -> None:
         *(
             offline.reconstruct,
             explaining.explain,
+            candidates.candidates,
             offline.calibrate,
             offline.align,
             offline.validate,

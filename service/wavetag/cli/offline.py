@@ -14,6 +14,7 @@ from wavetag.errors import InputError
 from wavetag.extras import require_extra
 from wavetag.files.saving import replacing
 
+_SKY_S_PER_SHOWER, _LONGEST_SKY_S = 0.3, 3600.0  # of simulated background
 _TRUTH_HELP = (
     "Each event's id, true zenith and true azimuth, in degrees. ROOT files have their own."
 )
@@ -208,7 +209,7 @@ def validate(
 ) -> None:
     """Write one HTML report: what the selection keeps, and the paper's studies."""
     require_extra("validate", "scipy", "matplotlib", "jinja2")
-    from wavetag.analysis import efficiency
+    from wavetag.analysis import efficiency, rejection
     from wavetag.analysis.report import write_report
     from wavetag.analysis.samples import paper_zeniths, read_sample, simulate_sample
     from wavetag.files.config import load_config
@@ -233,9 +234,13 @@ def validate(
     if background:
         how = Reading(background_layout or settings.array.layout, settings.array.frame)
         with open_source(background, how, opt.note) as source:
-            kept = efficiency.injected(showers, source, settings, seed, opt.note)
+            held = efficiency.hold(source, settings)
+        kept = efficiency.injected(showers, held, settings, seed, opt.note)
     else:
-        kept = efficiency.alone(showers, settings)
+        seconds = min(events * _SKY_S_PER_SHOWER, _LONGEST_SKY_S)
+        sky = rejection.simulated_background(showers.layout(), settings, seconds, seed)
+        held, kept = efficiency.hold(sky, settings), efficiency.alone(showers, settings)
+    curves = rejection.measure_rejection(showers, held, settings, seed)
     with replacing(out, opt.note) as target:
-        print(write_report(target, sample, settings, seed, kept))
+        print(write_report(target, sample, settings, seed, kept, curves))
     opt.note(f"wrote {out}")

@@ -27,7 +27,8 @@ _COLUMNS = (  # heading, key, width, format
     ("error°", "sigma_psi_deg", 8, ".3f"),
     ("rms ns", "residual_ns", 8, ".1f"),
 )
-_POINTING = {
+_IF_ACCEPTED = {
+    "score: {:.1f}": ("score",),
     "axis: {:.3f} {:.3f} ± {:.3f}": ("axis_zenith_deg", "axis_azimuth_deg", "axis_sigma_psi_deg"),
     "ra, dec: {:.3f} {:+.3f} ± {:.3f}": ("ra_deg", "dec_deg", "sky_major_deg"),
 }
@@ -55,7 +56,7 @@ def _table_row(tag: Message, with_instance: bool) -> str:
         f"{key}: {printable(tag[key])}" for key in ("source", "flags", "dropped") if tag.get(key)
     ]
     if tag.get("accept"):
-        for text, keys in _POINTING.items():
+        for text, keys in _IF_ACCEPTED.items():
             if all(isinstance(tag.get(key), int | float) for key in keys):
                 notes.append(text.format(*(tag[key] for key in keys)))
     return "  ".join([*cells, decision.ljust(8), "; ".join(filter(None, notes))]).rstrip()

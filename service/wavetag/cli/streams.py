@@ -5,7 +5,7 @@ import itertools
 import sys
 import time
 from pathlib import Path
-from typing import Annotated, Any, TextIO
+from typing import Annotated, Any, Literal, TextIO
 
 from typer import Argument, Option
 
@@ -35,6 +35,12 @@ def simulate(
     curved: Annotated[float, Option(min=0, max=1, help="Share of showers not plane.")] = 0.8,
     sigma_ns: Annotated[float, Option(min=0, max=1e6, help="The timing noise.")] = 10.0,
     wrong_hits: Annotated[float, Option(min=0, max=1, help="Share of hits up to 2 µs off.")] = 0.0,
+    sky: Annotated[
+        Literal["simple", "hard"],
+        Option(
+            help="hard adds power lines, rare sources, traffic, flights, a storm and real timing."
+        ),
+    ] = "simple",
     start_ns: Annotated[
         int | None, Option(min=0, max=2**62, help="The DAQ's clock at the start. [default: now]")
     ] = None,
@@ -62,7 +68,16 @@ def simulate(
         opt.check_target(path, array.layout, truth if path is table else None)
     antennas = read_layout(array.layout, array.frame, opt.note)
     simulator = Simulator(
-        antennas, seed, showers, curved, sigma_ns, None, wrong_hits, True, settings.site.altitude_m
+        antennas,
+        seed,
+        showers,
+        curved,
+        sigma_ns,
+        None,
+        wrong_hits,
+        True,
+        settings.site.altitude_m,
+        sky == "hard",
     )
     with contextlib.ExitStack() as stack:
 

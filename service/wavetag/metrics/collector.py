@@ -13,7 +13,14 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
-from wavetag.metrics.counters import BLIND_CAUSES, BUCKETS_NS, HISTOGRAMS, SCALARS, Counters
+from wavetag.metrics.counters import (
+    BLIND_CAUSES,
+    BUCKETS_NS,
+    HISTOGRAMS,
+    SCALARS,
+    SCORE_BUCKETS,
+    Counters,
+)
 from wavetag.wire.format import DECISIONS
 
 _PREFIX = "wavetag_"
@@ -68,6 +75,11 @@ class TriggerCollector(Collector):
         for field, (name, text) in HISTOGRAMS.items():
             buckets = list(zip(_BOUNDS, itertools.accumulate(now[field].tolist()), strict=True))
             yield HistogramMetricFamily(_PREFIX + name, text, buckets, now[f"{field}_sum_ns"] / 1e9)
+        bounds = [*map(repr, SCORE_BUCKETS.tolist()), "+Inf"]
+        buckets = list(zip(bounds, itertools.accumulate(now.scores.tolist()), strict=True))
+        yield HistogramMetricFamily(
+            _PREFIX + "score", "Scores of the events that got one.", buckets
+        )
         for name, text, value in (
             ("sky_vetoed_ratio", "Share of the sky under the veto on repeats.", now["sky_vetoed"]),
             (

@@ -21,6 +21,8 @@ BUCKETS_NS = np.array(
     + [step * decade for decade in (10**6, 10**7, 10**8, 10**9) for step in (1, 2, 5)]
 )
 
+SCORE_BUCKETS = np.array([-20, -15, -10, -8, -6, -4, -2, 0, 2, 4, 6, 8], float)
+
 # name: (metric, help). A name that ends in _total is a counter, and the others are gauges.
 SCALARS = {
     "packets": ("packets_total", "Packets received."),
@@ -105,6 +107,7 @@ class Counts(Record):
     transit_sum_ns: float
     wait: Histogram
     wait_sum_ns: float
+    scores: Annotated[Integers, len(SCORE_BUCKETS) + 1]
     tags: Annotated[Integers, len(DECISIONS)]
     cuts: CutCounts
     cuts_version: int  # odd while a reload reorders them

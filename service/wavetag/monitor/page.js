@@ -134,9 +134,29 @@ function showMetrics(metrics) {
 function showShowers(showers) {
   fillTable("showers", showers.map((s) => {
     const best = s.axis_zenith_deg == null ? "" : "axis_";
-    const angles = [s[`${best}zenith_deg`], s[`${best}azimuth_deg`], s[`${best}sigma_psi_deg`], s.ra_deg, s.dec_deg];
-    return [s.event, fixed(s.n_antennas), best ? "axis" : "plane", ...angles.map((a) => fixed(a, 2, "°"))];
+    const angles = [s[`${best}zenith_deg`], s[`${best}azimuth_deg`], s.error_deg ?? s[`${best}sigma_psi_deg`], s.ra_deg, s.dec_deg];
+    return [s.event, fixed(s.n_antennas), best ? "axis" : "plane", ...angles.map((a) => fixed(a, 2, "°")), fixed(s.score, 1)];
   }));
+}
+
+function explain(candidate) {
+  byId("headline").textContent = `${candidate.headline}, at ${candidate.time}`;
+  byId("sentences").textContent = candidate.sentences.join(" ");
+  fillTable("verdicts", candidate.cuts);
+  byId("explanation").showModal();
+}
+
+let shownCandidates = "";
+function showCandidates(candidates) {
+  const text = JSON.stringify(candidates);
+  if (text === shownCandidates) return; // new rows would take the focus from a button
+  shownCandidates = text;
+  const cells = (c) => [
+    Object.assign(document.createElement("button"), { textContent: c.event, onclick: () => explain(c) }),
+    c.time, fixed(c.score, 1), c.false_per_day?.toLocaleString("en", { maximumSignificantDigits: 2 }) ?? "–", fixed(c.n_antennas),
+    ...[c.zenith_deg, c.azimuth_deg, c.error_deg].map((a) => fixed(a, 2, "°")),
+  ];
+  fillTable("candidates", candidates.length ? candidates.map(cells) : [["none yet: each comes ten seconds after its event"]]);
 }
 
 const isDown = (bridge) => !(bridge.loop_age_seconds < 5);
@@ -188,6 +208,7 @@ function show(state) {
   showBridge(state.bridge);
   drawMap(state.array, state.sources);
   showSources(state.sources);
+  showCandidates(state.candidates);
   showShowers(state.showers);
   showMetrics(state.metrics);
 }

@@ -9,6 +9,7 @@ from importlib import resources
 from wavetag.client import Stream
 from wavetag.errors import InputError
 from wavetag.metrics.reading import read_metrics
+from wavetag.monitor.shortlist import Shortlist
 from wavetag.monitor.view import View
 from wavetag.net.http import Reply, listen, server_on
 from wavetag.net.sockets import Link
@@ -42,12 +43,14 @@ def run_monitor(
             check_address(given)
         except ValueError as error:
             raise InputError(f"{flag} {given!r}: {error}") from None
-    view, lock = View(), threading.Lock()
+    view, shortlist, lock = View(), Shortlist(), threading.Lock()
 
     def state() -> Reply:
         with lock:
             snapshot = view.snapshot(time.monotonic())
-        return Reply(200, to_json(snapshot).encode(), "application/json")
+        return Reply(
+            200, to_json(snapshot | {"candidates": shortlist.rows}).encode(), "application/json"
+        )
 
     def scrape() -> None:
         while True:
@@ -75,4 +78,5 @@ def run_monitor(
                 view.tags_missed, view.refusal = stream.missed, stream.refusal or ""
                 if item:
                     view.add_message(*item, time.monotonic())
+            shortlist.update(item, time.monotonic())
         server.shutdown()

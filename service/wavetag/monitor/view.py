@@ -1,10 +1,10 @@
 """What the page shows, kept in bounded memory from the tags and the metrics."""
 
 import math
-import statistics
 from collections import Counter, deque
 from typing import Any
 
+from wavetag.metrics.antenna_health import antenna_rows
 from wavetag.metrics.reading import Readings, cut_flow, quantile
 from wavetag.wire.format import DECISIONS, HEARTBEAT, Message
 
@@ -29,10 +29,8 @@ _LISTED_SHOWERS = 20
 _SHOWER_FIELDS = (
     *("first_hit_ns", "n_antennas", "zenith_deg", "azimuth_deg", "sigma_psi_deg"),
     *("axis_zenith_deg", "axis_azimuth_deg", "axis_sigma_psi_deg", "ra_deg", "dec_deg"),
+    *("error_deg", "score"),
 )
-_DRIFT_NS, _MIN_RESIDUALS = 15.0, 10
-_MIN_OUTLIERS, _OUTLIER_SHARE = 3, 0.2
-_MIN_TYPICAL_HITS = 10
 
 
 def _number(value: object) -> float | None:
@@ -142,7 +140,7 @@ class View:
                 name: [quantile(recent(f"{name}_seconds_bucket"), share) for share in shares]
                 for name in ("processing", "transit", "hit_wait")
             },
-            "antennas": _antenna_rows(
+            "antennas": antenna_rows(
                 recent("antenna_hits_total"),
                 recent("antenna_residual_seconds_count"),
                 recent("antenna_residual_seconds_sum"),
@@ -151,26 +149,3 @@ class View:
             )
             + [{"id": antenna, "state": "masked"} for antenna in now.get("antenna_masked", {})],
         }
-
-
-def _antenna_rows(
-    hits: dict[str, float],
-    fitted: dict[str, float],
-    residual_sum_s: dict[str, float],
-    outliers: dict[str, float],
-    span_s: float,
-) -> list[dict[str, Any]]:
-    """Silence counts only once a typical antenna has had enough hits to make it unlikely."""
-    busy = bool(hits) and statistics.median(hits.values()) >= _MIN_TYPICAL_HITS
-    rows = []
-    for antenna, count in hits.items():
-        used, dropped = fitted[antenna], outliers[antenna]
-        mean_ns = 1e9 * residual_sum_s[antenna] / used if used else math.nan
-        state = "ok" if count else "silent" if busy else "quiet"
-        if used >= _MIN_RESIDUALS and abs(mean_ns) > _DRIFT_NS:
-            state = "offset"
-        if dropped >= max(_MIN_OUTLIERS, _OUTLIER_SHARE * (used + dropped)):
-            state = "outliers"
-        figures = {"rate_hz": count / span_s, "residual_ns": mean_ns, "outliers": dropped}
-        rows.append({"id": antenna, "state": state, **figures})
-    return rows

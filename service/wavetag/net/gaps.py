@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from wavetag.wire.format import DECISIONS, HEARTBEAT, Message
+from wavetag.wire.format import HEARTBEAT, NUMBERED, Message
 
 _MAX_SERVICES = 10_000
 
@@ -38,14 +38,14 @@ class GapCounter:
         started_ns = message.get("started_ns")
         if seq - own < service.seq or (started_ns and service.started_ns not in (None, started_ns)):
             self.restarts += 1  # its numbers begin again, so all before this one were missed
-            service.started_ns, service.last = None, dict.fromkeys(DECISIONS, 0)
+            service.started_ns, service.last = None, dict.fromkeys(NUMBERED, 0)
         service.seq, service.started_ns = seq, started_ns or service.started_ns
         if own:
             decisions = [topic.decode(errors="replace").rpartition(".")[2]]
             numbers = dict.fromkeys(decisions, numbers)
         before = self.missed
         for decision in decisions if isinstance(numbers, dict) else ():
-            if decision in DECISIONS and isinstance(number := numbers.get(decision), int):  # type: ignore[union-attr]
+            if decision in NUMBERED and isinstance(number := numbers.get(decision), int):  # type: ignore[union-attr]
                 self.missed += max(number - own - service.last.get(decision, number), 0)
                 service.last[decision] = number
         return self.missed - before

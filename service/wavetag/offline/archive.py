@@ -1,7 +1,7 @@
 """`read_tags`: what `wavetag record --tags` saved."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -63,6 +63,7 @@ class Archive:
         self._name, self._messages, self._note = name, messages, note
         self._collector = TagCollector()
         self.context = self._collector.context
+        self.on_heartbeat: Callable[[Message], None] = lambda _: None
 
     def __iter__(self) -> Iterator[Tagged]:
         gaps, collector = GapCounter(), self._collector
@@ -78,7 +79,9 @@ class Archive:
                 raise InputError(
                     f"{self._name}: message {number} is no tag ({error!s:.80})"
                 ) from None
-            if collector.is_full:
+            if frames[0] == HEARTBEAT:
+                self.on_heartbeat(message)
+            elif collector.is_full:
                 yield collector.take()
         yield collector.take()
         if gaps.missed:

@@ -12,7 +12,7 @@ from wavetag.site import expressions
 from wavetag.site.cuts import BUILT_IN, CutLimits, Cuts, compile_cuts, verdicts
 from wavetag.site.layout import AXES
 from wavetag.trigger.judging import gather_variables
-from wavetag.wire.fields import TagRecord
+from wavetag.wire.fields import SCORE_TERMS, TagRecord
 from wavetag.wire.format import Message, Tag
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.expressions import Program, evaluate
@@ -131,6 +131,17 @@ def _source(tag: Tag, tags: Tags) -> Message | None:
     return {"id": tag["source"], "name": name, **place, "distance_km": away_km}
 
 
+def _score(tag: Tag) -> Message | None:
+    if tag["score"] is None:
+        return None
+    neighbour = {"event": tag["neighbour_event"], "age_s": tag.get("neighbour_age_s")}
+    return {
+        "value": tag["score"],
+        "terms": {key.removeprefix("score_"): tag[key] for key in SCORE_TERMS},
+        "neighbour": None if neighbour["event"] is None else neighbour,
+    }
+
+
 def explain_row(tags: Tags, row: int, fallback: Cuts | None = None) -> Message:
     """As `explain`, for the tag in this row. `fallback` serves if its own cuts are not known."""
     tag, one, notes = tags[row], tags[[row]], []
@@ -149,6 +160,7 @@ def explain_row(tags: Tags, row: int, fallback: Cuts | None = None) -> Message:
         "cuts": [] if unread else _cut_rows(tag, one, cuts),
         "dropped": [] if unread else list(_left_out(tag, one)),
         "source": _source(tag, tags),
+        "score": _score(tag),
         "notes": [tag["error"]] if unread else notes,
         "tag": tag,
     }
@@ -168,6 +180,7 @@ def explain(tags: Tags, event: int | str) -> Message:
 
     Returns a dict. Its `cuts` has each cut's `name`, `value`, `limit` and `failed`. `dropped` has
     the hits that were left out and why, and `source` the known source that vetoed the event.
+    `score` has the score's `terms`, and the `neighbour` that weighs most against it.
     """
     if not (rows := rows_of_event(tags, event)):
         raise InputError(f"there is no event {event!r}")

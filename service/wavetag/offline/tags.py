@@ -139,7 +139,7 @@ class Tags(Tabular):
     )
 
     def __init__(self, tagged: Tagged, context: Context) -> None:
-        self._tagged, self.context, self.records = tagged, context, tagged.records
+        self.tagged, self.context, self.records = tagged, context, tagged.records
         self.layout, self.notes = context.layout, context.notes
         extras = () if tagged.extras is None else filter(None, tagged.extras)
         self._extra_keys = [key for key in {k: 0 for e in extras for k in e} if key not in _KEYS]
@@ -156,12 +156,12 @@ class Tags(Tabular):
         return f"Tags({len(self):,} events, {self.records['accept'].sum():,} accepted)"
 
     def _extra(self, key: str, default: Any = None) -> list[Any]:
-        extras = [None] * len(self) if self._tagged.extras is None else self._tagged.extras
+        extras = [None] * len(self) if self.tagged.extras is None else self.tagged.extras
         return [extra.get(key, default) if extra else default for extra in extras]
 
     def _events(self) -> NDArray[Any]:
         ids = _ids(self.records["event"], self.records["event_is_huge"])
-        if self._tagged.extras is None:
+        if self.tagged.extras is None:
             return ids
         return nullable(ids, np.array([event is None for event in self._extra("event", 0)], bool))
 
@@ -207,21 +207,21 @@ class Tags(Tabular):
         if isinstance(key, str):
             return super().__getitem__(key)
         if isinstance(key, int | np.integer):
-            return next(iter(Tags(Tagged(*self._tagged[:2]).take([key]), self.context)))
+            return next(iter(Tags(Tagged(*self.tagged[:2]).take([key]), self.context)))
         return Tags(
-            self._tagged.take(key if isinstance(key, slice) else np.asarray(key)), self.context
+            self.tagged.take(key if isinstance(key, slice) else np.asarray(key)), self.context
         )
 
     def __iter__(self) -> Iterator[Tag]:
         """Each as the service would publish it."""
         for start in range(0, len(self), _CHUNK):
-            part = Tags(Tagged(*self._tagged[:2]).take(slice(start, start + _CHUNK)), self.context)
+            part = Tags(Tagged(*self.tagged[:2]).take(slice(start, start + _CHUNK)), self.context)
             keys = [key for key in part.keys() if key not in part._extra_keys]  # noqa: SIM118
             columns = [part.column(key).tolist() for key in keys]
             for index, key in enumerate(keys):
                 if key in REAL_KEYS:
                     columns[index] = [None if math.isnan(x) else x for x in columns[index]]
-            extras = [None] * len(part) if part._tagged.extras is None else part._tagged.extras
+            extras = [None] * len(part) if part.tagged.extras is None else part.tagged.extras
             for row, extra in zip(zip(*columns, strict=True), extras, strict=True):
                 tag = Tag(zip(keys, row, strict=True), **(extra or {}))
                 for group in GROUPS:
@@ -244,7 +244,7 @@ class Tags(Tabular):
 
     @property
     def has_hits(self) -> bool:
-        return self._tagged.block is not None
+        return self.tagged.block is not None
 
     @property
     def hits(self) -> Columns:
@@ -253,7 +253,7 @@ class Tags(Tabular):
         `residual_ns` is its time behind the plane, and `front_residual_ns` behind the curved front.
         A hit is `used` in the fit, or `dropped` as an outlier, or was unusable.
         """
-        _, _, block, results = self._tagged
+        _, _, block, results = self.tagged
         if block is None or results is None:
             raise ValueError("these tags were made with hits=False")
         columns = {"tag": block.owners, "row": block.hits.row, **block.columns()}

@@ -1,11 +1,22 @@
 """An explanation in words. The terminal, the event plot and the pages all show these lines."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
+
+import numpy as np
 
 from wavetag.wire.format import Message
 
 CUT_HEADINGS = ("cut", "verdict", "value", "limit", "what it judges")
+_LIKELY_NS = 6e17, 4e18  # from 1989 to 2096
+_TERMS = {
+    "hits": "for the number of hits and their fit",
+    "distance": "for the distance",
+    "width": "for the width",
+    "length": "for the length",
+    "history": "for other events nearby",
+}
 
 
 class Wording(NamedTuple):
@@ -58,6 +69,18 @@ def _source(source: Message) -> str:
     return f"{text}, at {place}. That is {source['distance_km']:.3g} km from the hits."
 
 
+def _score(score: Message, tag: Message) -> Iterator[str]:
+    terms = (f"{x:+.1f} {_TERMS[name]}" for name, x in score["terms"].items() if x is not None)
+    when = f" in hindsight ({tag['score_at_once']:.1f} at once)" if "score_at_once" in tag else ""
+    yield f"Its score is {score['value']:.1f}{when}: {', '.join(terms)}."
+    if neighbour := score["neighbour"]:
+        side = "earlier" if neighbour["age_s"] >= 0 else "later"
+        apart = _shown(abs(neighbour["age_s"]), " s")
+        yield f"Event {neighbour['event']}, which came {apart} {side}, weighs most against it."
+    if tag.get("false_per_day") is not None:
+        yield f"This stream's background scores as well {_shown(tag['false_per_day'])} times a day."
+
+
 def in_words(explanation: Message) -> Wording:
     tag, reasons = explanation["tag"], ", ".join(explanation["reasons"])
     decision = f"rejected by {reasons}" if reasons else "accepted"
@@ -69,6 +92,8 @@ def in_words(explanation: Message) -> Wording:
         sentences.append(f"{which} was left out: {hit['why']}.")
     if explanation["source"]:
         sentences.append(_source(explanation["source"]))
+    if explanation["score"]:
+        sentences += _score(explanation["score"], tag)
     truths = {True: "true", False: "false", None: "unknown"}
     for cut in explanation["cuts"]:
         if len(cut.get("terms", ())) > 1:
@@ -81,3 +106,12 @@ def in_words(explanation: Message) -> Wording:
     headline = f"Event {tag.get('event_name') or explanation['event']}: {decision}"
     cells = [_cut_cells(cut) for cut in explanation["cuts"]]
     return Wording(headline, cells, sentences + explanation["notes"])
+
+
+def shown_time(time_ns: float | None) -> str:
+    """As a date, taking the DAQ's clock for Unix time; or in seconds, if that is no likely date."""
+    if time_ns is None:
+        return "-"
+    if not _LIKELY_NS[0] < time_ns < _LIKELY_NS[1]:
+        return f"{time_ns * 1e-9:,.3f} s"
+    return str(np.datetime64(int(time_ns), "ns").astype("datetime64[ms]")).replace("T", " ")

@@ -1,13 +1,12 @@
 """A seeded stream of events: a few showers among fixed transmitters and crossing aircraft."""
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from wavetag.errors import InputError
-from wavetag.simulation import physics
+from wavetag.simulation import physics, sky
 from wavetag.site.altitude import layout_zero_m
 from wavetag.site.layout import Layout
 from wavetag.wire.format import Message
@@ -18,6 +17,10 @@ SHOWER, GROUND, AIRCRAFT, SLOW = "shower", "ground", "aircraft", "slow"
 _AIRCRAFT, _AIRCRAFT_SHARE, _AIRCRAFT_TRACK_M = 3, 0.35, 160_000.0
 _WRONG_NS = 2000.0
 _AIR_INDEX = 1.00025
+# Real timing, in units of the stated error: Student's distribution and fixed clock offsets of this
+# scale, some hits that are late, and a few that are wrong.
+_CORE_SHARE, _TAIL_FREEDOM, _LATE_SHARE, _LATE, _WRONG_SHARE = 0.6, 4, 0.04, (1.5, 6.0), 0.01
+_APART_S = 1e-4  # events this close would be one to a DAQ
 
 
 @dataclass
@@ -39,7 +42,10 @@ class SimulatedEvent:
 
 
 class Simulator:
-    """With `antennas`, every event has that many hits; otherwise footprints vary."""
+    """With `antennas`, every event has that many hits; otherwise footprints vary.
+
+    A `hard` sky adds the kinds of `sky`, at their own rates, and has the faults of real timing.
+    """
 
     def __init__(
         self,
@@ -52,6 +58,7 @@ class Simulator:
         wrong_share: float = 0.0,
         amplitudes: bool = False,
         site_altitude_m: float = 0.0,
+        hard: bool = False,
     ) -> None:
         working = ~layout.masked
         if working.sum() < max(physics.MIN_ANTENNAS, antennas or 0):
@@ -64,7 +71,7 @@ class Simulator:
         self._centre_m = self._position_m.mean(axis=0)
         self._zero_m = layout_zero_m(layout, site_altitude_m)
         reach_m = np.linalg.norm(self._position_m - self._centre_m, axis=1).max()
-        self._wrong_share, self._gain = wrong_share, layout.gain[working]
+        self._wrong_share, self._gain = wrong_share + _WRONG_SHARE * hard, layout.gain[working]
         self._wobble = rng.spawn(1)[0] if amplitudes else None  # the times stay those of the seed
         self._source_m = self._centre_m  # of the latest event
         # Two transformers among the antennas, then towns and a mountain mast far away.
@@ -79,6 +86,10 @@ class Simulator:
         self._periods_s = rng.uniform(5.0, 10.0, len(self._slow))
         self._flights: dict[int, tuple[int, Floats, Floats]] = {}
         self._speeds_m_per_s = rng.uniform(180.0, 260.0, _AIRCRAFT)
+        self._sky, self._clocks_ns = None, 0.0 * self._offset_ns
+        if hard:
+            self._sky = sky.hard_sky(*rng.spawn(1))
+            self._clocks_ns = rng.normal(0.0, _CORE_SHARE * self._sigma_ns)
 
     def _beyond(self, zenith_deg: float, distance_m: float) -> Floats:
         place_m: Floats = self._centre_m + distance_m * physics.toward(
@@ -126,13 +137,15 @@ class Simulator:
             return self._pulse(AIRCRAFT, self._aircraft_m(int(rng.integers(_AIRCRAFT)), time_s))
         return self._pulse(GROUND, self._fixed[rng.integers(len(self._fixed))])
 
-    def _pulse(self, kind: str, source_m: Floats) -> tuple[str, Floats, Integers, Floats]:
+    def _pulse(
+        self, kind: str, source_m: Floats, size: int = 0
+    ) -> tuple[str, Floats, Integers, Floats]:
         """Each lights another patch: around a source in the array, and anywhere for the others."""
         rng, lit_m, self._source_m = self._rng, source_m, source_m
         if not any(source_m is near for near in self._fixed[:2]):
             lit_m = self._position_m[rng.integers(len(self._position_m))]
         nearest = np.argsort(((self._position_m - lit_m) ** 2).sum(axis=1))
-        size = self._size or min(4 + int(rng.exponential(8.0)), 40)
+        size = self._size or size or min(4 + int(rng.exponential(8.0)), 40)
         rows = rng.permutation(nearest[: size + size // 3 + 1])[:size]  # not all in reach trigger
         position_m = self._position_m[rows]
         time_ns = physics.spherical_times_ns(position_m, source_m, _AIR_INDEX)
@@ -149,29 +162,64 @@ class Simulator:
             field /= np.linalg.norm(position_m - source_m, axis=1)
         return field * self._gain[rows]
 
-    def events(self, rate_hz: float, start_ns: int = EPOCH_NS) -> Iterator[SimulatedEvent]:
-        """Without end, at Poisson times."""
+    def _random_hits(self) -> tuple[str, Floats, Integers, Floats]:
+        _, _, rows, time_ns = self._pulse(
+            sky.CHANCE, self._beyond(90.0, 1e5), int(self._rng.integers(5, 7))
+        )
+        self._source_m = self._beyond(0.0, 1e4)  # for the amplitudes only
+        return (
+            sky.CHANCE,
+            np.full(3, np.nan),
+            rows,
+            self._rng.uniform(0, np.ptp(time_ns), len(rows)),
+        )
+
+    def _errors_ns(self, rows: Integers) -> Floats:
+        rng, count = self._rng, len(rows)
+        if self._sky is None:
+            errors = rng.standard_normal(count)
+        else:
+            errors = _CORE_SHARE * rng.standard_t(_TAIL_FREEDOM, count)
+            errors += (rng.random(count) < _LATE_SHARE) * rng.uniform(*_LATE, count)
+        errors_ns: Floats = errors * self._sigma_ns[rows] + self._clocks_ns[rows]
+        if self._wrong_share:
+            wrong = rng.random(count) < self._wrong_share
+            errors_ns += wrong * rng.uniform(-_WRONG_NS, _WRONG_NS, count)
+        return errors_ns
+
+    def _waves(
+        self, rate_hz: float
+    ) -> Iterator[tuple[float, tuple[str, Floats, Integers, Floats]]]:
+        """Each with its time, as its kind, its direction, its antennas and their true times."""
         rng, time_s, due_s = self._rng, 0.0, self._periods_s / 2
-        for number in itertools.count():
-            time_s += rng.exponential(1.0 / rate_hz)
+        pulse = next(self._sky) if self._sky else None
+        while True:
+            last_s, time_s = time_s, time_s + rng.exponential(1.0 / rate_hz)
+            while self._sky and pulse and max(pulse.time_s, last_s + _APART_S) < time_s - _APART_S:
+                last_s, place_m = max(pulse.time_s, last_s + _APART_S), pulse.place_m
+                if place_m is None:
+                    yield last_s, self._random_hits()
+                else:
+                    yield last_s, self._pulse(pulse.kind, self._centre_m + place_m)
+                pulse = next(self._sky)
             if self._shower_share < 1.0 and due_s[slow := int(due_s.argmin())] <= time_s:
                 due_s[slow] = time_s + self._periods_s[slow]
-                kind, axis, rows, time_ns = self._pulse(SLOW, self._slow[slow])
+                yield time_s, self._pulse(SLOW, self._slow[slow])
             elif rng.random() < self._shower_share:
-                kind, axis, rows, time_ns = self._shower()
+                yield time_s, self._shower()
             else:
-                kind, axis, rows, time_ns = self._background(time_s)
-            time_ns = time_ns + rng.standard_normal(len(rows)) * self._sigma_ns[rows]
-            if self._wrong_share:
-                wrong = rng.random(len(rows)) < self._wrong_share
-                time_ns += wrong * rng.uniform(-_WRONG_NS, _WRONG_NS, len(rows))
+                yield time_s, self._background(time_s)
+
+    def events(self, rate_hz: float, start_ns: int = EPOCH_NS) -> Iterator[SimulatedEvent]:
+        """Without end, at Poisson times."""
+        for number, (time_s, (kind, axis, rows, time_ns)) in enumerate(self._waves(rate_hz)):
+            time_ns = time_ns + self._errors_ns(rows)
             time_ns = np.rint(time_ns - time_ns.min() + self._offset_ns[rows]).astype(np.int64)
-            t0_ns = start_ns + round(time_s * 1e9)
             yield SimulatedEvent(
                 number,
                 kind,
                 *physics.angles_deg(axis),
-                t0_ns,
+                start_ns + round(time_s * 1e9),
                 self._ids[rows],
                 time_ns,
                 self._amplitudes(kind, axis, rows),

@@ -1,8 +1,11 @@
 """The updates of the counters, made in compiled code."""
 
 import math
+from typing import Any
 
-from wavetag.metrics.counters import BUCKETS_NS, AntennaCounts, Counts
+from numpy.typing import NDArray
+
+from wavetag.metrics.counters import BUCKETS_NS, SCORE_BUCKETS, AntennaCounts, Counts
 from wavetag.site.cuts import Reason
 from wavetag.trigger.state import A_STATE, Sender, State
 from wavetag.wire.decoded import Hit, Packet
@@ -21,11 +24,16 @@ _IMPOSSIBLE = Reason.simultaneous | Reason.geocentric
 
 
 @inline
-def add_to_histogram(histogram: Integers, duration_ns: float) -> None:
+def _add_to(histogram: Integers, bounds: NDArray[Any], value: float) -> None:
     bucket = 0
-    for bound_ns in BUCKETS_NS:
-        bucket += duration_ns > bound_ns
+    for bound in bounds:
+        bucket += value > bound
     histogram[bucket] += 1
+
+
+@inline
+def add_to_histogram(histogram: Integers, duration_ns: float) -> None:
+    _add_to(histogram, BUCKETS_NS, duration_ns)
 
 
 @kernel
@@ -112,6 +120,8 @@ def count_event(state: State, size: int) -> None:
     _count_bits(counters.cuts.failed, tag.reasons)
     _count_bits(counters.cuts.failed_first, tag.reasons & -tag.reasons)
     _count_bits(counters.flags, tag.flags)
+    if not math.isnan(tag.score):
+        _add_to(counters.scores, SCORE_BUCKETS, tag.score)
     counters.rescued += tag.dropped_count > 0
     no_times = tag.flags & Flag.bad_time.value != 0 and size < 3
     acausal = tag.flags & Flag.acausal.value != 0

@@ -17,7 +17,8 @@ DECISIONS = ("accept", "reject", "error")
 ACCEPT, REJECT, ERROR = range(3)
 TAG_PREFIX = b"tag."
 TOPICS = tuple(TAG_PREFIX + decision.encode() for decision in DECISIONS)
-HEARTBEAT = b"heartbeat"
+HEARTBEAT, CANDIDATE = b"heartbeat", b"candidate"
+NUMBERED = (*DECISIONS, CANDIDATE.decode())  # the topics that count their messages
 
 Message: TypeAlias = dict[str, Any]
 

@@ -77,6 +77,7 @@ def _may_agree(
     time_ns: float,
     own: Ray,
     own_variances: tuple[float, float],
+    gate_chi2: float,
     widest_sr: Real,
 ) -> Mask:
     """Whether the directions agree, allowing for parallax and motion, and the distances too."""
@@ -100,11 +101,11 @@ def _may_agree(
     parallax = dot(baseline_m, toward) - baseline_along_m * ratio
     baseline_across_m2 = dot(baseline_m, baseline_m) - baseline_along_m * baseline_along_m
     explained = parallax * parallax * along / (angular + along * baseline_across_m2)
-    same_direction = square - ratio * ratio - explained < tuning.SEED_GATE_CHI2 * angular
+    same_direction = square - ratio * ratio - explained < gate_chi2 * angular
 
     apart, stretch = per_m - own.per_m * ratio, 1.0 + abs(own.per_m * baseline_along_m)
     radial = along * stretch * stretch + own_along * square + angular * own.per_m**2
-    agree: Mask = (ratio > 0.0) & same_direction & (apart * apart < tuning.SEED_GATE_CHI2 * radial)
+    agree: Mask = (ratio > 0.0) & same_direction & (apart * apart < gate_chi2 * radial)
     return agree
 
 
@@ -122,6 +123,7 @@ def seeds_in_gate(
     state, seeds, bits = tracker.state[0], tracker.seeds, 0
     newest, among_per_m = state.clutter[ring] - 1, tuning.AMONG_ANTENNAS_PER_KM * _PER_KM
     may_be_among = event_class == EventClass.rejected.value and own.per_m > among_per_m
+    gate_chi2 = tuning.GATE_CHI2[event_class]
     for i in range(0, SEEDS, WIDTH):
         rows = ring * SEEDS + i, 2 * SEEDS
         # The more clutter has come since a seed, the smaller a match with it must be.
@@ -131,7 +133,7 @@ def seeds_in_gate(
         alive = alive & ~(widest_sr < own_sr)
         if any_of(alive):
             among = (load(seeds, rows, SeedColumn.per_m.value) > among_per_m) & may_be_among
-            agree = _may_agree(seeds, rows, time_ns, own, own_variances, widest_sr)
+            agree = _may_agree(seeds, rows, time_ns, own, own_variances, gate_chi2, widest_sr)
             bits |= bits_of(alive & (among | agree)) << i
     by_row, turn = np.uint64(bits), -newest & (SEEDS - 1)
     return int(np.int64(by_row >> np.uint64(turn) | by_row << np.uint64(-turn & (SEEDS - 1))))

@@ -99,8 +99,6 @@ FASTEST_M_PER_NS = 6e-7
 SKEW_M = 2000.0
 # An event's bearing is trusted up to this χ² for each degree of freedom.
 TRUSTED_CHI2 = 16.0
-# The coarse gate of a seed, as a χ².
-SEED_GATE_CHI2 = 40.0
 # A source within 5 km is among the antennas, where its bearing says nothing.
 AMONG_ANTENNAS_PER_KM = 0.2
 

@@ -1,0 +1,156 @@
+"""The command that turns tags into a short list."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from wavetag.cli import options as opt
+from wavetag.cli.output import Format, printable, tag_printer
+from wavetag.errors import WARNING, InputError
+from wavetag.extras import require_extra
+from wavetag.wire.endpoints import DEFAULT_CANDIDATES, DEFAULT_OUTPUT
+from wavetag.wire.format import Message
+
+if TYPE_CHECKING:
+    from wavetag.offline.tags import Tags
+
+_FILES_HELP = "Tables, recordings or archives of tags. Without any, a running service's tags."
+_TOP_HELP = "Print only this many, at the end. [default: 20 as a table of files, or else all]"
+_TABLE_TOP, _REPORT_TOP = 20, 50
+_COLUMNS = (  # heading, key, width, format
+    ("score", "score", 6, ".1f"),
+    ("false/day", "false_per_day", 9, ".3g"),
+    ("hits", "n_antennas", 4, ""),
+    ("zenith°", "zenith_deg", 7, ".2f"),
+    ("azimuth°", "azimuth_deg", 8, ".2f"),
+    ("error°", "error_deg", 6, ".2f"),
+)
+
+
+def _printer(style: Format) -> Callable[["Tags"], None]:
+    from wavetag.offline.wording import shown_time
+
+    headings = ["event".rjust(13), "time".ljust(23), *(c[0].rjust(c[2]) for c in _COLUMNS)]
+
+    def show_row(tag: Message) -> None:
+        if headings:
+            print(*headings, sep="  ")
+            headings.clear()
+        values = ((tag.get(f"axis_{key}", tag.get(key)), w, f) for _, key, w, f in _COLUMNS)
+        cells = (("-" if x is None else format(x, f)).rjust(width) for x, width, f in values)
+        name = printable(tag.get("event_name") or tag["event"])
+        print(name.rjust(13), shown_time(tag["first_hit_ns"]).ljust(23), *cells, sep="  ")
+
+    show = show_row if style == Format.table else tag_printer(style)
+
+    def show_all(tags: "Tags") -> None:
+        for tag in tags:
+            show(tag)
+        sys.stdout.flush()
+
+    return show_all
+
+
+def candidates(
+    files: Annotated[list[Path] | None, Argument(metavar="[FILE...]", help=_FILES_HELP)] = None,
+    input: Annotated[
+        str | None,
+        Option(metavar="ENDPOINT", help=f"A service's output. [default: {DEFAULT_OUTPUT}]"),
+    ] = None,
+    output: Annotated[
+        str | None,
+        Option(
+            metavar="ENDPOINT", help=f"Where to publish, when live. [default: {DEFAULT_CANDIDATES}]"
+        ),
+    ] = None,
+    top: Annotated[int | None, Option(min=1, help=_TOP_HELP)] = None,
+    format: Annotated[Format, Option(help="How to print them.")] = Format.table,
+    report: Annotated[
+        Path | None, Option(metavar="FILE", help="Also write a page on the run.")
+    ] = None,
+    duration: opt.Duration = None,
+    layout: opt.LayoutPath = None,
+    config: opt.ConfigPath = None,
+    time_unit: opt.TimeUnit = None,
+    group: opt.Group = "auto",
+    column: opt.Renamed = None,
+    times: opt.Times = "peaks",
+    recipe: opt.Recipe = "vector",
+    threshold: opt.Threshold = "5x",
+    channels: opt.Channels = None,
+    frame: opt.Frame = None,
+    key: opt.OwnKey = None,
+    peer_key: opt.PeerKeys = None,
+    allow: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="With --key: a reader's public key.")
+    ] = None,
+) -> None:
+    """Rank the accepted events by their score in hindsight, from files or live."""
+    from dataclasses import replace
+
+    from wavetag.files.config import load_config
+    from wavetag.files.saving import replacing
+    from wavetag.net.keys import load_keys
+    from wavetag.net.sockets import Link
+    from wavetag.offline.archive import Archive
+    from wavetag.offline.run import tags_of
+    from wavetag.offline.sources import open_source
+    from wavetag.offline.tags import Tags
+    from wavetag.processes import until_interrupted
+    from wavetag.ranking.live import LiveRanker, publish_candidates
+    from wavetag.ranking.night import Night
+    from wavetag.ranking.ranker import Ranker
+
+    if files and (input or output or duration):
+        raise InputError("--input, --output and --duration are for a live stream; give no file")
+    if report:
+        require_extra("--report", "matplotlib", "jinja2")
+        opt.check_target(report, *files or (), layout, config)
+    settings, night, show = (
+        load_config(config, layout=layout, frame=frame),
+        Night(),
+        _printer(format),
+    )
+    watch, warnings = night.add if report else lambda _: None, list[str]()
+
+    def note(sentence: str) -> None:
+        opt.note(sentence)
+        if sentence.startswith(WARNING) and len(warnings) < _REPORT_TOP:
+            warnings.append(sentence.removeprefix(WARNING))
+
+    if files:
+        top, name = top or (_TABLE_TOP if format == Format.table else None), str(files[0])
+        how = opt.reading(settings, time_unit, group, column, (times, recipe, threshold, channels))
+        with open_source(files, replace(how, takes_tags=True), note) as source:
+            run = tags_of(source, settings, note, hits=bool(report))
+            ranker = Ranker(run.context, top and max(top, _REPORT_TOP))
+            if isinstance(run, Archive):
+                run.on_heartbeat = night.add_heartbeat
+            for tagged in run:
+                watch(Tags(tagged, run.context))
+                ranker.add(tagged)
+    else:
+        live, name = LiveRanker(max(top or 0, _REPORT_TOP), watch), input or DEFAULT_OUTPUT
+        readers = load_keys(key, allow or (), True, ("--key", "--allow"))
+        links = (
+            opt.link(name, False, key, peer_key),
+            Link(output or DEFAULT_CANDIDATES, True, readers),
+        )
+        with until_interrupted(duration) as interrupted:
+            for due in publish_candidates(live, *links, interrupted, night.add_heartbeat, note):
+                show(due[:0] if top else due)
+        ranker = live.ranker
+    best = ranker.finish(note)
+    show(best[:top] if files or top else best[:0])
+    opt.note(
+        f"{ranker.accepted:,} accepted events in {ranker.live_time.seconds:,.0f} s of live time"
+    )
+    if report:
+        from wavetag.analysis.night_report import write_night
+
+        with replacing(report, opt.note) as target:
+            write_night(target, name, night, ranker, best, settings, warnings)
+        opt.note(f"wrote {report}")

@@ -1,0 +1,34 @@
+"""Which antennas need a look, from their counts. The live page and the night's report share it."""
+
+import math
+import statistics
+from collections.abc import Mapping
+from typing import Any
+
+FAULTS = ("silent", "outliers", "offset")
+_DRIFT_NS, _MIN_RESIDUALS = 15.0, 10
+_MIN_OUTLIERS, _OUTLIER_SHARE = 3, 0.2
+_MIN_TYPICAL_HITS = 10
+
+
+def antenna_rows(
+    hits: Mapping[Any, float],
+    fitted: Mapping[Any, float],
+    residual_sum_s: Mapping[Any, float],
+    outliers: Mapping[Any, float],
+    span_s: float,
+) -> list[dict[str, Any]]:
+    """Silence counts only once a typical antenna has had enough hits to make it unlikely."""
+    busy = bool(hits) and statistics.median(hits.values()) >= _MIN_TYPICAL_HITS
+    rows = []
+    for antenna, count in hits.items():
+        used, dropped = fitted[antenna], outliers[antenna]
+        mean_ns = 1e9 * residual_sum_s[antenna] / used if used else math.nan
+        state = "ok" if count else "silent" if busy else "quiet"
+        if used >= _MIN_RESIDUALS and abs(mean_ns) > _DRIFT_NS:
+            state = "offset"
+        if dropped >= max(_MIN_OUTLIERS, _OUTLIER_SHARE * (used + dropped)):
+            state = "outliers"
+        figures = {"rate_hz": count / span_s, "residual_ns": mean_ns, "outliers": dropped}
+        rows.append({"id": antenna, "state": state, **figures})
+    return rows

@@ -1,0 +1,1 @@
+"""From tags to a short list: the score in hindsight, and how often background does as well."""

@@ -1,0 +1,94 @@
+"""`rank`, and the ranker behind it, `wavetag candidates` and the live page."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from wavetag.errors import WARNING, Notes, warn
+from wavetag.offline.tags import Context, Tagged, Tags
+from wavetag.ranking.false_rate import DAY_S, LiveTime, ScoreCounts
+from wavetag.ranking.hindsight import Hindsight
+from wavetag.wire.format import NO_CLOCK_NS
+
+_NO_SCORE = "accepted events have no score, since wavetag 0.1 tagged them. They come last"
+
+
+class Ranker:
+    """Give it a stream's tags in order, rejected ones too. It keeps the best `top` candidates, or
+    with None, all of them."""
+
+    def __init__(self, context: Context, top: int | None = None) -> None:
+        self.hindsight, self.live_time, self._counts = Hindsight(), LiveTime(), ScoreCounts()
+        self._context, self._top = replace(context, is_ranked=True), top
+        self._kept: list[Tagged] = []
+        self._none = self.hindsight.release(0)  # no candidates, with the stream's columns
+        self.accepted = self._unscored = 0
+
+    def add(self, tagged: Tagged) -> Tagged:
+        """Returns the candidates whose hindsight is now complete, in their order."""
+        times_ns = tagged.records["first_hit_ns"]
+        self.live_time.add(times_ns[np.abs(times_ns) > NO_CLOCK_NS] * 1e-9)
+        return self._keep(self.hindsight.add(tagged))
+
+    def release(self, overdue: int) -> Tagged:
+        return self._keep(self.hindsight.release(overdue))
+
+    def _keep(self, due: Tagged) -> Tagged:
+        scores = due.records["score"]
+        self._counts.add(scores)
+        self.accepted += len(scores)
+        self._unscored += int(np.isnan(scores).sum())
+        if len(scores):
+            self._kept.append(due)
+            if self._top is not None:
+                self._kept = [self._best()]
+        self._none = due.take(slice(0))
+        return due
+
+    def _best(self) -> Tagged:
+        kept = Tagged.join(self._kept or [self._none])
+        return kept.take(np.argsort(-kept.records["score"], kind="stable")[: self._top])
+
+    def forget_before(self, time_ns: int) -> None:
+        """Of the best, so that a list which runs for months stays fresh."""
+        self._kept = [
+            kept.take(np.flatnonzero(kept.records["first_hit_ns"] >= time_ns))
+            for kept in self._kept
+        ]
+
+    def rated(self, candidates: Tagged) -> Tags:
+        """With their `false_per_day`, by all that the stream has shown so far."""
+        days, records = self.live_time.seconds / DAY_S, candidates.records
+        if len(records) and days:
+            records["false_per_day"] = self._counts.false_counts(records["score"]) / days
+        return Tags(candidates, self._context)
+
+    def best(self) -> Tags:
+        """So far, and best first."""
+        return self.rated(self._best())
+
+    def finish(self, note: Notes) -> Tags:
+        """At the end of the stream."""
+        self.release(self.hindsight.waiting)
+        if self._unscored:
+            note(f"{WARNING}{self._unscored} {_NO_SCORE}")
+        return self.best()
+
+
+def rank(tags: Tags) -> Tags:
+    """The accepted events, best first, scored again with the ten seconds after each.
+
+    `tags` come from `select` or `read_tags`. Give all of them in their order, for the rejected ones
+    show where the background is. In the result, `score` is that in hindsight and `score_at_once`
+    that of the tag. `false_per_day` says how often this stream's background scores as well.
+
+    >>> ranked = wavetag.rank(wavetag.select("run.csv"))  # doctest: +SKIP
+    >>> ranked[ranked.false_per_day < 100].to_pandas()  # doctest: +SKIP
+    """
+    if not isinstance(tags, Tags):
+        raise TypeError(f"rank takes what select or read_tags returns, not a {type(tags).__name__}")
+    if tags.context.is_ranked:
+        return Tags(tags.tagged.take(np.argsort(-tags.score, kind="stable")), tags.context)
+    ranker = Ranker(tags.context)
+    ranker.add(tags.tagged)
+    return ranker.finish(lambda sentence: warn(sentence.removeprefix(WARNING)))
