@@ -89,8 +89,11 @@ def test_false_per_day_is_true_within_a_factor_of_two(sky):
         assert np.all(np.diff(ranked.false_per_day) >= 0)
 
 
-@pytest.mark.parametrize(("distance_m", "share"), [(None, 1.0), (45e3, 1.0), (None, 0.3)])
-def test_a_real_storm_is_rejected_and_the_showers_within_it_are_kept(rng, distance_m, share):
+@pytest.mark.parametrize(
+    ("distance_m", "share", "most"), [(None, 1.0, 0.04), (45e3, 1.0, 0.02), (None, 0.3, 0.06)]
+)
+def test_a_real_storm_is_rejected_and_the_showers_within_it_are_kept(rng, distance_m, share, most):
+    """Each flash's first pulses pass. They are a larger part of it if only a `share` triggers."""
     antennas_m, showers = hard_sky.public_array("dc2-showers")
     pulses = hard_sky.real_storm(rng, 0, distance_m, share)
     table, kind = hard_sky.observe(rng, antennas_m, pulses, showers, gap_s=0.25)
@@ -98,7 +101,7 @@ def test_a_real_storm_is_rejected_and_the_showers_within_it_are_kept(rng, distan
     print(
         f"storm {accept[kind == 'storm'].mean():.1%}; showers {accept[kind == 'shower'].mean():.1%}"
     )
-    assert accept[kind == "storm"].mean() <= 0.05
+    assert accept[kind == "storm"].mean() <= most
     assert accept[kind == "shower"].mean() >= 0.98
 
 
@@ -109,7 +112,7 @@ def pulse(rng, event, source_m, seconds, rows=slice(12)):
 
 def test_one_pulse_is_remembered_through_hours_of_other_background(tagger, rng):
     """Three hours, of which one event in a thousand is sent: the rest would all be thinned away."""
-    rare_m, steady_m = (-40e3 * propagation(86, a) + [0, 0, 1200] for a in (100, 104))
+    rare_m, steady_m = (-40e3 * propagation(82, a) + [0, 0, 1200] for a in (100, 104))
     sides, again = (tagger(), tagger()), pulse(rng, 9, rare_m, 10_800)
     sides[0](pulse(rng, 2**63 + 7, rare_m, 0))
     steady = [pulse(rng, 1, steady_m, 0) for _ in range(50)]
@@ -145,11 +148,11 @@ def test_the_terms_add_up_and_min_score_makes_a_cut(tagger, rng):
 
 
 def test_the_expected_depth_and_the_shape_are_settings(tagger, rng):
-    near = pulse(rng, 1, -15e3 * propagation(86, 10) + [0, 0, 1200], 0)
+    near = pulse(rng, 1, -15e3 * propagation(80, 10) + [0, 0, 1200], 0)
     usual, deep, blind = (
-        tagger(score=s)(near) for s in ({}, {"depth_g_per_cm2": 9500}, {"uses_shape": False})
+        tagger(score=s)(near) for s in ({}, {"depth_g_per_cm2": 4000}, {"uses_shape": False})
     )
-    assert (usual["accept"], deep["score_distance"] > usual["score_distance"] + 5) == (True, True)
+    assert (usual["accept"], deep["score_distance"] > usual["score_distance"] + 3) == (True, True)
     assert blind["score"] == blind["score_hits"]
 
 

@@ -97,7 +97,7 @@ def _on_the_grid(history: History, pulse: Pulse, inward: float) -> tuple[int, in
 
 @inline
 def remember(history: History, pulse: Pulse, event: int, event_is_huge: bool, lasts: bool) -> None:
-    """`lasts` is false for a pulse of a source that has moved on."""
+    """`lasts` is false for a pulse that the veto knew, so that steady sources push out no rare one."""
     state, table, labels = history.state[0], history.table, history.labels
     put_pulse(table, _LATEST + state.pulses % tuning.BURST_PULSES, pulse)
     state.pulses += 1

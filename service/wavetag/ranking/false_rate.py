@@ -16,10 +16,10 @@ _EDGES = np.arange(_LOWEST, _HIGHEST + _STEP, _STEP)
 _MIDDLES = _EDGES[:-1] + _STEP / 2
 # Background: ln n = −λ x − c x², with x the score above the lowest. These are what simulated skies
 # show for c, and for the mean and the spread of λ.
-_BEND, _SLOPE, _SLOPE_SPREAD = 0.03, 0.3, 0.15
+_BEND, _SLOPE, _SLOPE_SPREAD = 0.033, 0.3, 0.15
 _SLOPES = np.linspace(0.0, 0.8, 17)
 # Showers: Gumbel's distribution, with its tail toward low scores, at any of these peaks and widths.
-_PEAKS, _WIDTHS = np.arange(-1.5, 8.0, 0.5), np.array([1.3, 1.6, 2.0])
+_PEAKS, _WIDTHS = np.arange(-1.5, 8.0, 0.5), np.array([1.6, 2.0, 2.5])
 _ROUNDS = 60
 # A pause is no live time if it is longer than this, and than this many typical pauses.
 _LONGEST_PAUSE_S, _TYPICAL_PAUSES = 60.0, 50.0

@@ -41,5 +41,4 @@ def score(state: State, time_ns: float) -> None:
 def learn_history(state: State, time_ns: float) -> None:
     tag = state.tag[0]
     if not math.isnan(time_ns) and is_remembered(tag, state.history.periods):
-        lasts = not tag.source_speed_m_per_s > 0.0
-        history.remember(state.history, pulse_of(tag), tag.event, tag.event_is_huge, lasts)
+        history.remember(state.history, pulse_of(tag), tag.event, tag.event_is_huge, not tag.source)
