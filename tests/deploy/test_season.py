@@ -19,20 +19,21 @@ def test_systemd_accepts_the_units(tmp_path):
         (tmp_path / unit.name).write_text(text)
     command = [tool("systemd-analyze"), "verify", *sorted(tmp_path.iterdir())]
     done = subprocess.run(command, capture_output=True, text=True, timeout=60)
-    assert (len(UNITS), done.returncode, re.findall(r".*wavetag.*", done.stderr)) == (3, 0, [])
+    assert (len(UNITS), done.returncode, re.findall(r".*wavetag.*", done.stderr)) == (4, 0, [])
 
 
-@pytest.mark.parametrize("command", ["serve", "bridge", "record"])
+@pytest.mark.parametrize("command", ["serve", "bridge", "record", "candidates"])
 def test_readiness_and_the_watchdog_are_told(bench, command):
     (units := bench.folder / "units.csv").write_text(
         f"id,unit,listen\n1,{endpoint()},{endpoint()}\n"
     )
-    more = {"serve": (), "bridge": ("--units", units)}
-    own = (
-        (*more[command], "--output", endpoint(), "--metrics", address())
-        if command in more
-        else (bench.folder / "a.rec",)
-    )
+    output, metrics = ("--output", endpoint()), ("--metrics", address())
+    own = {
+        "serve": (*output, *metrics),
+        "bridge": ("--units", units, *output, *metrics),
+        "record": (bench.folder / "a.rec",),
+        "candidates": output,
+    }[command]
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind(name := f"\0wavetag-test-{os.getpid()}-{command}")
         manager.settimeout(120)
