@@ -3,3 +3,7 @@
 "The paper" is Ferrière et al., "Analytical planar wavefront reconstruction and error estimates for
 radio detection of extensive air showers", arXiv:2408.15677.
 """
+
+from wavetag_kernels.native.installed import note_package
+
+note_package(__name__, __path__)

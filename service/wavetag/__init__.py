@@ -1,7 +1,14 @@
 """Direction tags for radio arrays that detect air showers."""
 
 import importlib
+import sys
+import threading
 from typing import TYPE_CHECKING, Any
+
+from wavetag.errors import NO_WINDOWS
+from wavetag_kernels.native.installed import note_package
+
+note_package(__name__, __path__)
 
 if TYPE_CHECKING:
     from wavetag.client import Stream, subscribe
@@ -58,6 +65,7 @@ _MODULES = {
     "wavetag_kernels.atmosphere": ("mean_refractive_index",),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
+_importing = threading.RLock()  # Numba's modules import each other, and two threads can tangle that
 
 
 def __getattr__(name: str) -> Any:
@@ -65,7 +73,10 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("importlib.metadata").version("wavetag")
     if name not in _HOMES:
         raise AttributeError(f"module 'wavetag' has no attribute {name!r}")
-    globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)
+    if sys.platform == "win32":
+        raise ImportError(NO_WINDOWS)
+    with _importing:
+        globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)
     return globals()[name]
 
 

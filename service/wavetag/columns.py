@@ -18,6 +18,7 @@ class Values(NamedTuple):
     array: NDArray[Any]
     missing: NDArray[np.bool_] | None = None
     unit: Any = None  # "ns" for dates and durations, or an Astropy or Pint unit
+    is_date: bool = False
 
     def factor_to(self, unit: str) -> float | None:
         """What to multiply by, if the values know their unit. ValueError if it is another kind."""
@@ -74,12 +75,13 @@ def _as_numpy_time(item: Any) -> Any:
 
 
 def _plain(array: NDArray[Any], missing: Any = None, unit: Any = None) -> Values:
+    is_date = array.dtype.kind == "M"
     if array.dtype.kind in "mM":
         missing = np.isnat(array) if missing is None else np.isnat(array) | missing
         array, unit = array.astype(f"{array.dtype.kind}8[ns]").view(np.int64), "ns"
     elif array.dtype.kind == "O":
         return _from_objects(array if missing is None else np.where(missing, None, array))  # type: ignore[call-overload]
-    return Values(array, missing if missing is not None and missing.any() else None, unit)
+    return Values(array, missing if missing is not None and missing.any() else None, unit, is_date)
 
 
 def _from_pandas(column: Any) -> Values:

@@ -3,12 +3,13 @@
 import logging
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TypeAlias
 
 # Takes a sentence on what was assumed. One that begins with WARNING may change the answer.
 Notes: TypeAlias = Callable[[str], None]
 WARNING = "warning: "
+NO_WINDOWS = "wavetag does not run on Windows itself; install it in WSL, Windows's own Linux."
 
 
 class InputError(ValueError):
@@ -21,6 +22,12 @@ class RunError(RuntimeError):
 
 class InputWarning(UserWarning):
     """The input was read, but may not mean what it seems to."""
+
+
+def listed(names: Iterable[object], most: int = 10) -> str:
+    """For a sentence."""
+    texts = [str(name) for name in names]
+    return ", ".join(texts[:most]) + f" and {len(texts) - most:,} more" * (len(texts) > most)
 
 
 def warn(sentence: str) -> None:

@@ -7,7 +7,7 @@ import pytest
 
 import public_data
 from reference import array, propagation, sphere_times
-from rig import run
+from rig import at, run
 from wavetag import read_layout
 
 COUNT = 40
@@ -87,3 +87,70 @@ def test_the_candidates_residual_falls_on_events_left_out(tmp_path):
     print(text)
     before_ns, after_ns = residuals(text)
     assert after_ns <= 0.8 * before_ns
+
+
+BEACON = (-1200.0, 350.0, 1260.0)
+
+
+def beacon_run(folder, rng, late_ns=lambda event: 0.0, source=lambda: BEACON, events=40):
+    """Twelve perfect clocks but for that of antenna 4, and an event each minute."""
+    position_m, rows = np.add(array(rng, 12, size_m=1500.0), [0, 0, 1100]), []
+    for event in range(events):
+        time_ns = rng.normal(sphere_times(position_m, source()), 3) + late_ns(event) * np.eye(12)[4]
+        hits = {"event": event, "antenna": range(12), "t0_ns": at(60 * event), "time_ns": time_ns}
+        rows.append(pd.DataFrame(hits))
+    pd.concat(rows).to_csv(folder / "e.csv", index=False)
+    places = pd.DataFrame(position_m, columns=["north", "west", "up"])
+    places.to_csv(folder / "l.csv", index_label="id")
+    return "align", folder / "e.csv", "--layout", folder / "l.csv", "--out", folder / "o.csv"
+
+
+def test_perfect_clocks_are_measured_and_a_misplaced_beacon_is_refused(tmp_path, rng):
+    command = beacon_run(tmp_path, rng)
+    said = run(*command, "--beacon=-1200,350,10", status=2).stderr
+    place = re.search(r"about (-?\d+),(-?\d+),(-?\d+)", said).groups()
+    assert np.array(place, float) == pytest.approx(BEACON, abs=15)
+    assert not command[-1].exists()
+    done, found = run(*command, "--beacon=-1200,350,1260"), pd.read_csv(command[-1])
+    assert ("Measured 12 of 12" in done.stdout, "warning" in done.stderr) == (True, False)
+    assert (found.offset_ns.abs().max() < 1.5, found.sigma_ns.mean()) == (
+        True,
+        pytest.approx(3, abs=0.3),
+    )
+
+
+@pytest.mark.parametrize(
+    ("late_ns", "words", "offset_ns", "left_out"),
+    [
+        (
+            lambda e: 200.0 * (e < 24),
+            r"steps at event 24 \(2027-01-15 08:24.* (19|20)\d ns early",
+            0,
+            40,
+        ),
+        (lambda e: 1e9 * (e >= 30), r"steps at event 30 .* 1 s late", 0, 40),
+        (lambda e: 2.0 * e, r"drifts from event 0 .* ends [78]\d.?\d? ns late", 0, 40),
+        (lambda e: 1e9, r"is 1 s late", 1e9, 0),
+    ],
+    ids=["step", "slip", "drift", "second"],
+)
+def test_a_faulty_clock_is_named(tmp_path, rng, late_ns, words, offset_ns, left_out):
+    done = run(*beacon_run(tmp_path, rng, late_ns), "--beacon=-1200,350,1260")
+    (line,) = re.findall("The clock of antenna .*", done.stdout)
+    assert re.match(f"The clock of antenna 4 {words}", line), line
+    assert f"Left out {left_out} of 480 hits" in done.stdout
+    assert re.findall("warning: .*", done.stderr) == [
+        "warning: these antennas have a faulty clock: '4'"
+    ]
+    found = pd.read_csv(tmp_path / "o.csv").offset_ns
+    np.testing.assert_allclose(found, offset_ns * np.eye(12)[4], atol=2)
+
+
+def test_a_step_is_found_without_a_beacon(tmp_path, rng):
+    def source():
+        return -rng.uniform(15e3, 80e3) * propagation(rng.uniform(40, 82), rng.uniform(0, 360))
+
+    done = run(*beacon_run(tmp_path, rng, lambda e: 40.0 * (e >= 70), source, 120))
+    assert re.findall(r"The clock of antenna (\d+) steps at event (\d+)", done.stdout) == [
+        ("4", "70")
+    ]

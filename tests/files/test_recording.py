@@ -43,9 +43,37 @@ def test_a_crash_at_any_byte_leaves_the_whole_packets(padding):
         assert notes or size in (24, 51)
 
 
-def test_damage_and_newer_formats_are_refused():
-    with pytest.raises(InputError, match="damaged after packet 0"):
-        read(FORMAT_1.replace(b"topic", b"tonic"))
+def _twenty(tmp_path, rng):
+    messages = [recording.Received(i, [b"\x91\xc4", rng.bytes(30)]) for i in range(20)]
+    with recording.create(tmp_path / "run") as stream:
+        for message in messages:
+            recording.append(stream, message)
+    data = (tmp_path / "run").read_bytes()
+    return messages, data, (len(data) - 24) // 20
+
+
+def test_any_flipped_bit_costs_one_packet_and_is_called_damage(tmp_path, rng):
+    messages, data, size = _twenty(tmp_path, rng)
+    for index in (0, 2, 18):
+        for bit in range(8 * size):
+            damaged, notes = bytearray(data), []
+            damaged[24 + index * size + bit // 8] ^= 1 << bit % 8
+            assert read(bytes(damaged), notes) == messages[:index] + messages[index + 1 :]
+            assert [f"damaged after packet {index}" in note for note in notes] == [True]
+    notes = []
+    assert read(data[: -size + 1] + b"\1" + data[-size + 2 :], notes) == messages[:-1]
+    assert "damaged" in notes[0]
+
+
+@pytest.mark.parametrize("filling", ["zeros", "noise"])
+def test_reading_goes_on_after_megabytes_of_damage(tmp_path, rng, filling):
+    (messages, data, size), notes = _twenty(tmp_path, rng), []
+    hole = bytes(3 << 20) if filling == "zeros" else rng.bytes(3 << 20)
+    damaged = data[: 30 + 5 * size] + hole + data[30 + 7 * size :]
+    assert (read(damaged, notes), len(notes)) == (messages[:5] + messages[8:], 1)
+
+
+def test_a_newer_format_is_refused():
     with pytest.raises(InputError, match="format 2"):
         read(FORMAT_1[:20] + b"\2" + FORMAT_1[21:])
 

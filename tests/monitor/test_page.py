@@ -7,6 +7,8 @@ import pytest
 from selenium import webdriver
 
 from rig import address, at, endpoint, shower, tool, until
+from wavetag.metrics.reading import read_metrics
+from wavetag.monitor.view import View
 from wavetag.net.http import fetch
 
 NAME = "<img src=x onerror=alert(1)>"
@@ -96,3 +98,18 @@ def test_the_page_follows_a_bridge_and_says_when_it_is_dead(bench, browser):
     until(lambda: browser.find_element("id", "bridge").text == "listens", "the bridge's tile")
     bridge.kill()
     until(lambda: "no data is being taken" in browser.find_element("id", "status").text, "its end")
+
+
+def test_a_page_that_was_open_before_the_service_shows_rates_and_names_a_late_clock(bench):
+    view, service = View(), bench.service()
+    readings = read_metrics(service.address)
+    warming = {name: series for name, series in readings.items() if not name.startswith("antenna")}
+    view.add_readings(warming | {"ready": {"": 0.0}}, 0.0)
+    view.add_readings(readings, 1.0)
+    packets = [shower(i, azimuth_deg=18 * i, t0_ns=at(10 * i)) for i in range(20)]
+    for packet in packets:
+        packet["time_ns"][3] += 1e9
+    service.tag_all(packets)
+    view.add_readings(read_metrics(service.address), 3.0)
+    good, late = view.snapshot(3.0)["metrics"]["antennas"][2:4]
+    assert (good["state"], good["rate_hz"], late["clock"]) == ("ok", 10.0, "1 s late")

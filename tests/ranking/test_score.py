@@ -160,7 +160,7 @@ def _rate(table, numbers):
     n = numbers
     centre_km, toward = neighbours.Vector(n[1], n[2], n[3]), neighbours.Vector(n[4], n[5], n[6])
     event = neighbours.Pulse(n[0], centre_km, toward, n[7], n[8], n[9], n[10], 1.0, 1.0)
-    return neighbours.find_neighbours(table, 0, 1, event, 1e9, False).rate
+    return neighbours.find_neighbours(table, 0, 1, event, 1e9, 0.0).rate
 
 
 def test_a_neighbours_rate_is_students_density_of_the_parallax(rng):
@@ -195,3 +195,14 @@ def test_a_neighbours_rate_is_students_density_of_the_parallax(rng):
         expected = student.pdf(y) * tuning.FIXED_WEIGHT / (500 + tuning.FIXED_S)
         numbers = np.array([500e9, *own_km, *u, per_km, 3e-6, 1e-6, 2e-6])
         assert rate(table, numbers) == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_near_flash_with_long_branches_leaves_one_good_score(tagger, rng):
+    tips_m, tag, tags = np.tile(-16e3 * propagation(68, 40), (4, 1)), tagger(), []
+    headings = rng.normal(0, [1, 1, 0.4], (4, 3))
+    for event in range(150):
+        branch = rng.integers(4)
+        tips_m[branch] += 100 * (headings[branch] + rng.normal(0, 1, 3))
+        tags.append(tag(pulse(rng, event, np.add(tips_m[branch], [0, 0, 1200]), event / 500)))
+    scores = [one["score"] for one in tags if one["accept"]]
+    assert (len(scores) <= 20, max(scores[1:]) < scores[0] - 4) == (True, True)

@@ -1,4 +1,4 @@
-"""A compile cache that cannot serve stale code, and that may be read-only or absent.
+"""A compile cache that serves no stale or damaged code, and that may be read-only or absent.
 
 Numba's own cache watches only the file that defines a function. An edit to anything that the
 function calls, or to a constant that it reads, goes unnoticed. This one keeps the machine code in
@@ -8,7 +8,9 @@ a folder named after the digest of every source file involved.
 import contextlib
 import functools
 import hashlib
+import logging
 import os
+import pickle
 import re
 import sys
 from collections.abc import Callable
@@ -19,11 +21,14 @@ import llvmlite
 import numba
 import numpy as np
 import platformdirs
-from numba.core import caching, registry
+from numba.core import caching, registry, serialize
+
+from wavetag_kernels.native.installed import is_as_imported
 
 _IMPORT = re.compile(rb"^\s*(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 
 
+@functools.cache
 def _source_of(module: str) -> Path | None:
     package, *parts = module.split(".")
     stem = Path(str(sys.modules[package].__file__)).parent.joinpath(*parts)
@@ -77,9 +82,33 @@ def is_writable() -> bool:
     return False
 
 
+@functools.cache
+def _tell_of_upgrade() -> None:
+    logging.getLogger("wavetag").warning(
+        "wavetag's files have changed since it was imported, so its cache is not used; restart "
+        "Python to run the new version"
+    )
+
+
+def is_unchanged(module: str) -> bool:
+    """Whether its sources are still those that were imported."""
+    with contextlib.suppress(OSError):
+        return all(is_as_imported(name, str(_source_of(name))) for name in sources_of(module))
+    return False
+
+
+def folder_of(module: str) -> Path:
+    """Raises OSError if there can be none."""
+    folder = cache_root() / source_digest(module)  # read first, so that no change slips between
+    if not is_unchanged(module):
+        _tell_of_upgrade()
+        raise OSError("the sources have changed")
+    return folder
+
+
 class _Locator:
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._digest = source_digest(function.__module__)
+        self._folder = folder_of(function.__module__)
         self._py_file = function.__code__.co_filename
 
     @classmethod
@@ -87,13 +116,13 @@ class _Locator:
         return cls(function)
 
     def get_cache_path(self) -> str:
-        return str(cache_root() / self._digest)
+        return str(self._folder)
 
     def ensure_cache_path(self) -> None:
         os.makedirs(self.get_cache_path(), exist_ok=True)
 
     def get_source_stamp(self) -> str:
-        return self._digest
+        return self._folder.name
 
     def get_disambiguator(self) -> str:
         return "0"
@@ -103,11 +132,32 @@ class _Implementation(caching.CompileResultCacheImpl):
     _locator_classes = (_Locator,)
 
 
+class _CheckedFiles(caching.IndexDataCacheFile):
+    """Damaged machine code unpickles without a fault, and then crashes or gives wrong numbers. So
+    it is saved with its key, under a checksum."""
+
+    def save(self, key: Any, data: Any) -> None:
+        content = serialize.dumps((key, data))
+        super().save(key, (hashlib.sha256(content).digest(), content))
+
+    def load(self, key: Any) -> Any:
+        checksum, content = super().load(key) or (None, b"")
+        if hashlib.sha256(content).digest() != checksum:
+            return None
+        saved_key, data = pickle.loads(content)
+        return data if saved_key == key else None
+
+
 class DigestCache(caching.FunctionCache):
     """A damaged or unwritable cache costs a compilation, never the start."""
 
     _impl_class = _Implementation
     on_miss: ClassVar[Callable[[], None] | None] = None  # a chance to fill the cache from outside
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _CheckedFiles(self._cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         result = self._load(signature, context)
@@ -127,3 +177,9 @@ class DigestCache(caching.FunctionCache):
     def save_overload(self, signature: Any, result: Any) -> None:
         with contextlib.suppress(OSError):
             super().save_overload(signature, result)
+
+
+def index_of(dispatcher: Any) -> Path | None:
+    """The file that exists once the dispatcher's code is cached; None if it has no cache."""
+    cache = dispatcher._cache
+    return Path(cache._cache_file._index_path) if isinstance(cache, DigestCache) else None

@@ -9,8 +9,9 @@ import numpy as np
 from numba.extending import intrinsic, typeof_impl
 
 from wavetag_kernels.native import plain
+from wavetag_kernels.native.cache import index_of
 from wavetag_kernels.native.linking import OPTIONS, PIECE, program, without_collection
-from wavetag_kernels.native.parts import Part, linked
+from wavetag_kernels.native.parts import Part, are_pending, compiling, leading, linked
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -81,16 +82,25 @@ def entry(
     if numba.config.DISABLE_JIT:
         return np.errstate(all="ignore")(kernel(function))
     source = getattr(function, "py_func", function)
-    if source not in _programs:  # finding the types of a State alone takes milliseconds
-        kinds = tuple(numba.typeof(example) for example in examples)
-        if strided:
-            kinds = tuple(
-                k.copy(layout="A") if getattr(k, "layout", "") == "C" else k for k in kinds
-            )
-        _programs[source] = program(source, cache, nogil=nogil), kinds
-    dispatcher, kinds = _programs[source]
-    with linked(source.__module__), without_collection():
-        return cast(F, dispatcher.compile(kinds))
+    if source in _ready:
+        return cast(F, _ready[source])
+    with compiling:
+        if source not in _programs:
+            kinds = tuple(numba.typeof(example) for example in examples)
+            if strided:
+                kinds = tuple(
+                    k.copy(layout="A") if getattr(k, "layout", "") == "C" else k for k in kinds
+                )
+            _programs[source] = program(source, cache, nogil=nogil), kinds
+        (dispatcher, kinds), module = _programs[source], source.__module__
+        index = None if dispatcher.overloads else index_of(dispatcher)
+        lead = leading(module, lambda: bool(index and not index.exists()))
+        with linked(module, lead), without_collection():
+            compiled = dispatcher.compile(kinds)
+        if not are_pending():
+            _ready[source] = compiled
+        return cast(F, compiled)
 
 
 _programs: dict[Any, tuple[Any, tuple[Any, ...]]] = {}
+_ready: dict[Any, Any] = {}  # entry points whose parts are all in place

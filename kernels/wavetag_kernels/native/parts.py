@@ -6,14 +6,15 @@ share out the work through a lock for each part. `python -m` with parts' modules
 
 import contextlib
 import ctypes
-import fcntl
 import importlib
 import inspect
 import os
 import subprocess
 import sys
+import threading
 import typing
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -22,8 +23,9 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from wavetag_kernels.native.cache import DigestCache, is_writable, sources_of
+from wavetag_kernels.native.cache import DigestCache, folder_of, index_of, is_unchanged, sources_of
 from wavetag_kernels.native.linking import ignore_extensions, program, without_collection
+from wavetag_kernels.native.turns import turn
 from wavetag_kernels.records import Records
 
 _SCALARS = {float: types.float64, Any: types.float64, int: types.int64, bool: types.boolean}
@@ -92,28 +94,17 @@ class Part:
         return self._dispatcher
 
     @property
-    def _index(self) -> str | None:
-        cache = self._compiler._cache
-        return cache._cache_file._index_path if isinstance(cache, DigestCache) else None
-
-    @property
     def is_compiled(self) -> bool:
-        return bool(self._address or (self._index and os.path.exists(self._index)))
+        return bool(self._address or ((index := index_of(self._compiler)) and index.exists()))
 
     def load(self, wait: bool) -> None:
         """Without `wait`, only if nobody has compiled it or is doing so."""
-        if self._address or (self.is_compiled and not wait):
+        if self._address:
             return
-        with contextlib.ExitStack() as stack:
-            try:
-                if self._index and not DigestCache.on_miss:
-                    os.makedirs(os.path.dirname(self._index), exist_ok=True)
-                    lock = stack.enter_context(open(f"{self._index}.lock", "a"))
-                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB * (not wait))
-            except BlockingIOError:
+        index = None if DigestCache.on_miss else index_of(self._compiler)
+        with turn(index and index.with_suffix(".lock"), lambda: not self.is_compiled, wait) as ours:
+            if not (ours or wait):
                 return
-            except OSError:  # a read-only cache
-                pass
             with without_collection():
                 self._compiler.compile(self._signature)
         done = self._compiler.overloads[self._signature.args]
@@ -122,40 +113,64 @@ class Part:
 
 def parts_of(module: str) -> list[Part]:
     """Of all that it imports. Callers come first: they are the larger."""
-    modules = sources_of(module)
+    modules = sources_of(module) if is_unchanged(module) else {part.module for part in _parts}
     return [part for part in reversed(_parts) if part.module in modules]
 
 
+def _lock_of(module: str) -> Path | None:
+    with contextlib.suppress(OSError):
+        return folder_of(module) / "compiling.lock"
+    return None
+
+
 @contextlib.contextmanager
-def _helpers(missing: list[Part]) -> Iterator[None]:
+def leading(module: str, lacks_entry: Callable[[], bool] = lambda: False) -> Iterator[None]:
+    """Of the processes that start cold on one cache, one compiles and has helpers. The others wait
+    here until its work is there."""
+
+    def missing() -> list[Part]:
+        return [part for part in parts_of(module) if not part.is_compiled]
+
+    def is_needed() -> bool:
+        return bool(lacks_entry() or missing())
+
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count = min((cores or 1) - 1, len(missing) // 2, _MOST_HELPERS)
-    command = [sys.executable, "-P", "-m", __name__, *{part.module for part in missing}]
     with contextlib.ExitStack() as stack:
-        for _ in range(count if count > 0 and is_writable() and not DigestCache.on_miss else 0):
-            with contextlib.suppress(OSError):  # what a helper fails at is compiled here
-                quiet: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-                stack.callback(stack.enter_context(subprocess.Popen(command, **quiet)).kill)
+        if is_needed() and stack.enter_context(turn(_lock_of(module), is_needed)):
+            parts = missing()
+            command = [sys.executable, "-P", "-m", __name__, *{part.module for part in parts}]
+            for _ in range(min((cores or 1) - 1, len(parts) // 2, _MOST_HELPERS)):
+                with contextlib.suppress(OSError):  # what a helper fails at is compiled here
+                    quiet: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+                    stack.callback(stack.enter_context(subprocess.Popen(command, **quiet)).kill)
         yield
 
 
 @contextlib.contextmanager
-def linked(module: str) -> Iterator[None]:
-    """The module's parts are ready when the outermost such block ends. Call none before then."""
-    wanted = [part for part in parts_of(module) if not part._address]
-    if _pending:
-        _pending[0] += wanted
-        yield
-        return
-    _pending.append(wanted)
-    try:
-        with _helpers([part for part in wanted if not part.is_compiled]):
+def linked(module: str, lead: contextlib.AbstractContextManager[None]) -> Iterator[None]:
+    """The module's parts are ready when the outermost such block ends. Call none before then.
+
+    Only that block enters its `lead`.
+    """
+    with compiling:
+        wanted = [part for part in parts_of(module) if not part._address]
+        if _pending:
+            _pending[0] += wanted
             yield
-            for wait in (False, True):
-                for part in wanted:
-                    part.load(wait)
-    finally:
-        _pending.clear()
+            return
+        _pending.append(wanted)
+        try:
+            with lead:
+                yield
+                for wait in (False, True):
+                    for part in wanted:
+                        part.load(wait)
+        finally:
+            _pending.clear()
+
+
+def are_pending() -> bool:
+    return bool(_pending)
 
 
 def help_compile(modules: list[str]) -> None:
@@ -170,6 +185,11 @@ def help_compile(modules: list[str]) -> None:
 
 _parts: list[Part] = []
 _pending: list[list[Part]] = []
+# One thread compiles at a time. A fork waits for it too, or its child would inherit half the work.
+compiling = threading.RLock()
+os.register_at_fork(
+    before=compiling.acquire, after_in_parent=compiling.release, after_in_child=compiling.release
+)
 
 if __name__ == "__main__":
     importlib.import_module("wavetag_kernels.native.parts").help_compile(sys.argv[1:])

@@ -26,7 +26,10 @@ from wavetag_kernels.records import Record
 
 _DAY_S, _STEP_DAYS = 86_400, 32
 _FIRST_DAY, _STEPS = 7305, 1255  # from 1990 to the end of 2099, in days of Unix time
-_UNIX_JD, _J2000_DAY, _GPS_EPOCH_S = 2440587.5, 10957.5, 315_964_800
+_UNIX_JD, _J2000_DAY = 2440587.5, 10957.5
+# Each clock's zero in Unix time, before the leap seconds since 1980. GPS and TAI run on through
+# those. TAI counts from 1970, as PTP and White Rabbit do, and was 19 s ahead in 1980.
+EPOCHS_S = {"unix": 0, "gps": 315_964_800, "tai": -19}
 _MAX_LEAPS = 64
 NO_TABLE = np.zeros((0, 12))
 
@@ -59,8 +62,22 @@ def slow_terms() -> Floats:
     return np.column_stack([to_stars.reshape(-1, 9), velocity])
 
 
+def _leaps_s(clock: str) -> Integers:
+    """The Unix times of the leap seconds that this clock has counted."""
+    import erfa
+
+    dates = [f"{y}-{m:02}" for y, m, _ in erfa.leap_seconds.get().tolist() if y > 1980]
+    months = np.array(dates * (clock != "unix"), "datetime64[M]")
+    return months.astype("datetime64[s]").astype(np.int64)
+
+
+def clock_ahead_s(clock: str, unix_s: float) -> int:
+    """What this clock reads, less the Unix time."""
+    return int(np.sum(_leaps_s(clock) <= unix_s)) - EPOCHS_S[clock]
+
+
 def new_observer(
-    latitude_deg: float, longitude_deg: float, x_azimuth_deg: float, is_gps: bool
+    latitude_deg: float, longitude_deg: float, x_azimuth_deg: float, clock: str
 ) -> Observer:
     site, angles = Observer.array()[0], np.radians([latitude_deg, longitude_deg, x_azimuth_deg])
     (sin_lat, sin_lon, sin_x), (cos_lat, cos_lon, cos_x) = np.sin(angles), np.cos(angles)
@@ -68,13 +85,9 @@ def new_observer(
     west = np.array([sin_lon, -cos_lon, 0.0])
     x = cos_x * np.cross(west, up) + sin_x * west
     site.to_earth = np.column_stack([x, np.cross(up, x), up]).ravel()
-    if is_gps:
-        import erfa
-
-        dates = [f"{y}-{m:02}" for y, m, _ in erfa.leap_seconds.get().tolist() if y > 1980]
-        unix_s = np.array(dates, "datetime64[M]").astype("datetime64[s]").astype(np.int64)
-        site.epoch_s, site.leap_count = _GPS_EPOCH_S, len(dates)
-        site.leaps_s[: len(dates)] = unix_s - _GPS_EPOCH_S + np.arange(1, len(dates) + 1)
+    leaps_s = _leaps_s(clock)
+    site.epoch_s, site.leap_count = EPOCHS_S[clock], len(leaps_s)
+    site.leaps_s[: len(leaps_s)] = leaps_s - site.epoch_s + np.arange(1, len(leaps_s) + 1)
     return site
 
 

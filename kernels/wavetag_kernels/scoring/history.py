@@ -13,7 +13,7 @@ from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.geometry import add_scaled, dot
 from wavetag_kernels.matrices import put_vector, vector_at
 from wavetag_kernels.native.bundle import Bundle
-from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.compiler import inline, kernel, variable
 from wavetag_kernels.native.memory import assign
 from wavetag_kernels.records import Record, Records
 from wavetag_kernels.scoring import tuning
@@ -70,7 +70,7 @@ def new_periods() -> Integers:
 
 
 def new_history() -> History:
-    rows, cells = _LATEST + tuning.BURST_PULSES, Cell.array(_SIDE * _SIDE)
+    rows, cells = _LATEST + 2 * tuning.BRANCH_PULSES, Cell.array(_SIDE * _SIDE)
     return History(HistoryState.array(), cells, new_pulses(rows), Label.array(rows), new_periods())
 
 
@@ -97,9 +97,11 @@ def _on_the_grid(history: History, pulse: Pulse, inward: float) -> tuple[int, in
 
 @inline
 def remember(history: History, pulse: Pulse, event: int, event_is_huge: bool, lasts: bool) -> None:
-    """`lasts` is false for a pulse that the veto knew, so that steady sources push out no rare one."""
+    """`lasts` is false if the veto knew the pulse, so that steady sources push out no rare one."""
     state, table, labels = history.state[0], history.table, history.labels
-    put_pulse(table, _LATEST + state.pulses % tuning.BURST_PULSES, pulse)
+    latest = _LATEST + state.pulses % tuning.BRANCH_PULSES
+    put_pulse(table, latest, pulse)
+    put_pulse(table, latest + tuning.BRANCH_PULSES, pulse)  # twice, so that no sweep wraps round
     state.pulses += 1
     middle_km, share = vector_at(state.centre_km), 1.0 / min(state.pulses, tuning.CENTRE_PULSES)
     step_km = add_scaled(pulse.centre_km, middle_km, -1.0)
@@ -129,7 +131,7 @@ def look_back(history: History, event: Pulse) -> Past:
         cell, first = history.cells[index], index * _CELL_ROWS
         if cell.pulses:
             stop = first + min(cell.pulses, tuning.RECENT) + min(cell.older, tuning.OLDER)
-            found = find_neighbours(history.table, first, stop, event, math.inf, False)
+            found = find_neighbours(history.table, first, stop, event, math.inf, 0.0)
             rate += found.rate
             if found.strongest > strongest:
                 strongest, row = found.strongest, found.row
@@ -141,17 +143,27 @@ def age_s(history: History, row: int, event: Pulse) -> float:
     return float(1e-9 * (event.time_ns - history.table[row, Column.time_ns.value]))
 
 
-@inline
-def burst_of(history: History, event: Pulse, score_distance: float) -> tuple[float, float]:
-    """How many of the latest pulses are within a flash of the event, and the probability of so many
-    if they were showers from all over the sky. That does not grow with the rate of events."""
-    found = find_neighbours(
-        history.table, _LATEST, _LATEST + tuning.BURST_PULSES, event, math.inf, True
-    )
-    shower_share = min(max(math.exp(score_distance), tuning.LEAST_SHOWER_SHARE), 1.0)
+@kernel
+def _gathering(
+    history: History, event: Pulse, pulses: int, chi2: float, shower_share: float
+) -> tuple[float, float]:
+    stop = _LATEST + history.state[0].pulses % tuning.BRANCH_PULSES + tuning.BRANCH_PULSES
+    found = find_neighbours(history.table, stop - pulses, stop, event, math.inf, chi2)
 
     # P(n or more of N) ≤ C(N, n) pⁿ
     chance = 1.0
     for i in range(int(found.company) if found.company >= tuning.LEAST_COMPANY else 0):
         chance *= (found.recent - i) / (i + 1.0) * shower_share * found.expected / found.recent
     return found.company, min(chance, 1.0)
+
+
+@inline
+def burst_of(history: History, event: Pulse, score_distance: float) -> tuple[float, float]:
+    """How many of the latest pulses are within a flash of the event, and the probability of so many
+    if they were showers from all over the sky. That does not grow with the rate of events."""
+    share = min(max(math.exp(score_distance), tuning.LEAST_SHOWER_SHARE), 1.0)
+    flash = _gathering(history, event, variable(tuning.BURST_PULSES), tuning.BURST_CHI2, share)
+    if flash[0] < tuning.LEAST_COMPANY:
+        return flash
+    branch = _gathering(history, event, variable(tuning.BRANCH_PULSES), tuning.BRANCH_CHI2, share)
+    return branch if branch[1] < flash[1] else flash

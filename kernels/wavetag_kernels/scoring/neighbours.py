@@ -178,9 +178,10 @@ def _fading_hz(apart_s: Real, duration_s: Real) -> Real:
 
 @part(table=A_TABLE)
 def find_neighbours(
-    table: Floats, start: int, stop: int, event: Pulse, within_s: float, counts_company: int
+    table: Floats, start: int, stop: int, event: Pulse, within_s: float, company_chi2: float
 ) -> Neighbours:
-    """Among these rows of a table of pulses, those that came within this time of the event."""
+    """Among these rows of a table of pulses, those that came within this time of the event. With a
+    `company_chi2`, the pulses that are within it of a flash are counted too."""
     frame, strongest, row = tangent_frame(scaled(event.toward, -1.0)), 0.0, -1
     rates = recent = company = expected = zeros()
     for i in range(start, stop, LANES):
@@ -215,10 +216,10 @@ def find_neighbours(
             duration_s = where(in_flash, tuning.FLASH_S, tuning.MOVING_S)
             density *= where(in_flash, tuning.FLASH_WEIGHT, tuning.MOVING_WEIGHT)
             rate += where(near_in_time, density * _fading_hz(apart_s, duration_s), 0.0)
-            if counts_company:
-                share = math.sqrt(area2) * (math.pi * tuning.BURST_CHI2 / tuning.SHOWER_SR)
+            if company_chi2:
+                share = math.sqrt(area2) * (math.pi * company_chi2 / tuning.SHOWER_SR)
                 recent += where(in_flash & near_in_time, 1.0, 0.0)
-                company += where(in_flash & counts & (chi2 < tuning.BURST_CHI2), 1.0, 0.0)
+                company += where(in_flash & counts & (chi2 < company_chi2), 1.0, 0.0)
                 expected += where(in_flash & counts, smaller(share, 1.0), 0.0)
 
         rate = where(counts & (rate > 0.0), weight * rate, 0.0)

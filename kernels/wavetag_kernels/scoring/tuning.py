@@ -86,6 +86,9 @@ CENTRE_PULSES = 1000
 BURST_PULSES = 16
 # It has company within this χ² of a flash, and it takes this many to make a burst.
 BURST_CHI2, LEAST_COMPANY = 9.0, 3
+# A near flash spreads over much of the sky, but along branches. So an event that has company is
+# also compared with this many pulses, within this smaller χ².
+BRANCH_PULSES, BRANCH_CHI2 = 64, 1.0
 # A flash near the array covers much of the sky, but at distances where few showers are. That lowers
 # the chance of each companion, by this factor at most.
 LEAST_SHOWER_SHARE = 0.25

@@ -74,9 +74,9 @@ FEW_HITS = 9
 
 # Rounding that is finer than this is lost in any antenna's noise.
 LEAST_ROUNDING_NS = 16.0
-# Decimal rounding needs this many hits that differ from the first. Then one event in 10⁸ is round
-# by chance.
-DECIMAL_HITS = 4
+# A common step needs this many hits that differ from the first. Then one event in 10⁸ has a decimal
+# one by chance, and one in 10⁶ a binary one. That only widens its errors.
+STEPPED_HITS = 4
 # A rounded time lies within this share of a step of its grid. It is a nanosecond for an epoch.
 GRID_TOLERANCE = 1 / 230
 # Channels are one place within this many timing errors of light travel, and within this distance.

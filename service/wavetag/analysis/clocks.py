@@ -35,6 +35,7 @@ class Pulses:
     offsets: Integers
     antennas: int
     options: Records[FitOptions]
+    origin: Integers  # each hit's index, before any was left out
     beacon_m: Floats | None = None
 
     @property
@@ -50,7 +51,9 @@ class Pulses:
         """Events that are left with no degree of freedom go too."""
         sizes = np.bincount(self.owners, hits, len(self.offsets) - 1).astype(int)
         hits = hits & (sizes > self.unknowns)[self.owners]
-        rows = {name: getattr(self, name)[hits] for name in ("position_m", "time_ns", "row")}
+        rows = {
+            name: getattr(self, name)[hits] for name in ("position_m", "time_ns", "row", "origin")
+        }
         return replace(self, offsets=np.r_[0, sizes[sizes > self.unknowns].cumsum()], **rows)
 
     def project(self, offset_ns: Floats, weight: Floats) -> tuple[Floats, Floats]:
@@ -92,13 +95,13 @@ class Clocks(NamedTuple):
     hits: Integers
 
 
-def _medians(values: Floats, groups: Integers, count: int) -> Floats:
+def medians(values: Floats, groups: Integers, count: int) -> Floats:
     sizes = np.bincount(groups, minlength=count)
     ordered = np.r_[values[np.lexsort((values, groups))], 0.0]
     return np.where(sizes > 0, ordered[sizes.cumsum() - (sizes + 1) // 2], 0.0)
 
 
-def _robust_weights(pulses: Pulses, offset_ns: Floats, sigma_ns: Floats) -> tuple[Floats, Floats]:
+def robust_weights(pulses: Pulses, offset_ns: Floats, sigma_ns: Floats) -> tuple[Floats, Floats]:
     """Weights that leave out each event's wrong hits, worst first; and the residuals under them."""
     weight, owners, starts = sigma_ns[pulses.row] ** -2.0, pulses.owners, pulses.offsets[:-1]
     full, left = weight.copy(), np.diff(pulses.offsets)
@@ -120,14 +123,14 @@ def _gross_offsets(pulses: Pulses, sigma_ns: Floats) -> Floats:
     offset_ns = np.zeros(pulses.antennas)
     for _ in range(3):
         if pulses.beacon_m is None:
-            miss_ns = _robust_weights(pulses, offset_ns, sigma_ns)[1]
+            miss_ns = robust_weights(pulses, offset_ns, sigma_ns)[1]
         else:
             miss_ns = pulses.project(offset_ns, np.ones(len(pulses.row)))[0]
-            miss_ns -= _medians(miss_ns, pulses.owners, len(pulses.offsets) - 1)[pulses.owners]
+            miss_ns -= medians(miss_ns, pulses.owners, len(pulses.offsets) - 1)[pulses.owners]
         good = np.isfinite(miss_ns)
         row, miss_ns = pulses.row[good], miss_ns[good]
-        median_ns = _medians(miss_ns, row, pulses.antennas)
-        spread_ns = _medians(np.abs(miss_ns - median_ns[row]), row, pulses.antennas)
+        median_ns = medians(miss_ns, row, pulses.antennas)
+        spread_ns = medians(np.abs(miss_ns - median_ns[row]), row, pulses.antennas)
         steady = (np.bincount(row, minlength=pulses.antennas) >= 3) & (
             np.abs(median_ns) > 2.0 * spread_ns
         )
@@ -144,7 +147,7 @@ def solve(pulses: Pulses, start_sigma_ns: Floats) -> Clocks:
     )
     columns = (pulses.owners[:, None] * pulses.unknowns + np.arange(pulses.unknowns)).ravel()
     for _ in range(_ROUNDS):
-        weight = _robust_weights(pulses, offset_ns, sigma_ns)[0]
+        weight = robust_weights(pulses, offset_ns, sigma_ns)[0]
         used = weight * sigma_ns[row] ** 2 > 0.5
         miss_ns, basis = pulses.project(offset_ns, weight)
         miss_ns = np.where(used, miss_ns, 0.0)
@@ -171,7 +174,10 @@ def solve(pulses: Pulses, start_sigma_ns: Floats) -> Clocks:
             (squares_ns2 + _PRIOR_NDF * common_ns2) / (ndf + _PRIOR_NDF) + _LEAST_NS**2
         )
     hits = np.bincount(row, used, count).astype(np.int64)
-    measured = (hits > 0) & (error_ns < _MEASURED * np.sqrt(widths_ns2))
+    # Judged under a wide prior: where all the clocks are right, the fitted one is very narrow.
+    widths_ns2 = np.maximum(widths_ns2, _START_PRIOR_NS**2)
+    loose_ns2 = np.diag(np.linalg.inv(information + np.diag(1.0 / widths_ns2)))
+    measured = (hits > 0) & (loose_ns2 < _MEASURED**2 * widths_ns2)
     return Clocks(np.where(measured, offset_ns, 0.0), error_ns, sigma_ns, measured, hits)
 
 
@@ -190,7 +196,7 @@ def held_out_residuals_ns(pulses: Pulses, sigma_ns: Floats, seed: int) -> tuple[
     for fold in range(_FOLDS):
         clocks, held = solve(pulses.take(folds != fold), sigma_ns), pulses.take(folds == fold)
         lenient_ns = np.maximum(clocks.sigma_ns, np.hypot(clocks.error_ns, sigma_ns))
-        weight = _robust_weights(held, clocks.offset_ns, lenient_ns)[0]
+        weight = robust_weights(held, clocks.offset_ns, lenient_ns)[0]
         held = held.take(weight * lenient_ns[held.row] ** 2 > 0.5)
         if len(held.row):
             even = np.full(len(held.row), np.median(sigma_ns) ** -2.0)

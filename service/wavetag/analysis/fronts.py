@@ -41,5 +41,5 @@ def spherical_residuals(
     hits = np.ascontiguousarray(np.column_stack([position_m, time_ns, 1.0 / weight]))
     table, bounds = new_table(np.diff(offsets).max(initial=0)), np.array(offsets, np.int64)
     arguments = hits, bounds, options, table, np.empty((len(hits), 4))
-    entry(_fit_all, *arguments)(*arguments)
+    entry(_fit_all, *arguments, nogil=True)(*arguments)
     return arguments[-1][:, 0], arguments[-1][:, 1:]

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wavetag.errors import InputError, Notes
-from wavetag.files.layouts import read_layout
+from wavetag.files.layouts import layout_of
 from wavetag.files.truth import read_truth
 from wavetag.library.fitting import reconstruct_batch
 from wavetag.library.results import Fits
@@ -205,7 +205,7 @@ def simulate_sample(
     zeniths_deg: Sequence[float | None] = PAPER_ZENITHS_DEG,
 ) -> Sample:
     """Spherical fronts from the shower's maximum. A zenith of None is any that the array sees."""
-    layout = read_layout(config.array.layout, config.array.frame, note, config.site.origin)
+    layout = layout_of(config, note)
     zero_m = layout_zero_m(layout, config.site.altitude_m)
     working = ~layout.masked
     position_m, sigma_ns = layout.position_m[working], layout.sigma_ns[working]

@@ -5,7 +5,7 @@ import signal
 import sys
 from typing import Annotated
 
-from wavetag.errors import InputError, RunError
+from wavetag.errors import NO_WINDOWS, InputError, RunError
 
 _LIVE = {"serve", "demo", "bench"}
 
@@ -21,6 +21,8 @@ def _stop_at_once() -> None:
 
 
 def main() -> None:
+    if sys.platform == "win32":
+        sys.exit(NO_WINDOWS)
     _stop_at_once()
     if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0") and _LIVE & {*sys.argv[1:2]}:
         why = "uncompiled kernels are far too slow for a live stream"

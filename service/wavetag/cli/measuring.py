@@ -116,7 +116,11 @@ def bench(
     hits, array = settings.hits.enabled, settings.array
     rate_hz = rate or (20.0 if hits else 1000.0)
     workload = Workload(
-        read_layout(array.layout, array.frame, opt.note), Stream(stream), antennas, hits, seed
+        read_layout(array.layout, array.frame, opt.note, renamed=array.columns),
+        Stream(stream),
+        antennas,
+        hits,
+        seed,
     )
     with contextlib.ExitStack() as stack:
         if input and output:

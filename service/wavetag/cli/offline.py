@@ -232,7 +232,7 @@ def validate(
         showers = simulate_sample(settings, events, seed, opt.note, [None])
         sample = simulate_sample(settings, events, seed, lambda _: None, paper_zeniths(showers))
     if background:
-        how = Reading(background_layout or settings.array.layout, settings.array.frame)
+        how = Reading.of(settings, background_layout)
         with open_source(background, how, opt.note) as source:
             held = efficiency.hold(source, settings)
         kept = efficiency.injected(showers, held, settings, seed, opt.note)

@@ -36,7 +36,7 @@ Group = Annotated[
 ]
 Renamed = Annotated[
     list[str] | None,
-    Option("--column", metavar="NAME=OURS", help="Read a column as time_ns, say, or NAME=ignore."),
+    Option("--column", metavar="NAME=OURS", help="Read a column as time_ns, say, or ignore it."),
 ]
 Frame = Annotated[
     str | None,
@@ -87,7 +87,9 @@ def reading(
         raise InputError(f"--column {wrong[0]!r}: write it as NAME=time_ns, or NAME=ignore")
     columns = dict(pair.rpartition("=")[::2] for pair in renamed or ())
     array, origin = settings.array, settings.site.origin
-    return Reading(array.layout, array.frame, time_unit, group, columns, picking, origin)
+    return Reading(
+        array.layout, array.frame, time_unit, group, columns, picking, origin, array.columns
+    )
 
 
 def whole_numbers(flag: str, text: str) -> list[int]:

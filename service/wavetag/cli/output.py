@@ -53,7 +53,9 @@ def _table_row(tag: Message, with_instance: bool) -> str:
     decision = "error" if "error" in tag else "accept" if tag.get("accept") else "reject"
     notes = [printable(tag.get("error") or tag.get("reasons") or "")]
     notes += [
-        f"{key}: {printable(tag[key])}" for key in ("source", "flags", "dropped") if tag.get(key)
+        f"{key}: {printable(tag[key])}"
+        for key in ("run", "source", "flags", "dropped")
+        if tag.get(key)
     ]
     if tag.get("accept"):
         for text, keys in _IF_ACCEPTED.items():
@@ -165,7 +167,14 @@ def show_alignment(result: "Alignment", has_beacon: bool) -> None:
         f"Measured {len(measured)} of {len(layout)} clocks on {result.events:,} events; the "
         "largest changes are above."
     )
-    if unknown := [printable(name) for name in names[~clocks.measured]]:
+    print(
+        f"Left out {result.hits - clocks.hits.sum():,} of {result.hits:,} hits, which did not fit."
+    )
+    for at, words in result.faults.items():
+        done = "its offset corrects that" if clocks.measured[at] else "it is left as it was"
+        print(f"The clock of antenna {printable(names[at])} {words}; {done}.")
+    unmeasured = (row for row in (~clocks.measured).nonzero()[0] if row not in result.faults)
+    if unknown := [printable(names[row]) for row in unmeasured]:
         print(f"Unmeasurable, and left as they were: {', '.join(unknown)}")
     slope = "" if has_beacon else ", nor without --beacon a slope across the array"
     print(f"No event can tell a constant{slope}: the errors include that.")

@@ -99,15 +99,13 @@ def check(
     from wavetag.daemon.serve import links_of
     from wavetag.daemon.warmup import exercise
     from wavetag.files.config import load_config
-    from wavetag.files.layouts import read_layout
+    from wavetag.files.layouts import layout_of
     from wavetag.offline.api import select
     from wavetag.trigger.feasibility import layout_warning
     from wavetag.trigger.state import digest_of
 
     settings = load_config(config, layout=layout, frame=frame)
-    antennas = read_layout(
-        settings.array.layout, settings.array.frame, opt.note, settings.site.origin
-    )
+    antennas = layout_of(settings, opt.note)
     links_of(settings)
     if compile:
         for hits in (False, True):

@@ -66,7 +66,7 @@ def simulate(
     array = (settings := load_config(layout=layout, frame=frame)).array
     for path in filter(None, (table, truth)):
         opt.check_target(path, array.layout, truth if path is table else None)
-    antennas = read_layout(array.layout, array.frame, opt.note)
+    antennas = read_layout(array.layout, array.frame, opt.note, renamed=array.columns)
     simulator = Simulator(
         antennas,
         seed,
@@ -156,6 +156,10 @@ def replay(
         opt.note,
     ) as source:
         schedule: Any
+        if source.clock in ("gps", "tai"):
+            opt.note(
+                f'times are sent as they are, so the service needs site.clock = "{source.clock}"'
+            )
         if source.messages is not None:
             schedule = feeds.recorded(source.messages, rate)
         elif hits:

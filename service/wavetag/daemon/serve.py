@@ -10,10 +10,11 @@ import zmq
 
 from wavetag.daemon.loop import IDLE_MS, Loop
 from wavetag.daemon.memory_file import MemoryFile
+from wavetag.daemon.time_scale import TimeScaleCheck
 from wavetag.daemon.warmup import warm_up
 from wavetag.errors import InputError, log_note
 from wavetag.files.config import unknown_variables
-from wavetag.files.layouts import read_layout
+from wavetag.files.layouts import layout_of
 from wavetag.metrics.collector import Description
 from wavetag.metrics.supervisor import Exporter
 from wavetag.net.inlet import Inlet
@@ -52,7 +53,7 @@ def links_of(config: Config) -> tuple[Link, Link]:
 
 
 def _layout(config: Config) -> Layout:
-    layout = read_layout(config.array.layout, config.array.frame, log_note, config.site.origin)
+    layout = layout_of(config, log_note)
     if cause := why_steep_showers_fail(config, layout):
         log.warning("%s", cause)
     return layout
@@ -139,6 +140,7 @@ def serve(load: Callable[[], Config]) -> None:
         loop = Loop(pipeline, inlet, outlet, doorman)
         supervisor = Supervisor()
         loop.each_second = [exporter.revive, memory_file.save_if_due, supervisor.alive]
+        loop.each_second.append(TimeScaleCheck(pipeline))
 
         def reload(*_: object) -> None:
             loop.between_packets(lambda: _reload(load, pipeline, links))

@@ -21,7 +21,7 @@ from wavetag.wire.format import pack
 from wavetag_kernels.native.cache import DigestCache, is_writable
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.linking import ignore_extensions
-from wavetag_kernels.native.parts import linked, parts_of
+from wavetag_kernels.native.parts import leading, linked, parts_of
 
 log = logging.getLogger("wavetag")
 
@@ -35,10 +35,10 @@ def pump_for(pipeline: Pipeline | HitPipeline) -> Callable[..., int]:
     return entry(function, WireState.array(), *pipeline.arguments, nogil=True)
 
 
-def exercise(hits: bool) -> None:
+def exercise(hits: bool, leads: bool = True) -> None:
     layout = hexagonal_array()
     ids, config = layout.ids[:8].tolist(), Config(hits=Hits(buffer_hits=1000))
-    with linked(_MODULES[hits]):
+    with linked(_MODULES[hits], leading(_MODULES[hits]) if leads else contextlib.nullcontext()):
         pipeline = HitPipeline(config, layout) if hits else Pipeline(config, layout)
         pump_for(pipeline)
     if isinstance(pipeline, HitPipeline):
@@ -64,7 +64,10 @@ def warm_up(hits: bool) -> None:
         if not is_writable():
             log.warning("cannot write their cache; set WAVETAG_CACHE_DIR")
             return
-        with child(__name__, *["--hits"] * hits, stdin=subprocess.DEVNULL) as compiler:
+        with (
+            leading(_MODULES[hits]),
+            child(__name__, *["--hits"] * hits, stdin=subprocess.DEVNULL) as compiler,
+        ):
             while compiler.poll() is None:
                 with contextlib.suppress(subprocess.TimeoutExpired):
                     compiler.wait(_REPORT_S)
@@ -73,11 +76,11 @@ def warm_up(hits: bool) -> None:
     ignore_extensions()
     DigestCache.on_miss = compile_elsewhere
     try:
-        exercise(hits)
+        exercise(hits, leads=False)
     finally:
         DigestCache.on_miss = None
 
 
 if __name__ == "__main__":
     ignore_extensions()
-    exercise("--hits" in sys.argv)
+    exercise("--hits" in sys.argv, leads=False)

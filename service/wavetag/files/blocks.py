@@ -13,12 +13,18 @@ from wavetag.wire.format import Message
 from wavetag_kernels.aliases import Floats, Integers
 
 _NEAR_NS = 10**9
+_RUN_STEP = 2**36 + 31  # beyond any counter of events, and odd, so that no run wraps onto another
 
 
 def _blank(count: int, model: NDArray[Any]) -> NDArray[Any]:
     if model.dtype.kind == "f":
         return np.full((count, *model.shape[1:]), math.nan)
     return -1 - np.arange(count)
+
+
+def _identity(event: Integers, run: Integers | None) -> Integers:
+    """One number for both, in the order of the runs."""
+    return event if run is None else event + run * _RUN_STEP
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,11 @@ class HitRows:
     position_m: Floats | None = None
     sigma_ns: Floats | None = None
     amplitude: Floats | None = None
+    run: Integers | None = None  # the run of data-taking, within which event ids count
+
+    @property
+    def identity(self) -> Integers:
+        return _identity(self.event, self.run)
 
     def __len__(self) -> int:
         return len(self.row)
@@ -72,12 +83,19 @@ class Block:
     event: Integers
     offsets: Integers
     hits: HitRows
+    run: Integers | None = None
+
+    @property
+    def identity(self) -> Integers:
+        return _identity(self.event, self.run)
 
     @classmethod
     def of_runs(cls, hits: HitRows) -> Self:
         """Each run of rows with one id is an event."""
-        starts = np.flatnonzero(np.r_[True, hits.event[1:] != hits.event[:-1]][: len(hits)])
-        return cls(hits.event[starts], np.r_[starts, len(hits)], hits)
+        identity = hits.identity
+        starts = np.flatnonzero(np.r_[True, identity[1:] != identity[:-1]][: len(hits)])
+        run = None if hits.run is None else hits.run[starts]
+        return cls(hits.event[starts], np.r_[starts, len(hits)], hits, run)
 
     @classmethod
     def join(cls, blocks: Sequence[Self]) -> Self:
@@ -85,7 +103,9 @@ class Block:
         blocks = blocks or [cls.of_runs(HitRows(none, none, none, np.zeros(0), none))]
         sizes = np.concatenate([block.sizes for block in blocks])
         events = np.concatenate([block.event for block in blocks])
-        return cls(events, np.r_[0, sizes.cumsum()], HitRows.join([b.hits for b in blocks]))
+        runs = [block.run for block in blocks if block.run is not None]
+        run = np.concatenate(runs) if sum(map(len, runs)) == len(events) and runs else None
+        return cls(events, np.r_[0, sizes.cumsum()], HitRows.join([b.hits for b in blocks]), run)
 
     def __len__(self) -> int:
         return len(self.event)
@@ -110,12 +130,15 @@ class Block:
         offsets = np.r_[0, self.sizes[events].cumsum()]
         if isinstance(events, slice) and events.step is None:  # no copy
             first = self.offsets[events.indices(len(self))[0]]
-            return type(self)(self.event[events], offsets, self.hits[first : first + offsets[-1]])
-        return type(self)(self.event[events], offsets, self.hits[self.rows_of(events)])
+            hits = self.hits[first : first + offsets[-1]]
+        else:
+            hits = self.hits[self.rows_of(events)]
+        run = None if self.run is None else self.run[events]
+        return type(self)(self.event[events], offsets, hits, run)
 
     def keeping(self, keep: NDArray[np.bool_]) -> Self:
         """The same events, with only these hits."""
-        return type(self)(self.event, np.r_[0, keep.cumsum()][self.offsets], self.hits[keep])
+        return replace(self, offsets=np.r_[0, keep.cumsum()][self.offsets], hits=self.hits[keep])
 
     def middle_ns(self) -> Integers:
         """Each event's median time, which one absurd hit does not move; 0 without a good one."""
@@ -152,7 +175,7 @@ class Block:
         """As a table of hits names them."""
         hits, middle_ns = self.hits, self.middle_ns()
         on_clock = np.abs(middle_ns).max(initial=0) > _NEAR_NS
-        found: dict[str, Any] = {"event": hits.event, "antenna": hits.antenna}
+        found: dict[str, Any] = {"run": hits.run, "event": hits.event, "antenna": hits.antenna}
         found["t0_ns"] = middle_ns[self.owners] if on_clock else None
         found["time_ns"] = self.relative_ns() if on_clock else hits.whole_ns + hits.rest_ns
         if hits.position_m is not None:

@@ -20,7 +20,8 @@ T = TypeVar("T")
 Content: TypeAlias = Values | Sequence[str]
 
 NO_ID = -(2**63)  # an empty cell
-EMPTY = frozenset(("", "nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "nil", "--"))
+NAN = r"[-+]?(nan(\(\w*\))?|1[.,]#(ind|[qs]nan)0*)"  # with the ways of Windows programs
+_EMPTY = re.compile(rf"|na|#?n/a|<na>|nat|null|none|nil|--|{NAN}", re.IGNORECASE)
 SWAP_MARKS = str.maketrans(",.", ".,")
 _NO_NAME = re.compile(
     r"\W*|#.*|[-+]?inf(inity)?|(grand )?totals?:?|sum|mean|average", re.IGNORECASE
@@ -30,6 +31,10 @@ _FIRST_MADE_UP_ID = 1_000_000
 
 class CellError(ValueError):
     """Its text completes the sentence: the <column> <value> ..."""
+
+
+def is_empty(text: str) -> bool:
+    return bool(_EMPTY.fullmatch(text))
 
 
 def whole(text: str) -> int:
@@ -48,7 +53,7 @@ def whole(text: str) -> int:
 
 
 def real(text: str) -> float:
-    return math.nan if text.lower() in EMPTY else float(text)
+    return math.nan if is_empty(text) else float(text)
 
 
 class Numbering:
@@ -62,7 +67,7 @@ class Numbering:
     def __call__(self, text: str) -> int:
         if text.casefold() in self._folded:
             return self._folded[text.casefold()]
-        if text.lower() in EMPTY:
+        if is_empty(text):
             return NO_ID
         if re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", text):
             return whole(text)
@@ -110,7 +115,7 @@ class Cells:
             if not isinstance(column, Values):
                 return column[:count]
             missing = None if column.missing is None else column.missing[:count]
-            return Values(column.array[:count], missing, column.unit)
+            return column._replace(array=column.array[:count], missing=missing)
 
         content = {position: cut(column) for position, column in self.content.items()}
         return replace(self, lines=self.lines[:count], content=content, parsed={})

@@ -32,6 +32,7 @@ FLAGS: dict[str, Place] = {
     "busy_poll": ("tuning", "busy_poll"),
 }
 _TRUTH = re.compile(r"^\s*[\w.]+\s*=\s*(true|false)\b", re.IGNORECASE)
+_LONGEST_SHOWN = 200  # characters of a value
 _PREFIX = "WAVETAG_"
 _OTHER_VARIABLES = ("config", "cache_dir")
 _PATHS = (
@@ -152,6 +153,9 @@ def _explain(fault: Any, origins: Mapping[Place, str], file: str) -> str:
     if fault["type"] == "model_type":
         return f"{where} must be a table, with keys among {', '.join(_keys_at(place))}"
     message = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-    if isinstance(fault["input"], dict):
+    if fault["type"] == "too_long":
+        most = fault["ctx"]["max_length"]
+        return f"{where} has {len(fault['input'])} entries, and the limit is {most}"
+    if isinstance(fault["input"], dict) or len(shown := repr(fault["input"])) > _LONGEST_SHOWN:
         return f"{where}: {message}"
-    return f"{where} = {fault['input']!r}: {message}"
+    return f"{where} = {shown}: {message}"

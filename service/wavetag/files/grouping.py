@@ -57,9 +57,9 @@ def _is_one_event(pieces: Block, layout: Layout | None) -> bool | None:
 
 
 def _split_ids(runs: Block) -> Integers:
-    if (runs.event[1:] > runs.event[:-1]).all():
-        return runs.event[:0]
-    ids, counts = np.unique(runs.event, return_counts=True)
+    if (runs.identity[1:] > runs.identity[:-1]).all():
+        return runs.identity[:0]
+    ids, counts = np.unique(runs.identity, return_counts=True)
     return ids[counts > 1]
 
 
@@ -73,14 +73,14 @@ class Grouper:
         if self._group != "auto" or not len(split := _split_ids(runs)):
             return self._group == "id"
         sample = split[:: -(-len(split) // _SAMPLED_IDS)]
-        verdicts = [_is_one_event(runs[runs.event == event], self._layout) for event in sample]
+        verdicts = [_is_one_event(runs[runs.identity == event], self._layout) for event in sample]
         together, apart = verdicts.count(True), verdicts.count(False)
         said = f"{self._source}: {len(split)} event ids come back further down"
         if together > 2 * apart:
             self._note(f"{said}; taking all the rows with one id as one event")
             return True
-        crumbs = np.median(runs.sizes[np.isin(runs.event, split)]) < 3
-        if crumbs and 2 * len(split) > len(np.unique(runs.event)):
+        crumbs = np.median(runs.sizes[np.isin(runs.identity, split)]) < 3
+        if crumbs and 2 * len(split) > len(np.unique(runs.identity)):
             raise InputError(
                 f"{said}, and their rows are neither together nor those of one event. Give each "
                 "event its own id, or say how to group the rows with --group id or --group run"
@@ -98,8 +98,8 @@ class Grouper:
     @staticmethod
     def _in_time_order(block: Block) -> Block:
         """The veto needs that. Ids that follow the clock keep their own order."""
-        if not (block.event[1:] > block.event[:-1]).all():
-            block = block[np.argsort(block.event, kind="stable")]
+        if not (block.identity[1:] > block.identity[:-1]).all():
+            block = block[np.argsort(block.identity, kind="stable")]
         time_ns = block.hits.whole_ns[block.offsets[:-1]]
         if np.sum(time_ns[1:] < time_ns[:-1]) <= 0.1 * len(block):
             return block
@@ -120,7 +120,7 @@ class Grouper:
         """With `any_order`, as in a data frame, the order of the events is not kept either."""
         runs = Block.of_runs(hits)
         if self._is_scattered(runs):
-            runs, any_order = Block.of_runs(hits[np.argsort(hits.event, kind="stable")]), True
+            runs, any_order = Block.of_runs(hits[np.argsort(hits.identity, kind="stable")]), True
         elif len(_split_ids(runs)) or not len(runs) or abs(hits.whole_ns[0]) <= NO_CLOCK_NS:
             any_order = False
         return self._checked(self._in_time_order(runs) if any_order else runs)
@@ -136,8 +136,9 @@ class Grouper:
             yield self.whole(HitRows.join(start))
             return
         first = self._checked(Block.of_runs(HitRows.join(start)))
-        if self._is_scattered(first) or (self._group == "auto" and np.median(first.sizes) < 2):
-            self._group = "id" if len(_split_ids(first)) else self._group
+        are_crumbs = self._group == "auto" and np.median(first.sizes) < 2  # only all the rows tell
+        if are_crumbs or self._is_scattered(first):
+            self._group = self._group if are_crumbs else "id"
             yield self.whole(self.gather(itertools.chain([first.hits], pieces)))
             return
         watched = first[:-1] if self._group == "auto" and not len(_split_ids(first)) else None
@@ -146,14 +147,16 @@ class Grouper:
             yield block[:-1]
             block = self._checked(Block.of_runs(HitRows.join([block[-1:].hits, piece])))
             if watched is not None and len(
-                back := np.flatnonzero(np.isin(block.event[:-1], watched.event))
+                back := np.flatnonzero(np.isin(block.identity[:-1], watched.identity))
             ):
                 self._refuse_late_rows(watched, block[back[:_SAMPLED_IDS]])
                 watched = None
         yield block
 
     def _refuse_late_rows(self, early: Block, late: Block) -> None:
-        pairs = (Block.join([part[part.event == e] for part in (early, late)]) for e in late.event)
+        pairs = (
+            Block.join([part[part.identity == e] for part in (early, late)]) for e in late.identity
+        )
         if [_is_one_event(pair, self._layout) for pair in pairs].count(True) > 2 * len(late) / 3:
             raise InputError(
                 f"{self._source}, row {late.hits.row[0]}: these rows belong to event "

@@ -5,7 +5,7 @@ import csv
 import difflib
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from wavetag.files.positions import Positions, in_degrees
 from wavetag.files.saving import replacing
 from wavetag.files.sheets import Sheet, by_position, frame_sheet, open_sheet
 from wavetag.site.layout import AXES, Layout, Origin, hexagonal_array
+from wavetag.site.settings import Config
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.plane.table import MAX_SIGMA_NS, MIN_SIGMA_NS
 
@@ -76,6 +77,17 @@ class Places:
         self._masked, self._gain = sheet.find("masked"), sheet.find("gain")
         sheet.all_of("offset_error")  # what `align` writes for the reader's information
         self._report_unused()
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self._sheet.columns]
+
+    def advice_on_ids(self) -> str:
+        others = ", ".join(repr(column.name[:40]) for column in self._sheet.unused()[:10])
+        advice = (
+            f". Its ids were taken from {self._key.name[:40]!r}; if they are in one of {others}"
+        )
+        return f"{advice}, choose that with --column NAME=antenna" if others else ""
 
     def _report_unused(self) -> None:
         sheet = self._sheet
@@ -184,10 +196,14 @@ class Places:
 
 @contextlib.contextmanager
 def open_places(
-    source: Any, frame: str | None, note: Notes, origin: Origin | None = None
+    source: Any,
+    frame: str | None,
+    note: Notes,
+    origin: Origin | None = None,
+    renamed: Mapping[str, str] | None = None,
 ) -> Iterator[Places]:
     """From a path or a data frame."""
-    vocabulary = Vocabulary(names.LAYOUT)
+    vocabulary = Vocabulary(names.LAYOUT, renamed)
     if isinstance(source, str | os.PathLike):
         with open_sheet(Path(source), vocabulary, note) as sheet:
             yield Places(sheet, frame, note, origin)
@@ -196,13 +212,22 @@ def open_places(
 
 
 def read_layout(
-    source: Any, frame: str | None, note: Notes, origin: Origin | None = None
+    source: Any,
+    frame: str | None,
+    note: Notes,
+    origin: Origin | None = None,
+    renamed: Mapping[str, str] | None = None,
 ) -> Layout:
     """From a path, a data frame or a `Layout`; the built-in array from None."""
     if source is None or isinstance(source, Layout):
         return hexagonal_array() if source is None else source
-    with open_places(source, frame, note, origin) as places:
+    with open_places(source, frame, note, origin, renamed) as places:
         return places.layout(places)
+
+
+def layout_of(config: Config, note: Notes) -> Layout:
+    array = config.array
+    return read_layout(array.layout, array.frame, note, config.site.origin, array.columns)
 
 
 def write_layout(path: Path, layout: Layout, offset_error_ns: Floats, note: Notes) -> None:

@@ -15,6 +15,14 @@ TIME_UNITS_NS: dict[str, int | Decimal] = {
 LENGTH_UNITS_M = {"m": 1.0, "km": 1000.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048}
 ANGLE_UNITS_DEG = {"deg": 1.0, "rad": 57.29577951308232}
 IGNORE = "ignore"
+_CLOCKS = {
+    "gpst": "gps",
+    "gps": "gps",
+    "tai": "tai",
+    "utc": "unix",
+    "unix": "unix",
+    "posix": "unix",
+}
 
 _SPELLINGS = {
     "s": "sec secs second seconds",
@@ -58,8 +66,9 @@ _PLACE = {
 TABLE = {
     **_EVENT,
     **_PLACE,
-    "time": _joined("- peak hit trigger arrival du gps unix utc", "time times t timestamp")
-    + " tpeak toa ts datetime utc gps unix epoch du subsecond",
+    "run": _joined("run", _NUMBERED),
+    "time": _joined("- peak hit trigger arrival du", "time times t timestamp")
+    + " tpeak toa ts datetime epoch du subsecond",
     "t0": "t0 time0 reftime tref referencetime eventtime",
     "amplitude": "amplitude amplitudes amp ampl peak peakamplitude peakamp maxamplitude",
 }
@@ -82,6 +91,8 @@ class Column(NamedTuple):
     name: str
     meaning: str | None
     unit: str | None
+    clock: str | None = None  # the time scale, if its name says one
+    is_chosen: bool = False  # the user gave it this meaning
 
 
 def words_of(name: str) -> list[str]:
@@ -95,12 +106,15 @@ class Vocabulary:
 
     def __init__(self, names: Mapping[str, str], renamed: Mapping[str, str] | None = None) -> None:
         self._meanings = {n: meaning for meaning, known in names.items() for n in known.split()}
-        self.renamed = dict(renamed or {})
+        self._renamed = {name.casefold(): ours for name, ours in (renamed or {}).items()}
 
     def _read(self, position: int, name: str) -> Column:
-        words = words_of(self.renamed.get(name, name))
+        ours = self._renamed.get(name.casefold())
+        words = words_of(name if ours is None else ours)
         if words == [IGNORE]:
             return Column(position, name, IGNORE, None)
+        if len(words) > 1 and words[-1] in _CLOCKS:  # as in "time_ns (GPS)"
+            words = [words[-1], *words[:-1]]
         unit = UNITS.get(words[-1]) if words else None
         stem = "".join(words[:-1] if unit else words)
         if unit in TIME_UNITS_NS and not stem:
@@ -110,7 +124,11 @@ class Vocabulary:
             meaning = self._meanings.get("amplitude")  # in any unit
         elif stem == "peak" and unit in TIME_UNITS_NS:
             meaning = self._meanings.get("time")
-        return Column(position, name, meaning, unit)
+        for word, clock in _CLOCKS.items():
+            rest = self._meanings.get(stem.replace(word, "", 1) or "time")
+            if word in stem and rest in ("time", "t0"):
+                return Column(position, name, rest, unit, clock, ours is not None)
+        return Column(position, name, meaning, unit, None, ours is not None)
 
     def columns(self, names: Iterable[str]) -> list[Column]:
         return [self._read(position, name) for position, name in enumerate(names)]

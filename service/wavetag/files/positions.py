@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
-from wavetag.errors import InputError, Notes
+from wavetag.errors import WARNING, InputError, Notes
 from wavetag.files.cells import Cells
-from wavetag.files.names import ANGLE_UNITS_DEG, LENGTH_UNITS_M, Column
+from wavetag.files.hemispheres import column_of_signs, degrees_of
+from wavetag.files.names import LENGTH_UNITS_M, Column
 from wavetag.files.sheets import Sheet, by_position
+from wavetag.site.geography import NEAR_KM, apart_km, check_site
 from wavetag.site.layout import Origin
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.plane.table import MAX_POSITION_M
@@ -87,12 +89,16 @@ class Positions:
     ) -> None:
         self._source, self.origin = sheet.source, None
         self._kind, self._columns = self._choose(sheet, frame)
+        axes = ("latitude", "longitude") if self._kind == "degrees" else ()
+        self._signs = {axis: column_of_signs(sheet, axis) for axis in axes}
         raw = self._raw(sheet.first)
         raw = raw[np.isfinite(raw).all(axis=1) & raw.any(axis=1)]
         if self._kind != "degrees" and len(raw) and _seems_geocentric(raw):
             self._kind = "geocentric"
         if self._kind in ("degrees", "geocentric") and len(raw):
             self.origin = origin or _origin_below(self._global(raw))
+            if origin:
+                self._check_site(origin, self._global(raw), note)
             given = "in degrees" if self._kind == "degrees" else "from the Earth's centre"
             note(
                 f"{sheet.source}: positions {given} (WGS 84), turned to true north, west "
@@ -104,7 +110,18 @@ class Positions:
             note(
                 f"{sheet.source}: assuming north, west, up in {unit} (--frame enu for east, north)"
             )
+        elif frame == "enu" and self._kind == "nwu":
+            note(f"{sheet.source}: its header names north and west, so --frame enu is not applied")
         self._check_width(self(sheet.first))
+
+    def _check_site(self, site: Origin, geocentric_m: Floats, note: Notes) -> None:
+        apart_m = np.linalg.norm(geocentric_m - _geocentric_m(*np.array(site)), axis=1)
+        check_site(site, nearest := _origin_below(geocentric_m[[apart_m.argmin()]]), self._source)
+        if (distance_km := apart_km(site, nearest)) > NEAR_KM:
+            note(
+                f"{WARNING}{self._source}: [site] is {distance_km:.0f} km from the nearest "
+                "antenna, and zenith angles are measured from the vertical there"
+            )
 
     @staticmethod
     def _choose(sheet: Sheet, frame: str | None) -> tuple[str, list[Column]]:
@@ -135,7 +152,7 @@ class Positions:
         axes = []
         for column, what in zip(self._columns, ("position", "position", "height"), strict=True):
             if column.meaning in ("latitude", "longitude"):
-                axes.append(cells.measures(column, column.meaning, ANGLE_UNITS_DEG, "deg"))
+                axes.append(degrees_of(cells, column, self._signs[column.meaning]))
                 limit = 90.0 if column.meaning == "latitude" else 360.0
                 cells.require(~(np.abs(axes[-1]) > limit), column, what, f"is over {limit:g}°")
             else:

@@ -5,6 +5,7 @@ CRC-32 of all that follows it, an int64 Unix time in ns, and `size` bytes that h
 MessagePack array of bins.
 """
 
+import re
 import struct
 import zlib
 from collections.abc import Iterator, Sequence
@@ -13,12 +14,17 @@ from typing import BinaryIO, NamedTuple
 
 import msgpack
 
-from wavetag.errors import InputError, Notes
+from wavetag.errors import WARNING, InputError, Notes
 
 MAGIC = b"\x89wavetag recording\r\n"
 VERSION = 1
 _VERSION, _HEAD, _TIME = struct.Struct("<I"), struct.Struct("<II"), struct.Struct("<q")
+_FRAMES_AT = _HEAD.size + _TIME.size
+_FRAMES_START = re.compile(rb"[\x91-\x9f][\xc4-\xc6]")  # a MessagePack array, and its first bin
 _CHUNK_BYTES = 1 << 20
+# After damage only ordinary messages are sought, since each false start costs a checksum.
+_LARGEST_BYTES, _LARGEST_SOUGHT_BYTES = 1 << 31, 1 << 21
+_NAMED_DAMAGES = 5
 
 
 class Received(NamedTuple):
@@ -43,32 +49,81 @@ def append(stream: BinaryIO, message: Received) -> None:
     stream.write(_HEAD.pack(len(body) - _TIME.size, zlib.crc32(body)) + body)
 
 
-def _read_up_to(stream: BinaryIO, size: int) -> bytes:
-    """In pieces: a damaged size must not allocate gigabytes."""
-    pieces = []
-    while size and (piece := stream.read(min(size, _CHUNK_BYTES))):
-        pieces.append(piece)
-        size -= len(piece)
-    return b"".join(pieces)
+class _Window:
+    """The part of a stream that is being read, which need not be seekable."""
+
+    def __init__(self, stream: BinaryIO) -> None:
+        self._stream, self.data, self.at = stream, bytearray(), 0
+
+    def has(self, size: int) -> bool:
+        """Whether this many bytes follow. In pieces: a damaged size must allocate nothing."""
+        while len(self.data) - self.at < size:
+            del self.data[: self.at]
+            self.at, piece = 0, self._stream.read(_CHUNK_BYTES)
+            if not piece:
+                return False
+            self.data += piece
+        return True
+
+    def message(self, largest: int) -> Received | None:
+        """The one that starts here, if it is whole. The window then moves past it."""
+        if not self.has(_HEAD.size):
+            return None
+        size, checksum = _HEAD.unpack_from(self.data, self.at)
+        if size > largest or not self.has(_FRAMES_AT + size):
+            return None
+        body = self.data[self.at + _HEAD.size : self.at + _FRAMES_AT + size]
+        if zlib.crc32(body) != checksum:
+            return None
+        self.at += _FRAMES_AT + size
+        return Received(_TIME.unpack_from(body)[0], msgpack.unpackb(body[_TIME.size :]))
+
+    def is_unfinished(self) -> bool:
+        """Whether the bad message here is as a crash leaves one: too short, or ending in zeros."""
+        if not self.has(_FRAMES_AT):
+            return True
+        size, checksum = _HEAD.unpack_from(self.data, self.at)
+        if size > _LARGEST_BYTES:
+            return False
+        if self.has(_FRAMES_AT + size):
+            return not self.data[self.at + _FRAMES_AT + size - 1]
+        only_its_size_is_bad = zlib.crc32(self.data[self.at + _HEAD.size :]) == checksum
+        return not only_its_size_is_bad
+
+    def next_whole_message(self) -> Received | None:
+        self.at += 1
+        while self.has(_FRAMES_AT + 2):
+            match = _FRAMES_START.search(self.data, self.at + _FRAMES_AT)
+            self.at = (match.start() if match else len(self.data) - 1) - _FRAMES_AT
+            if match and (message := self.message(_LARGEST_SOUGHT_BYTES)):
+                return message
+            self.at += bool(match)
+        return None
 
 
 def read(stream: BinaryIO, path: Path, note: Notes) -> Iterator[Received]:
+    """Every whole message. Damage gets a warning, and the reading goes on after it."""
     start = stream.read(len(MAGIC) + _VERSION.size)
     if len(start) < len(MAGIC) + _VERSION.size:
-        note(f"warning: {path} was cut short before its first packet")
+        note(f"{WARNING}{path} was cut short before its first packet")
         return
     (version,) = _VERSION.unpack_from(start, len(MAGIC))
     if version != VERSION:
         raise InputError(f"{path} is a recording of format {version}; upgrade wavetag to read it")
-    count = 0
-    while head := stream.read(_HEAD.size):
-        size, checksum = _HEAD.unpack(head.ljust(_HEAD.size, b"\0"))
-        body = _read_up_to(stream, _TIME.size + size)
-        if len(body) < _TIME.size + size or zlib.crc32(body) != checksum:
-            # A crash leaves an unfinished message, or zeros. Anything more is damage.
-            if any(piece.strip(b"\0") for piece in iter(lambda: stream.read(_CHUNK_BYTES), b"")):
-                raise InputError(f"{path} is damaged after packet {count}: a checksum fails")
-            note(f"warning: {path} was cut short; reading its {count} whole packets")
-            return
+    window, count, damaged = _Window(stream), 0, 0
+    while window.has(1):
+        if not (message := window.message(_LARGEST_BYTES)):
+            is_unfinished, message = window.is_unfinished(), window.next_whole_message()
+            if is_unfinished and not message:
+                note(f"{WARNING}{path} was cut short; reading its {count} whole packets")
+            elif (damaged := damaged + 1) <= _NAMED_DAMAGES:
+                then = "reading on from the next whole one" if message else "no whole one follows"
+                note(
+                    f"{WARNING}{path} is damaged after packet {count}, and packets are lost; {then}"
+                )
+            if not message:
+                break
         count += 1
-        yield Received(_TIME.unpack_from(body)[0], msgpack.unpackb(body[_TIME.size :]))
+        yield message
+    if damaged > _NAMED_DAMAGES:
+        note(f"{WARNING}{path} is damaged in {damaged} places in all")

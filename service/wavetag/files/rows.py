@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wavetag.errors import WARNING, InputError, Notes
-from wavetag.files.cells import SWAP_MARKS, Cells
+from wavetag.files.cells import NAN, SWAP_MARKS, Cells
 from wavetag.files.names import UNITS, Vocabulary, words_of
 from wavetag.files.plain import LazyTexts, parse_plain
 from wavetag.files.text import Opened, read_pieces
@@ -17,7 +17,7 @@ from wavetag.files.text import Opened, read_pieces
 MAX_COLUMNS = 1000
 _SNIFFED_LINES, _SNIFFED_CHARACTERS = 300, 20_000
 _COMMENT = re.compile(r'\s*"?(#+|//|%|```)')
-_NUMBER = re.compile(r"[-+]?([\d.,]*\d\.?)([eE][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
+_NUMBER = re.compile(rf"[-+]?([\d.,]*\d\.?)([eE][-+]?\d+)?|[-+]?inf|{NAN}", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 _PROSE = {"the", "of", "in", "and", "for", "from", "with", "by", "on", "is", "are", "to", "as"}
 _CHANGES_THE_ANSWER = {"east", "easting", "enu", "lat", "latitude", "km", "cm", "ns", "us"}
@@ -176,7 +176,15 @@ class Rows:
         if len(units) > len(self.names) or (len(units) < len(self.names) and not self._delimiter):
             raise self._fault(line.line, "these units do not line up with the header's names")
         for position, unit in enumerate(units):
-            self.names[position] += f" {unit}" * any(word in UNITS for word in words_of(unit))
+            stated = {UNITS[word] for word in words_of(unit) if word in UNITS}
+            words = words_of(self.names[position])
+            own = UNITS.get(words[-1]) if words[1:] else None
+            if own and stated - {own}:
+                name = self.names[position][:40]
+                raise self._fault(
+                    line.line, f"the unit {unit[:40]!r} contradicts the name {name!r}"
+                )
+            self.names[position] += f" {unit}" * bool(stated and not own)
 
     def _announce(self, skipped: list[Line]) -> None:
         skipped = [line for line in skipped if not (self.header and self._is_units(line))]

@@ -38,13 +38,18 @@ class Sheet:
 
     def all_of(self, *meanings: str) -> list[Column]:
         found = [column for column in self.columns if column.meaning in meanings]
-        self._used.update(column.position for column in found)
+        self.use(*found)
         return found
+
+    def use(self, *columns: Column) -> None:
+        self._used.update(column.position for column in columns)
 
     def find(self, *meanings: str) -> Column | None:
         """The column with the first of these meanings that any has."""
         for meaning in meanings:
-            found = self.all_of(meaning)
+            found = [column for column in self.columns if column.meaning == meaning]
+            found = [column for column in found if column.is_chosen] or found
+            self.use(*found)
             if len(found) > 1:
                 raise self.fault(
                     f"columns {found[0].name!r} and {found[1].name!r} say the same thing"
@@ -59,7 +64,9 @@ class Sheet:
     def lacks(self, what: str) -> InputError:
         names = ", ".join(repr(column.name[:40]) for column in self.columns[:40])
         unknown = ", ".join(repr(c.name[:40]) for c in self.columns[:40] if not c.meaning)
-        advice = f"; unknown, and to be renamed: {unknown}" if unknown else ""
+        advice = (
+            f"; unknown, and to be renamed with --column NAME=OURS: {unknown}" if unknown else ""
+        )
         return self.fault(f"no column for {what} among {names}{advice}")
 
     def unused(self) -> list[Column]:
@@ -77,6 +84,7 @@ def by_position(position: int) -> Column:
 
 def _cells(source: str, table: Any, columns: list[Column], start: int) -> Cells:
     content, named = {}, columns_of(table) or []
+    has_degrees = any(column.meaning == "latitude" for column in columns)
     for column in (column for column in columns if column.meaning not in (None, IGNORE)):
         try:
             content[column.position] = values_of(named[column.position][1])
@@ -85,6 +93,10 @@ def _cells(source: str, table: Any, columns: list[Column], start: int) -> Cells:
     shapes = {values.array.shape for values in content.values()} or {(0,)}
     if len(shapes) > 1 or len(shape := shapes.pop()) != 1:
         raise InputError(f"{source}: its columns must have one length, and one value in each row")
+    for column in (column for column in columns if has_degrees and not column.meaning):
+        with contextlib.suppress(ValueError):  # it may hold the hemispheres
+            if (values := values_of(named[column.position][1])).array.shape == shape:
+                content[column.position] = values
     return Cells(source, np.arange(start, start + shape[0]), content, "row")
 
 

@@ -16,9 +16,18 @@ from wavetag.files.layouts import Places, timing_errors
 from wavetag.files.names import TIME_UNITS_NS, Column, words_of
 from wavetag.files.positions import HORIZONTAL, Positions
 from wavetag.files.sheets import Sheet, by_position
-from wavetag.files.times import Times, TimeUnit, doubt_about, holds_dates, read_times
+from wavetag.files.times import (
+    Times,
+    TimeUnit,
+    doubt_about,
+    has_zone,
+    holds_dates,
+    is_in_the_future,
+    read_times,
+)
 from wavetag.site.layout import Layout, Origin
 from wavetag_kernels.aliases import Floats, Integers
+from wavetag_kernels.pointing.sky import EPOCHS_S
 
 _GRAND, _TREND, _NAMED = "GRAND table", "TREND table", "table with a header"
 _SAMPLED_ROWS, _SAMPLED_EVENTS = 2000, 200
@@ -38,6 +47,7 @@ class _Shape(NamedTuple):
     second: Column | None = None  # TREND's
     sigma: Column | None = None
     amplitude: Column | None = None
+    run: Column | None = None
 
 
 def _plain_shape(cells: Cells, time_unit: str | None) -> _Shape:
@@ -117,7 +127,27 @@ def _shape_of(sheet: Sheet, time_unit: str | None, note: Notes) -> _Shape:
         raise sheet.lacks("the antenna or its position")
     sigma, amplitude = sheet.find("sigma"), sheet.find("amplitude")
     times, width = _time_parts(sheet, time_unit), len(sheet.columns)
-    return _Shape(_NAMED, event, key, times, width, None, sigma, amplitude)
+    return _Shape(_NAMED, event, key, times, width, None, sigma, amplitude, sheet.find("run"))
+
+
+def _clock_of(sheet: Sheet, shape: _Shape, note: Notes) -> tuple[str | None, int]:
+    """The time scale that the table states; and for GPS dates, what turns them into GPS time."""
+    sample = sheet.first.head(_SAMPLED_ROWS)
+    sizes_s = [
+        1e-9 * np.median(np.r_[read_times(sample, *part).whole_ns[:99], 0][: max(len(sample), 1)])
+        for part in shape.times
+    ]
+    column, unit = shape.times[int(np.argmax(sizes_s))]  # the one that holds the epoch
+    if unit is None or getattr(sample.numbers(column), "is_date", False):
+        clock = "unix" if unit is None and has_zone(sample, column) else column.clock or "unix"
+        return clock, 10**9 * EPOCHS_S["gps"] * (clock == "gps")
+    if column.clock == "gps" and is_in_the_future("gps", max(sizes_s)):
+        note(
+            f"{WARNING}{sheet.source}: as GPS time, {column.name!r} would be in the future. It is "
+            "taken for Unix time, which some GPS receivers give"
+        )
+        return "unix", 0
+    return column.clock, 0
 
 
 class Table:
@@ -145,10 +175,12 @@ class Table:
         self.layout: Layout | None = None
         self._beside: Beside | None = None
         self._open = NO_ID, 0  # a TREND event that may go on in the next stretch, and its second
-        self.antennas, self.events = Numbering(), Numbering()
+        self.antennas, self.events, self._runs = Numbering(), Numbering(), Numbering()
+        self.clock, self._epoch_ns = _clock_of(sheet, shape, note)
         joined = self._join(places)
         units = " plus ".join(unit.text if unit else "dates" for _, unit in shape.times)
-        note(f"{sheet.source}: a {shape.family}, {joined}; times in {units}")
+        scale = f", on the {self.clock.upper()} clock" if self.clock in ("gps", "tai") else ""
+        note(f"{sheet.source}: a {shape.family}, {joined}; times in {units}{scale}")
 
     def _check_unused(self) -> None:
         sheet = self._sheet
@@ -180,8 +212,9 @@ class Table:
         self.antennas = Numbering(self.layout.names)
         unknown = self.layout.rows_of(first.ids(key, "antenna", self.antennas)) < 0
         if 2 * unknown.sum() > len(unknown):
+            advice = "" if isinstance(places, Layout) else places.advice_on_ids()
             text = first.texts(key)[row := int(unknown.argmax())]
-            raise first.fault(row, f"antenna {text[:40]}, like most here, is not in {name}")
+            raise first.fault(row, f"antenna {text[:40]}, like most here, is not in {name}{advice}")
         return f"joined by id to {name}"
 
     def _hits(self, cells: Cells) -> HitRows:
@@ -193,6 +226,8 @@ class Table:
         times = read_times(cells, *shape.times[0])
         for part in shape.times[1:]:
             times = times.plus(read_times(cells, *part))
+        if self._epoch_ns:
+            times = times._replace(whole_ns=times.whole_ns - self._epoch_ns)
         if shape.second:
             times = times.plus(self._first_seconds(cells, shape.second, event))
         hits = HitRows(
@@ -201,6 +236,7 @@ class Table:
             position_m=self._inline(cells) if self._inline else None,
             sigma_ns=timing_errors(cells, shape.sigma) if shape.sigma else None,
             amplitude=self._amplitudes(cells, shape.amplitude) if shape.amplitude else None,
+            run=cells.ids(shape.run, "run", self._runs) if shape.run else None,
         )
         if self._beside and hits.antenna is not None:
             position_m, antenna = self._beside.take(cells, hits.antenna)
@@ -244,8 +280,10 @@ class Table:
 
     def check_unit(self, block: Block, layout: Layout | None) -> None:
         """Warn if the first events do not last about as long as light needs to cross them."""
-        block, unit = block[:_SAMPLED_EVENTS].placed(layout), self._shape.times[0][1]
+        block, (column, unit) = block[:_SAMPLED_EVENTS].placed(layout), self._shape.times[0]
         if unit and (position_m := block.hits.position_m) is not None:
             time_ns, bounds = block.relative_ns(), itertools.pairwise(block.offsets)
-            if doubt := doubt_about(unit, ((position_m[a:b], time_ns[a:b]) for a, b in bounds)):
+            is_stated = bool(column.unit or self._sheet.first.own_factor(column, "ns"))
+            events = ((position_m[a:b], time_ns[a:b]) for a, b in bounds)
+            if doubt := doubt_about(unit, is_stated, events):
                 self._note(f"{WARNING}{self._sheet.source}: {doubt}")

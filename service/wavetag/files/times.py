@@ -3,6 +3,7 @@
 import math
 import re
 import statistics
+import time
 from collections.abc import Iterable
 from decimal import Decimal, InvalidOperation
 from typing import NamedTuple
@@ -10,15 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from wavetag.errors import InputError
-from wavetag.files.cells import EMPTY, CellError, Cells
+from wavetag.files.cells import CellError, Cells, is_empty
 from wavetag.files.names import TIME_UNITS_NS, Column
 from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.geometry import C_M_PER_NS
+from wavetag_kernels.pointing.sky import EPOCHS_S
 
 _FLOAT_SAFE_NS = 1e9  # below this, a float64 keeps a millionth of a nanosecond
+_STRAY = 100.0  # times the others' spread
 _USUAL_UNITS = ("s", "ms", "us", "ns", "ps", "5ns", "2ns")
 _ISO = re.compile(
-    r"(\d{4}-\d\d-\d\d)[Tt ](\d\d:\d\d:\d\d)(?:[.,](\d+))? ?(?:[Zz]|UTC|([-+])(\d\d):?(\d\d)?)?"
+    r"(\d{4}-\d\d-\d\d)[Tt ](\d\d:\d\d):([0-5]\d|60)(?:[.,](\d+))?"
+    r" ?(?:[Zz]|UTC|([-+])(\d\d):?(\d\d)?)?"
 )
 
 
@@ -60,7 +64,7 @@ class TimeUnit:
             )
 
     def parse(self, text: str) -> tuple[int, float]:
-        if text.lower() in EMPTY:
+        if is_empty(text):
             return 0, math.nan
         time_ns = float(text) * float(self.ns)
         if abs(time_ns) < _FLOAT_SAFE_NS or not math.isfinite(time_ns):
@@ -73,19 +77,32 @@ class TimeUnit:
 
 def _date(text: str) -> tuple[int, float]:
     """ISO 8601, in UTC unless it says otherwise."""
-    if text.lower() in EMPTY:
+    if is_empty(text):
         return 0, math.nan
     if not (match := _ISO.fullmatch(text)) or not "1678" <= text < "2262":
         raise CellError("is not a date and time such as 2026-09-21T14:13:40.400005523")
-    day, clock, digits, sign, hours, minutes = match.groups("0")
+    day, clock, second, digits, sign, hours, minutes = match.groups("0")
     ahead_s = (3600 * int(hours) + 60 * int(minutes)) * (-1 if sign == "-" else 1)
     seconds = int(np.datetime64(f"{day}T{clock}", "s").astype(np.int64)) - ahead_s
+    seconds += int(second)  # as in Unix time, a leap second shares its number with the next
     return seconds * 10**9 + int(digits[:9].ljust(9, "0")), float(f"0.{digits[9:]}")
 
 
 def holds_dates(cells: Cells, column: Column) -> bool:
     texts = () if cells.numbers(column) else cells.head(20).texts(column)
     return any(re.match(r"\d{4}-\d\d-\d\d", text) for text in texts)
+
+
+def has_zone(cells: Cells, column: Column) -> bool:
+    """Of dates as text. A zone makes them civil time, whatever the header says."""
+    return any(
+        re.search(r":.*(z|utc|[-+][\d:]+)$", t.lower()) for t in cells.head(20).texts(column)
+    )
+
+
+def is_in_the_future(clock: str, reading_s: float) -> bool:
+    """By over a year. GPS time that is really Unix time is ten years ahead."""
+    return reading_s + EPOCHS_S[clock] > time.time() + 365 * 86_400
 
 
 def read_times(cells: Cells, column: Column, unit: TimeUnit | None) -> Times:
@@ -125,14 +142,20 @@ def read_times(cells: Cells, column: Column, unit: TimeUnit | None) -> Times:
     )
 
 
-def doubt_about(unit: TimeUnit, events: Iterable[tuple[Floats, Floats]]) -> str | None:
+def doubt_about(
+    unit: TimeUnit, is_stated: bool, events: Iterable[tuple[Floats, Floats]]
+) -> str | None:
     """A warning, if the events' (positions, times) do not look like light crossing them.
 
-    No wave takes longer than light. One from near the zenith is far quicker, but not all are.
+    No wave takes longer than light. One from near the zenith is far quicker, but not all are,
+    unless the array sees only those. So a unit that the header states is doubted less.
     """
     ratios = []
     for position_m, time_ns in events:
         usable = np.isfinite(time_ns) & np.isfinite(position_m).all(axis=1)
+        if usable.sum() >= 5:  # one wrong clock says nothing of the unit
+            apart_ns = np.abs(time_ns - np.median(time_ns[usable]))
+            usable &= apart_ns <= _STRAY * (np.quantile(apart_ns[usable], 0.6) or np.inf)
         if usable.sum() >= 3:
             position_m, time_ns = position_m[usable], time_ns[usable]
             far_end = position_m[np.linalg.norm(position_m - position_m[0], axis=1).argmax()]
@@ -141,7 +164,7 @@ def doubt_about(unit: TimeUnit, events: Iterable[tuple[Floats, Floats]]) -> str 
     if not ratios:
         return None
     typical, high = statistics.median(ratios), float(np.quantile(ratios, 0.9))
-    if typical <= 1.3 and high >= (0.3 if len(ratios) >= 30 else 0.01):
+    if typical <= 1.3 and high >= (0.3 if len(ratios) >= 30 and not is_stated else 0.01):
         return None
     if not typical:
         return "all the hits of an event have one time: were digits lost in saving the table?"
@@ -151,6 +174,9 @@ def doubt_about(unit: TimeUnit, events: Iterable[tuple[Floats, Floats]]) -> str 
     implied = {u: typical * float(TimeUnit(u).ns / unit.ns) for u in _USUAL_UNITS if u != unit.text}
     fitting = [u for u in implied if 0.05 < implied[u] <= 1.2]
     if not fitting:
-        return f"{doubt}, which is implausible; check --time-unit and the layout"
+        return f"{doubt}, which is implausible; check the unit (--time-unit) and the layout"
     best = min(fitting, key=lambda u: abs(math.log(implied[u] / 0.85)))
-    return f"{doubt}, which is implausible; try --time-unit {best}"
+    advice = (
+        f"is the header wrong, and the unit {best}?" if is_stated else f"try --time-unit {best}"
+    )
+    return f"{doubt}, which is implausible; {advice}"

@@ -75,6 +75,12 @@ def envelope(traces: Floats, recipe: str) -> Floats:
     return length
 
 
+class Event(NamedTuple):
+    number: int
+    records: Sequence[Record]
+    run: int | None = None
+
+
 class Picker:
     """Turns events of records into blocks, and keeps count of what it leaves out."""
 
@@ -142,12 +148,19 @@ class Picker:
             if nearest[r.antenna] is r
         ]
 
-    def _block(self, numbers: list[int], events: list[list[tuple[Any, ...]]]) -> Block:
+    def _block(
+        self, numbers: list[tuple[int, int | None]], events: list[list[tuple[Any, ...]]]
+    ) -> Block:
         sizes, rows = [len(hits) for hits in events], [hit for hits in events for hit in hits]
         antenna, trigger_ns, after_ns, amplitude, places = (
             zip(*rows, strict=True) if rows else [()] * 5
         )
-        first, ids = self._counts["visible"] - len(rows), np.array(numbers, np.int64)
+        first, ids = (
+            self._counts["visible"] - len(rows),
+            np.array([n for n, _ in numbers], np.int64),
+        )
+        runs = [run for _, run in numbers if run is not None]
+        run = np.array(runs, np.int64) if runs else None
         hits = HitRows(
             np.arange(first, first + len(rows)),
             np.repeat(ids, sizes),
@@ -157,12 +170,13 @@ class Picker:
             if any(p is None for p in places)
             else np.array(places, float).reshape(-1, 3),
             amplitude=np.array(amplitude, float) if self._picking.times == "peaks" else None,
+            run=None if run is None else np.repeat(run, sizes),
         )
-        return Block(ids, np.cumsum([0, *sizes]), hits)
+        return Block(ids, np.cumsum([0, *sizes]), hits, run)
 
-    def blocks(self, events: Iterable[tuple[int, Sequence[Record]]]) -> Iterator[Block]:
-        numbers, hits = list[int](), list[list[tuple[Any, ...]]]()
-        for number, records in events:
+    def blocks(self, events: Iterable[Event]) -> Iterator[Block]:
+        numbers, hits = list[tuple[int, int | None]](), list[list[tuple[Any, ...]]]()
+        for number, records, run in events:
             if len(records) > MAX_HITS:
                 raise InputError(
                     f"{self._source}: event {number} has over {MAX_HITS:,} antennas, the limit"
@@ -170,7 +184,7 @@ class Picker:
             pulses = [record for record in records if not record.periodic]
             self._counts["periodic"] += len(records) - len(pulses)
             if pulses or not records:
-                numbers.append(number)
+                numbers.append((number, run))
                 hits.append(self._hits(pulses))
             if len(numbers) == _BLOCK_EVENTS:
                 yield self._block(numbers, hits)

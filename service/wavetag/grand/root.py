@@ -1,17 +1,19 @@
 """GRAND's ROOT files and folders, recognised by the trees in them."""
 
+import contextlib
 import functools
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from wavetag.errors import WARNING, InputError, Notes
+from wavetag.errors import WARNING, InputError, Notes, listed
 from wavetag.extras import require_extra
-from wavetag.grand.pulses import Record
+from wavetag.grand.pulses import Event, Record
 from wavetag_kernels.aliases import Floats
 
 MAGIC = b"root\0"
@@ -19,6 +21,10 @@ _EVENT_TREES = ("tadc", "trawvoltage", "tvoltage", "tefield")  # the nearest to 
 _BRANCHES = (
     *("run_number", "event_number", "du_id", "du_seconds", "du_nanoseconds", "trigger_position"),
     *("trigger_pattern_10s", "adc_sampling_frequency", "gps_lat", "gps_long", "gps_alt"),
+)
+_REPEATED = "the other files have the same events, nearer to the detector or at a higher level"
+_OTHER_KIND = (
+    "they hold other events, in another kind of trace. Give them to a command of their own"
 )
 _STEP_EVENTS = 16
 _HIGHEST_M = 2e4
@@ -31,13 +37,20 @@ class _Run(NamedTuple):
     period_ns: Floats
 
 
-def _open(path: Path) -> Any:
+@contextlib.contextmanager
+def _open(path: Path) -> Iterator[Any]:
     import uproot
 
     try:
-        return uproot.open(path, array_cache=None)
+        with uproot.open(path, array_cache=None) as file:
+            yield file
+    except InputError:
+        raise
     except Exception as error:  # uproot's faults have no common base
-        raise InputError(f"{path}: not a ROOT file that can be read: {str(error)[:200]}") from None
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(
+            f"{path}: not a ROOT file that can be read; it may be damaged or cut short: {cause}"
+        ) from None
 
 
 def _level(path: Path) -> int:
@@ -54,6 +67,12 @@ def _having(tree: str, paths: Sequence[Path]) -> list[Path]:
     return [path for path in paths if tree in _trees(path, path.stat().st_mtime_ns)]
 
 
+def _events_in(path: Path, tree: str) -> set[tuple[int, int]]:
+    with _open(path) as file:
+        entries = file[tree].arrays(["run_number", "event_number"]).tolist()
+    return {(entry["run_number"], entry["event_number"]) for entry in entries}
+
+
 def _degrees(bits: int) -> float:
     """`tadc` holds a float64's bits, and from some firmware with its halves swapped."""
     straight, swapped = (
@@ -67,8 +86,8 @@ def _traces(channels: Any) -> list[Any]:
 
 
 class RootFiles:
-    """Of several kinds of trace, this takes the one nearest to the detector, at the highest
-    level."""
+    """Where files hold one event twice, this takes the trace nearest to the detector, at the
+    highest level."""
 
     def __init__(self, paths: Sequence[Path], with_traces: bool, note: Notes) -> None:
         require_extra("a ROOT file", "uproot")
@@ -76,8 +95,8 @@ class RootFiles:
         self.tree = next((tree for tree in _EVENT_TREES if _having(tree, paths)), "")
         if not self.tree:
             raise InputError(f"{paths[0]}: no tree of events ({', '.join(_EVENT_TREES)}) is in it")
-        found = _having(self.tree, paths)
-        self.paths = [path for path in found if _level(path) == max(map(_level, found))]
+        self._repeats: dict[Path, set[tuple[int, int]]] = {}  # events that a better file has too
+        self.paths = self._choose(paths)
         with _open(self.paths[0]) as file:
             tree = file[self.tree]
             marks = [name for name in ("gps_lat", "adc_sampling_frequency") if name in tree]
@@ -86,6 +105,27 @@ class RootFiles:
             self._is_resampled = self.tree != "tefield" and "trigger_position" not in tree
         self.truth_deg: list[tuple[float, float]] = []  # of each event so far; NaN where unknown
         self._has_warned = False
+
+    def _choose(self, paths: Sequence[Path]) -> list[Path]:
+        """Each other file is named, with the reason."""
+        trees = {p: next((t for t in _EVENT_TREES if _having(t, [p])), None) for p in paths}
+        ranks = {p: (_EVENT_TREES.index(tree), -_level(p)) for p, tree in trees.items() if tree}
+        chosen, known = set(ranks), set[tuple[int, int]]()
+        unread = defaultdict[str, list[Path]](list)
+        unread["they hold no events"] = [p for p in paths if not trees[p]]
+        for rank in sorted(set(ranks.values())) if len(set(ranks.values())) > 1 else ():
+            events = {p: _events_in(p, str(trees[p])) for p in ranks if ranks[p] == rank}
+            for path, own in events.items():
+                self._repeats[path] = own & known
+                if own <= known or trees[path] != self.tree:
+                    chosen.remove(path)
+                    unread[_REPEATED if own <= known else _OTHER_KIND].append(path)
+            known.update(*(own for path, own in events.items() if path in chosen))
+        for reason, files in unread.items():
+            if files:
+                said = f"reading no events from {listed(p.name for p in files)}: {reason}"
+                self._note(WARNING * (reason == _OTHER_KIND) + said)
+        return [path for path in paths if path in chosen]
 
     def _beside(self, tree: str, path: Path) -> list[Path]:
         """The file itself if it has this tree, or else its neighbours that may."""
@@ -196,21 +236,20 @@ class RootFiles:
                 yield from zip(entries, traces, strict=True)
                 self.progress += len(entries) / tree.num_entries / len(self.paths)
 
-    def events(self) -> Iterator[tuple[int, list[Record]]]:
+    def events(self) -> Iterator[Event]:
         """A real run's own table of positions is a stale one of the converter's, and is never
         read."""
         for path in self.paths:
             runs, truths = ({}, {}) if self.is_real else (self._runs(path), self._truths(path))
             for entry, traces in self._entries(path):
+                run, number = entry["run_number"], entry["event_number"]
+                if (run, number) in self._repeats.get(path, ()):
+                    continue
                 records = list(self._records(entry, traces, runs, path))
                 if truths:
-                    self.truth_deg.append(
-                        truths.get(
-                            (entry["run_number"], entry["event_number"]), (math.nan, math.nan)
-                        )
-                    )
+                    self.truth_deg.append(truths.get((run, number), (math.nan, math.nan)))
                     self._check_sign(records, path)
-                yield entry["event_number"], records
+                yield Event(number, records, run)
 
     def _check_sign(self, records: list[Record], path: Path) -> None:
         """One branch of GRAND's converter mirrors the azimuth, and the file does not say which

@@ -22,7 +22,7 @@ def numbers(name: str, value: Any, unit: str | None = None) -> NDArray[Any]:
     Integers stay exact: beside a NaN they become long doubles, which hold 64 bits.
     """
     try:
-        array, missing, _ = values = values_of(value)
+        array, missing, *_ = values = values_of(value)
         factor = values.factor_to(unit or "")
     except ValueError as error:
         raise ValueError(f"{name} {error}") from None

@@ -50,7 +50,8 @@ def of_hits(position_m: Floats, times_ns: NDArray[Any], offsets: Integers) -> fl
         )
     elif 1e-8 < span_ns < INSTANT_NS and np.ptp(one_m) > 10.0:
         warn("times_ns span a tiny part of a nanosecond, which gives the zenith. Are they seconds?")
-    if not EPOCH_NS < np.abs(times_ns.astype(float)).max() < 2.0**63:
+    least_ns = 0.0 if times_ns.dtype == np.float32 else EPOCH_NS
+    if not least_ns < np.abs(times_ns.astype(float)).max() < 2.0**63:
         return 0.0
     hits = rounding.Time.array(len(times_ns))
     hits["whole_ns"], hits["rest_ns"] = times_ns // 1, times_ns % 1

@@ -11,6 +11,13 @@ _MIN_OUTLIERS, _OUTLIER_SHARE = 3, 0.2
 _MIN_TYPICAL_HITS = 10
 
 
+def lateness(ns: float) -> str:
+    """Such as "1 s late"."""
+    units = ((1e9, "s"), (1e6, "ms"), (1e3, "µs"), (1.0, "ns"))
+    size, unit = next((pair for pair in units if abs(ns) >= 0.9995 * pair[0]), units[-1])
+    return f"{float(f'{abs(ns) / size:.3g}'):,.12g} {unit} {'early' if ns < 0 else 'late'}"
+
+
 def antenna_rows(
     hits: Mapping[Any, float],
     fitted: Mapping[Any, float],

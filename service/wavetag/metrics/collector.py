@@ -120,10 +120,17 @@ class TriggerCollector(Collector):
         rows = self._counters.antennas[:count].copy()
         masked, rows = rows[rows["masked"] != 0], rows[rows["masked"] == 0]
         residuals = {"_count": rows["residuals"], "_sum": rows["residual_sum_ns"] / 1e9}
-        lines = []
+        lines, wrong = [], rows[(rows["outliers"] > 0) & (abs(rows["outlier_ns"]) < 1e30)]
         for name, kind, text, owners, series in (
             ("hits_total", "counter", "Hits received.", rows, {"": rows["hits"]}),
             ("outliers_total", "counter", "Hits left out of a fit.", rows, {"": rows["outliers"]}),
+            (
+                "outlier_seconds",
+                "gauge",
+                "Time behind the front, of the latest hit that was left out.",
+                wrong,
+                {"": wrong["outlier_ns"] / 1e9},
+            ),
             (
                 "residual_seconds",
                 "summary",

@@ -128,6 +128,7 @@ class AntennaCounts(Record):
     masked: int
     hits: int
     outliers: int
+    outlier_ns: float  # how late the latest one was
     residuals: int
     residual_sum_ns: float
 

@@ -125,7 +125,7 @@ function showMetrics(metrics) {
   fillTable("latency", latency.map(([name, s]) => [names[name], ...s.map(duration)]));
   const antennas = [...(metrics?.antennas ?? [])];
   antennas.sort((a, b) => STATES.indexOf(a.state) - STATES.indexOf(b.state) || b.rate_hz - a.rate_hz);
-  const cells = (a) => [a.id, a.state, fixed(a.rate_hz, 1), fixed(a.residual_ns, 1, " ns"), fixed(a.outliers)];
+  const cells = (a) => [a.id, a.state, fixed(a.rate_hz, 1), fixed(a.residual_ns, 1, " ns"), fixed(a.outliers) + (a.clock ? `, ${a.clock}` : "")];
   fillTable("antennas", antennas.map(cells), (row) => row[1]);
   const faulty = antennas.filter((a) => FAULTS.includes(a.state)).length;
   byId("antenna-summary").textContent = metrics ? `${faulty} of ${antennas.length} to look at, last minute` : "";

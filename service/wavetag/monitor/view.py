@@ -4,7 +4,7 @@ import math
 from collections import Counter, deque
 from typing import Any
 
-from wavetag.metrics.antenna_health import antenna_rows
+from wavetag.metrics.antenna_health import antenna_rows, lateness
 from wavetag.metrics.reading import Readings, cut_flow, quantile
 from wavetag.wire.format import DECISIONS, HEARTBEAT, Message
 
@@ -76,11 +76,11 @@ class View:
             self._showers.appendleft(row | {"event": str(message.get("event"))[:24]})
 
     def add_readings(self, readings: Readings, now_s: float) -> None:
-        if (
-            self._readings
-            and readings["packets_total"][""] < self._readings[-1][1]["packets_total"][""]
-        ):
-            self._readings.clear()  # the service has restarted
+        if self._readings:
+            latest = self._readings[-1][1]
+            has_restarted = readings["packets_total"][""] < latest["packets_total"][""]
+            if has_restarted or not latest["ready"][""]:  # until then it has no antennas
+                self._readings.clear()
         self._readings.append((now_s, readings))
         self._metrics_s = now_s
 
@@ -128,6 +128,16 @@ class View:
             before = then.get(name, {})
             return {key: value - before.get(key, value) for key, value in now.get(name, {}).items()}
 
+        antennas = antenna_rows(
+            recent("antenna_hits_total"),
+            recent("antenna_residual_seconds_count"),
+            recent("antenna_residual_seconds_sum"),
+            recent("antenna_outliers_total"),
+            max(now_s - then_s, 1e-9),
+        )
+        for row in antennas:
+            if row["state"] == "outliers" and row["id"] in now.get("antenna_outlier_seconds", {}):
+                row["clock"] = lateness(1e9 * now["antenna_outlier_seconds"][row["id"]])
         shares = (0.5, 0.99, 0.999)
         hit_losses = ("hits_late_total", "hits_overflow_total")
         return {
@@ -140,12 +150,6 @@ class View:
                 name: [quantile(recent(f"{name}_seconds_bucket"), share) for share in shares]
                 for name in ("processing", "transit", "hit_wait")
             },
-            "antennas": antenna_rows(
-                recent("antenna_hits_total"),
-                recent("antenna_residual_seconds_count"),
-                recent("antenna_residual_seconds_sum"),
-                recent("antenna_outliers_total"),
-                max(now_s - then_s, 1e-9),
-            )
+            "antennas": antennas
             + [{"id": antenna, "state": "masked"} for antenna in now.get("antenna_masked", {})],
         }

@@ -38,7 +38,9 @@ class Events(Tabular):
     def __init__(self, source: Source, notes: list[str]) -> None:
         self._block = Block.join(list(source.blocks))
         self._messages = None if source.messages is None else list(source.messages)
-        self._source = replace(source, blocks=[self._block], messages=self._messages)
+        self._source = replace(
+            source, blocks=[self._block], messages=self._messages, progress=float
+        )
         self._columns: dict[str, NDArray[Any]] | None = None
         self.layout, self.notes, self.offsets = source.layout, notes, self._block.offsets
         self.truth_deg = np.reshape(source.truth_deg, (-1, 2)) if len(source.truth_deg) else None
@@ -100,13 +102,16 @@ class Events(Tabular):
         return replace(source, layout=layout)
 
 
-def read_layout(source: Any, frame: str | None = None) -> Layout:
+def read_layout(
+    source: Any, frame: str | None = None, *, columns: Mapping[str, str] | None = None
+) -> Layout:
     """A layout, from a file or a data frame. Its `notes` say what was assumed.
 
     `frame` is "nwu" (north, west, up: the default) or "enu", for axes not named by the compass.
+    `columns` maps a header's own names to ours, as in {"x_geo": "north_m"}.
     """
     note = Notebook()
-    layout = layouts.read_layout(source, Reading(frame=frame).frame, note)
+    layout = layouts.read_layout(source, Reading(frame=frame).frame, note, renamed=columns)
     return replace(layout, notes=(*layout.notes, *note))
 
 
@@ -148,15 +153,12 @@ def select(events: Any, config: Settings = None, layout: Any = None, *, hits: bo
         config = (
             Config.model_validate(config) if isinstance(config, Mapping) else load_config(config)
         )
-    note, frame = Notebook(), config.array.frame
+    note = Notebook()
     if not isinstance(events, Events):
-        where = config.array.layout if layout is None else layout
-        events, layout = _read(events, Reading(where, frame, origin=config.site.origin)), None
+        events, layout = _read(events, Reading.of(config, layout)), None
     elif layout is None and events.layout is None and AXES[0] not in events:
         layout = config.array.layout
     note.extend(events.notes)
-    source = events.source(
-        None if layout is None else layouts.read_layout(layout, frame, note, config.site.origin)
-    )
+    source = events.source(None if layout is None else Reading.of(config, layout).read_layout(note))
     run = OfflineRun(source, config, note, hits)
     return Tags(Tagged.join(list(run)), replace(run.context, notes=note))

@@ -91,6 +91,6 @@ class Archive:
 def read_tags(source: Any) -> Tags:
     """The tags in an archive: a file, a folder or a list of files. Missing ones get a warning."""
     note = Notebook()
-    archive = Archive(str(source), recorded_messages(paths_of(source), note), note)
+    archive = Archive(str(source), recorded_messages(paths_of(source, note), note), note)
     archive.context.notes = note
     return Tags(Tagged.join(list(archive)), archive.context)

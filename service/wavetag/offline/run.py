@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from wavetag.errors import WARNING, Notes
 from wavetag.files.blocks import Block, HitRows
+from wavetag.files.cells import NO_ID
 from wavetag.files.recording import Received
+from wavetag.files.times import is_in_the_future
 from wavetag.library.tabular import objects
 from wavetag.offline.archive import Archive
 from wavetag.offline.sources import Source, no_positions
@@ -50,6 +52,14 @@ def _columns(block: Block) -> Columns:
     )
 
 
+def _runs(block: Block) -> NDArray[Any] | None:
+    """As each tag's extra keys."""
+    if block.run is None:
+        return None
+    runs, which = np.unique(block.run, return_inverse=True)
+    return objects([{"run": None if run == NO_ID else run} for run in runs.tolist()])[which]
+
+
 class OfflineRun:
     """Iterate over it once. With `hits`, the tags come with their hits and residuals."""
 
@@ -63,6 +73,15 @@ class OfflineRun:
             veto = config.veto.model_copy(update={"enabled": False})
             score = config.score.model_copy(update={"uses_history": False})
             config = config.model_copy(update={"veto": veto, "score": score})
+        if source.clock and source.clock != (site := config.site).clock:
+            if "clock" in site.model_fields_set:
+                note(
+                    f'{WARNING}site.clock is "{site.clock}", but {source.name} says that its times '
+                    f'are "{source.clock}". The file is believed'
+                )
+            config = config.model_copy(
+                update={"site": site.model_copy(update={"clock": source.clock})}
+            )
         self.trigger: Trigger
         if source.messages is None:
             self.trigger = ColumnPipeline(config, source.layout, origin=source.origin)
@@ -95,7 +114,7 @@ class OfflineRun:
                 ):
                     raise no_positions(self._source.name)
                 records, results = trigger.process(_columns(block), self._with_hits)
-                yield Tagged(records, None, *((block, results) if self._with_hits else ()))
+                yield Tagged(records, _runs(block), *((block, results) if self._with_hits else ()))
         elif isinstance(trigger, Pipeline | HitPipeline):
             frames = _replayed(trigger, self._source.messages or ())
             while (tagged := self._gather(itertools.islice(frames, _BATCH))).records.size == _BATCH:
@@ -128,6 +147,9 @@ class OfflineRun:
     def _warnings(self) -> Iterator[str]:
         """What the cut flow does not show."""
         record = self.trigger.counters.record
+        latest_s = 1e-9 * self.trigger.state.tag[0].first_hit_ns
+        if self.trigger.config.site.clock == "gps" and is_in_the_future("gps", latest_s):
+            yield 'as GPS time these events would be in the future; should site.clock be "unix"?'
         flags = dict(zip(Flag, record["flags"], strict=False))
         rounded = f"rounded to {record['rounding_ns']:.0f} ns, which their errors now include"
         events, impossible = record["tags"].sum(), record["impossible"]

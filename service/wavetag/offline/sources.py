@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from wavetag.errors import WARNING, InputError, Notes
+from wavetag.errors import WARNING, InputError, Notes, listed
 from wavetag.files import names, recording
 from wavetag.files.blocks import Block
 from wavetag.files.grouping import Group, Grouper
@@ -21,11 +21,13 @@ from wavetag.files.sheets import Sheet, file_sheet, frame_sheet
 from wavetag.files.tables import Table
 from wavetag.files.text import Opened, open_binary
 from wavetag.grand import dat, root
-from wavetag.grand.pulses import Picker, Picking
+from wavetag.grand.pulses import Event, Picker, Picking
 from wavetag.site.layout import Layout, Origin
+from wavetag.site.settings import Config
 from wavetag.wire.format import HEARTBEAT, TAG_PREFIX, unpack
 
 _SNIFFED_PACKETS = 50
+_FOLDER_KINDS, _NEVER_EVENTS = ("ROOT", "dat", "recording"), (".rawroot", ".zip", ".xlsx")
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,20 @@ class Reading:
     columns: Mapping[str, str] | None = None  # a header's own names, to ours or to "ignore"
     picking: Picking = field(default_factory=Picking)  # for files with traces
     origin: Origin | None = None  # for positions in degrees
+    layout_columns: Mapping[str, str] = field(default_factory=dict)  # as `columns`, but optional
     takes_tags: bool = False  # an archive of tags will do too
+
+    @classmethod
+    def of(cls, config: Config, layout: Any = None) -> "Reading":
+        array = config.array
+        where = array.layout if layout is None else layout
+        return cls(where, array.frame, origin=config.site.origin, layout_columns=array.columns)
+
+    def read_layout(self, note: Notes) -> Layout | None:
+        if self.layout is None:
+            return None
+        renamed = {**self.layout_columns, **(self.columns or {})}
+        return read_layout(self.layout, self.frame, note, self.origin, renamed)
 
     def __post_init__(self) -> None:
         if self.frame not in (None, "nwu", "enu"):
@@ -58,10 +73,11 @@ class Source:
     origin: Origin | None = None  # of positions that were global
     antenna_names: Mapping[str, int] = field(default_factory=dict)
     event_names: Mapping[str, int] = field(default_factory=dict)
+    clock: str | None = None  # the time scale, if the file says
     is_simulated: bool = False
     holds_tags: bool = False  # the messages are a service's tags and heartbeats
     truth_deg: Sequence[tuple[float, float]] = ()  # of the events read so far, if the file has it
-    progress: Callable[[], float] = lambda: 0.0
+    progress: Callable[[], float] = float  # the share that has been read
 
     def whole_block(self, purpose: str) -> Block:
         """All the events, with their positions, and amplitudes over the layout's gains."""
@@ -89,7 +105,7 @@ def _recorded(name: str, messages: Iterator[Received], how: Reading, note: Notes
         return Source(name, (), itertools.chain(first, messages), holds_tags=True)
     packets = [packet for message in first if (packet := unpack(message.frames[-1]))]
     hits = sum(isinstance(p.get("antenna"), int | float) and "event" not in p for p in packets)
-    layout = None if how.layout is None else read_layout(how.layout, how.frame, note, how.origin)
+    layout = how.read_layout(note)
     return Source(name, (), itertools.chain(first, messages), 2 * hits > len(packets), layout)
 
 
@@ -97,12 +113,22 @@ def _recorded(name: str, messages: Iterator[Received], how: Reading, note: Notes
 def _tabled(
     sheet: Sheet, how: Reading, note: Notes, whole: bool, is_frame: bool
 ) -> Iterator[Source]:
-    for name in set(how.columns or ()) - {column.name for column in sheet.columns}:
-        raise sheet.fault(f"there is no column {name!r} to rename")
+    names_found = {column.name.casefold() for column in sheet.columns}
+    # The layout is spared what is plainly meant for the table, such as id=event.
+    of_layouts = Vocabulary(names.LAYOUT, how.columns).columns(how.columns or ())
+    renamed = dict(how.layout_columns) | {
+        c.name: (how.columns or {})[c.name]
+        for c in of_layouts
+        if c.name.casefold() not in names_found or c.meaning not in (None, names.IGNORE)
+    }
     with contextlib.ExitStack() as stack:
         places = how.layout
         if not (places is None or isinstance(places, Layout)):
-            places = stack.enter_context(open_places(places, how.frame, note, how.origin))
+            places = stack.enter_context(open_places(places, how.frame, note, how.origin, renamed))
+            names_found |= {name.casefold() for name in places.names}
+        for name in how.columns or ():
+            if name.casefold() not in names_found:
+                raise sheet.fault(f"there is no column {name!r} to rename")
         table = Table(sheet, places, how.time_unit, how.frame, note, how.origin)
         grouper = Grouper(sheet.source, how.group, table.layout, note)
         blocks = (
@@ -120,6 +146,7 @@ def _tabled(
             itertools.chain([first], blocks),
             layout=table.layout,
             origin=table.origin,
+            clock=table.clock,
             antenna_names=table.antennas.ids,
             event_names=table.events.ids,
         )
@@ -142,28 +169,25 @@ def _kind_of(path: Path) -> str:
         return _kind(file.start)
 
 
-def paths_of(given: Any) -> list[Path]:
+def _files_in(folder: Path, note: Notes) -> list[Path]:
+    files = sorted(p for p in folder.iterdir() if p.is_file() and not p.name.startswith("."))
+    kinds = {p: "" if p.suffix in _NEVER_EVENTS else _kind_of(p) for p in files}
+    if not (kind := next((k for k in _FOLDER_KINDS if k in kinds.values()), None)):
+        raise InputError(
+            f"{folder} holds no ROOT file, .dat file or recording; name a table itself"
+        )
+    if others := [p for p in files if kinds[p] != kind]:
+        suffixes = {p.suffix for p in files if kinds[p] == kind}
+        may_be_events = any(kinds[p] in _FOLDER_KINDS or p.suffix in suffixes for p in others)
+        said = f"{folder}: not reading {listed(p.name for p in others)}, which are no {kind} files"
+        note(WARNING * may_be_events + said)
+    return [p for p in files if kinds[p] == kind]
+
+
+def paths_of(given: Any, note: Notes) -> list[Path]:
     """A folder stands for its ROOT files, or else its .dat files, or else its recordings."""
-    paths = []
-    for path in map(Path, [given] if isinstance(given, str | os.PathLike) else given):
-        if not path.is_dir():
-            paths.append(path)
-            continue
-        files = sorted(p for p in path.iterdir() if p.is_file() and not p.name.startswith("."))
-        kinds = [
-            ""
-            if p.suffix == ".rawroot"
-            else _kind_of(p)
-            if p.suffix not in (".zip", ".xlsx")
-            else ""
-            for p in files
-        ]
-        if not (kind := next((k for k in ("ROOT", "dat", "recording") if k in kinds), None)):
-            raise InputError(
-                f"{path} holds no ROOT file, .dat file or recording; name a table itself"
-            )
-        paths += [p for p, own in zip(files, kinds, strict=True) if own == kind]
-    return paths
+    paths = map(Path, [given] if isinstance(given, str | os.PathLike) else given)
+    return [file for path in paths for file in (_files_in(path, note) if path.is_dir() else [path])]
 
 
 class _Series:
@@ -194,13 +218,10 @@ def _traced(
     name: str, paths: list[Path], series: _Series | None, how: Reading, note: Notes
 ) -> Source:
     """ROOT files, or with a `series`, the DAQ's own."""
-    layout = None if how.layout is None else read_layout(how.layout, how.frame, note, how.origin)
+    layout = how.read_layout(note)
     if series:
-        source, events, kind = (
-            Source(name, layout=layout, progress=series.progress),
-            dat.read_dat(series, note),
-            "DAQ",
-        )
+        source, kind = Source(name, layout=layout, progress=series.progress), "DAQ"
+        events: Iterable[Event] = (Event(*event) for event in dat.read_dat(series, note))
     else:
         files = root.RootFiles(paths, how.picking.times == "peaks", note)
         source = Source(
@@ -246,7 +267,7 @@ def open_source(given: Any, how: Reading, note: Notes, whole: bool = False) -> I
     """From a data frame, a path, or several in a row. Files stream, unless they are wanted
     `whole`."""
     vocabulary, paths = Vocabulary(names.TABLE, how.columns), list[Path]()
-    if isinstance(given, str | os.PathLike | list | tuple) and not (paths := paths_of(given)):
+    if isinstance(given, str | os.PathLike | list | tuple) and not (paths := paths_of(given, note)):
         raise InputError("no file is given")
     if not paths:
         with _tabled(frame_sheet(given, vocabulary, "the table"), how, note, True, True) as source:

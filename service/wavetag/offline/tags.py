@@ -37,6 +37,7 @@ _KEYS = tuple(
     dict.fromkeys([*_FIRST_KEYS, "n_places", "dropped_residual_ns", *REAL_KEYS, "neighbour_event"])
 )
 _WHOLE_KEYS = ("seq", "topic_seq", "first_hit_ns", "latency_ns", "source", "n_antennas", "n_places")
+_UNRANKED_KEYS = tuple(key for key in _KEYS if key not in CANDIDATE_KEYS)
 _KEY_SET, _CHUNK = frozenset(_KEYS), 4096
 
 
@@ -83,7 +84,7 @@ class Tagged(NamedTuple):
     """Some events' TagRecord records, and what goes with them."""
 
     records: NDArray[Any]
-    extras: NDArray[Any] | None = None  # a recording's: for each, None or the keys beyond TagRecord
+    extras: NDArray[Any] | None = None  # for each, None or the keys beyond TagRecord
     block: Block | None = None  # their hits, ...
     results: NDArray[Any] | None = None  # ... and a HitResult for each
 
@@ -149,7 +150,7 @@ class Tags(Tabular):
 
     def keys(self) -> list[str]:
         named = ["event_name"] * bool(self.context.event_names)
-        own = (key for key in _KEYS if self.context.is_ranked or key not in CANDIDATE_KEYS)
+        own = _KEYS if self.context.is_ranked else _UNRANKED_KEYS
         return [*self.context.constants, *own, *self._extra_keys, *named]
 
     def _title(self) -> str:
@@ -201,6 +202,8 @@ class Tags(Tabular):
                     values = records[name][row, : records["dropped_count"][row]].tolist()
                     dropped[row] = [None if math.isnan(value) else value for value in values]
                 return dropped
+            case "run" if None not in (runs := self._extra(name)):
+                return np.array(runs)
         return records[name] if name in _KEYS else objects(self._extra(name))
 
     def __getitem__(self, key: Any) -> Any:

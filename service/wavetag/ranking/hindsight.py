@@ -76,7 +76,7 @@ def _look_ahead(
         tag.score_at_once = tag.score
         if not math.isnan(tag.score_history):
             found = find_neighbours(
-                table, next_rows[i], count if stop < 0 else stop, pulse, AHEAD_S, False
+                table, next_rows[i], count if stop < 0 else stop, pulse, AHEAD_S, 0.0
             )
             # score_history = −ln(1 + (B_before + B_after) / B_new)
             new = new_hz_per_sr(tag.n_antennas, scatter_of(tag)) * new_curvature_density(pulse)
@@ -107,8 +107,10 @@ class Hindsight:
         self._periods, self._next_rows = new_periods(), np.zeros(0, np.int64)
         self._waiting = Tagged(np.asarray(TagRecord.array(0)))
         tags, memory = self._waiting.records, (self._table, self._labels, 0)
-        self._note_pulses = entry(_note_pulses, tags, self._periods, *memory, self._next_rows)
-        self._look_ahead = entry(_look_ahead, tags, self._next_rows, *memory, 0)
+        self._note_pulses = entry(
+            _note_pulses, tags, self._periods, *memory, self._next_rows, nogil=True
+        )
+        self._look_ahead = entry(_look_ahead, tags, self._next_rows, *memory, 0, nogil=True)
 
     @property
     def waiting(self) -> int:

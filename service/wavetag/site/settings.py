@@ -35,6 +35,7 @@ Endpoint = Annotated[str, AfterValidator(check_endpoint)]
 class Array(Section):
     layout: Path | None = None
     frame: Annotated[Literal["nwu", "enu"] | None, BeforeValidator(lower_case)] = None
+    columns: dict[str, str] = Field(default_factory=dict)
 
 
 class Input(Section):
@@ -170,7 +171,7 @@ class Site(Section):
     longitude_deg: float | None = Field(default=None, ge=-180, le=360)
     altitude_m: float = Field(default=0.0, ge=-500, le=9000)
     x_azimuth_deg: float = Field(default=0.0, ge=-360, le=360)
-    clock: Annotated[Literal["unix", "gps"], BeforeValidator(lower_case)] = "unix"
+    clock: Annotated[Literal["unix", "gps", "tai"], BeforeValidator(lower_case)] = "unix"
 
     @model_validator(mode="after")
     def _is_a_place(self) -> Self:

@@ -108,6 +108,7 @@ def _count_residuals(state: State, size: int) -> None:
             antenna = state.antenna_counters[state.hits[i].row]
             if math.isinf(state.table[i, VARIANCE]):
                 antenna.outliers += 1
+                antenna.outlier_ns = state.residuals_ns[i, BEHIND_FRONT]
             elif not math.isnan(state.residuals_ns[i, BEHIND_FRONT]):
                 antenna.residuals += 1
                 antenna.residual_sum_ns += state.residuals_ns[i, BEHIND_FRONT]

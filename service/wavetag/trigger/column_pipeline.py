@@ -27,7 +27,7 @@ class ColumnPipeline(Trigger):
         tags = np.empty(len(columns.event), TagRecord.DTYPE)
         results = np.empty(len(columns.whole_ns) * with_hits, HitResult.DTYPE)
         rest = (self.state, tags, results)
-        entry(column_stages.tag_columns, _NO_COLUMNS, *rest)(columns, *rest)
+        entry(column_stages.tag_columns, _NO_COLUMNS, *rest, nogil=True)(columns, *rest)
         return tags, results
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from wavetag.metrics.counters import BUCKETS_NS, Counters
 from wavetag.site.altitude import ground_altitude_m
+from wavetag.site.geography import check_site
 from wavetag.site.layout import Layout, Origin, hexagonal_array
 from wavetag.site.settings import Config
 from wavetag.trigger import stages
@@ -87,6 +88,8 @@ class Trigger:
         shape = (veto.radius_deg, veto.window_s, veto.max_chance, config.fit.allow_upgoing)
         self._cones = {shape: self._cones.get(shape) or new_cone(*shape)}  # kept across a reload
         origin = self._origin or layout.origin
+        if origin and config.site.origin:
+            check_site(config.site.origin, origin, "the positions")
         settings = compile_settings(config, origin)
         ground_m = ground_altitude_m(settings[0].altitude_m, layout.position_m[:, 2].mean())
         self.memory.configure(veto, layout, ground_m)

@@ -172,7 +172,7 @@ def compile_settings(config: Config, origin: Origin | None = None) -> Records[Se
     settings.altitude_m = (place or site).altitude_m
     if place:
         turn_deg = 0.0 if origin else site.x_azimuth_deg
-        settings.observer = sky.new_observer(*place[:2], turn_deg, site.clock == "gps")
+        settings.observer = sky.new_observer(*place[:2], turn_deg, site.clock)
     return array
 
 

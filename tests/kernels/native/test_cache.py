@@ -1,10 +1,15 @@
 """The compile cache, on a small package of its own."""
 
+import contextlib
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+
+import wavetag_kernels
 
 _MAIN = """
 from wavetag_kernels.native.compiler import _programs, entry
@@ -73,3 +78,69 @@ def test_parts_call_each_other_when_several_processes_compile_them_at_once(tmp_p
         command = [sys.executable, "-B", "-c", script]
         both = [subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) for _ in "12"]
         assert [process.communicate()[0] for process in both] == [answer, answer]
+
+
+def test_machine_code_that_still_unpickles_is_not_believed(toy, tmp_path):
+    constant = 0x1122334455667788
+    toy(constant)
+    (path,) = (tmp_path / "cache").rglob("*.nbc")
+    old = constant.to_bytes(8, "little")
+    assert old in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(old, bytes(8)))
+    assert [toy(constant), toy(constant)] == [[str(constant), "0"], [str(constant), "1"]]
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Runs a script on a copy of the kernels that has `_PARTS` as its module `toy`."""
+    shutil.copytree(Path(wavetag_kernels.__file__).parent, tmp_path / "wavetag_kernels")
+    (tmp_path / "wavetag_kernels/toy.py").write_text(_PARTS.format(1))
+    environment = os.environ | {"WAVETAG_CACHE_DIR": f"{tmp_path}/c", "PYTHONPATH": str(tmp_path)}
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with contextlib.ExitStack() as stack:
+
+        def run(before="", after=""):
+            script = "from wavetag_kernels import toy; from wavetag_kernels.native import *"
+            script += f"\n{before}\nprint(toy.entry(toy.outer, 1)(3))\n{after}"
+            command = [sys.executable, "-B", "-c", script]
+            process = subprocess.Popen(command, env=environment, text=True, **pipes)
+            stack.callback(stack.enter_context(process).kill)
+            return process
+
+        yield run
+
+
+def test_an_upgrade_under_a_running_process_leaves_no_old_code_behind(start, tmp_path):
+    old = start("print(flush=True); input()")
+    old.stdout.readline()
+    (tmp_path / "wavetag_kernels/toy.py").write_text(_PARTS.format(2))
+    answer, said = old.communicate("\n")
+    assert (answer, "restart Python" in said) == ("8.5\n", True)
+    assert start().communicate() == ("10.5\n", "")
+
+
+def test_a_suspended_compiler_holds_nobody_up_for_long(start):
+    stop = "lambda *_: (print(flush=True), os.kill(os.getpid(), signal.SIGSTOP))"
+    first = start(
+        f"import os, signal; parts._MOST_HELPERS = 0; cache.DigestCache.save_overload = {stop}"
+    )
+    first.stdout.readline()
+    answer, said = start("turns._QUIET_S, turns._STALLED_S = 0.5, 2.0").communicate(timeout=60)
+    assert (answer, "waiting for" in said, "no progress" in said) == ("8.5\n", True, True)
+
+
+def test_of_many_cold_starts_one_compiles(start):
+    count = """
+import sys
+launched = []
+sys.addaudithook(lambda name, _: name == "subprocess.Popen" and launched.append(1))
+print(flush=True); input()"""
+    misses = "sum(len(p._compiler.stats.cache_misses) for p in parts._parts)"
+    misses += " + len(compiler._programs[toy.outer][0].stats.cache_misses)"
+    jobs = [start(count, f"print(bool(len(launched) + {misses}))") for _ in range(5)]
+    for job in jobs:
+        job.stdout.readline()
+    for job in jobs:
+        print(file=job.stdin, flush=True)
+    results = sorted(job.communicate()[0] for job in jobs)
+    assert results == ["8.5\nFalse\n"] * 4 + ["8.5\nTrue\n"]
