@@ -5,11 +5,11 @@ FROM ${BASE_IMAGE} AS build
 # The kernels are compiled for the baseline of the architecture, so that the cache is valid on any
 # processor, and not only on the builder's.
 ENV WAVETAG_CACHE_DIR=/opt/wavetag/cache NUMBA_CPU_NAME=generic
-COPY pyproject.toml README.md /src/
+COPY pyproject.toml README.md config/requirements.txt /src/
 COPY kernels /src/kernels
 COPY service /src/service
 RUN python3 -m venv /opt/wavetag \
-    && /opt/wavetag/bin/pip install --no-cache-dir /src \
+    && /opt/wavetag/bin/pip install --no-cache-dir --constraint /src/requirements.txt /src \
     && /opt/wavetag/bin/pip uninstall --yes pip \
     && /opt/wavetag/bin/wavetag check --compile \
     && chmod -R a+rX /opt/wavetag

@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ARGS ?=
 
-.PHONY: demo test lint bench soak fast-soak install clean
+.PHONY: demo test test-lowest lint bench soak fast-soak install clean
 
 demo: .venv/.core
 	$(BIN)/wavetag demo $(ARGS)
@@ -11,6 +11,13 @@ demo: .venv/.core
 test: .venv/.dev
 	$(BIN)/wavetag check --compile
 	$(BIN)/pytest -n 2 --dist loadgroup -rs $(ARGS)
+
+# A short check with each dependency at the lowest version that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv build/lowest
+	$(PYTHON) tests/lowest/versions.py > build/lowest/versions.txt
+	build/lowest/bin/pip install --quiet --constraint build/lowest/versions.txt --editable '.[analysis,formats]'
+	build/lowest/bin/python tests/lowest/check.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -87,6 +87,7 @@ def csv_rows(tags: Tags, columns: list[str]) -> str:
             cells.append(_cells(tags.column(name)) if name in tags else "")
     joined = list[Any]()  # with each stretch of constant cells as one
     for are_constant, run in itertools.groupby(cells, lambda cell: isinstance(cell, str)):
-        joined += [pyarrow.scalar(",".join(run), pyarrow.string())] if are_constant else run
+        stretch = list(run)
+        joined += [pyarrow.scalar(",".join(stretch), pyarrow.string())] if are_constant else stretch
     rows = compute.binary_join_element_wise(*joined, ",", null_handling="replace")
     return "\n".join([*rows.to_pylist(), ""])

@@ -1,6 +1,7 @@
 """Commands that work on files."""
 
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Annotated
 
@@ -64,17 +65,19 @@ def reconstruct(
         opt.note,
     ) as source:
         run = OfflineRun(source, settings, opt.note, hits=bool(plot))
-        with bar:
+        with bar, ThreadPoolExecutor(1) as writer:  # it prints while the next rows are read
+            written = writer.submit(sys.stdout.flush)
             task = bar.add_task("Reconstructing", total=1.0)
             for tagged in run:
                 tags = Tags(tagged, run.context)
                 tags = tags if event is None else tags[np.ma.filled(tags.event == event, False)]
-                show(tags)
+                written.result()
+                written = writer.submit(show, tags)
                 shown += len(tags)
                 if plot:
                     picture.add(tags)
-                sys.stdout.flush()
                 bar.update(task, completed=source.progress())
+            written.result()
     if event is not None and not shown:
         raise InputError(f"{table[0]} has no event {event}")
     console.print(cut_flow_table(*run.trigger.cut_flow()))

@@ -129,6 +129,7 @@ def tags_printer(style: Format) -> Callable[["Tags"], None]:
                 show(tags[0])
                 tags = tags[1:]
             sys.stdout.write(csv_rows(tags, columns))
+        sys.stdout.flush()
 
     return show_all
 
