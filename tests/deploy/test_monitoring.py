@@ -148,6 +148,13 @@ PANELS = {
         _antennas("outliers_total", 0, 1, 2, 3, 4, 5),
         [[5, 10, 15, 20, 25]],
     ),
+    "Scores, events a second": (
+        {
+            'wavetag_score_bucket{le="0.0"}': "0+120x20",
+            'wavetag_score_bucket{le="+Inf"}': "0+180x20",
+        },
+        [[2, 3]],
+    ),
     "Memory": ({"process_resident_memory_bytes": "1000x20"}, [[1000]]),
     "Processor": ({"process_cpu_seconds_total": "0+15x20"}, [[0.25]]),
 }

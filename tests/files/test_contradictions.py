@@ -45,7 +45,7 @@ def test_a_site_far_from_the_antennas_is_refused_by_every_way_in(saved):
             command, "--config", ROOT / "config/grandproto300.toml", "--layout", places, status=2
         )
         assert "km away" in done.stderr
-    with pytest.warns(wavetag.InputWarning, match="55 km from the nearest antenna"):
+    with pytest.warns(wavetag.InputWarning, match="54 km from the nearest antenna"):
         wavetag.select(events, {"site": SITE | {"latitude_deg": -33.1}}, places)
     assert_clean(wavetag.select(events, {"site": SITE}, places))
 

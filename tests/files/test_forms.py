@@ -300,7 +300,11 @@ def test_a_large_file_from_two_crates_says_how_to_group_it(tmp_path):
     (tmp_path / "layout").write_text(layout())
     command = ("reconstruct", tmp_path / "events", "--layout", tmp_path / "layout", "--event", 7)
     assert "--group id" in run(*command, status=2).stderr
-    assert run(*command, "--group", "id").stdout.split()[-6:-3] == ["8", "69.927", "30.032"]
+    assert run(*command, "--group", "id").stdout.splitlines()[-1].split()[1:4] == [
+        "8",
+        "69.927",
+        "30.032",
+    ]
 
 
 def test_sizes_past_a_limit_are_refused_before_they_are_read(tmp_path):

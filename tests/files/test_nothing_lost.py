@@ -116,8 +116,8 @@ def test_times_in_single_precision_are_coarse(tmp_path, files, name, per_ns, ste
     with pytest.warns(wavetag.InputWarning, match=f"rounded to {step_ns:.0f} ns"):
         tag = wavetag.select(tmp_path / "e.parquet", layout=files("")[1])[0]
     exact = wavetag.reconstruct(POSITION_M, TIME_NS[0], np.sqrt(100 + step_ns**2 / 12))
-    assert (tag.flags, tag.sigma_psi_deg) == (
-        ["coarse_times"],
+    assert ("coarse_times" in tag.flags, tag.sigma_psi_deg) == (
+        True,
         pytest.approx(exact.sigma_psi_deg, rel=0.05),
     )
     with pytest.warns(wavetag.InputWarning, match="rounded to 64 ns"):

@@ -31,6 +31,7 @@ if __name__ == "__main__":
     elif sys.argv[1] == "threads":
         results = list(futures.ThreadPoolExecutor(8).map(job, range(8)))
     else:  # some workers are forked while a thread is loading the kernels
+        import erfa, pyarrow.csv  # Python itself cannot fork while a thread is importing
         wavetag.select, wavetag.rank, wavetag.reconstruct_batch
         first = futures.ThreadPoolExecutor().submit(job, 0)
         with multiprocessing.get_context(sys.argv[1]).Pool(2) as pool:
@@ -49,7 +50,9 @@ def table(tmp_path_factory):
 @pytest.mark.parametrize("way", ["threads", "dask", "fork"])
 def test_the_first_calls_may_come_at_once(way, table, tmp_path):
     (script := tmp_path / "script.py").write_text(_FIRST_CALLS)
-    done = subprocess.run([sys.executable, script, way, table], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, script, way, table], capture_output=True, text=True, timeout=100
+    )
     assert (done.returncode, done.stdout.split()) == (0, ["True", "2"]), done.stderr
 
 

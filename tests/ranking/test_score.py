@@ -90,7 +90,7 @@ def test_false_per_day_is_true_within_a_factor_of_two(sky):
 
 
 @pytest.mark.parametrize(
-    ("distance_m", "share", "most"), [(None, 1.0, 0.04), (45e3, 1.0, 0.02), (None, 0.3, 0.06)]
+    ("distance_m", "share", "most"), [(None, 1.0, 0.04), (45e3, 1.0, 0.02), (None, 0.3, 0.05)]
 )
 def test_a_real_storm_is_rejected_and_the_showers_within_it_are_kept(rng, distance_m, share, most):
     """Each flash's first pulses pass. They are a larger part of it if only a `share` triggers."""

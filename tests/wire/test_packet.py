@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from reference import EPOCH_NS
 from rig import shower
 from wavetag.site.layout import Layout, hexagonal_array
+from wavetag.wire.fields import SCORE_TERMS
 
 CONTRACT = set(
     "v seq event first_hit_ns status n_antennas zenith_deg azimuth_deg sigma_zenith_deg "  # noqa: SIM905
@@ -101,7 +102,7 @@ def test_ids_and_times_are_exact_and_unknown_keys_are_ignored(tag, event, t0_ns,
 )
 def test_an_unreadable_packet_gets_an_error_tag_with_the_cause(tag, packet, cause, event):
     ours = tag(packet)
-    assert set(ours) == set(tag(PLAIN)) | {"error"}
+    assert set(ours) == set(tag(PLAIN)) - set(SCORE_TERMS) | {"error"}
     assert (ours["topic"], ours["status"], ours["accept"]) == (b"tag.error", "bad_packet", False)
     assert cause in ours["error"]
     assert (ours["event"], ours["zenith_deg"]) == (event, None)

@@ -41,6 +41,9 @@ def change_of(
     z = np.abs(excess) / np.sqrt(before * (count - before) * (count + 1) / 12)
     cut = int(before[z.argmax()])
     early_ns, late_ns = np.median(miss_ns[:cut]), np.median(miss_ns[cut:])
+    # Ranks date a step only roughly. It is where the hits turn from nearer one level to the other.
+    gain_ns = np.abs(miss_ns - late_ns) - np.abs(miss_ns - early_ns)
+    cut = int(gain_ns.cumsum()[:-1].argmax()) + 1
     stepped_ns = np.where(np.arange(count) < cut, early_ns, late_ns)
     sigmas = abs(late_ns - early_ns) / sigma_ns
     # Ranks cannot show that a few hits are very far off. Two tight groups far apart do.

@@ -64,9 +64,7 @@ class Sheet:
     def lacks(self, what: str) -> InputError:
         names = ", ".join(repr(column.name[:40]) for column in self.columns[:40])
         unknown = ", ".join(repr(c.name[:40]) for c in self.columns[:40] if not c.meaning)
-        advice = (
-            f"; unknown, and to be renamed with --column NAME=OURS: {unknown}" if unknown else ""
-        )
+        advice = f"; unknown, and to be renamed: {unknown} (see --column)" if unknown else ""
         return self.fault(f"no column for {what} among {names}{advice}")
 
     def unused(self) -> list[Column]:

@@ -43,6 +43,8 @@ def _open(path: Path) -> Iterator[Any]:
 
     try:
         with uproot.open(path, array_cache=None) as file:
+            if (size := path.stat().st_size) < file.file.fEND:
+                raise OSError(f"it has {size:,} of its {file.file.fEND:,} bytes")
             yield file
     except InputError:
         raise

@@ -26,6 +26,8 @@ def both_ways(*arguments):
     for compiled, plain in zip(*tags, strict=True):
         # Only the compiler fuses a multiplication and an addition.
         near = {k: pytest.approx(v, 1e-4, 1e-4) for k, v in compiled.items() if type(v) is float}
+        if late_ns := compiled["dropped_residual_ns"]:
+            near["dropped_residual_ns"] = pytest.approx(late_ns, 1e-4)
         assert plain == compiled | near
     return tags[0]
 
