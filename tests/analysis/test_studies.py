@@ -103,7 +103,7 @@ def test_the_report_on_the_built_in_simulation_is_labelled_and_self_contained(tm
     summary = run("validate", cwd=tmp_path).stdout
     page = Page(tmp_path / "validation.html")
     links = [a.get("src") or a.get("href") for _, a in page.elements if {"src", "href"} & set(a)]
-    assert [link[:14] for link in links] == ["data:image/png"] * 5
+    assert [link[:14] for link in links] == ["data:image/png"] * 6
     assert "Built-in simulation, not detector data" in page.text
     held = re.search(r"plane waves.* hold ([\d.]+)%, ([\d.]+)%", summary).groups()
     assert list(map(float, held)) == pytest.approx([68, 95], abs=3.5)

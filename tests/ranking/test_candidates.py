@@ -137,6 +137,7 @@ def test_the_report_shows_gaps_sources_antennas_and_plots(table, tmp_path):
         True,
     )
     assert set(re.findall(r"<td>(\d+)<td>(?:silent|offset)", page)) >= {"17", "40"}
+    assert len(re.findall(r"<td>offset", page)) <= 5  # the simulator's clocks are not perfect
     assert re.search(r"<td>10\d\d <td>\d\d\d<td>", page)
     assert page.count("data:image/png") == 11
     assert f">{printed[1].split()[0]}</a>" in page

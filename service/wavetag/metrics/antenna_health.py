@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 FAULTS = ("silent", "outliers", "offset")
+# Residuals count if their rms is under this. One clock that is wrong by more is an outlier.
+FITTING_FRONT_NS = 45.0
 _DRIFT_NS, _MIN_RESIDUALS = 15.0, 10
 _MIN_OUTLIERS, _OUTLIER_SHARE = 3, 0.2
 _MIN_TYPICAL_HITS = 10

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from wavetag.metrics.antenna_health import FAULTS, antenna_rows
+from wavetag.metrics.antenna_health import FAULTS, FITTING_FRONT_NS, antenna_rows
 from wavetag.offline.tags import Tags
 from wavetag.site.layout import AXES, Layout
 from wavetag.wire.format import NO_CLOCK_NS, Message
@@ -116,6 +116,8 @@ class Night:
         elif "antenna" in (hits := tags.hits):
             self.has_hits, (ids, owners) = True, np.unique(hits.antenna, return_inverse=True)
             used = hits.used & good[hits.tag] & np.isfinite(hits.front_residual_ns)
+            excess = np.where(used, hits.front_residual_ns**2 - FITTING_FRONT_NS**2, 0.0)
+            used &= (np.bincount(hits.tag, excess, len(tags)) <= 0)[hits.tag]
             residuals_s = np.where(used, 1e-9 * hits.front_residual_ns, 0.0)
             columns = np.ones(len(hits)), used, residuals_s, hits.dropped & good[hits.tag]
             for sums, column in zip(self._sums.values(), columns, strict=True):

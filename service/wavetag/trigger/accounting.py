@@ -5,6 +5,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from wavetag.metrics.antenna_health import FITTING_FRONT_NS
 from wavetag.metrics.counters import BUCKETS_NS, SCORE_BUCKETS, AntennaCounts, Counts
 from wavetag.site.cuts import Reason
 from wavetag.trigger.state import A_STATE, Sender, State
@@ -102,14 +103,20 @@ def _count_residuals(state: State, size: int) -> None:
     """In good fits, a slightly wrong clock shows as a residual, a very wrong one as outliers.
 
     From the plane, a fixed source's curvature would pass for an offset in each antenna it lights.
+    So would the misfit of the curved front itself, which is a parabola, for a very near source.
     """
+    squares_ns2 = 0.0
+    for i in range(size):
+        used = not math.isinf(state.table[i, VARIANCE])
+        squares_ns2 += state.residuals_ns[i, BEHIND_FRONT] ** 2 if used else 0.0
+    front_fits = squares_ns2 <= size * FITTING_FRONT_NS**2
     for i in range(size):
         if 0 <= state.hits[i].row < len(state.antenna_counters):
             antenna = state.antenna_counters[state.hits[i].row]
             if math.isinf(state.table[i, VARIANCE]):
                 antenna.outliers += 1
                 antenna.outlier_ns = state.residuals_ns[i, BEHIND_FRONT]
-            elif not math.isnan(state.residuals_ns[i, BEHIND_FRONT]):
+            elif front_fits:
                 antenna.residuals += 1
                 antenna.residual_sum_ns += state.residuals_ns[i, BEHIND_FRONT]
 

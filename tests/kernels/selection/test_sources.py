@@ -139,14 +139,16 @@ def test_a_flood_of_new_sources_does_not_push_out_a_steady_one(tagger, rng):
 
 
 def test_the_vetoed_share_is_that_of_the_showers_lost(tagger, rng):
-    """A hundred balloons at the distance of showers' maxima, and showers as probes."""
+    """A hundred balloons about the distance of showers' maxima, and showers as probes."""
     tag, lost, shares = tagger(), [], []
-    balloons = [-38e3 * propagation(75, 3.6 * i) + [0, 0, 1200] for i in range(100)]
+    distances_m = enumerate(rng.uniform(35e3, 65e3, 100))
+    balloons = [-d * propagation(75, 3.6 * i) + [0, 0, 1200] for i, d in distances_m]
     for step in range(2000):
         tag(pulse(rng, balloons[step % 20 + step // 400 * 20], step))
     tag.memory.tracker.state["forget_s"] = 1e9
     for step in range(20_000):
         lost.append(bool(tag(shower(rng, 2000 + 4 * step))["source"]))
+        tag(pulse(rng, balloons[step % 100], 2003.9 + 4 * step))  # just before the next probe
         shares += [tag.vetoed_share()] if step % 100 == 99 else []
     # The probes cover 42% of the sky, and all that is hidden lies there.
     assert np.mean(shares) / 0.42 == pytest.approx(np.mean(lost), rel=0.5)
