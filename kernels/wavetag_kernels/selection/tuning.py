@@ -47,7 +47,7 @@ USUAL_DEPTH_G_PER_CM2, DEEPEST_G_PER_CM2 = 750.0, 1100.0
 USUAL_LOWEST_M, LOWEST_M = 500.0, 100.0
 # A shower lights the ground to this rms radius however low it is, plus this share of its distance.
 # So a wider footprint needs a farther source. Both are generous: the Cherenkov angle is 0.02.
-LIT_RADIUS_M, LIT_ANGLE = 250.0, 0.1
+LIT_RADIUS_M, LIT_ANGLE = 225.0, 0.1
 
 # --- Wrong hits ----------------------------------------------------------------------------------
 
