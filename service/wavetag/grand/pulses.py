@@ -88,6 +88,7 @@ class Picker:
         self._source, self._picking, self._note, self._uses_gps = source, picking, note, uses_gps
         self._counts, self._places = Counter[str](), dict[int, Floats]()
         self.origin: Origin | None = None
+        self.fix: Origin | None = None  # the first receiver's place, even if a layout is used
 
     def _peak(self, record: Record) -> tuple[float, float] | None:
         """The time after the trigger, and the amplitude."""
@@ -117,6 +118,8 @@ class Picker:
 
     def _position_m(self, record: Record) -> Any:
         """A receiver's fix wanders by metres, so each antenna keeps its first."""
+        if not self.fix and record.gps and 0 < abs(record.gps[0]) <= 90:
+            self.fix = Origin(*record.gps)
         if not self._uses_gps:
             return record.position_m
         if record.antenna not in self._places and record.gps and any(record.gps):

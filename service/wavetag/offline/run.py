@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from wavetag.errors import WARNING, Notes
+from wavetag.errors import WARNING, InputError, Notes
 from wavetag.files.blocks import Block, HitRows
 from wavetag.files.cells import NO_ID
 from wavetag.files.recording import Received
@@ -16,6 +16,7 @@ from wavetag.library.tabular import objects
 from wavetag.offline.archive import Archive
 from wavetag.offline.sources import Source, no_positions
 from wavetag.offline.tags import Context, Tagged, fill_record
+from wavetag.site.geography import check_site
 from wavetag.site.settings import Config
 from wavetag.trigger.column_pipeline import ColumnPipeline, latest_hits
 from wavetag.trigger.column_stages import Columns, HitResult
@@ -91,6 +92,12 @@ class OfflineRun:
             )
             note(f"a recording of {'hit' if builds else 'event'} packets, with the ids of {where}")
             self.trigger = (HitPipeline if builds else Pipeline)(config, source.layout)
+        place = (source.layout and source.layout.origin) or config.site.origin
+        if place and source.fix:
+            try:
+                check_site(place, source.fix, f"by the GPS receivers in {source.name}")
+            except InputError as error:  # a receiver without a lock can be anywhere
+                note(f"{WARNING}{error}")
         if source.layout and (cause := layout_warning(config, source.layout)):
             note(WARNING + cause)
         layout = source.layout if source.messages is None else self.trigger.layout

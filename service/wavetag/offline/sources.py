@@ -73,6 +73,7 @@ class Source:
     origin: Origin | None = None  # of positions that were global
     antenna_names: Mapping[str, int] = field(default_factory=dict)
     event_names: Mapping[str, int] = field(default_factory=dict)
+    fix: Origin | None = None  # where a GPS receiver says that it stands
     clock: str | None = None  # the time scale, if the file says
     is_simulated: bool = False
     holds_tags: bool = False  # the messages are a service's tags and heartbeats
@@ -258,6 +259,7 @@ def _traced(
     first = next(blocks)
     if uses_gps and len(first.hits) and picker.origin is None:
         raise no_positions(name)
+    source.fix = None if source.is_simulated else picker.fix
     source.blocks, source.origin = itertools.chain([first], blocks), picker.origin
     return source
 
