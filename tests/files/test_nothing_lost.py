@@ -58,11 +58,11 @@ def root_file(path, tree, **branches):
     return path
 
 
-def traces(path, tree, events):
+def traces(path, tree, events, **more):
     count = len(events)
     ids = {"run_number": [1] * count, "event_number": events, "du_id": [[*range(8)]] * count}
     times = {"du_seconds": [[0] * 8] * count, "du_nanoseconds": TIME_NS[events].tolist()}
-    return root_file(path, tree, **ids, **times)
+    return root_file(path, tree, **ids, **times, **more)
 
 
 @pytest.fixture
@@ -93,6 +93,16 @@ def test_files_that_cannot_be_read_with_the_others_get_a_warning(folder):
     shutil.copy(ROOT / "tests/released/52b6f0c/events.rec", folder)
     with pytest.warns(wavetag.InputWarning, match="not reading events.rec"):
         wavetag.read_events(folder, times="trigger")
+
+
+def test_a_site_is_held_against_the_receivers_fixes_even_with_a_layout(tmp_path, files):
+    fixes = {"gps_lat": [[41.0] * 8], "gps_long": [[94.0] * 8], "gps_alt": [[1250.0] * 8]}
+    path = traces(tmp_path / "real.root", "trawvoltage", [0], **fixes)
+    places = files("", layout(row=lambda i, n, w, u: f"{i - 1},{n},{w},{u}"))[1]
+    events = wavetag.read_events(path, places, times="trigger")
+    assert wavetag.select(events, {"site": {"latitude_deg": 41, "longitude_deg": 94}})[0].accept
+    with pytest.warns(wavetag.InputWarning, match="longitude 94°, but .* longitude -94°"):
+        wavetag.select(events, {"site": {"latitude_deg": 41, "longitude_deg": -94}})
 
 
 def test_a_root_truth_file_that_is_cut_short_is_named(folder):

@@ -91,13 +91,3 @@ def test_the_dat_files_first_event_and_a_cut_last_record(tmp_path):
     cut = wavetag.read_events(tmp_path / "cut.dat", layout, times="trigger")
     assert (len(cut), len(cut["event"])) == (len(whole), len(whole["event"]) - 1)
     assert any("cut short" in note for note in cut.notes)
-
-
-def test_a_site_is_held_against_the_receivers_fixes_even_with_a_layout():
-    layout = data_file("gp80-candidates/layout_true_north.csv")
-    events = wavetag.read_events(data_file(DAT), layout, times="trigger")
-    for longitude_deg, doubts in ((93.94, 0), (-93.94, 1)):
-        tags = wavetag.select(
-            events, {"site": {"latitude_deg": 41, "longitude_deg": longitude_deg}}
-        )
-        assert sum("km away" in note for note in tags.notes) == doubts
