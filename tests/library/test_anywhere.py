@@ -17,11 +17,11 @@ _FIRST_CALLS = """
 import concurrent.futures as futures, multiprocessing, sys
 import numpy as np, wavetag
 
-def job(turn):
+def job(turn, events=None):
     if turn % 4 == 3:
         fits = wavetag.reconstruct_batch(np.eye(4, 3) * 1e3, [0.0, 900, 40, 300], [0, 4])
         return fits.zenith_deg.tobytes()
-    tags = wavetag.select(sys.argv[2])
+    tags = wavetag.select(events or sys.argv[2])
     return wavetag.rank(tags).score.tobytes() + tags.zenith_deg.tobytes()
 
 if __name__ == "__main__":
@@ -31,9 +31,10 @@ if __name__ == "__main__":
     elif sys.argv[1] == "threads":
         results = list(futures.ThreadPoolExecutor(8).map(job, range(8)))
     else:  # some workers are forked while a thread is loading the kernels
-        import erfa, pyarrow.csv  # Python itself cannot fork while a thread is importing
-        wavetag.select, wavetag.rank, wavetag.reconstruct_batch
-        first = futures.ThreadPoolExecutor().submit(job, 0)
+        # Neither Python's imports nor pyarrow's reader survive a fork, so those come first.
+        import erfa
+        events, _ = wavetag.read_events(sys.argv[2]), (wavetag.rank, wavetag.reconstruct_batch)
+        first = futures.ThreadPoolExecutor().submit(job, 0, events)
         with multiprocessing.get_context(sys.argv[1]).Pool(2) as pool:
             results = [first.result(), *pool.map(job, range(1, 8))]
     print(list(results) == [job(turn) for turn in range(8)], len(set(results)))
