@@ -73,7 +73,7 @@ MOVING_PERIOD_S, FIXED_PERIOD_S = 2.0, 30.0
 # so it reaches 7° to each side at least.
 CELL = 0.25
 # Each square keeps this many of its latest pulses, and then this many older ones.
-RECENT, OLDER = 32, 224
+RECENT, OLDER = 16, 240
 # A pulse goes on to the older ones only if it came this long after the one before in its square.
 # So a flash, or a flood of any kind, pushes out none of them.
 ALONE_S = 0.5
