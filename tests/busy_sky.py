@@ -2,12 +2,7 @@
 
 import numpy as np
 
-from reference import EPOCH_NS, C
-
-
-def _mean_index(low_m, high_m):
-    rise = 0.1218e-3 * (high_m - low_m) + 1e-9
-    return 1 + 325e-6 * np.exp(-0.1218e-3 * low_m) * (1 - np.exp(-rise)) / rise
+from reference import EPOCH_NS, C, mean_index
 
 
 def busy_sky(
@@ -66,7 +61,7 @@ def busy_sky(
             position_m = antennas_m[lit := rng.choice(pool, size, replace=False)]
             time_ns = (
                 np.linalg.norm(position_m - source, axis=1)
-                * _mean_index(position_m[:, 2], source[2])
+                * mean_index(position_m[:, 2], source[2])
                 / C
             )
             time_ns += rng.normal(0, noise_ns, size) + clocks_ns[lit]

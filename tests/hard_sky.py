@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import UnivariateSpline
 
 import public_data
-from reference import EPOCH_NS, C, propagation
+from reference import EPOCH_NS, C, mean_index, propagation
 
 UP = np.array([0.0, 0.0, 1.0])
 
@@ -93,14 +93,9 @@ def real_flights(rng):
     return pulses
 
 
-def _mean_index(low_m, high_m):
-    rise = 0.1218e-3 * (high_m - low_m) + 1e-9
-    return 1 + 325e-6 * np.exp(-0.1218e-3 * low_m) * (1 - np.exp(-rise)) / rise
-
-
 def travel_ns(position_m, source_m):
     distance_m = np.linalg.norm(position_m - source_m, axis=1)
-    return distance_m * _mean_index(position_m[:, 2], source_m[2]) / C
+    return distance_m * mean_index(position_m[:, 2], source_m[2]) / C
 
 
 def observe(rng, antennas_m, pulses, showers, gap_s=11.0, sigma_ns=6.0, beams=False):

@@ -70,3 +70,8 @@ def covariance(position_m, covariance_ns2, zenith_deg, azimuth_deg):
         columns.append((plane_times(position_m, *ahead) - plane_times(position_m, *behind)) / 2e-4)
     jacobian = np.column_stack(columns)
     return np.linalg.inv(jacobian.T @ np.linalg.solve(covariance_ns2, jacobian))[1:, 1:]
+
+
+def mean_index(low_m, high_m):
+    rise = 0.1218e-3 * (high_m - low_m) + 1e-9
+    return 1 + 325e-6 * np.exp(-0.1218e-3 * low_m) * (1 - np.exp(-rise)) / rise

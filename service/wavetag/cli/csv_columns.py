@@ -14,16 +14,10 @@ from wavetag.cli.output import csv_cell
 from wavetag.offline.tags import Tags
 from wavetag.wire.fields import REAL_KEYS
 
-_BY_KIND: tuple[str, ...] = (
-    "config",
-    "instance",
-    "software",
-    "status",
-    "flags",
-    "accept",
-    "reasons",
+_BY_KIND = (
+    *("config", "instance", "software", "status", "flags", "accept", "reasons"),
+    *("dropped", "dropped_residual_ns"),
 )
-_BY_KIND += ("dropped", "dropped_residual_ns")
 _POINT, _NOTHING = (pyarrow.scalar(text, pyarrow.string()) for text in (".0", ""))
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import re
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -86,10 +87,8 @@ def reading(
     if wrong := [pair for pair in renamed or () if "=" not in pair]:
         raise InputError(f"--column {wrong[0]!r}: write it as NAME=time_ns, or NAME=ignore")
     columns = dict(pair.rpartition("=")[::2] for pair in renamed or ())
-    array, origin = settings.array, settings.site.origin
-    return Reading(
-        array.layout, array.frame, time_unit, group, columns, picking, origin, array.columns
-    )
+    how = Reading.of(settings)
+    return replace(how, time_unit=time_unit, group=group, columns=columns, picking=picking)
 
 
 def whole_numbers(flag: str, text: str) -> list[int]:

@@ -73,11 +73,10 @@ def simulate(
         showers,
         curved,
         sigma_ns,
-        None,
-        wrong_hits,
-        True,
-        settings.site.altitude_m,
-        sky == "hard",
+        wrong_share=wrong_hits,
+        amplitudes=True,
+        site_altitude_m=settings.site.altitude_m,
+        hard=sky == "hard",
     )
     with contextlib.ExitStack() as stack:
 

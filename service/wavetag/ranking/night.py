@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 
 from wavetag.metrics.antenna_health import FAULTS, FITTING_FRONT_NS, antenna_rows
 from wavetag.offline.tags import Tags
+from wavetag.site.cuts import Reason
 from wavetag.site.layout import AXES, Layout
+from wavetag.trigger.accounting import POOR_FIT
 from wavetag.wire.format import NO_CLOCK_NS, Message
 from wavetag_kernels.aliases import Floats
 
 _MOST_BINS, _MOST_POINTS, _MOST_SOURCES = 2000, 10_000, 2000
-_POOR_FIT = ("antennas", "no_direction", "residual", "distance", "simultaneous")
 # From tags alone, an antenna stands out if it has this many outliers, and this many times the
 # median of all that have any.
 _MANY_OUTLIERS = 5
@@ -108,8 +109,7 @@ class Night:
         return sorted(self.sources.items(), key=lambda item: -item[1].events)[:count]
 
     def _add_antennas(self, tags: Tags) -> None:
-        bits = sum(1 << tags.context.cut_names.index(name) for name in _POOR_FIT)
-        good = tags.records["reasons"] & bits == 0
+        good = tags.records["reasons"] & int(POOR_FIT | Reason.simultaneous) == 0
         if not tags.has_hits:
             lost = tags[good & (tags.records["dropped_count"] > 0)].dropped
             self._sums["outliers"].update(antenna for dropped in lost for antenna in dropped)

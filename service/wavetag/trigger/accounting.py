@@ -20,7 +20,7 @@ from wavetag_kernels.plane.table import VARIANCE
 from wavetag_kernels.records import Records
 from wavetag_kernels.selection.footprint import BEHIND_FRONT
 
-_POOR_FIT = Reason.antennas | Reason.no_direction | Reason.residual | Reason.distance
+POOR_FIT = Reason.antennas | Reason.no_direction | Reason.residual | Reason.distance
 _IMPOSSIBLE = Reason.simultaneous | Reason.geocentric
 
 
@@ -136,5 +136,5 @@ def count_event(state: State, size: int) -> None:
     counters.impossible += no_times or acausal or tag.reasons & _IMPOSSIBLE != 0
     if tag.rounding_ns > 0.0:
         counters.rounding_ns = tag.rounding_ns
-    if not tag.reasons & (_POOR_FIT | _IMPOSSIBLE):
+    if not tag.reasons & (POOR_FIT | _IMPOSSIBLE):
         _count_residuals(state, size)
