@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from wavetag.offline.explaining import explain
     from wavetag.offline.tags import Tags
     from wavetag.ranking.ranker import rank
+    from wavetag.season.api import process
     from wavetag.site.layout import Layout
     from wavetag_kernels.atmosphere import mean_refractive_index
 
@@ -37,6 +38,7 @@ __all__ = [
     "explain",
     "load_config",
     "mean_refractive_index",
+    "process",
     "rank",
     "read_events",
     "read_layout",
@@ -61,6 +63,7 @@ _MODULES = {
     "wavetag.offline.explaining": ("explain",),
     "wavetag.offline.tags": ("Tags",),
     "wavetag.ranking.ranker": ("rank",),
+    "wavetag.season.api": ("process",),
     "wavetag.site.layout": ("Layout",),
     "wavetag_kernels.atmosphere": ("mean_refractive_index",),
 }

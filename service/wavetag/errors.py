@@ -51,3 +51,10 @@ class Notebook(list[str]):
         self.append(sentence)
         if sentence.startswith(WARNING):
             warn(sentence.removeprefix(WARNING))
+
+
+class Damage(str):
+    """A warning that some of a file's events are lost, though the reading goes on."""
+
+    def __new__(cls, sentence: str) -> "Damage":
+        return super().__new__(cls, WARNING + sentence.removeprefix(WARNING))

@@ -139,7 +139,7 @@ def test_the_stand_ins_messages_are_those_of_the_capture(capture):
         f[-1] for _, _, f in capture if messages.type_of(f[-1]) == messages.Type.waveform
     )
     head = blocks.head_of(waveform[16:])
-    traces = np.array(blocks.traces_of(waveform[16:], head))
+    traces = (np.frombuffer(waveform, "<i2", offset=16 + head.nbytes) << 2 >> 2).reshape(4, -1)
     block = blocks.new_block(head["counter"], blocks.stamp_ns(head), traces)
     ours = messages.waveform(requests_in(capture)[0], block)
     # The rest of a block's header is housekeeping: temperatures, GPS, settings.

@@ -8,4 +8,5 @@ project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text
 extras = (lines for name, lines in project["optional-dependencies"].items() if name != "dev")
 for lines in (project["dependencies"], *extras):
     for line in lines:
-        print("{}=={}".format(*re.match(r"([\w-]+)>=([\d.]+)", line).groups()))
+        if not line.startswith("wavetag["):
+            print("{}=={}".format(*re.match(r"([\w-]+)(?:\[\w+\])?>=([\d.]+)", line).groups()))

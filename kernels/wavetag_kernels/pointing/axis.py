@@ -22,18 +22,20 @@ from wavetag_kernels.native.compiler import inline, kernel, part, variable
 from wavetag_kernels.plane.shared import A_TABLE
 from wavetag_kernels.plane.table import COLUMNS, VARIANCE, copy_row, position
 from wavetag_kernels.pointing.emission import Emission, fit_emission, refractivity
+from wavetag_kernels.pointing.energy import Ring
 from wavetag_kernels.pointing.ring import (
     KNOTS,
     MAX_HITS,
     PRIOR_RMS,
+    USUAL_CHERENKOV_DEG,
     RingScratch,
     count_hit,
     posterior,
     residuals,
+    ring_level,
 )
 from wavetag_kernels.records import Record
 
-_USUAL_CHERENKOV_DEG = 0.6
 _MAX_LEFT_OUT = 3
 _MAX_TANGENT = 12.0  # nearer the horizon, the Earth's curvature caps the path
 _TIMING_CHI2, _TIMING_FREEDOM = 0.3, 2.0  # what is assumed of χ²/ndf, and how firmly
@@ -66,6 +68,7 @@ class Axis(NamedTuple):
     k: Vector
     emission: Emission
     prior_deg: float  # the rms angle from the plane fit within which the axis was sought
+    ring: Ring
 
 
 @inline
@@ -88,8 +91,9 @@ def _sample(table: Floats, amplitude: Floats, n: int, room: AxisScratch) -> int:
 @kernel
 def _place_hits(
     room: AxisScratch, size: int, emission: Emission, frame: Frame
-) -> tuple[int, float]:
-    """As seen from the emission point. Returns how many have an amplitude, and where they clip."""
+) -> tuple[int, float, float]:
+    """As seen from the emission point. Returns how many have an amplitude, where they clip, and
+    the level from which the others count."""
     seen, count, top, ties = room.ring, 0, 0.0, 0
     for i in range(size):
         amplitude = room.amplitude[i]
@@ -105,10 +109,11 @@ def _place_hits(
             seen.level[count] = seen.log_amplitude[count] + math.log(distance_m)
             room.amplitude[count], count = amplitude, count + 1
             top, ties = (amplitude, 1) if amplitude > top else (top, ties + (amplitude == top))
+    first_level = seen.level[0]
     for i in range(count - 1, -1, -1):  # float32 has no digits to spare for their unit
         seen.level[i] -= seen.level[0]
         seen.log_amplitude[i] -= seen.log_amplitude[0]
-    return count, top if ties > 1 else math.inf
+    return count, top if ties > 1 else math.inf, first_level
 
 
 @part(table=A_TABLE, amplitude=np.zeros(1))
@@ -124,9 +129,9 @@ def fit_axis(
     """`k` is the plane fit's direction of travel, and `ground_m` the table's origin's altitude."""
     size, frame, seen = _sample(table, amplitude, n, room), tangent_frame(k), room.ring
     emission = fit_emission(room.table[:].T, size, k, ground_m)
-    count, clipped = _place_hits(room, size, emission, frame)
+    count, clipped, first_level = _place_hits(room, size, emission, frame)
     cherenkov_deg = emission.cherenkov * DEG_PER_RAD
-    width = model.prior_deg / math.sqrt(_USUAL_CHERENKOV_DEG * cherenkov_deg)
+    width = model.prior_deg / math.sqrt(USUAL_CHERENKOV_DEG * cherenkov_deg)
     for cell in range(len(seen.sum)):
         seen.sum[cell] = seen.square[cell] = 0.0
     for i in range(count):
@@ -159,6 +164,7 @@ def fit_axis(
     aa = per_timing * dot(along, frame.along_zenith) + per_ring * centre.along2 + floor
     ab = per_timing * dot(along, frame.across) + per_ring * centre.mixed
     bb = per_timing * dot(across, frame.across) + per_ring * centre.across2 + floor
+    level = first_level + ring_level(seen, count, model.profile, centre)
     return Axis(
         zenith_deg(turned),
         azimuth_deg(turned),
@@ -170,4 +176,5 @@ def fit_axis(
         turned.k,
         emission,
         PRIOR_RMS * width * cherenkov_deg,
+        Ring(level, centre.belief, misfit, cherenkov_deg, math.sqrt(aa + bb)),
     )

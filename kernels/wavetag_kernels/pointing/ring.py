@@ -14,6 +14,7 @@ from wavetag_kernels.native.compiler import inline, kernel, variable
 from wavetag_kernels.records import Record
 
 KNOTS = (0.0, 0.3, 0.5, 0.65, 0.8, 0.95, 1.1, 1.3, 1.6, 2.2)  # of the profile
+USUAL_CHERENKOV_DEG = 0.6
 MAX_HITS = 256  # of more, an even sample is taken
 _SIDE, _REACH = 24, 3.6  # cells, and how many widths of the prior they span to each side
 _CELLS = _SIDE * _SIDE
@@ -30,6 +31,7 @@ _KNOTS = np.array(KNOTS, np.float32)
 _SCATTER, _SCATTER_HITS = 0.13, 4  # of log amplitude: what is expected, and how firmly
 _MOST_WEIGHT = 20  # beyond so many hits, the profile's own faults rule
 _BY_CHANCE = 0.8
+_RING_EDGE = 1.3  # in Cherenkov angles. Beyond it the profile is too steep to tell an energy
 _NO_RING = 0.1  # prior odds that the amplitudes have nothing to do with the axis
 
 
@@ -162,3 +164,15 @@ def residuals(
     share = miss * miss * count / (count - 1.0)
     others = (spread - share + _SCATTER_HITS * _SCATTER**2) / (count - 2.0 + _SCATTER_HITS)
     return math.sqrt(spread / count), worst if count >= 5.0 and share > 20.0 * others else -1
+
+
+@inline
+def ring_level(room: RingScratch, n: int, profile: Floats, centre: Posterior) -> float:
+    """The mean of log(amplitude × distance) less the profile, over the hits that fit the ring."""
+    total = weights = 0.0
+    for i in range(n):
+        a, b = room.along[i] - centre.along, room.across[i] - centre.across
+        x = math.sqrt(a * a + b * b)
+        weight = room.counts[i] / (1.0 + (x / _RING_EDGE) ** 12)
+        total, weights = total + weight * (room.level[i] - profile_at(profile, x)), weights + weight
+    return total / weights

@@ -1,6 +1,6 @@
 """The axis on showers of known direction: how well it does, and the settings that suit them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -14,10 +14,11 @@ from wavetag.analysis.samples import (
     size_groups,
     unit_vectors,
 )
-from wavetag.library.axis import Axis, reconstruct_axis
+from wavetag.library.axis import Axis, axis_and_ring
 from wavetag.site.altitude import zero_altitude_m
 from wavetag.site.settings import AxisSettings, Config
 from wavetag_kernels.aliases import Floats
+from wavetag_kernels.pointing.energy import Ring
 from wavetag_kernels.pointing.ring import KNOTS
 
 _FOLDS, _ROUNDS, _MOST_HITS = 5, 2, 30
@@ -37,17 +38,21 @@ class Comparison(NamedTuple):
     coverage: list[list[float]]
 
 
-def fit_axes(sample: Sample, config: Config, settings: AxisSettings) -> list[Axis]:
+def fit_rings(sample: Sample, config: Config, settings: AxisSettings) -> list[tuple[Axis, Ring]]:
     errors_ns, fit = sample.errors_ns(config.fit), config.fit.arguments()
+    del fit["sigma_ns"]
     origin_m = config.site.altitude_m if sample.altitude_m is None else sample.altitude_m
     axes = []
     for rows in map(sample.rows, range(len(sample))):
         up_m = float(np.nanmean(sample.position_m[rows, 2]))
         hits = sample.position_m[rows], sample.time_ns[rows], sample.amplitudes[rows]
         altitude_m = zero_altitude_m(origin_m, up_m)
-        arguments: dict[str, Any] = fit | {"sigma_ns": errors_ns[rows], "altitude_m": altitude_m}
-        axes.append(reconstruct_axis(*hits, settings=settings, **arguments))
+        axes.append(axis_and_ring(*hits, errors_ns[rows], altitude_m, settings, fit))
     return axes
+
+
+def fit_axes(sample: Sample, config: Config, settings: AxisSettings) -> list[Axis]:
+    return [axis for axis, _ in fit_rings(sample, config, settings)]
 
 
 def _columns(axes: list[Axis]) -> Columns:

@@ -1,4 +1,4 @@
-"""The timing error and the floors that make the error ellipses true."""
+"""`wavetag calibrate`: the timing error and the floors, and then the axis and the energy."""
 
 import contextlib
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ import tomli_w
 from scipy.optimize import minimize
 
 from wavetag.analysis.axes import Comparison, calibrate_axis, with_amplitudes
+from wavetag.analysis.energies import EnergyResult, calibrate_energy
 from wavetag.analysis.samples import (
     Sample,
     coverage,
@@ -18,7 +19,7 @@ from wavetag.analysis.samples import (
     size_groups,
     zenith_groups,
 )
-from wavetag.errors import InputError, Notes
+from wavetag.errors import WARNING, InputError, Notes
 from wavetag.files.config import load_config, read_settings
 from wavetag.files.saving import replacing
 from wavetag.site.settings import AxisSettings, Config, FitSettings
@@ -46,6 +47,7 @@ class Calibration(NamedTuple):
     groups: list[Group]
     axis: AxisSettings | None = None  # if the showers have amplitudes
     comparison: Sequence[Comparison] = ()
+    energy: EnergyResult | None = None  # if their energies are known too
 
 
 def _with(settings: FitSettings, values: Floats) -> FitSettings:
@@ -110,13 +112,26 @@ def calibrate(sample: Sample, config: Config, seed: int, note: Notes) -> Calibra
     lit = with_amplitudes(sample)
     if len(lit) < MIN_SHOWERS or not config.axis.enabled:
         return Calibration(values, settings, groups)
-    axis = calibrate_axis(lit, config.model_copy(update={"fit": settings}), seed)
-    return Calibration(values, settings, groups, *axis)
+    config = config.model_copy(update={"fit": settings})
+    axis, comparison = calibrate_axis(lit, config, seed)
+    energy = _energy(lit, config.model_copy(update={"axis": axis}), seed, note)
+    return Calibration(values, settings, groups, axis, comparison, energy)
+
+
+def _energy(sample: Sample, config: Config, seed: int, note: Notes) -> EnergyResult | None:
+    if sample.energy_eev is None or np.sum(known := sample.energy_eev > 0) < MIN_SHOWERS:
+        note(f"the energy is not calibrated: that takes the true energies of {MIN_SHOWERS} showers")
+        return None
+    if config.site.magnetic_field_ut is None:
+        note("the energy would be better with site.magnetic_field_ut in the file given to --config")
+    if not (result := calibrate_energy(sample.select(known), config, seed)):
+        note(f"{WARNING}the energy is not calibrated: the amplitudes do not follow the energies")
+    return result
 
 
 def write_config(path: Path, result: Calibration, base: Path | None, note: Notes) -> None:
-    """The settings of `base`, or else those already at `path`, with the calibrated [fit] and
-    [axis]."""
+    """The settings of `base`, or else those already at `path`, with the calibrated [fit], [axis]
+    and [energy]."""
     tree = read_settings(base.resolve()) if base else {}
     if not base and path.is_file():
         with contextlib.suppress(InputError):
@@ -128,6 +143,8 @@ def write_config(path: Path, result: Calibration, base: Path | None, note: Notes
         del tree["fit"]["sigma_model"]
     if result.axis:
         tree["axis"] = result.axis.model_dump(mode="json")
+    if result.energy:
+        tree["energy"] = result.energy.settings.model_dump(mode="json", exclude_none=True)
     overall = result.groups[0]
     heading = (
         f"# From `wavetag calibrate` on {overall.size} showers. Cross-validated, the 68% region\n"

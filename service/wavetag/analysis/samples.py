@@ -42,6 +42,8 @@ class Sample:
     source_m: Floats | None = None  # the point of emission, known only in the built-in simulation
     amplitude: Floats | None = None  # over each antenna's gain
     altitude_m: float | None = None  # of the origin, if the file tells it
+    energy_eev: Floats | None = None  # the true electromagnetic energy
+    amplitude_unit: str | None = None  # if the file tells it
 
     @classmethod
     def of(
@@ -87,6 +89,7 @@ class Sample:
             offsets=np.cumsum([0, *sizes[keep]]),
             truth_deg=self.truth_deg[keep],
             source_m=None if self.source_m is None else self.source_m[keep],
+            energy_eev=None if self.energy_eev is None else self.energy_eev[keep],
         )
 
 
@@ -166,8 +169,10 @@ def read_sample(
     """Refuses a truth that cannot belong to the table, and leaves out events with no direction."""
     with open_source(table, how, note, whole=True) as source:
         block = source.whole_block("a study of showers of known direction")
+    energy_eev = None
     if truth:
-        truth_deg = read_truth(truth, block.event.tolist(), note, source.event_names)
+        rows = read_truth(truth, block.event.tolist(), note, source.event_names)
+        truth_deg, energy_eev = rows[:, :2], rows[:, 2] if rows.shape[1] > 2 else None
     elif len(source.truth_deg) == len(block) and np.isfinite(source.truth_deg).any():
         known = np.flatnonzero(np.isfinite(source.truth_deg).all(axis=1))
         block, truth_deg = block[known], np.array(source.truth_deg)[known]
@@ -180,6 +185,7 @@ def read_sample(
     sample = Sample(table.name, position_m, block.relative_ns(), sigma_ns, block.offsets, truth_deg)
     origin, amplitude = source.origin or (source.layout and source.layout.origin), hits.amplitude
     sample = replace(sample, amplitude=amplitude, altitude_m=origin.altitude_m if origin else None)
+    sample = replace(sample, energy_eev=energy_eev, amplitude_unit=source.amplitude_unit)
     fits = sample.fit(config.fit)
     fitted = fits["status"] == "ok"
     if not fitted.any():

@@ -1,6 +1,7 @@
 """The command that turns tags into a short list."""
 
 import sys
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -17,7 +18,7 @@ from wavetag.wire.format import Message
 if TYPE_CHECKING:
     from wavetag.offline.tags import Tags
 
-_FILES_HELP = "Tables, recordings or archives of tags. Without any, a running service's tags."
+_FILES_HELP = "Tables, recordings, archives of tags, or a season. Without any, a running service."
 _TOP_HELP = "Print only this many, at the end. [default: 20 as a table of files, or else all]"
 _TABLE_TOP, _REPORT_TOP = 20, 50
 _COLUMNS = (  # heading, key, width, format
@@ -41,8 +42,11 @@ def _printer(style: Format) -> Callable[["Tags"], None]:
             headings.clear()
         values = ((tag.get(f"axis_{key}", tag.get(key)), w, f) for _, key, w, f in _COLUMNS)
         cells = (("-" if x is None else format(x, f)).rjust(width) for x, width, f in values)
+        notes = [f"run {tag['run']}"] if tag.get("run") is not None else []
+        notes += [f"{tag['energy_eev']:.2g} EeV"] if "energy_eev" in tag else []
+        notes += [printable(Path(tag["file"]).name)] if "file" in tag else []
         name = printable(tag.get("event_name") or tag["event"])
-        print(name.rjust(13), shown_time(tag["first_hit_ns"]).ljust(23), *cells, sep="  ")
+        print(name.rjust(13), shown_time(tag["first_hit_ns"]).ljust(23), *cells, *notes, sep="  ")
 
     show = show_row if style == Format.table else tag_printer(style)
 
@@ -98,11 +102,13 @@ def candidates(
     from wavetag.offline.archive import Archive
     from wavetag.offline.run import tags_of
     from wavetag.offline.sources import open_source
+    from wavetag.offline.stored import Season
     from wavetag.offline.tags import Tags
     from wavetag.processes import until_interrupted
     from wavetag.ranking.live import LiveRanker, publish_candidates
     from wavetag.ranking.night import Night
     from wavetag.ranking.ranker import Ranker
+    from wavetag.ranking.spool import Spool
 
     if files and (input or output or duration):
         raise InputError("--input, --output and --duration are for a live stream; give no file")
@@ -124,14 +130,22 @@ def candidates(
     if files:
         top, name = top or (_TABLE_TOP if format == Format.table else None), str(files[0])
         how = opt.reading(settings, time_unit, group, column, (times, recipe, threshold, channels))
-        with open_source(files, replace(how, takes_tags=True), note) as source:
-            run = tags_of(source, settings, note, hits=bool(report))
-            ranker = Ranker(run.context, top and max(top, _REPORT_TOP))
+        with (
+            open_source(files, replace(how, takes_tags=True), note) as source,
+            tempfile.TemporaryFile() as spare,
+        ):
+            run = tags_of(source, settings, note, hits=bool(report) and not source.holds_tags)
+            ranker, spool = Ranker(run.context, max(top or 0, _REPORT_TOP)), Spool(spare)
+            keep = spool.add if top is None else lambda _: None
+            settings = run.config if isinstance(run, Season) else settings
             if isinstance(run, Archive):
                 run.on_heartbeat = night.add_heartbeat
             for tagged in run:
                 watch(Tags(tagged, run.context))
-                ranker.add(tagged)
+                keep(ranker.add(tagged))
+            keep(ranker.release(ranker.hindsight.waiting))
+            for tagged in spool.best_first():
+                show(ranker.rated(tagged))
     else:
         live, name = LiveRanker(max(top or 0, _REPORT_TOP), watch), input or DEFAULT_OUTPUT
         readers = load_keys(key, allow or (), True, ("--key", "--allow"))
@@ -144,7 +158,7 @@ def candidates(
                 show(due[:0] if top else due)
         ranker = live.ranker
     best = ranker.finish(note)
-    show(best[:top] if files or top else best[:0])
+    show(best[: top or 0])
     opt.note(
         f"{ranker.accepted:,} accepted events in {ranker.live_time.seconds:,.0f} s of live time"
     )

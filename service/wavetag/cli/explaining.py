@@ -14,7 +14,7 @@ from wavetag.errors import InputError
 from wavetag.extras import require_extra
 from wavetag.wire.format import Message, to_json
 
-_FILE_HELP = "A table, a recording, an archive of tags, ROOT or .dat files, or a folder."
+_FILE_HELP = "A table, a recording, an archive of tags, ROOT or .dat files, a folder, or a season."
 
 
 def _show(explanation: Message) -> None:
@@ -38,6 +38,7 @@ def explain(
     layout: opt.LayoutPath = None,
     config: opt.ConfigPath = None,
     format: Annotated[Literal["text", "json"], Option(help="How to print it.")] = "text",
+    run: Annotated[int | None, Option(help="Its run, if several runs have this id.")] = None,
     nth: Annotated[int, Option(min=1, help="Which one, if several events have this id.")] = 1,
     plot: Annotated[Path | None, Option(metavar="FILE", help="Also draw the event.")] = None,
     time_unit: opt.TimeUnit = None,
@@ -57,6 +58,7 @@ def explain(
     from wavetag.offline.explaining import explain_row, rows_of_event
     from wavetag.offline.run import tags_of
     from wavetag.offline.sources import open_source
+    from wavetag.offline.stored import Season
     from wavetag.offline.tags import Tags
 
     settings, found, count = load_config(config, layout=layout, frame=frame), None, 0
@@ -69,11 +71,12 @@ def explain(
         check_format(plot)
     how = opt.reading(settings, time_unit, group, column, (times, recipe, threshold, channels))
     with open_source(files, replace(how, takes_tags=True), opt.note) as source:
-        if plot and source.holds_tags:
+        if plot and source.holds_tags and not source.season:
             raise InputError(f"{source.name} holds tags and no hits, so there is nothing to draw")
-        run = tags_of(source, settings, opt.note, hits=True)
-        for tagged in run:  # from the start, since the veto learns from every earlier event
-            rows = rows_of_event(tags := Tags(tagged, run.context), event)
+        tagging = tags_of(source, settings, opt.note, hits=True, event=event)
+        for tagged in tagging:  # from the start, since the veto learns from every earlier event
+            rows = rows_of_event(tags := Tags(tagged, tagging.context), event)
+            rows = rows if run is None else [row for row in rows if tags[row].get("run") == run]
             if count < nth <= count + len(rows):
                 found = tags[[rows[nth - count - 1]]]
             count += len(rows)
@@ -81,13 +84,18 @@ def explain(
         held = f"only {count} events with the id" if count else "no event"
         raise InputError(f"{files[0]} has {held} {printable(event)}")
     if count > 1:
-        opt.note(f"{count} events have this id. This is number {nth}, and --nth shows another")
+        opt.note(
+            f"{count} events have this id. This is number {nth}, and --nth or --run shows another"
+        )
     explanation = explain_row(found, 0, settings.cuts if config else None)
     if format == "json":
         print(to_json(explanation))
     else:
         _show(explanation)
     if plot:
+        if not len(found.hits):
+            raise InputError("only accepted events have their hits here; draw it from its own file")
+        settings = tagging.config if isinstance(tagging, Season) else settings
         with replacing(plot, opt.note) as target:
             event_figure(found, settings).savefig(target)
         opt.note(f"wrote {plot}")

@@ -32,7 +32,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import typer
 
-    from wavetag.cli import candidates, explaining, measuring, offline, running, streams
+    from wavetag.cli import candidates, explaining, measuring, offline, running, season, streams
 
     app = typer.Typer(
         help="Direction tags for radio arrays that detect air showers. Start with `wavetag demo`.",
@@ -61,6 +61,7 @@ def main() -> None:
         *(streams.simulate, streams.replay, streams.listen, streams.record),
         *(
             offline.reconstruct,
+            season.process,
             explaining.explain,
             candidates.candidates,
             offline.calibrate,

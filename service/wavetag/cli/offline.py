@@ -102,7 +102,7 @@ def calibrate(
     frame: opt.Frame = None,
     seed: opt.Seed = 1,
 ) -> None:
-    """Fit the errors, and the amplitudes' profile, to showers of known direction."""
+    """Fit the errors, the amplitudes' profile and the energy to simulated showers."""
     require_extra("calibrate", "scipy")
     from wavetag.analysis import calibration
     from wavetag.analysis.samples import read_sample
@@ -133,6 +133,12 @@ def calibrate(
             shares = (" ".join(f"{side[i]:4.0%}" for side in row.coverage) for i in (0, 1))
             report.add_row(row.name, str(row.size), *errors, *shares)
         Console().print(report)
+    if energy := result.energy:
+        print(
+            f"Energy, judged likewise: resolution {energy.resolution:.1%}, "
+            f"bias {energy.bias:+.1%}. {energy.measured:.0%} of the showers get one, and the "
+            f"error covers {energy.covered:.0%} of those."
+        )
     for name, value in result.values.items():
         print(f"{name} = {value:g}")
     opt.note(f"wrote {out}")

@@ -80,7 +80,7 @@ def reading(
     renamed: list[str] | None,
     traces: tuple[Times, Recipe, Threshold, Channels],
 ) -> "Reading":
-    from wavetag.grand.pulses import Picking
+    from wavetag.grand.traces import Picking
     from wavetag.offline.sources import Reading
 
     picking = Picking(*traces[:3], whole_numbers("--channels", traces[3] or "") or None)

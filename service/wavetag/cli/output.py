@@ -30,6 +30,7 @@ _COLUMNS = (  # heading, key, width, format
 _IF_ACCEPTED = {
     "score: {:.1f}": ("score",),
     "axis: {:.3f} {:.3f} ± {:.3f}": ("axis_zenith_deg", "axis_azimuth_deg", "axis_sigma_psi_deg"),
+    "energy: {:.3g} ± {:.2g} EeV": ("energy_eev", "sigma_energy_eev"),
     "ra, dec: {:.3f} {:+.3f} ± {:.3f}": ("ra_deg", "dec_deg", "sky_major_deg"),
 }
 

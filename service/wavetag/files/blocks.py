@@ -12,6 +12,7 @@ from wavetag.site.layout import AXES, Layout
 from wavetag.wire.format import Message
 from wavetag_kernels.aliases import Floats, Integers
 
+ARM_COLUMNS = ("amplitude_north", "amplitude_west", "amplitude_up")
 _NEAR_NS = 10**9
 _RUN_STEP = 2**36 + 31  # beyond any counter of events, and odd, so that no run wraps onto another
 
@@ -40,6 +41,7 @@ class HitRows:
     sigma_ns: Floats | None = None
     amplitude: Floats | None = None
     run: Integers | None = None  # the run of data-taking, within which event ids count
+    arm_amplitudes: Floats | None = None  # three for each hit: north, west and up
 
     @property
     def identity(self) -> Integers:
@@ -84,6 +86,9 @@ class Block:
     offsets: Integers
     hits: HitRows
     run: Integers | None = None
+    trigger_ns: Integers | None = (
+        None  # from traces, where an event may have no hit to tell its time
+    )
 
     @property
     def identity(self) -> Integers:
@@ -181,11 +186,13 @@ class Block:
         if hits.position_m is not None:
             found |= dict(zip(AXES, hits.position_m.T, strict=True))
         found |= {"sigma_ns": hits.sigma_ns, "amplitude": hits.amplitude}
+        if hits.arm_amplitudes is not None:
+            found |= dict(zip(ARM_COLUMNS, hits.arm_amplitudes.T, strict=True))
         return {name: column for name, column in found.items() if column is not None}
 
     def packets(self) -> Iterator[Message]:
         """Packets that the service reads as exactly these numbers."""
-        optional = ("antenna", "position_m", "sigma_ns", "amplitude")
+        optional = ("antenna", "position_m", "sigma_ns", "amplitude", "arm_amplitudes")
         lists = {
             k: getattr(self.hits, k).tolist() for k in optional if getattr(self.hits, k) is not None
         }

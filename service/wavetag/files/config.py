@@ -42,6 +42,7 @@ _PATHS = (
 )
 _LISTS = (
     ("tuning", "cpus"),
+    ("site", "magnetic_field_ut"),
     *(("security", f"allowed_{who}") for who in ("clients", "senders", "readers")),
 )
 

@@ -24,6 +24,9 @@ _CLOCKS = {
     "posix": "unix",
 }
 
+_ARMS = {"x": "x", "y": "y", "north": "north", "west": "west", "east": "west"}  # sizes have no sign
+_ARMS |= dict.fromkeys(("z", "up", "vertical"), "up")
+
 _SPELLINGS = {
     "s": "sec secs second seconds",
     "ms": "msec millis millisecond milliseconds",
@@ -83,6 +86,8 @@ TRUTH = {
     **_EVENT,
     "zenith": _joined("- true", "zenith theta zen"),
     "azimuth": _joined("- true", "azimuth phi azi az"),
+    "em_energy": _joined("- true", "energyemeev emenergyeev eemeev electromagneticenergyeev"),
+    "energy": _joined("- true", "energyeev"),
 }
 
 
@@ -93,6 +98,7 @@ class Column(NamedTuple):
     unit: str | None
     clock: str | None = None  # the time scale, if its name says one
     is_chosen: bool = False  # the user gave it this meaning
+    arm: str | None = None  # of an amplitude, if its name says one
 
 
 def words_of(name: str) -> list[str]:
@@ -120,6 +126,7 @@ class Vocabulary:
         if unit in TIME_UNITS_NS and not stem:
             stem = "time"
         meaning = self._meanings.get(stem)
+        arm = next((_ARMS[word] for word in words if word in _ARMS), None)
         if re.match("(peak)?amp|peak(uv|mv|adc)", stem) and not re.search("err|sigma|time", stem):
             meaning = self._meanings.get("amplitude")  # in any unit
         elif stem == "peak" and unit in TIME_UNITS_NS:
@@ -128,7 +135,7 @@ class Vocabulary:
             rest = self._meanings.get(stem.replace(word, "", 1) or "time")
             if word in stem and rest in ("time", "t0"):
                 return Column(position, name, rest, unit, clock, ours is not None)
-        return Column(position, name, meaning, unit, None, ours is not None)
+        return Column(position, name, meaning, unit, None, ours is not None, arm)
 
     def columns(self, names: Iterable[str]) -> list[Column]:
         return [self._read(position, name) for position, name in enumerate(names)]

@@ -14,7 +14,7 @@ from typing import BinaryIO, NamedTuple
 
 import msgpack
 
-from wavetag.errors import WARNING, InputError, Notes
+from wavetag.errors import Damage, InputError, Notes
 
 MAGIC = b"\x89wavetag recording\r\n"
 VERSION = 1
@@ -105,7 +105,7 @@ def read(stream: BinaryIO, path: Path, note: Notes) -> Iterator[Received]:
     """Every whole message. Damage gets a warning, and the reading goes on after it."""
     start = stream.read(len(MAGIC) + _VERSION.size)
     if len(start) < len(MAGIC) + _VERSION.size:
-        note(f"{WARNING}{path} was cut short before its first packet")
+        note(Damage(f"{path} was cut short before its first packet"))
         return
     (version,) = _VERSION.unpack_from(start, len(MAGIC))
     if version != VERSION:
@@ -115,15 +115,15 @@ def read(stream: BinaryIO, path: Path, note: Notes) -> Iterator[Received]:
         if not (message := window.message(_LARGEST_BYTES)):
             is_unfinished, message = window.is_unfinished(), window.next_whole_message()
             if is_unfinished and not message:
-                note(f"{WARNING}{path} was cut short; reading its {count} whole packets")
+                note(Damage(f"{path} was cut short; reading its {count} whole packets"))
             elif (damaged := damaged + 1) <= _NAMED_DAMAGES:
                 then = "reading on from the next whole one" if message else "no whole one follows"
                 note(
-                    f"{WARNING}{path} is damaged after packet {count}, and packets are lost; {then}"
+                    Damage(f"{path} is damaged after packet {count}, and packets are lost; {then}")
                 )
             if not message:
                 break
         count += 1
         yield message
     if damaged > _NAMED_DAMAGES:
-        note(f"{WARNING}{path} is damaged in {damaged} places in all")
+        note(Damage(f"{path} is damaged in {damaged} places in all"))

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -48,6 +48,7 @@ class _Shape(NamedTuple):
     sigma: Column | None = None
     amplitude: Column | None = None
     run: Column | None = None
+    arms: Sequence[Column] = ()  # the amplitudes north, west and up
 
 
 def _plain_shape(cells: Cells, time_unit: str | None) -> _Shape:
@@ -115,7 +116,18 @@ def _is_grands_comment(sheet: Sheet, time_unit: str | None) -> bool:
     return event.meaning == "event" and plain_time and alone and not holds_dates(sheet.first, time)
 
 
-def _shape_of(sheet: Sheet, time_unit: str | None, note: Notes) -> _Shape:
+def _amplitude_columns(sheet: Sheet, frame: str | None) -> tuple[Column | None, list[Column]]:
+    """The plain amplitude; and those of the arms north, west and up, if all three are there."""
+    columns = [column for column in sheet.columns if column.meaning == "amplitude"]
+    compass = {"x": "west", "y": "north"} if frame == "enu" else {"x": "north", "y": "west"}
+    by_arm = {compass.get(str(column.arm), column.arm): column for column in columns}
+    if not {"north", "west", "up"} <= by_arm.keys() or len(by_arm) < len(columns):
+        return sheet.find("amplitude"), []
+    sheet.use(*columns)
+    return by_arm.get(None), [by_arm[arm] for arm in ("north", "west", "up")]
+
+
+def _shape_of(sheet: Sheet, time_unit: str | None, frame: str | None, note: Notes) -> _Shape:
     if not sheet.columns or _is_grands_comment(sheet, time_unit):
         shape = _plain_shape(sheet.first, time_unit)
         used = 5 if shape.family == _TREND else 4
@@ -125,9 +137,9 @@ def _shape_of(sheet: Sheet, time_unit: str | None, note: Notes) -> _Shape:
     event, key = sheet.find("event"), sheet.find("antenna", "id", "channel")
     if not (key or sheet.has(*HORIZONTAL)):
         raise sheet.lacks("the antenna or its position")
-    sigma, amplitude = sheet.find("sigma"), sheet.find("amplitude")
+    sigma, (amplitude, arms) = sheet.find("sigma"), _amplitude_columns(sheet, frame)
     times, width = _time_parts(sheet, time_unit), len(sheet.columns)
-    return _Shape(_NAMED, event, key, times, width, None, sigma, amplitude, sheet.find("run"))
+    return _Shape(_NAMED, event, key, times, width, None, sigma, amplitude, sheet.find("run"), arms)
 
 
 def _clock_of(sheet: Sheet, shape: _Shape, note: Notes) -> tuple[str | None, int]:
@@ -163,7 +175,7 @@ class Table:
         origin: Origin | None = None,
     ) -> None:
         self._sheet, self._note = sheet, note
-        self._shape = shape = _shape_of(sheet, time_unit, note)
+        self._shape = shape = _shape_of(sheet, time_unit, frame, note)
         # A stray n, e or w is no position.
         has_axes = (
             sum(column.meaning in HORIZONTAL for column in sheet.columns) >= 2 or not shape.key
@@ -238,6 +250,11 @@ class Table:
             amplitude=self._amplitudes(cells, shape.amplitude) if shape.amplitude else None,
             run=cells.ids(shape.run, "run", self._runs) if shape.run else None,
         )
+        if shape.arms:
+            arms = np.column_stack([self._amplitudes(cells, column) for column in shape.arms])
+            length = np.linalg.norm(arms, axis=1)
+            amplitude = length if hits.amplitude is None else hits.amplitude
+            hits = replace(hits, amplitude=amplitude, arm_amplitudes=arms)
         if self._beside and hits.antenna is not None:
             position_m, antenna = self._beside.take(cells, hits.antenna)
             hits = replace(hits, position_m=position_m, antenna=antenna)

@@ -29,6 +29,7 @@ HEAD = np.dtype(
     }
 )
 PERIODIC_BIT = 1 << 5
+UNUSED_BITS = 2  # a sample is 14 bits in two's complement
 
 
 def head_of(block: bytes) -> Any:
@@ -42,13 +43,6 @@ def head_of(block: bytes) -> Any:
 
 def stamp_ns(head: Any) -> int:
     return int(head["second"]) * 10**9 + int(head["nanosecond"])
-
-
-def traces_of(block: bytes, head: Any) -> list[NDArray[np.int16]]:
-    """Each channel's samples, which are 14 bits in two's complement."""
-    ends = head["samples"].astype(int).cumsum()
-    samples = np.frombuffer(block, "<i2", ends[-1], HEAD.itemsize)
-    return np.split((samples << 2) >> 2, ends[:-1])
 
 
 def new_block(counter: int, time_ns: int, traces: NDArray[Any]) -> bytes:

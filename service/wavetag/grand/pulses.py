@@ -1,11 +1,10 @@
-"""From antennas' traces to hits: each envelope's peak, where a pulse is visible."""
+"""From the pulses that antennas recorded to events of hits."""
 
 import math
-import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,185 +13,113 @@ from wavetag.errors import WARNING, InputError, Notes
 from wavetag.files.blocks import Block, HitRows
 from wavetag.files.positions import tangent_positions
 from wavetag.files.times import Times
+from wavetag.grand.traces import Picking, new_pulses
 from wavetag.site.layout import Origin
 from wavetag.wire.format import MAX_HITS
-from wavetag_kernels.aliases import Floats
-
-_BLOCK_EVENTS = 64
+from wavetag_kernels.aliases import Floats, Integers
 
 
-@dataclass(frozen=True)
-class Picking:
-    """`threshold` is an amplitude, or a multiple of the trace's median envelope such as "5x".
-    `channels` are by default the last three."""
+class Recorded(NamedTuple):
+    """Some events. Each has the next `sizes[i]` of the `Pulse` records."""
 
-    times: Literal["peaks", "trigger"] = "peaks"
-    recipe: Literal["vector", "grand"] = "vector"
-    threshold: str | float = "5x"
-    channels: Sequence[int] | None = None
-
-    def __post_init__(self) -> None:
-        if self.times not in ("peaks", "trigger") or self.recipe not in ("vector", "grand"):
-            raise InputError("times must be peaks or trigger, and recipe vector or grand")
-        if not re.fullmatch(r"\d+\.?\d*(e[-+]?\d+)?x?", str(self.threshold)):
-            raise InputError(
-                f"the threshold {self.threshold!r} must be an amplitude, or a multiple such as 5x"
-            )
-
-    def describe(self) -> str:
-        if self.times == "trigger":
-            return "trigger times"
-        cut = str(self.threshold).replace("x", " times the median")
-        return f"times of the {self.recipe} envelope's peaks, where those reach {cut}"
+    event: Integers
+    sizes: Integers
+    pulses: NDArray[Any]
+    run: Integers | None = None
 
 
-class Record(NamedTuple):
-    """What one antenna recorded."""
-
-    antenna: int
-    trigger_ns: int
-    period_ns: float
-    traces: Callable[[], Sequence[NDArray[Any]]]
-    trigger_sample: int = 0
-    periodic: bool = False
-    position_m: Sequence[float] | None = None
-    gps: tuple[float, float, float] | None = None  # latitude and longitude in degrees, and height
+def _middles_ns(owners: Integers, times_ns: Integers, events: int) -> Integers:
+    """Each event's median time, or 0."""
+    sizes, ordered = np.bincount(owners, minlength=events), times_ns[np.lexsort((times_ns, owners))]
+    return np.where(sizes > 0, np.r_[ordered, 0][sizes.cumsum() - sizes + sizes // 2], 0)
 
 
-def _analytic_modulus(samples: Floats) -> Floats:
-    count = samples.shape[-1]
-    spectrum = np.fft.rfft(samples)
-    spectrum[..., 1 : (count + 1) // 2] *= 2.0
-    return np.abs(np.fft.ifft(spectrum, count))
-
-
-def envelope(traces: Floats, recipe: str) -> Floats:
-    """GRAND's analysis takes the envelope of the field's length; its library, the length of the
-    arms' envelopes."""
-    if recipe == "grand":
-        return _analytic_modulus(np.linalg.norm(traces, axis=0))
-    length: Floats = np.linalg.norm(_analytic_modulus(traces), axis=0)
-    return length
-
-
-class Event(NamedTuple):
-    number: int
-    records: Sequence[Record]
-    run: int | None = None
+def _one_for_each_antenna(owners: Integers, pulses: NDArray[Any], events: int) -> Integers:
+    """The rows to keep. Of an antenna that came twice, GRAND keeps the more central hit."""
+    antenna, trigger_ns = pulses["antenna"], pulses["trigger_ns"]
+    off_ns = np.abs(trigger_ns - _middles_ns(owners, trigger_ns, events)[owners])
+    order = np.lexsort((off_ns, antenna, owners))
+    is_first = np.r_[True, (np.diff(owners[order]) != 0) | (np.diff(antenna[order]) != 0)]
+    return np.sort(order[is_first[: len(order)]])
 
 
 class Picker:
-    """Turns events of records into blocks, and keeps count of what it leaves out."""
+    """Turns recorded events into blocks, and keeps count of what it leaves out.
 
-    def __init__(self, source: str, picking: Picking, note: Notes, uses_gps: bool) -> None:
-        self._source, self._picking, self._note, self._uses_gps = source, picking, note, uses_gps
+    The positions are the pulses' "own", those of their "gps" fixes, or left to the "layout".
+    """
+
+    def __init__(self, source: str, picking: Picking, note: Notes, positions: str) -> None:
+        self._source, self._picking, self._note, self._positions = source, picking, note, positions
         self._counts, self._places = Counter[str](), dict[int, Floats]()
         self.origin: Origin | None = None
-        self.fix: Origin | None = None  # the first receiver's place, even if a layout is used
+        # A receiver's fix wanders by metres, so each antenna keeps its first.
+        self.fixes: dict[int, Origin] = {}
 
-    def _peak(self, record: Record) -> tuple[float, float] | None:
-        """The time after the trigger, and the amplitude."""
-        picking, traces = self._picking, record.traces()
-        if picking.channels and not 0 <= min(picking.channels) <= max(picking.channels) < len(
-            traces
-        ):
+    def _note_fixes(self, pulses: NDArray[Any]) -> None:
+        latitude_deg = np.abs(pulses["gps"][:, 0])
+        locked = np.flatnonzero((latitude_deg > 0) & (latitude_deg <= 90))
+        for row in np.sort(locked[np.unique(pulses["antenna"][locked], return_index=True)[1]]):
+            self.fixes.setdefault(int(pulses["antenna"][row]), Origin(*pulses["gps"][row].tolist()))
+
+    def _position_m(self, pulses: NDArray[Any]) -> Floats | None:
+        if self._positions != "gps":
+            return pulses["position_m"] if self._positions == "own" else None
+        if new := [antenna for antenna in self.fixes if antenna not in self._places]:
+            fixes = np.array([self.fixes[antenna] for antenna in new])
+            position_m, self.origin = tangent_positions(fixes, self.origin)
+            self._places.update(zip(new, position_m, strict=True))
+        ids, which = np.unique(pulses["antenna"], return_inverse=True)
+        places = [self._places.get(antenna, [math.nan] * 3) for antenna in ids.tolist()]
+        return np.array(places, float).reshape(-1, 3)[which]
+
+    def _block(self, recorded: Recorded) -> Block:
+        event, sizes, pulses, run = recorded
+        if sizes.max(initial=0) > MAX_HITS:
             raise InputError(
-                f"{self._source}: its traces have the channels 0 to {len(traces) - 1} only"
+                f"{self._source}: event {event[sizes.argmax()]} has over {MAX_HITS:,} antennas, "
+                "the limit"
             )
-        chosen = [traces[c] for c in picking.channels] if picking.channels else traces[-3:]
-        if not (chosen := [trace for trace in chosen if len(trace)]):
-            return None
-        if not record.period_ns > 0:
-            raise InputError(
-                f"{self._source}: no sampling period is known for antenna {record.antenna}"
-            )
-        count = min(map(len, chosen))
-        heights = envelope(np.array([trace[:count] for trace in chosen], float), picking.recipe)
-        sample, threshold = int(heights.argmax()), str(picking.threshold)
-        least = float(threshold.rstrip("x")) * (
-            float(np.median(heights)) if "x" in threshold else 1.0
+        owners, periodic = np.repeat(np.arange(len(event)), sizes), pulses["periodic"]
+        trigger_ns = _middles_ns(owners, pulses["trigger_ns"], len(event))
+        is_event = (sizes == 0) | (np.bincount(owners, ~periodic, len(event)) > 0)
+        visible = np.flatnonzero(~periodic & np.isfinite(pulses["after_ns"]))
+        kept = visible[_one_for_each_antenna(owners[visible], pulses[visible], len(event))]
+        first_row = self._counts["visible"] - self._counts["twice"]
+        self._counts.update(
+            periodic=int(periodic.sum()),
+            invisible=int(np.sum(~periodic)) - len(visible),
+            visible=len(visible),
+            twice=len(visible) - len(kept),
         )
-        if not heights[sample] >= least or (heights[sample] == 0 and "x" in threshold):
-            return None
-        return (sample - record.trigger_sample) * record.period_ns, float(heights[sample])
-
-    def _position_m(self, record: Record) -> Any:
-        """A receiver's fix wanders by metres, so each antenna keeps its first."""
-        if not self.fix and record.gps and 0 < abs(record.gps[0]) <= 90:
-            self.fix = Origin(*record.gps)
-        if not self._uses_gps:
-            return record.position_m
-        if record.antenna not in self._places and record.gps and any(record.gps):
-            (self._places[record.antenna],), self.origin = tangent_positions(
-                np.array([record.gps]), self.origin
-            )
-        return self._places.get(record.antenna, np.full(3, math.nan))
-
-    def _hits(self, records: Sequence[Record]) -> list[tuple[Any, ...]]:
-        peaks = [
-            (r, (0.0, math.nan) if self._picking.times == "trigger" else self._peak(r))
-            for r in records
-        ]
-        visible = [(record, peak) for record, peak in peaks if peak]
-        self._counts["invisible"] += len(peaks) - len(visible)
-        self._counts["visible"] += len(visible)
-        # Of an antenna that came twice, GRAND keeps the hit nearest to the others.
-        middle_ns = (
-            sorted(record.trigger_ns for record, _ in visible)[len(visible) // 2] if visible else 0
-        )
-        nearest = {
-            r.antenna: r
-            for r, _ in sorted(visible, key=lambda p: -abs(p[0].trigger_ns - middle_ns))
-        }
-        self._counts["twice"] += len(visible) - len(nearest)
-        return [
-            (r.antenna, r.trigger_ns, *peak, self._position_m(r))
-            for r, peak in visible
-            if nearest[r.antenna] is r
-        ]
-
-    def _block(
-        self, numbers: list[tuple[int, int | None]], events: list[list[tuple[Any, ...]]]
-    ) -> Block:
-        sizes, rows = [len(hits) for hits in events], [hit for hits in events for hit in hits]
-        antenna, trigger_ns, after_ns, amplitude, places = (
-            zip(*rows, strict=True) if rows else [()] * 5
-        )
-        first, ids = (
-            self._counts["visible"] - len(rows),
-            np.array([n for n, _ in numbers], np.int64),
-        )
-        runs = [run for _, run in numbers if run is not None]
-        run = np.array(runs, np.int64) if runs else None
+        owners, pulses = owners[kept], pulses[kept]
+        self._note_fixes(pulses)
+        arms = pulses["arm_amplitudes"]
         hits = HitRows(
-            np.arange(first, first + len(rows)),
-            np.repeat(ids, sizes),
-            *Times.of(np.array(trigger_ns, np.int64), np.array(after_ns, float)),
-            antenna=np.array(antenna, np.int64),
-            position_m=None
-            if any(p is None for p in places)
-            else np.array(places, float).reshape(-1, 3),
-            amplitude=np.array(amplitude, float) if self._picking.times == "peaks" else None,
-            run=None if run is None else np.repeat(run, sizes),
+            first_row + np.arange(len(kept)),
+            event[owners],
+            *Times.of(pulses["trigger_ns"], pulses["after_ns"]),
+            antenna=pulses["antenna"],
+            position_m=self._position_m(pulses),
+            amplitude=pulses["amplitude"] if self._picking.times == "peaks" else None,
+            run=None if run is None else run[owners],
+            arm_amplitudes=arms if np.isfinite(arms).any() else None,
         )
-        return Block(ids, np.cumsum([0, *sizes]), hits, run)
+        offsets = np.r_[0, np.bincount(owners, minlength=len(event)).cumsum()]
+        block = Block(event, offsets, hits, run)
+        return replace(
+            block if is_event.all() else block[is_event], trigger_ns=trigger_ns[is_event]
+        )
 
-    def blocks(self, events: Iterable[Event]) -> Iterator[Block]:
-        numbers, hits = list[tuple[int, int | None]](), list[list[tuple[Any, ...]]]()
-        for number, records, run in events:
-            if len(records) > MAX_HITS:
-                raise InputError(
-                    f"{self._source}: event {number} has over {MAX_HITS:,} antennas, the limit"
-                )
-            pulses = [record for record in records if not record.periodic]
-            self._counts["periodic"] += len(records) - len(pulses)
-            if pulses or not records:
-                numbers.append((number, run))
-                hits.append(self._hits(pulses))
-            if len(numbers) == _BLOCK_EVENTS:
-                yield self._block(numbers, hits)
-                numbers, hits = [], []
-        yield self._block(numbers, hits)
+    def blocks(self, events: Iterable[Recorded]) -> Iterator[Block]:
+        """At least one."""
+        none, is_empty = np.zeros(0, np.int64), True
+        for recorded in events:
+            if len(block := self._block(recorded)):
+                is_empty = False
+                yield block
+        if is_empty:
+            yield self._block(Recorded(none, none, new_pulses(0, self._picking)))
         self._report()
 
     def _report(self) -> None:

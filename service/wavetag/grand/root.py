@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib.util
 import math
 import re
 from collections import defaultdict
@@ -10,14 +11,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wavetag.errors import WARNING, InputError, Notes, listed
 from wavetag.extras import require_extra
-from wavetag.grand.pulses import Event, Record
+from wavetag.grand.baskets import read_traces
+from wavetag.grand.pulses import Recorded
+from wavetag.grand.traces import Picking, find_peaks, new_pulses
 from wavetag_kernels.aliases import Floats
 
 MAGIC = b"root\0"
 _EVENT_TREES = ("tadc", "trawvoltage", "tvoltage", "tefield")  # the nearest to the detector first
+AMPLITUDE_UNITS = {"tadc": "ADC", "trawvoltage": "uV", "tvoltage": "uV", "tefield": "uV/m"}
 _BRANCHES = (
     *("run_number", "event_number", "du_id", "du_seconds", "du_nanoseconds", "trigger_position"),
     *("trigger_pattern_10s", "adc_sampling_frequency", "gps_lat", "gps_long", "gps_alt"),
@@ -26,7 +31,8 @@ _REPEATED = "the other files have the same events, nearer to the detector or at 
 _OTHER_KIND = (
     "they hold other events, in another kind of trace. Give them to a command of their own"
 )
-_STEP_EVENTS = 16
+_STEP_EVENTS = 512
+_USUAL_RATE_MHZ = 500.0
 _HIGHEST_M = 2e4
 _CHECKED_EVENTS = 20
 
@@ -41,6 +47,8 @@ class _Run(NamedTuple):
 def _open(path: Path) -> Iterator[Any]:
     import uproot
 
+    if importlib.util.find_spec("deflate"):  # it unpacks twice as fast as Python's zlib
+        uproot.compression._DecompressZLIB.library = "deflate"  # ZLIB.library is only for writing
     try:
         with uproot.open(path, array_cache=None) as file:
             if (size := path.stat().st_size) < file.file.fEND:
@@ -69,31 +77,45 @@ def _having(tree: str, paths: Sequence[Path]) -> list[Path]:
     return [path for path in paths if tree in _trees(path, path.stat().st_mtime_ns)]
 
 
+def holds_events(path: Path) -> bool:
+    return any(_having(tree, [path]) for tree in _EVENT_TREES)
+
+
 def _events_in(path: Path, tree: str) -> set[tuple[int, int]]:
     with _open(path) as file:
         entries = file[tree].arrays(["run_number", "event_number"]).tolist()
     return {(entry["run_number"], entry["event_number"]) for entry in entries}
 
 
-def _degrees(bits: int) -> float:
+def _from_bits(bits: NDArray[Any]) -> Floats:
     """`tadc` holds a float64's bits, and from some firmware with its halves swapped."""
+    bits = bits.astype(np.uint64)
     straight, swapped = (
-        np.array([bits, (bits >> 32 | bits << 32) % 2**64], np.uint64).view(float).tolist()
+        bits.view(float),
+        (bits >> np.uint64(32) | bits << np.uint64(32)).view(float),
     )
-    return float(straight if 1e-6 < abs(straight) < 1e4 else swapped)
+    return np.where((np.abs(straight) > 1e-6) & (np.abs(straight) < 1e4), straight, swapped)
 
 
-def _traces(channels: Any) -> list[Any]:
-    return [np.asarray(channel) for channel in channels]
+def _flat(entries: dict[str, Any], branch: str, sizes: list[int]) -> NDArray[Any]:
+    """A value for each antenna of each event. It is 0 where the branch has none."""
+    vectors = entries.get(branch, ())
+    if not (kinds := [vector.dtype for vector in vectors[:1]]):
+        return np.zeros(sum(sizes), np.int64)
+    padded = (
+        vector if len(vector) == size else np.r_[vector, np.zeros(size, *kinds)][:size]
+        for vector, size in zip(vectors, sizes, strict=True)
+    )
+    return np.concatenate(list(padded))
 
 
 class RootFiles:
     """Where files hold one event twice, this takes the trace nearest to the detector, at the
     highest level."""
 
-    def __init__(self, paths: Sequence[Path], with_traces: bool, note: Notes) -> None:
+    def __init__(self, paths: Sequence[Path], picking: Picking, note: Notes) -> None:
         require_extra("a ROOT file", "uproot")
-        self._with_traces, self._note, self.progress = with_traces, note, 0.0
+        self._picking, self._note, self.progress = picking, note, 0.0
         self.tree = next((tree for tree in _EVENT_TREES if _having(tree, paths)), "")
         if not self.tree:
             raise InputError(f"{paths[0]}: no tree of events ({', '.join(_EVENT_TREES)}) is in it")
@@ -102,8 +124,8 @@ class RootFiles:
         with _open(self.paths[0]) as file:
             tree = file[self.tree]
             marks = [name for name in ("gps_lat", "adc_sampling_frequency") if name in tree]
-            first = tree.arrays(marks, entry_stop=1).tolist() if marks else []
-            self.is_real = any(any(values) for entry in first for values in entry.values())
+            firsts = (tree[name].array(library="np", entry_stop=1) for name in marks)
+            self.is_real = any(values.any() for first in firsts for values in first)
             self._is_resampled = self.tree != "tefield" and "trigger_position" not in tree
         self.truth_deg: list[tuple[float, float]] = []  # of each event so far; NaN where unknown
         self._has_warned = False
@@ -178,89 +200,85 @@ class RootFiles:
                     )
         return truths
 
-    def _records(
-        self, entry: dict[str, Any], traces: Any, runs: dict[int, _Run], path: Path
-    ) -> Iterator[Record]:
-        def item(branch: str, index: int) -> Any:
-            values = entry.get(branch) or ()
-            return values[index] if index < len(values) else 0
+    def _pulses(self, entries: dict[str, Any], sizes: list[int]) -> NDArray[Any]:
+        pulses = new_pulses(sum(sizes), self._picking)
+        column = functools.partial(_flat, entries, sizes=sizes)
+        pulses["antenna"], pulses["periodic"] = column("du_id"), column("trigger_pattern_10s")
+        seconds, nanoseconds = (
+            column(b).astype(np.int64) for b in ("du_seconds", "du_nanoseconds")
+        )
+        pulses["trigger_ns"] = seconds * 10**9 + nanoseconds
+        pulses["trigger_sample"] = column("trigger_position")
+        rate_mhz = column("adc_sampling_frequency")
+        pulses["period_ns"] = 1000.0 / np.where(rate_mhz, rate_mhz, _USUAL_RATE_MHZ)
+        gps = np.column_stack([column(branch) for branch in ("gps_lat", "gps_long", "gps_alt")])
+        with np.errstate(all="ignore"):  # a receiver without a lock sends any bits
+            in_bits = self.tree == "tadc"
+            pulses["gps"] = _from_bits(gps) * [*np.degrees([1.0, 1.0]), 1.0] if in_bits else gps
+        return pulses
 
-        run = runs.get(entry["run_number"]) or next(iter(runs.values()), None)
-        for i, antenna in enumerate(entry["du_id"]):
-            position_m, gps = None, [item(name, i) for name in ("gps_lat", "gps_long", "gps_alt")]
-            period_ns = 1000.0 / (item("adc_sampling_frequency", i) or 500.0)
-            if run:
-                row = run.rows.get(antenna, len(run.position_m)) if run.rows else i
-                if row >= len(run.position_m):
-                    raise InputError(
-                        f"{path}: antenna {antenna} of event {entry['event_number']} is not in "
-                        "its run"
-                    )
-                position_m, period_ns = (
-                    run.position_m[row],
-                    run.period_ns[min(row, len(run.period_ns) - 1)],
-                )
-            elif self.tree == "tadc":
-                gps = [
-                    math.degrees(_degrees(gps[0])),
-                    math.degrees(_degrees(gps[1])),
-                    _degrees(gps[2]),
-                ]
-            yield Record(
-                antenna,
-                item("du_seconds", i) * 10**9 + item("du_nanoseconds", i),
-                float(period_ns),
-                functools.partial(lambda i: _traces(traces[i]), i),
-                item("trigger_position", i),
-                bool(item("trigger_pattern_10s", i)),
-                position_m,
-                (gps[0], gps[1], gps[2]),
+    @staticmethod
+    def _place(pulses: NDArray[Any], run: _Run, event: str) -> None:
+        """One simulated event's, by its run's table."""
+        ids, count = pulses["antenna"].tolist(), len(run.position_m)
+        rows = np.array([run.rows.get(a, count) if run.rows else i for i, a in enumerate(ids)], int)
+        if (rows >= count).any():
+            raise InputError(f"{event}: antenna {ids[(rows >= count).argmax()]} is not in its run")
+        pulses["position_m"] = run.position_m[rows]
+        pulses["period_ns"] = run.period_ns[np.minimum(rows, len(run.period_ns) - 1)]
+
+    def _read(self, tree: Any, start: int, runs: dict[int, _Run], path: Path) -> Recorded:
+        rows = {"entry_start": start, "entry_stop": start + _STEP_EVENTS}
+        entries = {b: tree[b].array(library="np", **rows) for b in _BRANCHES if b in tree}
+        run, event = (entries[b].astype(np.int64) for b in ("run_number", "event_number"))
+        pulses = self._pulses(entries, sizes := [len(ids) for ids in entries["du_id"]])
+        for i, own in enumerate(np.split(pulses, np.cumsum(sizes)[:-1]) if runs else ()):
+            self._place(
+                own, runs.get(run[i]) or next(iter(runs.values())), f"{path}, event {event[i]}"
             )
+        if self._picking.times == "peaks":
+            done, branch = 0, tree["trace" if "trace" in tree else "trace_ch"]
+            for traces in read_traces(branch, start, sizes):
+                own = pulses[done : (done := done + len(traces.counts))]
+                find_peaks(traces, own, self._picking, str(path))
+        return Recorded(event, np.array(sizes, np.int64), pulses, run)
 
-    def _entries(self, path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
+    def _steps(self, path: Path, runs: dict[int, _Run]) -> Iterator[Recorded]:
         with _open(path) as file:
             tree = file[self.tree]
-            branches, trace = (
-                [b for b in _BRANCHES if b in tree],
-                "trace" if "trace" in tree else "trace_ch",
-            )
             for start in range(0, tree.num_entries, _STEP_EVENTS):
-                rows = {"entry_start": start, "entry_stop": start + _STEP_EVENTS}
                 try:
-                    entries = tree.arrays(branches, **rows).tolist()
-                    traces = (
-                        tree[trace].array(**rows) if self._with_traces else [None] * len(entries)
-                    )
+                    recorded = self._read(tree, start, runs, path)
+                except (InputError, MemoryError):
+                    raise
                 except Exception as error:
-                    raise InputError(
-                        f"{path} is damaged after entry {start}: {str(error)[:200]}"
-                    ) from None
-                yield from zip(entries, traces, strict=True)
-                self.progress += len(entries) / tree.num_entries / len(self.paths)
+                    cause = " ".join(str(error).split())[:200]
+                    raise InputError(f"{path} is damaged after entry {start}: {cause}") from None
+                self.progress += len(recorded.event) / tree.num_entries / len(self.paths)
+                yield recorded
 
-    def events(self) -> Iterator[Event]:
+    def events(self) -> Iterator[Recorded]:
         """A real run's own table of positions is a stale one of the converter's, and is never
         read."""
         for path in self.paths:
             runs, truths = ({}, {}) if self.is_real else (self._runs(path), self._truths(path))
-            for entry, traces in self._entries(path):
-                run, number = entry["run_number"], entry["event_number"]
-                if (run, number) in self._repeats.get(path, ()):
-                    continue
-                records = list(self._records(entry, traces, runs, path))
-                if truths:
-                    self.truth_deg.append(truths.get((run, number), (math.nan, math.nan)))
-                    self._check_sign(records, path)
-                yield Event(number, records, run)
+            for event, sizes, pulses, run in self._steps(path, runs):
+                keys = list(zip(np.asarray(run).tolist(), event.tolist(), strict=True))
+                is_new = np.array([key not in self._repeats.get(path, ()) for key in keys])
+                for i in np.flatnonzero(is_new) if truths else ():
+                    self.truth_deg.append(truths.get(keys[i], (math.nan, math.nan)))
+                    self._check_sign(pulses[sizes[:i].sum() :][: sizes[i]], path)
+                pulses = pulses[np.repeat(is_new, sizes)]
+                yield Recorded(event[is_new], sizes[is_new], pulses, np.asarray(run)[is_new])
 
-    def _check_sign(self, records: list[Record], path: Path) -> None:
+    def _check_sign(self, pulses: NDArray[Any], path: Path) -> None:
         """One branch of GRAND's converter mirrors the azimuth, and the file does not say which
         ran."""
-        if len(self.truth_deg) > _CHECKED_EVENTS or len(records) < 5 or self._has_warned:
+        if len(self.truth_deg) > _CHECKED_EVENTS or len(pulses) < 5 or self._has_warned:
             return
-        time_ns = np.array([record.trigger_ns - records[0].trigger_ns for record in records], float)
-        ground_m = np.array([record.position_m for record in records])[:, :2]
-        slowness = np.linalg.lstsq(np.column_stack([ground_m, np.ones(len(records))]), time_ns)[0]
+        time_ns = (pulses["trigger_ns"] - pulses["trigger_ns"][0]).astype(float)
+        ground_m = pulses["position_m"][:, :2]
+        slowness = np.linalg.lstsq(np.column_stack([ground_m, np.ones(len(pulses))]), time_ns)[0]
         seen, stored = (
             math.degrees(math.atan2(-slowness[1], -slowness[0])) % 360.0,
             self.truth_deg[-1][1],

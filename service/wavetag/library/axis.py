@@ -17,8 +17,11 @@ from wavetag_kernels.matrices import vector_at
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.plane.table import MAX_POSITION_M, new_table
 from wavetag_kernels.pointing.axis import AxisModel, AxisScratch, fit_axis
+from wavetag_kernels.pointing.energy import Ring
 from wavetag_kernels.pointing.ring import KNOTS
 from wavetag_kernels.records import Records
+
+_NO_RING = Ring._make([math.nan] * len(Ring._fields))
 
 
 class Axis(NamedTuple):
@@ -53,7 +56,7 @@ def _of_arrays(
     room: Records[AxisScratch],
 ) -> tuple[Any, ...]:
     axis = fit_axis(table, amplitude, len(amplitude), vector_at(k), ground_m, model[0], room[0])
-    return axis[:7], axis.k[:], axis.emission.source_m[:], axis.emission.cherenkov
+    return axis[:7], axis.k[:], axis.emission.source_m[:], axis.ring[:]
 
 
 @functools.cache
@@ -77,6 +80,19 @@ def reconstruct_axis(
     `altitude_m` is that of z = 0, `settings` a configuration's `axis`, and any other keyword goes
     to `reconstruct`. An amplitude that is not a positive number is left out, and its time is kept.
     """
+    settings = settings or AxisSettings()
+    return axis_and_ring(positions_m, times_ns, amplitudes, sigma_ns, altitude_m, settings, fit)[0]
+
+
+def axis_and_ring(
+    positions_m: ArrayLike,
+    times_ns: ArrayLike,
+    amplitudes: ArrayLike,
+    sigma_ns: ArrayLike,
+    altitude_m: float,
+    settings: AxisSettings,
+    fit: dict[str, Any],
+) -> tuple[Axis, Ring]:
     positions, times = arguments.hit_arrays(positions_m, times_ns)
     given: Floats = np.ma.filled(np.ma.asarray(amplitudes, float), math.nan)
     if given.shape != times.shape:
@@ -87,13 +103,13 @@ def reconstruct_axis(
     times = arguments.relative_times(times, np.array([0, len(times)]))
     nothing = Axis(*[math.nan] * 7, plane, math.nan, np.full(3, math.nan), *[times * math.nan] * 2)  # type: ignore[arg-type, call-arg]
     if plane.status != "ok":
-        return nothing
+        return nothing, _NO_RING
     usable = np.isfinite(times) & (np.abs(positions).sum(axis=1) < MAX_POSITION_M)
     origin_m, table = positions[usable][0], new_table(count := int(usable.sum()))
     variances = np.broadcast_to(arguments.sigmas(sigma_ns, len(times)), times.shape) ** 2
     table[:count, :5] = np.column_stack([positions - origin_m, times, variances])[usable]
-    (settings or AxisSettings()).fill((model := AxisModel.array())[0])
-    numbers, k, source_m, cherenkov = _kernel()(
+    settings.fill((model := AxisModel.array())[0])
+    numbers, k, source_m, found = _kernel()(
         table,
         given[usable],
         np.array(plane.k),
@@ -102,8 +118,8 @@ def reconstruct_axis(
         AxisScratch.array(),
     )
     if not math.isfinite(numbers[-1]):
-        return nothing
+        return nothing, _NO_RING
     rays = positions - (emission_m := origin_m + source_m)
     angle_deg = np.degrees(np.arctan2(np.linalg.norm(np.cross(rays, k), axis=1), rays @ k))
-    ring = math.degrees(cherenkov), emission_m, angle_deg, np.linalg.norm(rays, axis=1)
-    return Axis._make((*numbers, plane, *ring))
+    ring, seen = Ring(*found), (emission_m, angle_deg, np.linalg.norm(rays, axis=1))
+    return Axis._make((*numbers, plane, ring.cherenkov_deg, *seen)), ring

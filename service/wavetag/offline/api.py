@@ -14,7 +14,7 @@ from wavetag.files.blocks import Block
 from wavetag.files.cells import Numbering
 from wavetag.files.config import load_config
 from wavetag.files.grouping import Group
-from wavetag.grand.pulses import Picking
+from wavetag.grand.traces import Picking
 from wavetag.library.tabular import Tabular
 from wavetag.offline.run import OfflineRun
 from wavetag.offline.sources import Reading, Source, open_source
@@ -24,6 +24,12 @@ from wavetag.site.settings import Config
 from wavetag.wire.format import Message, unpack
 
 Settings = Config | Mapping[str, Any] | str | os.PathLike[str] | None
+
+
+def config_of(config: Settings) -> Config:
+    if isinstance(config, Config):
+        return config
+    return Config.model_validate(config) if isinstance(config, Mapping) else load_config(config)
 
 
 class Events(Tabular):
@@ -149,11 +155,7 @@ def select(events: Any, config: Settings = None, layout: Any = None, *, hits: bo
     `layout` overrides the events' own, which overrides the configuration's. Each call starts with
     a veto that has seen nothing. `hits=False` saves the memory and time of `Tags.hits`.
     """
-    if not isinstance(config, Config):
-        config = (
-            Config.model_validate(config) if isinstance(config, Mapping) else load_config(config)
-        )
-    note = Notebook()
+    config, note = config_of(config), Notebook()
     if not isinstance(events, Events):
         events, layout = _read(events, Reading.of(config, layout)), None
     elif layout is None and events.layout is None and AXES[0] not in events:

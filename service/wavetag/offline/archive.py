@@ -10,7 +10,8 @@ from wavetag.errors import WARNING, InputError, Notebook, Notes
 from wavetag.files.recording import Received
 from wavetag.library.tabular import objects
 from wavetag.net.gaps import GapCounter
-from wavetag.offline.sources import paths_of, recorded_messages
+from wavetag.offline.sources import paths_of, recorded_messages, season_in
+from wavetag.offline.stored import Season
 from wavetag.offline.tags import Context, Tagged, Tags, fill_record
 from wavetag.site.cuts import BUILT_IN, Cuts
 from wavetag.wire.fields import TagRecord
@@ -89,8 +90,13 @@ class Archive:
 
 
 def read_tags(source: Any) -> Tags:
-    """The tags in an archive: a file, a folder or a list of files. Missing ones get a warning."""
-    note = Notebook()
-    archive = Archive(str(source), recorded_messages(paths_of(source, note), note), note)
+    """The tags in an archive (a file, a folder or a list of files), or in a folder that `process`
+    wrote. Missing ones get a warning. They are all held in memory, at about 1 kB each."""
+    note, folder = Notebook(), season_in(source)
+    archive = (
+        Season(folder, note, hits=True)
+        if folder
+        else Archive(str(source), recorded_messages(paths_of(source, note), note), note)
+    )
     archive.context.notes = note
     return Tags(Tagged.join(list(archive)), archive.context)

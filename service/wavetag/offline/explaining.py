@@ -103,7 +103,7 @@ def _left_out(tag: Tag, tags: Tags) -> Iterator[Message]:
             side = "after" if miss_ns > 0 else "before"
             why = f"it came {abs(miss_ns):,.0f} ns {side} the front of the other hits"
         yield {"antenna": antenna, "residual_ns": miss_ns, "why": why}
-    if not tags.has_hits:
+    if not tags.has_hits or not len(tags.hits):
         causes = (why for flag, why in _UNUSABLE.items() if flag in tag["flags"])
         yield from ({"antenna": None, "residual_ns": None, "why": why} for why in causes)
         return
@@ -168,6 +168,8 @@ def explain_row(tags: Tags, row: int, fallback: Cuts | None = None) -> Message:
 
 def rows_of_event(tags: Tags, event: int | str) -> list[int]:
     """`event` is an id, or the name that a table gave the event."""
+    if not tags.context.event_names and "event_name" in tags and event in tags.event_name:
+        return np.flatnonzero(tags.event_name == event).tolist()
     number: Any = tags.context.event_names.get(str(event), event)
     if isinstance(number, str):
         number = int(number) if number.strip().removeprefix("-").isdecimal() else None

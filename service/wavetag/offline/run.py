@@ -15,7 +15,9 @@ from wavetag.files.times import is_in_the_future
 from wavetag.library.tabular import objects
 from wavetag.offline.archive import Archive
 from wavetag.offline.sources import Source, no_positions
+from wavetag.offline.stored import Season
 from wavetag.offline.tags import Context, Tagged, fill_record
+from wavetag.site.energy import Energy
 from wavetag.site.geography import check_site
 from wavetag.site.settings import Config
 from wavetag.trigger.column_pipeline import ColumnPipeline, latest_hits
@@ -50,6 +52,7 @@ def _columns(block: Block) -> Columns:
         typed(hits.position_m, float, 3),
         typed(hits.sigma_ns, float),
         typed(hits.amplitude, float),
+        typed(hits.arm_amplitudes, float, 3),
     )
 
 
@@ -83,6 +86,9 @@ class OfflineRun:
             config = config.model_copy(
                 update={"site": site.model_copy(update={"clock": source.clock})}
             )
+        if cause := config.energy.mismatch(source.amplitude_unit):
+            note(f"{WARNING}{source.name}: {cause}")
+            config = config.model_copy(update={"energy": Energy()})
         self.trigger: Trigger
         if source.messages is None:
             self.trigger = ColumnPipeline(config, source.layout, origin=source.origin)
@@ -219,9 +225,12 @@ def _replayed(pipeline: Pipeline | HitPipeline, messages: Iterable[Received]) ->
 
 
 def tags_of(
-    source: Source, config: Config, note: Notes, hits: bool = False
-) -> OfflineRun | Archive:
-    """The tags of events, or those that an archive holds already."""
+    source: Source, config: Config, note: Notes, hits: bool = False, event: str | None = None
+) -> OfflineRun | Archive | Season:
+    """The tags of events, or those that an archive or a season holds already. `event` is a hint
+    that no other is wanted."""
+    if source.season:
+        return Season(source.season, note, hits, event)
     if source.holds_tags:
         return Archive(source.name, source.messages or (), note)
     return OfflineRun(source, config, note, hits)

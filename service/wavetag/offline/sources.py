@@ -21,7 +21,9 @@ from wavetag.files.sheets import Sheet, file_sheet, frame_sheet
 from wavetag.files.tables import Table
 from wavetag.files.text import Opened, open_binary
 from wavetag.grand import dat, root
-from wavetag.grand.pulses import Event, Picker, Picking
+from wavetag.grand.pulses import Picker
+from wavetag.grand.traces import Picking
+from wavetag.offline.stored import INDEX, TAGS
 from wavetag.site.layout import Layout, Origin
 from wavetag.site.settings import Config
 from wavetag.wire.format import HEARTBEAT, TAG_PREFIX, unpack
@@ -75,8 +77,10 @@ class Source:
     event_names: Mapping[str, int] = field(default_factory=dict)
     fix: Origin | None = None  # where a GPS receiver says that it stands
     clock: str | None = None  # the time scale, if the file says
+    amplitude_unit: str | None = None  # likewise
     is_simulated: bool = False
     holds_tags: bool = False  # the messages are a service's tags and heartbeats
+    season: Path | None = None  # or else the tags are in this folder of `wavetag process`
     truth_deg: Sequence[tuple[float, float]] = ()  # of the events read so far, if the file has it
     progress: Callable[[], float] = float  # the share that has been read
 
@@ -165,14 +169,14 @@ def _kind(start: bytes) -> str:
     )
 
 
-def _kind_of(path: Path) -> str:
+def kind_of(path: Path) -> str:
     with open_binary(path) as file:
         return _kind(file.start)
 
 
 def _files_in(folder: Path, note: Notes) -> list[Path]:
     files = sorted(p for p in folder.iterdir() if p.is_file() and not p.name.startswith("."))
-    kinds = {p: "" if p.suffix in _NEVER_EVENTS else _kind_of(p) for p in files}
+    kinds = {p: "" if p.suffix in _NEVER_EVENTS else kind_of(p) for p in files}
     if not (kind := next((k for k in _FOLDER_KINDS if k in kinds.values()), None)):
         raise InputError(
             f"{folder} holds no ROOT file, .dat file or recording; name a table itself"
@@ -189,6 +193,18 @@ def paths_of(given: Any, note: Notes) -> list[Path]:
     """A folder stands for its ROOT files, or else its .dat files, or else its recordings."""
     paths = map(Path, [given] if isinstance(given, str | os.PathLike) else given)
     return [file for path in paths for file in (_files_in(path, note) if path.is_dir() else [path])]
+
+
+def season_in(given: Any) -> Path | None:
+    """The folder of `wavetag process` that is given, itself or by its `tags`."""
+    paths = given if isinstance(given, list | tuple) else [given]
+    folders = (Path(path) for path in paths if isinstance(path, str | os.PathLike))
+    found = [
+        p for f in folders for p in (f, f.parent)[: 1 + (f.name == TAGS)] if (p / INDEX).is_file()
+    ]
+    if found and len(paths) > 1:
+        raise InputError(f"{found[0]} is a processed season; give it alone")
+    return found[0] if found else None
 
 
 class _Series:
@@ -222,11 +238,15 @@ def _traced(
     layout = how.read_layout(note)
     if series:
         source, kind = Source(name, layout=layout, progress=series.progress), "DAQ"
-        events: Iterable[Event] = (Event(*event) for event in dat.read_dat(series, note))
+        events, source.amplitude_unit = (
+            dat.events_of(dat.in_series(series, how.picking, note)),
+            "ADC",
+        )
     else:
-        files = root.RootFiles(paths, how.picking.times == "peaks", note)
+        files = root.RootFiles(paths, how.picking, note)
         source = Source(
             name,
+            amplitude_unit=root.AMPLITUDE_UNITS[files.tree],
             is_simulated=not files.is_real,
             truth_deg=files.truth_deg,
             progress=lambda: files.progress,
@@ -254,12 +274,14 @@ def _traced(
             f"{WARNING}{name}: without --layout the positions are the units' GPS fixes, good to "
             "a few metres at best. A real run's own table of positions is stale, and is not used"
         )
-    picker = Picker(name, how.picking, note, uses_gps)
+    picker = Picker(
+        name, how.picking, note, "own" if source.is_simulated else "gps" if uses_gps else "layout"
+    )
     blocks = picker.blocks(events)
     first = next(blocks)
     if uses_gps and len(first.hits) and picker.origin is None:
         raise no_positions(name)
-    source.fix = None if source.is_simulated else picker.fix
+    source.fix = None if source.is_simulated else next(iter(picker.fixes.values()), None)
     source.blocks, source.origin = itertools.chain([first], blocks), picker.origin
     return source
 
@@ -268,6 +290,11 @@ def _traced(
 def open_source(given: Any, how: Reading, note: Notes, whole: bool = False) -> Iterator[Source]:
     """From a data frame, a path, or several in a row. Files stream, unless they are wanted
     `whole`."""
+    if folder := season_in(given):
+        if not how.takes_tags:
+            raise InputError(f"{folder} holds tags; give it to candidates, explain or read_tags")
+        yield Source(str(folder), holds_tags=True, season=folder)
+        return
     vocabulary, paths = Vocabulary(names.TABLE, how.columns), list[Path]()
     if isinstance(given, str | os.PathLike | list | tuple) and not (paths := paths_of(given, note)):
         raise InputError("no file is given")

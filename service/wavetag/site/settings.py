@@ -1,5 +1,6 @@
 """Every setting, with its type, its limits and its default. The cuts' are in `cuts`."""
 
+import math
 import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -7,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from wavetag.site.cuts import Cuts
+from wavetag.site.energy import Energy
 from wavetag.site.layout import Origin
 from wavetag.site.section import Section, lower_case
 from wavetag.wire.endpoints import (
@@ -22,11 +24,22 @@ from wavetag_kernels.pointing.ring import KNOTS
 from wavetag_kernels.selection.tuning import USUAL_DEPTH_G_PER_CM2
 from wavetag_kernels.selection.veto.memory import MAX_LISTED
 
+_EARTHS_FIELD_UT = (15, 75)
+
 
 def _check_name(name: str) -> str:
     if not re.fullmatch(r"[^\x00-\x1f\x7f]{1,64}", name):
         raise ValueError("it must be 1 to 64 printable characters")
     return name
+
+
+def _check_field(field_ut: tuple[float, float, float]) -> tuple[float, float, float]:
+    weakest, strongest = _EARTHS_FIELD_UT
+    if not weakest <= math.hypot(*field_ut) <= strongest:
+        raise ValueError(
+            f"give north, west and up in microtesla; the Earth's field has {weakest} to {strongest}"
+        )
+    return field_ut
 
 
 Endpoint = Annotated[str, AfterValidator(check_endpoint)]
@@ -172,6 +185,9 @@ class Site(Section):
     altitude_m: float = Field(default=0.0, ge=-500, le=9000)
     x_azimuth_deg: float = Field(default=0.0, ge=-360, le=360)
     clock: Annotated[Literal["unix", "gps", "tai"], BeforeValidator(lower_case)] = "unix"
+    magnetic_field_ut: (
+        Annotated[tuple[float, float, float], AfterValidator(_check_field)] | None
+    ) = None
 
     @model_validator(mode="after")
     def _is_a_place(self) -> Self:
@@ -184,6 +200,12 @@ class Site(Section):
         if self.latitude_deg is None or self.longitude_deg is None:
             return None
         return Origin(self.latitude_deg, self.longitude_deg, self.altitude_m)
+
+    def field_ut(self, x_azimuth_deg: float) -> tuple[float, float, float]:
+        """The magnetic field along axes whose x has this azimuth; NaN if it is not given."""
+        north, west, up = self.magnetic_field_ut or (math.nan,) * 3
+        cosine, sine = math.cos(turn := math.radians(x_azimuth_deg)), math.sin(turn)
+        return north * cosine + west * sine, west * cosine - north * sine, up
 
 
 class Tuning(Section):
@@ -205,5 +227,6 @@ class Config(Section):
     score: Score = Score()
     hits: Hits = Hits()
     axis: AxisSettings = AxisSettings()
+    energy: Energy = Energy()
     site: Site = Site()
     tuning: Tuning = Tuning()

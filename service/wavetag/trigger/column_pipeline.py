@@ -15,8 +15,8 @@ from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.plane.table import VARIANCE
 
 # For their types. A caller's own may be read-only, which would be compiled and cached apart.
-_IDS, _REALS = np.zeros(0, np.int64), np.zeros(0)
-_NO_COLUMNS = Columns(_IDS, _IDS, _IDS, _REALS, _IDS, np.zeros((0, 3)), _REALS, _REALS)
+_IDS, _REALS, _TRIPLES = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 3))
+_NO_COLUMNS = Columns(_IDS, _IDS, _IDS, _REALS, _IDS, _TRIPLES, _REALS, _REALS, _TRIPLES)
 
 
 class ColumnPipeline(Trigger):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from wavetag.trigger.stages import place_hits, tag_event
 from wavetag.trigger.state import State
-from wavetag.wire.decoded import Hit
+from wavetag.wire.decoded import Hit, Packet
 from wavetag.wire.fields import TagRecord
 from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.native.compiler import inline, variable
@@ -35,10 +35,12 @@ class Columns(NamedTuple):
     position_m: Floats
     sigma_ns: Floats
     amplitude: Floats
+    arm_amplitudes: Floats
 
 
 @inline
-def _load(columns: Columns, start: int, count: int, hits: Records[Hit]) -> None:
+def _load(columns: Columns, start: int, count: int, hits: Records[Hit], packet: Packet) -> None:
+    packet.has_arms = len(columns.arm_amplitudes) > 0
     for i in range(count):
         hit, row = hits[i], max(start, 0) + i  # provably not negative: no wrap-around
         hit.whole_ns, hit.rest_ns = columns.whole_ns[row], columns.rest_ns[row]
@@ -48,6 +50,8 @@ def _load(columns: Columns, start: int, count: int, hits: Records[Hit]) -> None:
         if len(columns.position_m):
             place = columns.position_m[row]
             hit.x_m, hit.y_m, hit.z_m = place[0], place[1], place[2]
+        for arm in range(3 * packet.has_arms):
+            packet.arms[i, arm] = columns.arm_amplitudes[row, arm]
 
 
 @inline
@@ -70,7 +74,7 @@ def tag_columns(
     started_ns = read_ns()
     for event in range(len(columns.event)):
         start, stop = columns.offsets[event], columns.offsets[event + 1]
-        _load(columns, start, stop - start, state.hits)
+        _load(columns, start, stop - start, state.hits, state.scratch[0].packet)
         place_hits(state, stop - start, len(columns.position_m) > 0)
         size = tag_event(state, stop - start, columns.event[event], variable(0))
         if len(results):

@@ -25,7 +25,7 @@ from wavetag.trigger.state import (
     empty_slots,
 )
 from wavetag.wire.decoded import Hit
-from wavetag.wire.faults import Key, explain
+from wavetag.wire.faults import event_of, explain, too_many_frames
 from wavetag.wire.fields import TagRecord
 from wavetag.wire.format import ACCEPT, ERROR, MAX_HITS, REJECT, TOPICS, Message, pack
 from wavetag.wire.tag import MAX_TAG_BYTES, constant_fields, error_tag, write_preamble
@@ -142,10 +142,7 @@ class Trigger:
 
     def explain(self, fault: int, size: int, received_ns: int) -> Frames:
         packet = self.state.scratch[0].packet
-        event = int(packet.number[Key.event]) if packet.is_read[Key.event] else None
-        if event is not None and packet.event_is_huge:
-            event += 2**64
-        return self._error(explain(fault, packet, size), event, received_ns)
+        return self._error(explain(fault, packet, size), event_of(packet), received_ns)
 
     def refuse(self, error: str, topic: bytes, received_ns: int) -> Frames:
         """The tag for a message that cannot be handed over as a payload."""
@@ -156,8 +153,7 @@ class Trigger:
         return self._error(error, None, received_ns)
 
     def refuse_frames(self, count: int, topic: bytes, received_ns: int) -> Frames:
-        error = f"The message has {count} frames, where a packet has one, or a topic and one."
-        return self.refuse(error, topic, received_ns)
+        return self.refuse(too_many_frames(count), topic, received_ns)
 
     def _error(self, error: str, event: int | None, received_ns: int) -> Frames:
         record = self.counters.record

@@ -1,19 +1,41 @@
-"""The rest of the first step: a tag's amplitudes, its axis, its error and its place on the sky."""
+"""The rest of the first step: a tag's amplitudes, axis, energy, error and place on the sky."""
 
 import math
 
 from wavetag.site.altitude import ground_altitude_m
 from wavetag.trigger.state import A_STATE, State
 from wavetag.wire.fields import AXIS_KEYS, REAL_KEYS, SKY_KEYS
+from wavetag_kernels.geometry import Vector, dot
+from wavetag_kernels.matrices import vector_at
 from wavetag_kernels.native.compiler import inline, part
 from wavetag_kernels.native.memory import reals_of
 from wavetag_kernels.plane.fit import PlaneFit, propagation
 from wavetag_kernels.plane.table import VARIANCE
 from wavetag_kernels.pointing.axis import fit_axis, is_amplitude
+from wavetag_kernels.pointing.energy import energy_eev
 from wavetag_kernels.pointing.error import shared_error_deg
+from wavetag_kernels.pointing.polarisation import insert, median_of, share_along
+from wavetag_kernels.pointing.ring import MAX_HITS as SAMPLED_HITS
 from wavetag_kernels.pointing.sky import on_the_sky
 
 _FIRST_AXIS, _FIRST_SKY = REAL_KEYS.index(AXIS_KEYS[0]), REAL_KEYS.index(SKY_KEYS[0])
+
+
+@inline
+def _use_arms(state: State, size: int) -> None:
+    """Measure the polarisation. A hit without an amplitude gets the length of its three arms'."""
+    scratch, field_ut, count = state.scratch[0], vector_at(state.settings[0].field_ut), 0
+    shares, stride = scratch.axis.amplitude[:], 1 + (size - 1) // SAMPLED_HITS
+    for i in range(size):
+        hit, given = state.hits[i], scratch.packet.arms
+        arms = Vector(given[hit.index, 0], given[hit.index, 1], given[hit.index, 2])
+        if math.isnan(hit.amplitude):
+            hit.amplitude = math.sqrt(dot(arms, arms))
+        share = share_along(arms, field_ut)
+        if share >= 0.0 and state.table[i, VARIANCE] < math.inf and i % stride == 0:
+            insert(shares, count, share)
+            count += 1
+    state.tag[0].polarisation = median_of(shares, count)
 
 
 @inline
@@ -48,6 +70,8 @@ def point(state: State, size: int, fit: PlaneFit) -> None:
         fit.sigma_psi_deg,
         options.floor_zenith_deg**2 + options.floor_across_deg**2,
     )
+    if scratch.packet.has_arms:
+        _use_arms(state, size)
     if _put_amplitudes(state, size) and tag.reasons == 0 and settings.finds_axis:
         origin_m = ground_altitude_m(settings.altitude_m, state.hits[0].z_m)
         axis = fit_axis(
@@ -60,6 +84,9 @@ def point(state: State, size: int, fit: PlaneFit) -> None:
             numbers = axis[:7]
             for i in range(len(numbers)):
                 reals[_FIRST_AXIS + i] = numbers[i]
+            field_ut = vector_at(settings.layout_field_ut)
+            across_ut = math.sqrt(abs(dot(field_ut, field_ut) - dot(field_ut, k) ** 2))
+            tag.energy_eev, tag.sigma_energy_eev = energy_eev(axis.ring, across_ut, settings.energy)
     tag.error_deg = math.sqrt(sigma_deg**2 + max(shared2 - covered2, 0.0))
     if len(state.slow_terms):
         ellipse_deg = errors_deg[0], errors_deg[1], errors_deg[2], tag.error_deg

@@ -23,6 +23,7 @@ from wavetag_kernels.plane.shared import A_TABLE
 from wavetag_kernels.plane.table import COLUMNS
 from wavetag_kernels.pointing import sky
 from wavetag_kernels.pointing.axis import AxisModel, AxisScratch
+from wavetag_kernels.pointing.energy import EnergyModel
 from wavetag_kernels.records import Record, Records
 from wavetag_kernels.scoring.history import History, new_history
 from wavetag_kernels.selection.plausibility import MAX_PLACES
@@ -59,6 +60,9 @@ class Settings(Record):
     finds_axis: bool
     altitude_m: float
     axis: AxisModel
+    energy: EnergyModel
+    field_ut: Annotated[Floats, 3]  # the magnetic field north, west and up; NaN if it is not given
+    layout_field_ut: Annotated[Floats, 3]  # the same along the layout's axes
     observer: sky.Observer
     cuts: CutLimits
     reason_words: Annotated[Bytes, MAX_NAMES * WORD_BYTES]
@@ -140,7 +144,7 @@ A_STATE = State(  # for its types
 
 def digest_of(config: Config, layout: Layout) -> str:
     """Covers what decides, and not where the service listens or what it is called."""
-    deciding = {"fit", "cuts", "outliers", "veto", "score", "axis", "site"} | (
+    deciding = {"fit", "cuts", "outliers", "veto", "score", "axis", "energy", "site"} | (
         {"hits"} if config.hits.enabled else set()
     )
     text = (
@@ -170,8 +174,11 @@ def compile_settings(config: Config, origin: Origin | None = None) -> Records[Se
     settings.finds_axis = config.axis.enabled
     site, place = config.site, origin or config.site.origin
     settings.altitude_m = (place or site).altitude_m
+    config.energy.fill(settings.energy)
+    settings.energy.offset = config.energy.offset_in_force
+    turn_deg = 0.0 if origin else site.x_azimuth_deg
+    settings.field_ut[:], settings.layout_field_ut[:] = site.field_ut(0.0), site.field_ut(turn_deg)
     if place:
-        turn_deg = 0.0 if origin else site.x_azimuth_deg
         settings.observer = sky.new_observer(*place[:2], turn_deg, site.clock)
     return array
 

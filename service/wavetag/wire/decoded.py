@@ -3,8 +3,9 @@
 from typing import Annotated
 
 from wavetag.wire.faults import Key
+from wavetag.wire.format import MAX_HITS
 from wavetag.wire.reader import MAX_DEPTH
-from wavetag_kernels.aliases import Bytes, Integers
+from wavetag_kernels.aliases import Bytes, Floats, Integers
 from wavetag_kernels.records import Int32, Record
 from wavetag_kernels.selection.rounding import Time
 
@@ -19,6 +20,10 @@ class Packet(Record):
     fault_key: int
     fault_number: int
     stack: Annotated[Integers, MAX_DEPTH]
+    has_arms: bool
+    arms: Annotated[
+        Floats, MAX_HITS, 3
+    ]  # amplitudes north, west and up, in the order of the packet
 
 
 class Hit(Time):

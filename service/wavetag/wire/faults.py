@@ -21,6 +21,7 @@ class Key(IntEnum):
     position_m = 7
     sigma_ns = 8
     amplitude = 9
+    arm_amplitudes = 10
 
 
 class Fault(IntEnum):
@@ -83,3 +84,14 @@ def explain(fault: int, packet: Any, size: int) -> str:
         count=packet["count"],
         expected=_EXPECTED.get(key, "an integer that fits in int64"),
     )
+
+
+def too_many_frames(count: int) -> str:
+    return f"The message has {count} frames, where a packet has one, or a topic and one."
+
+
+def event_of(packet: Any) -> int | None:
+    """The id of a packet that may be broken, if that much was read."""
+    if not packet["is_read"][Key.event]:
+        return None
+    return int(packet["number"][Key.event]) + 2**64 * bool(packet["event_is_huge"])

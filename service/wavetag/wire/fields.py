@@ -65,6 +65,9 @@ class TagRecord(Record):
     min_amplitude: float
     mean_amplitude: float
     std_amplitude: float
+    polarisation: float
+    energy_eev: float
+    sigma_energy_eev: float
     # In the order of pointing.axis.Axis
     axis_zenith_deg: float
     axis_azimuth_deg: float
@@ -125,6 +128,8 @@ GROUPS = (
     SCORE_TERMS,
     _keys("neighbour_age_s"),
     _keys("max_amplitude", "std_amplitude"),
+    _keys("polarisation"),
+    _keys("energy_eev", "sigma_energy_eev"),
     AXIS_KEYS,
     SKY_KEYS,
     CANDIDATE_KEYS,

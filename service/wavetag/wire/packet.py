@@ -59,7 +59,7 @@ def _find_key(data: Buffer, at: int, size: int) -> int:
 @inline
 def _is_harmless(key: int) -> bool:
     """Such a key decides nothing, and must never cost an event."""
-    return key == Key.seq.value or key == Key.sent_ns.value or key == Key.amplitude.value
+    return key == Key.seq.value or key == Key.sent_ns.value or key >= Key.amplitude.value
 
 
 @kernel
@@ -221,19 +221,25 @@ def _read_ids(data: Buffer, packet: Packet, hits: Records[Hit]) -> int:
 
 
 @kernel
+def _triple(data: Buffer, at: int, packet: Packet) -> tuple[float, float, float, int]:
+    """An array of three numbers, or else NaN; and where it ends."""
+    kind, length, body = head(data, at)
+    if kind != Kind.array.value or length != 3:
+        packet.strange += kind != Kind.nil.value
+        return math.nan, math.nan, math.nan, skip(data, at, packet.stack)
+    _, _, x, at = _item(data, body, packet)
+    _, _, y, at = _item(data, at, packet)
+    _, _, z, at = _item(data, at, packet)
+    return x, y, z, at
+
+
+@kernel
 def _read_positions(data: Buffer, packet: Packet, hits: Records[Hit]) -> int:
     key = variable(Key.position_m.value)
     fault, _, at = _open(data, packet, key, variable(0))
     for i in range(0 if fault else packet.count):
         hit = hits[i]
-        kind, length, body = head(data, at)
-        if kind == Kind.array.value and length == 3:
-            _, _, hit.x_m, at = _item(data, body, packet)
-            _, _, hit.y_m, at = _item(data, at, packet)
-            _, _, hit.z_m, at = _item(data, at, packet)
-        else:
-            packet.strange += kind != Kind.nil.value
-            hit.x_m, at = math.nan, skip(data, at, packet.stack)
+        hit.x_m, hit.y_m, hit.z_m, at = _triple(data, at, packet)
     return _close(packet, key, fault)
 
 
@@ -270,12 +276,21 @@ def _read_amplitudes(data: Buffer, packet: Packet, hits: Records[Hit]) -> None:
     packet.strange = 0
 
 
+@inline
+def _read_arms(data: Buffer, packet: Packet) -> None:
+    """What is wrong with them costs the polarisation, and never the event."""
+    fault, _, at = _open(data, packet, variable(Key.arm_amplitudes.value), variable(0))
+    for i in range(0 if fault else packet.count):
+        packet.arms[i, 0], packet.arms[i, 1], packet.arms[i, 2], at = _triple(data, at, packet)
+    packet.has_arms, packet.strange = not fault, 0
+
+
 @kernel
 def _read_envelope(data: Buffer, packet: Packet) -> int:
     """What event packets and hit packets share."""
     for key in range(_KEYS):
         packet.at[key], packet.number[key], packet.is_read[key] = 0, 0, False
-    packet.event_is_huge, packet.count, packet.strange = False, 0, 0
+    packet.event_is_huge, packet.has_arms, packet.count, packet.strange = False, False, 0, 0
     # The head of an oversized packet is not searched for an id: the refusal must be quick.
     fault = Fault.too_large.value if len(data) > MAX_PACKET_BYTES else _index(data, packet)
     if fault:
@@ -304,6 +319,8 @@ def decode_event(data: Buffer, packet: Packet, hits: Records[Hit]) -> int:
         fault = _read_sigmas(data, packet, hits)
     if not fault and packet.at[Key.amplitude.value]:
         _read_amplitudes(data, packet, hits)
+    if not fault and packet.at[Key.arm_amplitudes.value]:
+        _read_arms(data, packet)
     return fault
 
 

@@ -1,0 +1,101 @@
+"""The command that processes a season."""
+
+import contextlib
+import math
+import shlex
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Annotated
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+from typer import Argument, Exit, Option
+
+from wavetag.cli import options as opt
+from wavetag.cli.output import cut_flow_table, printable
+from wavetag.errors import listed
+from wavetag.extras import require_extra
+
+_LOG_PERIOD_S = 10.0
+_SLICE_HELP = "The most events in a slice. Larger ones remember more. [default: 262144]"
+
+
+@contextlib.contextmanager
+def _progress() -> Iterator[Callable[[str, int, int], None]]:
+    """A bar on a terminal, and a line now and then in a batch job's log."""
+    columns, is_terminal = (
+        (*Progress.get_default_columns(), MofNCompleteColumn()),
+        sys.stderr.isatty(),
+    )
+    bars, tasks, logged_s = Progress(*columns, console=Console(stderr=True)), {}, -math.inf
+
+    def show(step: str, done: int, total: int) -> None:
+        nonlocal logged_s
+        if is_terminal:
+            if not done:
+                tasks[step] = bars.add_task(step, total=total)
+            bars.update(tasks[step], completed=done)
+        elif done in (0, total) or time.monotonic() > logged_s + _LOG_PERIOD_S:
+            logged_s = time.monotonic()
+            opt.note(f"{step.lower()}: {done:,} of {total:,}")
+
+    with bars if is_terminal else contextlib.nullcontext():
+        yield show
+
+
+def process(
+    inputs: Annotated[
+        list[Path],
+        Argument(metavar="FILE_OR_FOLDER...", help="ROOT or .dat files, tables or recordings."),
+    ],
+    out: Annotated[Path, Option(metavar="FOLDER", help="A new folder, or one to go on with.")],
+    layout: opt.LayoutPath = None,
+    config: opt.ConfigPath = None,
+    workers: Annotated[
+        int | None, Option(min=1, help="Processes on this machine. [default: one for each core]")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Use the workers of this Dask scheduler.")
+    ] = None,
+    slice_events: Annotated[int | None, Option(help=_SLICE_HELP)] = None,
+    time_unit: opt.TimeUnit = None,
+    group: opt.Group = "auto",
+    column: opt.Renamed = None,
+    times: opt.Times = "peaks",
+    recipe: opt.Recipe = "vector",
+    threshold: opt.Threshold = "5x",
+    channels: opt.Channels = None,
+    frame: opt.Frame = None,
+) -> None:
+    """Tag a whole season of files into a folder of Parquet. Exits 1 if a file is damaged."""
+    require_extra("process", "distributed", "pyarrow")
+    from dataclasses import replace
+
+    from wavetag.files.config import load_config
+    from wavetag.season.run import Processing
+
+    settings = load_config(config, layout=layout, frame=frame)
+    how = opt.reading(settings, time_unit, group, column, (times, recipe, threshold, channels))
+    how = replace(how, layout=how.layout and how.layout.absolute())
+    with _progress() as progress:
+        processing = Processing(
+            out, settings, how, lambda text: opt.note(printable(text)), progress
+        )
+        skipped = [path for path in (how.layout, config) if path]
+        done = processing.run(inputs, scheduler, workers, slice_events, skipped)
+    Console().print(cut_flow_table(done.events - done.unreadable, done.cut_flow))
+    print(f"{out} holds {done.events:,} events from {done.files:,} files.", end=" ")
+    print(f"Of those, {done.accepted:,} are accepted.")
+    print(f"This run read {done.files_read:,} files,", end=" ")
+    print(f"and tagged {done.slices_tagged:,} of {done.slices:,} slices.")
+    if done.copies:
+        print(f"Left out {done.copies:,} copies of events that it has already.")
+    if done.unreadable:
+        print(f"{done.unreadable:,} packets could not be read. Their tags have an error.")
+    print(f"To rank them: wavetag candidates {shlex.quote(str(out))}")
+    if done.damaged:
+        names = printable(listed(done.damaged))
+        print(f"Events may be missing. Of the files, {len(done.damaged):,} are damaged: {names}")
+        raise Exit(1)

@@ -1,0 +1,107 @@
+"""Running tasks on Dask."""
+
+import contextlib
+import functools
+import itertools
+import logging
+import os
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import dask
+import distributed
+
+from wavetag.errors import InputError, RunError
+from wavetag.offline.stored import INDEX
+from wavetag.wire.tag import SOFTWARE
+
+Job = TypeVar("Job")
+_LEAST_IN_FLIGHT, _IN_FLIGHT_PER_THREAD = 128, 4  # so the scheduler never holds a whole season
+_CONNECT_S = 10
+# Dask has malloc return memory at once. Faulting it in again would cost as much as the traces do.
+_MALLOC = {"MALLOC_TRIM_THRESHOLD_": 1 << 26, "MALLOC_MMAP_THRESHOLD_": 1 << 25}
+
+
+@contextlib.contextmanager
+def connected(client: Any, workers: int | None, work: Path) -> Iterator[Any]:
+    """`client` is the caller's own, which stays open, or a scheduler's address, or None for a
+    cluster of this machine's cores."""
+    if client is not None and not isinstance(client, str):
+        yield client
+        return
+    with contextlib.ExitStack() as stack:
+        if client is None:
+            cores = (
+                len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+            )
+            settings = {f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in _MALLOC.items()}
+            stack.enter_context(
+                dask.config.set(settings | {"distributed.worker.profile.enabled": False})
+            )
+            local = distributed.LocalCluster(
+                n_workers=workers or cores,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                memory_limit=0,
+                local_directory=str(work),
+                silence_logs=logging.CRITICAL,
+            )
+            client = stack.enter_context(local)
+        try:
+            own = distributed.Client(client, timeout=_CONNECT_S, set_as_default=False)
+        except ValueError as error:
+            raise InputError(f"{client!r} is no address such as tcp://host:8786: {error}") from None
+        except OSError:
+            raise RunError(f"no Dask scheduler answers at {client}") from None
+        yield stack.enter_context(own)
+
+
+def _checked(task: Callable[[Job], None], job: Job, software: str, out: Path) -> None:
+    if software != SOFTWARE:
+        raise RunError(
+            f"a worker has wavetag {SOFTWARE}, and this command {software}; install the same"
+        )
+    if not (out / INDEX).exists():
+        raise RunError(f"a worker does not see {out}; all must share the files and that folder")
+    task(job)
+
+
+def run_all(
+    client: Any, task: Callable[[Job], None], jobs: Iterable[Job], out: Path
+) -> Iterator[tuple[Job, bool]]:
+    """Each job as it ends, and whether it was done. One is not if its workers kept dying."""
+    jobs, running = iter(jobs), dict[Any, Job]()
+    ended = distributed.as_completed(loop=client.loop)
+
+    def submit(count: int) -> None:
+        for job in itertools.islice(jobs, max(count, 0)):
+            # As one partial, or Dask would search the job for keys of its own.
+            call = functools.partial(_checked, task, job, SOFTWARE, out)
+            future = client.submit(call, key=f"wavetag-{uuid.uuid4().hex}")
+            running[future] = job
+            ended.add(future)
+
+    try:
+        submit(wanted := _LEAST_IN_FLIGHT)
+        for count, future in enumerate(ended):
+            try:
+                future.result()
+                yield running.pop(future), True
+            except distributed.KilledWorker:
+                yield running.pop(future), False
+            except (distributed.CancelledError, distributed.comm.CommClosedError):
+                raise RunError(
+                    "the scheduler was lost. What is done is kept; run the command again"
+                ) from None
+            future.release()
+            if count % _LEAST_IN_FLIGHT == 0:  # a batch system's workers come and go
+                threads = sum(client.nthreads().values())
+                wanted = max(_LEAST_IN_FLIGHT, _IN_FLIGHT_PER_THREAD * threads)
+            submit(wanted - len(running))
+    finally:
+        if running and client.status == "running":
+            client.cancel(list(running))

@@ -1,0 +1,196 @@
+"""The two steps of a season, from the list of inputs to the summary."""
+
+import contextlib
+import functools
+from collections import Counter
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from wavetag.errors import WARNING, InputError, Notes, RunError, listed
+from wavetag.offline.sources import Reading
+from wavetag.season.catalogue import Catalogue, Remarks, unread
+from wavetag.season.cluster import connected, run_all
+from wavetag.season.folder import Folder
+from wavetag.season.inputs import Input, find_inputs
+from wavetag.season.reading import Options, read_input
+from wavetag.season.slicing import LEAST_SLICE_EVENTS, SLICE_EVENTS, Slice, slices_of
+from wavetag.season.store import Stream, digest_of
+from wavetag.season.summary import Summary
+from wavetag.season.tagging import Setup, tag_slice
+from wavetag.site.geography import check_site
+from wavetag.site.layout import Layout, hexagonal_array
+from wavetag.site.settings import Config
+from wavetag.trigger.state import digest_of as digest_of_settings
+from wavetag.wire.format import Message
+from wavetag.wire.tag import SOFTWARE
+
+Progress = Callable[
+    [str, int, int], None
+]  # the step, how many of its tasks are done, and of how many
+_NAMED_FILES = 50
+
+
+def _tag(work: Path, setups: dict[Stream, Setup], job: Slice) -> None:
+    tag_slice(work, setups[job.stream], job)
+
+
+class Processing:
+    """One run of the command. The cluster is started only once there is work for it."""
+
+    def __init__(
+        self, out: Path, config: Config, how: Reading, note: Notes, progress: Progress
+    ) -> None:
+        self._folder, self._config, self._how = Folder(out), config, how
+        self._note, self._progress = note, progress
+        self._options = Options.of(how, config.hits.enabled)
+        self._client: Callable[[], Any]
+
+    def _read(self, jobs: list[Input]) -> list[Input]:
+        """Returns those whose workers died."""
+        task, failed = functools.partial(read_input, self._folder.store, self._options), []
+        if jobs:
+            self._progress("Reading files", 0, len(jobs))
+            for done, (job, is_done) in enumerate(
+                run_all(self._client(), task, jobs, self._folder.path), 1
+            ):
+                failed += [] if is_done else [job]
+                self._progress("Reading files", done, len(jobs))
+        return failed
+
+    def _catalogue(self, given: dict[str, Input]) -> tuple[Catalogue, int]:
+        """After reading what is missing, and with the number of those."""
+        folder, options = self._folder.store, self._options
+        failed = self._read(jobs := unread(folder, given, options, self._note))
+        catalogue = Catalogue(folder, options, self._config.site.clock, failed)
+        if joined := {record.identity: record for record in catalogue.split_records()}:
+            missing = [job for job in unread(folder, joined, options, self._note) if job.alias]
+            failed += self._read(missing)
+            catalogue = Catalogue(folder, options, self._config.site.clock, failed)
+            catalogue.split_records()
+        return catalogue, len(jobs)
+
+    def _layout(self, catalogue: Catalogue) -> Layout | None:
+        how, has_packets = self._how, catalogue.has_packets
+        if how.layout is not None and (catalogue.uses_ids or has_packets):
+            layout = how.read_layout(self._note)
+        elif catalogue.uses_ids:
+            if not (layout := catalogue.layout_by_gps(self._config.site.origin)):
+                raise InputError(
+                    "these files hold no positions; give --layout (in Python, layout=)"
+                )
+            self._note(
+                f"{WARNING}without --layout the positions are the units' earliest GPS fixes, good "
+                "to a few metres at best"
+            )
+        elif layout := hexagonal_array() if has_packets else None:
+            self._note("the recordings' ids are of the built-in array (give --layout for another)")
+        if catalogue.fix and (place := (layout and layout.origin) or self._config.site.origin):
+            try:
+                check_site(place, catalogue.fix, "by the GPS receivers")
+            except InputError as error:  # a receiver without a lock can be anywhere
+                self._note(f"{WARNING}{error}")
+        return layout
+
+    def _tag(
+        self, slices: list[Slice], setups: dict[Stream, Setup]
+    ) -> tuple[dict[str, Message], int]:
+        """Each slice's counts, and how many had to be made."""
+        folder = self._folder
+        results = {job.name: found for job in slices if (found := folder.publish(job.name))}
+        if jobs := [job for job in slices if job.name not in results]:
+            self._progress("Tagging slices", 0, len(jobs))
+            task = functools.partial(_tag, folder.work, setups)
+            for done, (job, is_done) in enumerate(
+                run_all(self._client(), task, jobs, folder.path), 1
+            ):
+                if not (is_done and (found := folder.publish(job.name))):
+                    raise RunError(
+                        f"the workers died on {job.name}, perhaps for lack of memory. What is done "
+                        "is kept; run the command again"
+                    )
+                results[job.name] = found
+                self._progress("Tagging slices", done, len(jobs))
+        return results, len(jobs)
+
+    def _tell(self, catalogue: Catalogue) -> None:
+        catalogue.remarks.tell(self._note, "files")
+        if others := catalogue.passed_over:
+            self._note(
+                f"{WARNING}passing over {listed(sorted(others))}, in which no events were found. "
+                f"The first: {others[min(others)][0]}"
+            )
+        for name in sorted(catalogue.damage)[:_NAMED_FILES]:
+            self._note(WARNING + catalogue.damage[name][0])
+        if (more := len(catalogue.damage) - _NAMED_FILES) > 0:
+            self._note(f"{WARNING}{more:,} more files are damaged; _files.parquet names them")
+        if len(apart := [stream for stream in catalogue.parts if stream.on_clock]) > 1:
+            self._note(
+                f"{WARNING}the events are tagged in {len(apart)} groups, which share no veto. They "
+                "differ in time scale, in the origin of their positions, or in being single hits"
+            )
+
+    def run(
+        self,
+        inputs: Sequence[Path],
+        client: Any = None,
+        workers: int | None = None,
+        slice_events: int | None = None,
+        skipped: Sequence[Path] = (),
+    ) -> Summary:
+        """`skipped` are files that hold no events, such as the layout."""
+        folder, config, slice_events = self._folder, self._config, slice_events or SLICE_EVENTS
+        if client is not None and workers is not None:
+            raise InputError("give either a number of workers or a scheduler, and not both")
+        if slice_events < LEAST_SLICE_EVENTS:
+            raise InputError(f"a slice must have room for at least {LEAST_SLICE_EVENTS:,} events")
+        given = find_inputs(inputs, folder.path, skipped)
+        with folder.opened(), contextlib.ExitStack() as stack:
+            self._client = functools.cache(
+                lambda: stack.enter_context(connected(client, workers, folder.work))
+            )
+            catalogue, files_read = self._catalogue(given)
+            self._tell(catalogue)
+            catalogue.write_files(folder.path / "_files.parquet")
+            if not catalogue.parts:
+                raise InputError(f"no event was found in {listed(inputs)}")
+            layout, slices, setups = self._layout(catalogue), list[Slice](), dict[Stream, Setup]()
+            settings = (
+                digest_of_settings(config, layout or hexagonal_array()),
+                config.hits,
+                config.instance,
+            )
+            for stream in sorted(catalogue.parts, key=repr):
+                unit = next(
+                    (u for u in sorted(catalogue.units[stream]) if config.energy.mismatch(u)), None
+                )
+                setups[stream] = Setup(config, layout, unit)
+                setup = digest_of(SOFTWARE, settings, layout and layout.origin, unit)
+                slices += slices_of(stream, catalogue.parts[stream], slice_events, setup)
+            folder.begin([job.name for job in slices], config, layout, self._note)
+            results, slices_tagged = self._tag(slices, setups)
+            folder.finish(
+                [job.name for job in slices if results[job.name]["counts"]], len(catalogue.damage)
+            )
+
+        counts, failed, first, remarks = Counter[str](), Counter[str](), Counter[str](), Remarks()
+        for job in slices:
+            for total, key in ((counts, "counts"), (failed, "failed"), (first, "first")):
+                total.update(results[job.name][key])
+            for sentence in results[job.name]["notes"]:
+                if sentence.startswith(WARNING):
+                    remarks.add(sentence)
+        remarks.tell(self._note, "slices")
+        return Summary(
+            folder.path,
+            events=counts["events"],
+            accepted=counts["accepted"],
+            unreadable=counts["unreadable"],
+            copies=counts["copies"],
+            files=catalogue.files,
+            files_read=files_read,
+            slices=len(slices),
+            slices_tagged=slices_tagged,
+            damaged={name: causes[0] for name, causes in sorted(catalogue.damage.items())},
+            cut_flow=[(name, failed[name], first[name]) for name in config.cuts.names],
+        )

@@ -1,0 +1,85 @@
+"""Where a season is cut into slices, and how far back each is warmed up.
+
+The cuts depend only on the set of events, and not on the files that hold them. They are found from
+a sample: the events whose fingerprints end in ten zero bits. A range of time is halved, at round
+binary numbers, until it holds few enough of those. So new files move only the cuts near them.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from wavetag.season.store import Piece, Stream, digest_of
+from wavetag.season.stretch import SAME_EVENT_NS, Stretch, scrambled
+from wavetag_kernels.aliases import Integers
+
+SLICE_EVENTS = 1 << 18  # at most, and half as many at least. One takes a few seconds
+LEAST_SLICE_EVENTS = 1 << 13
+_SAMPLED = 1 << 10  # one event in so many
+_WARM_SHARE = 8  # a slice is warmed on an eighth of its largest size
+# Hit packets do not tell how many events they hold, so 8.6 s of them count as one of the sample.
+_HITS_TICK_NS = 1 << 33
+_HITS_AHEAD_NS = 30 * 10**9  # a hit comes in its antenna's next packet, which may be this late
+EARLIEST, LATEST = -(2**63), 2**63
+
+
+class Part(NamedTuple):
+    """A piece, and whose it is."""
+
+    piece: Piece
+    store: str
+    file: str
+    is_gone: bool  # its file was moved or deleted, so a copy elsewhere is named first
+
+
+class Slice(NamedTuple):
+    """It holds the events whose order is from `start` up to `stop`, and reads those from `warm` up
+    to `ahead`. Its name changes with anything that could change its tags."""
+
+    name: str
+    stream: Stream
+    warm: int
+    start: int
+    stop: int
+    ahead: int
+    parts: list[Part]
+
+
+def sample_of(stream: Stream, stretch: Stretch) -> bytes:
+    order = stretch.labels["order"]
+    if stream.kind == "hits":
+        return np.unique(order // _HITS_TICK_NS * _HITS_TICK_NS).tobytes()
+    return bytes(order[scrambled(stretch.labels["fingerprint"]) % _SAMPLED == 0].tobytes())
+
+
+def _cuts(sample: Integers, most: int) -> Iterator[int]:
+    if len(sample) > most:
+        low, high = int(sample[0]) - EARLIEST, int(sample[-1]) - EARLIEST
+        shift = (low ^ high).bit_length() - 1
+        cut = (high >> shift << shift) + EARLIEST
+        yield from _cuts(sample[: (middle := sample.searchsorted(cut))], most)
+        yield cut
+        yield from _cuts(sample[middle:], most)
+
+
+def slices_of(
+    stream: Stream, parts: Sequence[Part], slice_events: int, setup: str
+) -> Iterator[Slice]:
+    """In order. `setup` is a digest of the settings, the layout and the software."""
+    parts = sorted(parts, key=lambda part: (part.piece.first, part.piece.digest, part.file))
+    sample = np.unique(np.frombuffer(b"".join(part.piece.sample for part in parts), np.int64))
+    firsts, lasts = np.array([part.piece[1:3] for part in parts]).T
+    most = slice_events // _SAMPLED
+    for start, stop in itertools.pairwise([EARLIEST, *_cuts(sample, most), LATEST]):
+        warm, ahead = start, stop
+        if stream.on_clock:
+            before = int(sample.searchsorted(start)) - max(most // _WARM_SHARE, 2)
+            warm = int(sample[before]) if before > 0 else EARLIEST
+            ahead = stop + (_HITS_AHEAD_NS if stream.kind == "hits" else SAME_EVENT_NS)
+        own = [parts[i] for i in np.flatnonzero((lasts >= warm) & (firsts < ahead))]
+        contents = [(part.piece.digest, part.file, part.is_gone) for part in own]
+        digest = digest_of(setup, stream, warm, start, stop, contents)[:12]
+        name = f"{stream.kind}-{max(start, own[0].piece.first, 0):019d}-{digest}.parquet"
+        yield Slice(name, stream, warm, start, stop, ahead, own)

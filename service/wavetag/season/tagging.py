@@ -1,0 +1,188 @@
+"""The second kind of task: one slice, from the store of hits to Parquet."""
+
+import contextlib
+import json
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow
+from numpy.typing import NDArray
+from pyarrow import parquet
+
+from wavetag.errors import Notes
+from wavetag.files.blocks import Block
+from wavetag.files.cells import NO_ID
+from wavetag.files.recording import Received
+from wavetag.library.tabular import objects
+from wavetag.offline import stored
+from wavetag.offline.run import OfflineRun
+from wavetag.offline.sources import Source
+from wavetag.offline.tags import Tags, fill_record
+from wavetag.season.slicing import EARLIEST, LATEST, Slice
+from wavetag.season.store import drafting, read_piece
+from wavetag.season.stretch import SAME_EVENT_NS, Label, Stretch
+from wavetag.site.layout import Layout, Origin
+from wavetag.site.settings import Config
+from wavetag.wire.tag import error_tag
+from wavetag_kernels.selection.veto.memory import FIRST_LEARNT_ID
+
+_WINDOW_ROWS = 100_000  # of `Stretch.size`. It bounds the memory, and makes a row group
+# A slice numbers its sources, and the events that it builds, from its first second times these.
+_SOURCE_IDS, _EVENT_IDS = 10**6, 10**8
+_TEXTS = [
+    "file",
+    "status",
+    "config",
+    "instance",
+    "software",
+    "reasons.list.element",
+    "flags.list.element",
+]
+
+
+class Setup(NamedTuple):
+    config: Config
+    layout: Layout | None
+    amplitude_unit: str | None
+
+
+class Rows(NamedTuple):
+    """Some of a slice's own tags, and what goes with each."""
+
+    tags: Tags
+    labels: NDArray[Any]
+    run: NDArray[Any]
+    remarks: NDArray[Any]
+
+
+def work_paths(work: Path, name: str) -> tuple[Path, Path, Path]:
+    """Where a task leaves its tags, its hits and, last of all, its counts."""
+    return work / f"{name}.tags", work / f"{name}.hits", work / f"{name}.json"
+
+
+def _windows(job: Slice, files: list[str]) -> Iterator[Stretch]:
+    """The slice's events in order, each once, and a few thousand at a time."""
+    numbers, margin = (
+        {file: i for i, file in enumerate(files)},
+        2 * SAME_EVENT_NS * job.stream.on_clock,
+    )
+    held, size, due = list[Stretch](), 0, _WINDOW_ROWS
+    nexts = [part.piece.first - margin for part in job.parts[1:]]
+    for part, safe in zip(job.parts, [*nexts, LATEST], strict=True):
+        piece = read_piece(part.store, part.piece)
+        piece.labels["file"] = numbers[part.file]
+        wanted = (piece.labels["order"] >= job.warm) & (piece.labels["order"] < job.ahead)
+        held.append(piece if wanted.all() else piece.take(np.flatnonzero(wanted)))
+        if (size := size + held[-1].size) >= due or safe == LATEST:
+            ordered = Stretch.join(held).in_order(job.stream.kind == "events")
+            ready, held = ordered.between(EARLIEST, safe), [ordered.between(safe, LATEST)]
+            step = max(len(ready.labels) * 2 * _WINDOW_ROWS // max(ready.size, 1), 1)
+            for start in range(0, len(ready.labels), step):
+                yield ready.take(slice(start, start + step))
+            size, due = held[0].size, 2 * held[0].size + _WINDOW_ROWS
+
+
+def _of_events(
+    job: Slice, windows: Iterator[Stretch], source: Source, config: Config, note: Notes
+) -> Iterator[Rows]:
+    in_hand: list[Stretch] = []
+
+    def blocks() -> Iterator[Block]:
+        for window in windows:
+            for own in window.between(EARLIEST, job.stop).by_form():
+                in_hand.append(own)
+                yield own.block
+
+    for tagged in (run := OfflineRun(replace(source, blocks=blocks()), config, note, hits=True)):
+        labels, block, remarks = in_hand.pop()
+        own = slice(int(np.sum(labels["order"] < job.start)), None)
+        for row in np.flatnonzero(remarks):
+            if "error" in (remark := remarks[row]):
+                fill_record(tagged.records[row], error_tag({}, 0, 0, **remark), [])
+        tags = Tags(tagged._replace(extras=None).take(own), run.context)
+        yield Rows(tags, labels[own], np.asarray(block.run)[own], remarks[own])
+
+
+def _of_hits(
+    job: Slice, windows: Iterator[Stretch], source: Source, config: Config, note: Notes
+) -> Iterator[Rows]:
+    """An event belongs to the file that has the first packet after it."""
+    changes: list[tuple[int, int]] = []  # of the file
+
+    def messages() -> Iterator[Received]:
+        for labels, _, remarks in windows:
+            changes.extend(
+                labels[np.r_[np.diff(labels["file"]) != 0, True]][["order", "file"]].tolist()
+            )
+            yield from map(Received, labels["order"].tolist(), (r["packet"] for r in remarks))
+
+    run = OfflineRun(replace(source, messages=messages(), holds_hits=True), config, note, hits=True)
+    for tagged in run:
+        times_ns = tagged.records["first_hit_ns"]
+        own = np.flatnonzero((times_ns >= job.start) & (times_ns < job.stop))
+        if len(own):
+            labels, (until_ns, file) = np.asarray(Label.array(len(own))), np.array(changes).T
+            labels["file"] = file[np.minimum(until_ns.searchsorted(times_ns[own]), len(file) - 1)]
+            tags = Tags(tagged._replace(extras=None).take(own), run.context)
+            yield Rows(tags, labels, np.full(len(own), NO_ID), objects([None] * len(own)))
+
+
+def _renumber(records: NDArray[Any], job: Slice) -> None:
+    """So that an id means one thing in the whole season."""
+    second = abs(job.start) // 10**9 if job.warm != EARLIEST else 0
+    records["source"][records["source"] >= FIRST_LEARNT_ID] += second * _SOURCE_IDS
+    if job.stream.kind == "hits":
+        for key in ("event", "neighbour_event"):
+            records[key] += second * _EVENT_IDS
+
+
+def tag_slice(work: Path, setup: Setup, job: Slice) -> None:
+    files = list(
+        dict.fromkeys(file for _, file in sorted({(p.is_gone, p.file) for p in job.parts}))
+    )
+    names = pyarrow.array([file.encode(errors="backslashreplace").decode() for file in files])
+    kind, clock, origin = job.stream
+    source = Source(
+        "the season",
+        layout=None if kind == "simulated" else setup.layout,
+        origin=origin and Origin(*origin),
+        clock=clock,
+        amplitude_unit=setup.amplitude_unit,
+        is_simulated=kind == "simulated",
+    )
+    notes, counts, failed, first = list[str](), Counter[str](), Counter[str](), Counter[str]()
+    *paths, counts_path = work_paths(work, job.name)
+    with contextlib.ExitStack() as stack:
+        streams, writers = [stack.enter_context(drafting(path)) for path in paths], list[Any]()
+        tagging = _of_hits if kind == "hits" else _of_events
+        for tags, labels, run, remarks in tagging(
+            job, _windows(job, files), source, setup.config, notes.append
+        ):
+            if not len(tags):
+                continue
+            _renumber(tags.records, job)
+            table = stored.tags_table(tags, names.take(labels["file"]), run, remarks.tolist())
+            tables = table, stored.hits_table(tags, table, counts["events"])
+            writers = writers or [
+                stack.enter_context(
+                    parquet.ParquetWriter(s, t.schema, compression="zstd", use_dictionary=_TEXTS)
+                )
+                for s, t in zip(streams, tables, strict=True)
+            ]
+            for writer, own in zip(writers, tables, strict=True):
+                writer.write_table(own)
+            flow, accepted = tags.cut_flow, int(tags.records["accept"].sum())
+            counts.update(events=len(tags), accepted=accepted, copies=int(labels["copies"].sum()))
+            counts["unreadable"] += len(tags) - table["error"].null_count
+            for sums, column in ((failed, flow.failed), (first, flow.failed_first)):
+                sums.update(dict(zip(flow.cut.tolist(), column.tolist(), strict=True)))
+    with drafting(counts_path) as file:
+        file.write(
+            json.dumps(
+                {"counts": counts, "failed": failed, "first": first, "notes": notes}
+            ).encode()
+        )

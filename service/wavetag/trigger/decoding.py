@@ -1,0 +1,94 @@
+"""Packets decoded into arrays and not tagged, for those who must put them in order first."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wavetag.wire.decoded import Hit, Packet
+from wavetag.wire.faults import Key, event_of, explain, too_many_frames
+from wavetag.wire.format import MAX_HITS, Message
+from wavetag.wire.packet import decode_event, decode_hits
+from wavetag_kernels.aliases import Floats
+from wavetag_kernels.native.compiler import entry
+from wavetag_kernels.native.foreign import address_of, bytes_at
+from wavetag_kernels.records import Record, Records
+
+_MOST_PACKETS, _MOST_HITS = 4096, 80_000
+
+
+class Head(Record):
+    """What a packet says beside its hits."""
+
+    event: int
+    event_is_huge: bool
+    has_positions: bool
+    t0_ns: int
+    end: int  # of its hits
+
+
+class Decoded(NamedTuple):
+    heads: NDArray[Any]
+    hits: NDArray[Any]
+    arms: Floats  # NaN for the hits of packets that have none
+
+
+def _decode(
+    payload: bytes,
+    holds_hits: bool,
+    packets: Records[Packet],
+    heads: Records[Head],
+    row: int,
+    hits: Records[Hit],
+    arms: Floats,
+) -> int:
+    """Append the packet to those before `row`. Returns a Fault."""
+    data, packet, head = bytes_at(address_of(payload), len(payload)), packets[0], heads[row]
+    start = heads[row - 1].end if row else 0
+    room = hits[start:]
+    fault = decode_hits(data, packet, room) if holds_hits else decode_event(data, packet, room)
+    head.event, head.event_is_huge = packet.number[Key.event.value], packet.event_is_huge
+    head.has_positions, head.end = packet.at[Key.position_m.value] != 0, start + packet.count
+    head.t0_ns = packet.number[Key.t0_ns.value]
+    for i in range(0 if fault else packet.count):
+        for arm in range(3):
+            arms[start + i, arm] = packet.arms[i, arm] if packet.has_arms else np.nan
+    return fault
+
+
+class Decoder:
+    """Reads packets exactly as the service does. Call `take` whenever it `is_full`."""
+
+    def __init__(self, holds_hits: bool) -> None:
+        self._holds_hits, self._packets, self._count = holds_hits, Packet.array(), 0
+        self._heads, rows = Head.array(_MOST_PACKETS), _MOST_HITS + MAX_HITS
+        self._room, self._ends = (Hit.array(rows), np.zeros((rows, 3))), self._heads["end"]
+        self._decode = entry(_decode, b"", False, self._packets, self._heads, 0, *self._room)
+
+    @property
+    def is_full(self) -> bool:
+        return self._count == _MOST_PACKETS or bool(
+            self._count and self._ends[self._count - 1] > _MOST_HITS
+        )
+
+    def add(self, frames: Sequence[bytes]) -> Message | None:
+        """For a packet that cannot be read, returns the `event` and the `error` of its tag."""
+        if len(frames) > 2:
+            return {"event": None, "error": too_many_frames(len(frames))}
+        payload, packets = frames[-1], self._packets
+        fault = self._decode(
+            payload, self._holds_hits, packets, self._heads, self._count, *self._room
+        )
+        if fault:
+            return {
+                "event": event_of(packets[0]),
+                "error": explain(fault, packets[0], len(payload)),
+            }
+        self._count += 1
+        return None
+
+    def take(self) -> Decoded:
+        heads, self._count = np.array(self._heads[: self._count]), 0
+        end = int(heads["end"].max(initial=0))
+        return Decoded(heads, np.array(self._room[0][:end]), self._room[1][:end].copy())
