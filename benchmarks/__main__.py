@@ -9,12 +9,23 @@ from pathlib import Path
 
 def main():
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # one core, for the baselines too
-    from benchmarks import bridge, compute, fast_soak, files, hits, released, service, soak, stages
+    from benchmarks import (
+        bridge,
+        compute,
+        fast_soak,
+        files,
+        hits,
+        released,
+        season,
+        service,
+        soak,
+        stages,
+    )
 
     usual = [compute.speed, stages.breakdown, compute.scaling, service.round_trip]
     usual += [service.throughput, service.scraping, service.memory, hits.event_builder]
     usual += [compute.beyond_the_plane, service.transports, released.against_release]
-    usual += [files.clean_csv, bridge.bridge]
+    usual += [files.clean_csv, bridge.bridge, season.traces, season.season]
     long = [files.large_tables, soak.soak, fast_soak.fast_soak]
     groups = {group.__name__: group for group in (*usual, *long)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

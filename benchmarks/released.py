@@ -1,4 +1,4 @@
-"""Against the last release, which is unpacked from git beside the work."""
+"""Against the releases, which are unpacked from git beside the work."""
 
 import contextlib
 import os
@@ -18,21 +18,50 @@ from wavetag.bench.load import Stream, Workload
 from wavetag.bench.results import Samples
 from wavetag.site.layout import hexagonal_array
 
-_COMMIT, _BURST = "5c8ff48", 20_000
+FIRST, LAST, _BURST = "5c8ff48", "52b6f0c", 20_000
+_RIVAL = """
+import importlib, sys
+job = importlib.import_module(sys.argv[1]).job(*sys.argv[2:])
+for _ in sys.stdin:
+    print(job(), flush=True)
+"""
 
 
-def _unpack(out):
-    folder = (out / "released").resolve()
+def unpack(out, commit):
+    """The environment in which Python finds that release."""
+    folder = (out / commit).resolve()
     folder.mkdir(exist_ok=True)
     archive = subprocess.run(
-        ["git", "archive", _COMMIT, "service", "kernels"],
+        ["git", "archive", commit, "service", "kernels"],
         cwd=Path(__file__).parent.parent,
         capture_output=True,
     )
     if archive.returncode:
-        sys.exit(f"this needs a clone whose history has the commit {_COMMIT}")
+        sys.exit(f"this needs a clone whose history has the commit {commit}")
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-    return f"{folder / 'service'}{os.pathsep}{folder / 'kernels'}"
+    return {"PYTHONPATH": f"{folder / 'service'}{os.pathsep}{folder / 'kernels'}"}
+
+
+@contextlib.contextmanager
+def rival(environment, module, *arguments):
+    """A function that has another process do a job once more, and returns the seconds it took.
+    The module's `job(*arguments)` prepares the job, and returns it."""
+    command = [sys.executable, "-c", _RIVAL, module, *map(str, arguments)]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+    with subprocess.Popen(command, env=os.environ | environment, **pipes) as process:
+
+        def once():
+            print(file=process.stdin)
+            return float(process.stdout.readline())
+
+        yield once
+
+
+def in_turns(environments, module, *arguments, rounds=7):
+    """The median seconds of a job in each environment, after a first round to warm it."""
+    with contextlib.ExitStack() as stack:
+        sides = [stack.enter_context(rival(e, module, *arguments)) for e in environments]
+        return np.median([[once() for once in sides] for _ in range(rounds + 1)][1:], axis=0)
 
 
 def cpu_s(pid):
@@ -66,7 +95,7 @@ def _ready_s(environment):
 
 def against_release(out):
     with tempfile.TemporaryDirectory() as folder:
-        released, turns = {"PYTHONPATH": _unpack(out)}, []
+        released, turns = unpack(out, FIRST), []
         for turn in range(3):
             cache = {"WAVETAG_CACHE_DIR": f"{folder}/{turn}"}
             environments = cache, cache | released

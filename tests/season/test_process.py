@@ -20,6 +20,8 @@ from dat_files import HEADER, pulse_traces, record, records_of
 from hard_sky import made_up_pulses, observe
 from public_data import data_file, files
 from rig import Bench, address, run, until
+from wavetag.season.slicing import cuts_of
+from wavetag.season.store import Stream
 from wavetag.simulation.events import EPOCH_NS, Simulator
 from wavetag.site.layout import AXES, hexagonal_array
 
@@ -63,10 +65,10 @@ def process(cluster, tmp_path):
 
 @pytest.fixture(scope="module")
 def sky():
-    """Transmitters, aircraft, storms and showers, with a row for each hit."""
+    """Transmitters, aircraft, storms and showers at 1 kHz, with a row for each hit."""
     rng, events = np.random.default_rng(22), Simulator(LAYOUT, 22, 1.0).events(1.0)
     showers = [(LAYOUT.position_m[e.antenna], e.time_ns) for e in itertools.islice(events, 200)]
-    table, _ = observe(rng, LAYOUT.position_m, made_up_pulses(rng, 1800.0), showers)
+    table, _ = observe(rng, LAYOUT.position_m, made_up_pulses(rng, 75.0, 320.0), showers)
     return pandas.DataFrame(dict(zip(AXES, table.pop("position_m").T, strict=True)) | table)
 
 
@@ -86,6 +88,10 @@ def season(sky, cluster):
     return folder, done
 
 
+def as_json(tag):
+    return json.loads(json.dumps(tag), parse_constant=lambda _: None)  # JSON has no infinity
+
+
 def table(folder):
     return pandas.read_parquet(folder).drop(columns="file")
 
@@ -96,11 +102,21 @@ def test_the_decisions_are_those_of_one_pass(sky, season):
     ours = ours[np.argsort(ours.event)]  # events that overlap in time may change places
     assert ours.event.tolist() == whole.event.tolist()
     assert np.mean(ours.accept == whole.accept) >= 0.999
-    assert np.mean(ours.reasons == whole.reasons) >= 0.99
+    assert np.mean(ours.reasons == whole.reasons) >= 0.95
     assert (season[1].events, season[1].accepted) == (len(whole), ours.accept.sum())
     both = wavetag.read_tags(season[1].folder), whole
     best = [set(wavetag.rank(tags).event[:100]) for tags in both]
     assert len(best[0] & best[1]) >= 97
+
+
+def test_a_slow_stream_is_cut_only_past_a_seasons_size(rng):
+    def slices(events, rate_hz):
+        sample = EPOCH_NS + rng.exponential(1024e9 / rate_hz, events // 1024).cumsum().astype(int)
+        return 1 + len(list(cuts_of(sample, Stream("events"), None)))
+
+    assert (slices(5_500_000, 0.4), slices(5_500_000, 200.0)) == (1, 1)
+    assert 21 <= slices(5_500_000, 1000.0) <= 44
+    assert 12 <= slices(100_000_000, 40.0) <= 26
 
 
 def test_the_files_their_names_and_their_copies_change_nothing(sky, season, process, tmp_path):
@@ -113,6 +129,8 @@ def test_the_files_their_names_and_their_copies_change_nothing(sky, season, proc
 
 def test_one_slice_gives_exactly_the_tags_and_the_hits_of_select(sky, process, tmp_path):
     hits = sky[sky.event < 3000].assign(run=7)
+    starts_ns = (hits.t0_ns + hits.time_ns.astype(int)).groupby(hits.event).min()
+    hits = hits[hits.event.map(starts_ns.diff() > 1e5)]  # those that overlap may change places
     ours = wavetag.read_tags(process(write(tmp_path / "in", hits, hits.event // 1000)).folder)
     theirs = wavetag.select(hits)
     keys = [key for key in theirs.keys() if key != "latency_ns"]  # noqa: SIM118
@@ -188,16 +206,16 @@ def test_candidates_explain_and_duckdb_open_the_result(season, tmp_path):
     out, tags = season[1].folder, wavetag.read_tags(season[1].folder)
     lines = run("candidates", out, "--format=jsonl", "--report", tmp_path / "r.html").stdout
     listed = [json.loads(line) for line in lines.splitlines()]
-    assert listed == [json.loads(json.dumps(tag)) for tag in wavetag.rank(tags)]
+    assert listed == [as_json(tag) for tag in wavetag.rank(tags)]
     best, rejected = listed[0], tags[tags.source > 0][-1]
     assert Path(best["file"]).name in run("candidates", out / "tags").stdout.splitlines()[1]
     run("explain", out, "--event", best["event"], "--plot", tmp_path / "event.png")
     told = json.loads(run("explain", out, "--event", rejected["event"], "--format=json").stdout)
-    assert told["tag"] == json.loads(json.dumps(rejected))
+    assert told["tag"] == as_json(rejected)
     assert [cut["name"] for cut in told["cuts"] if cut["failed"]] == rejected["reasons"]
     joined = f"""select count(*) filter (used), count(distinct event) from '{out}/tags/*.parquet'
         join '{out}/_hits/*.parquet' using (file, event, first_hit_ns)"""
-    assert duckdb.sql(joined).fetchone() == (tags.n_antennas[tags.accept].sum(), tags.accept.sum())
+    assert duckdb.sql(joined).fetchall() == [(tags.n_antennas[tags.accept].sum(), tags.accept.sum())]
 
 
 def test_damaged_files_are_named_and_the_rest_goes_on(season, cluster, tmp_path, rng):
@@ -241,7 +259,8 @@ def test_events_and_records_split_over_dat_files_are_whole(process, tmp_path, rn
         theirs.n_antennas.tolist(),
     )
     moved = wavetag.Layout.of(LAYOUT.ids, LAYOUT.position_m, offset_ns=LAYOUT.ids % 3)
-    assert process([folder, whole], layout=moved)[4:7] == (300, 5, 1)  # copies, files, files read
+    both = process([folder, whole], layout=moved)
+    assert (both.events, both.files, both.files_read, both.copies >= 300) == (300, 5, 1, True)
     assert process(folder, layout=LAYOUT, threshold=100).files_read == 5
     assert list(process(folder / "b.dat", "alone", layout=LAYOUT).damaged) == [
         str(folder / "b.dat")

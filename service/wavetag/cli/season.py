@@ -19,7 +19,7 @@ from wavetag.errors import listed
 from wavetag.extras import require_extra
 
 _LOG_PERIOD_S = 10.0
-_SLICE_HELP = "The most events in a slice. Larger ones remember more. [default: 262144]"
+_SLICE_HELP = "The most events in a slice. Larger ones remember more. [default: by the rate]"
 
 
 @contextlib.contextmanager

@@ -50,7 +50,8 @@ def _open(path: Path) -> Iterator[Any]:
     if importlib.util.find_spec("deflate"):  # it unpacks twice as fast as Python's zlib
         uproot.compression._DecompressZLIB.library = "deflate"  # ZLIB.library is only for writing
     try:
-        with uproot.open(path, array_cache=None) as file:
+        plain = {"handler": uproot.MultithreadedFileSource, "use_threads": False}  # without fsspec
+        with uproot.open(path, array_cache=None, **plain) as file:
             if (size := path.stat().st_size) < file.file.fEND:
                 raise OSError(f"it has {size:,} of its {file.file.fEND:,} bytes")
             yield file

@@ -102,9 +102,7 @@ class Catalogue:
         }
         self.passed_over, self.files, self.uses_ids = dict[str, list[str]](), 0, False
         self.has_packets = False
-        self._fixes: dict[
-            int, tuple[Any, ...]
-        ] = {}  # for each antenna: the earliest, after its time
+        self._fixes: dict[int, tuple[Any, ...]] = {}  # each antenna's earliest, after its time
         self._heads, self._tails, self._suffixes = list[_End](), list[_End](), set(_OF_EVENTS)
         for path, found in _stored(folder):
             if found is None or found.given.paths[0] in self.damage:
@@ -177,7 +175,7 @@ class Catalogue:
         if not self._fixes:
             return None
         fixes = np.array([fix[1:] for fix in self._fixes.values()])
-        position_m, origin = tangent_positions(fixes, origin or self.fix)
+        position_m, origin = tangent_positions(fixes, origin)
         return replace(Layout.of(list(self._fixes), position_m), origin=origin)
 
     def write_files(self, path: Path) -> None:

@@ -14,7 +14,7 @@ from wavetag.season.cluster import connected, run_all
 from wavetag.season.folder import Folder
 from wavetag.season.inputs import Input, find_inputs
 from wavetag.season.reading import Options, read_input
-from wavetag.season.slicing import LEAST_SLICE_EVENTS, SLICE_EVENTS, Slice, slices_of
+from wavetag.season.slicing import LEAST_SLICE_EVENTS, Slice, slices_of
 from wavetag.season.store import Stream, digest_of
 from wavetag.season.summary import Summary
 from wavetag.season.tagging import Setup, tag_slice
@@ -25,9 +25,8 @@ from wavetag.trigger.state import digest_of as digest_of_settings
 from wavetag.wire.format import Message
 from wavetag.wire.tag import SOFTWARE
 
-Progress = Callable[
-    [str, int, int], None
-]  # the step, how many of its tasks are done, and of how many
+# It is given the step, how many of its tasks are done, and how many there are.
+Progress = Callable[[str, int, int], None]
 _NAMED_FILES = 50
 
 
@@ -139,10 +138,10 @@ class Processing:
         skipped: Sequence[Path] = (),
     ) -> Summary:
         """`skipped` are files that hold no events, such as the layout."""
-        folder, config, slice_events = self._folder, self._config, slice_events or SLICE_EVENTS
+        folder, config = self._folder, self._config
         if client is not None and workers is not None:
             raise InputError("give either a number of workers or a scheduler, and not both")
-        if slice_events < LEAST_SLICE_EVENTS:
+        if slice_events is not None and slice_events < LEAST_SLICE_EVENTS:
             raise InputError(f"a slice must have room for at least {LEAST_SLICE_EVENTS:,} events")
         given = find_inputs(inputs, folder.path, skipped)
         with folder.opened(), contextlib.ExitStack() as stack:

@@ -68,9 +68,7 @@ class Contents:
     damage: list[str] = field(default_factory=list)
     uses_ids: bool = False  # its hits need a layout
     amplitude_unit: str | None = None
-    fixes: list[tuple[int, float, float, float]] = field(
-        default_factory=list
-    )  # by GPS, with the id
+    fixes: list[tuple[int, float, float, float]] = field(default_factory=list)  # id and GPS fix
     head: bytes = b""  # the loose ends of a .dat file
     tail: bytes = b""
 

@@ -153,7 +153,8 @@ def _with_parts_joined(stretch: Stretch) -> Stretch:
     labels, block = stretch.labels, stretch.block
     rows = np.argsort(block.event, kind="stable")
     a, b, run = rows[:-1], rows[1:], np.asarray(block.run)
-    near = (block.event[a] == block.event[b]) & (labels["file"][a] != labels["file"][b])
+    near = block.event[a] == block.event[b]
+    near &= (labels["file"][a] != labels["file"][b]) | labels["may_be_part"][a]
     near &= labels["order"][b] - labels["order"][a] <= SAME_EVENT_NS
     near &= (run[a] == run[b]) | (run[a] == NO_ID) | (run[b] == NO_ID)
     joined, gone = dict[int, Stretch](), list[int]()

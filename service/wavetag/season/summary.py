@@ -17,6 +17,4 @@ class Summary(NamedTuple):
     slices: int
     slices_tagged: int  # in this run
     damaged: dict[str, str]  # for each such file, what is wrong with it
-    cut_flow: list[
-        tuple[str, int, int]
-    ]  # each cut, how many failed it, and how many failed it first
+    cut_flow: list[tuple[str, int, int]]  # each cut, how many failed it, and how many first

@@ -1,0 +1,98 @@
+"""`process`: the reading of traces, and how the whole grows with workers and files."""
+
+import itertools
+import os
+import shutil
+import struct
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import wavetag
+from benchmarks.measure import Figure, one_core
+from benchmarks.released import LAST, in_turns, unpack
+from wavetag.grand import blocks, dat
+from wavetag.season.cluster import connected
+from wavetag.simulation.events import Simulator
+from wavetag.site.layout import hexagonal_array
+
+_ROOT = Path(__file__).resolve().parents[2] / "shared/data/grand-root"
+_SIMULATION = _ROOT / "sim_Xiaodushan_20221026_000000_RUN1_CD_ZHAireS_0000"
+_FILE_EVENTS, _ANTENNAS, _SAMPLES = 275, 8, 1024  # as in a file of GRANDProto300's
+_SEASON_EVENTS = 5.5e6
+
+
+def _write_runs(folder, files):
+    rng, at = np.random.default_rng(1), np.arange(_SAMPLES) - 300
+    pulse = np.outer([0, 300, 200, 100], np.exp(-0.5 * (at / 4) ** 2) * np.cos(1.3 * at))
+    traces = np.rint(rng.normal(0, 6, (4, _SAMPLES)) + pulse).astype(int)
+    block = bytearray(blocks.new_block(0, 0, traces))
+    head = np.frombuffer(block, blocks.HEAD, 1)
+    events = Simulator(hexagonal_array(), antennas=_ANTENNAS).events(1.0)
+    for number in range(files):
+        with (folder / f"{number}.dat").open("wb") as file:
+            file.write(dat.MAGIC.ljust(dat.HEADER_BYTES, b"\0"))
+            for event in itertools.islice(events, _FILE_EVENTS):
+                for unit, time_ns in zip(event.antenna, event.t0_ns + event.time_ns, strict=True):
+                    head["second"], head["nanosecond"] = divmod(time_ns, 10**9)
+                    head["latitude_rad"], head["longitude_rad"] = 0.7, 1.6 + 1e-4 * unit
+                    file.write(struct.pack("<5I", 20 + len(block), 1, unit, event.event, 0) + block)
+    return [folder / f"{number}.dat" for number in range(files)]
+
+
+def traces(out):
+    with tempfile.TemporaryDirectory() as folder, one_core():
+        paths = {".dat": _write_runs(Path(folder), 1)[0]}
+        if _SIMULATION.exists():
+            paths["ROOT, ADC"] = _SIMULATION / "adc_1618-13790_L1_0000.root"
+            paths["ROOT, field"] = _SIMULATION / "efield_1618-13790_L1_0000.root"
+        for kind, path in paths.items():
+            sides = {}, unpack(out, LAST)
+            ours, theirs = in_turns(sides, "benchmarks.jobs.traces", path, rounds=15)
+            detail = f"{ours * 1e3:.1f} ms against {theirs * 1e3:.1f} ms"
+            what = f"traces to peaks, {kind}, against {LAST}"
+            yield Figure(what, theirs / ours, "×", at_least=4, detail=detail)
+
+
+def _seconds(client, paths, out):
+    shutil.rmtree(out, ignore_errors=True)
+    start_s = time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        wavetag.process(paths, out, layout=hexagonal_array(), client=client)
+    return time.perf_counter() - start_s
+
+
+def _command(*arguments):
+    """Its seconds, and the peak megabytes of its largest process."""
+    start_s, quiet = time.perf_counter(), dict.fromkeys(("stdout", "stderr"), subprocess.DEVNULL)
+    process = subprocess.Popen([sys.executable, "-m", "wavetag", *map(str, arguments)], **quiet)
+    _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0
+    return time.perf_counter() - start_s, usage.ru_maxrss / 1000
+
+
+def season(_out):
+    with tempfile.TemporaryDirectory() as name:
+        paths, out = _write_runs(Path(name), 100), Path(name, "out")
+        with connected(None, 1, Path(name)) as one, connected(None, 2, Path(name)) as two:
+            turns = [[_seconds(client, paths, out) for client in (one, two)] for _ in range(4)]
+        one_s, two_s = np.median(turns[1:], axis=0)
+        detail = f"{two_s:.1f} s against {one_s:.1f} s"
+        yield Figure("process: two workers against one", one_s / two_s, "×", 1.6, detail=detail)
+        hours = one_s / (len(paths) * _FILE_EVENTS) * _SEASON_EVENTS / 3600
+        yield Figure("process: core-hours for 5.5 million events", hours, "")
+        costs = []
+        for some in (paths[:10], paths):
+            shutil.rmtree(out)
+            seconds, peak_mb = _command("process", *some, "--out", out, "--workers", 2)
+            ranking_mb = _command("candidates", out, "--format", "csv")[1]
+            costs.append((1e6 * seconds / (len(some) * _FILE_EVENTS), peak_mb, ranking_mb))
+    names = ("time an event", "µs"), ("memory", "MB"), ("memory of candidates", "MB")
+    for (what, unit), few, many in zip(names, *costs, strict=True):
+        detail = f"{many:.0f} {unit} against {few:.0f} {unit}"
+        yield Figure(f"ten times the files: {what}", many / few, "×", at_most=1.2, detail=detail)
