@@ -129,7 +129,7 @@ def test_the_files_their_names_and_their_copies_change_nothing(sky, season, proc
 
 def test_one_slice_gives_exactly_the_tags_and_the_hits_of_select(sky, process, tmp_path):
     hits = sky[sky.event < 3000].assign(run=7)
-    starts_ns = (hits.t0_ns + hits.time_ns.astype(int)).groupby(hits.event).min()
+    starts_ns = hits.groupby("event").time_ns.min()
     hits = hits[hits.event.map(starts_ns.diff() > 1e5)]  # those that overlap may change places
     ours = wavetag.read_tags(process(write(tmp_path / "in", hits, hits.event // 1000)).folder)
     theirs = wavetag.select(hits)

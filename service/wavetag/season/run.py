@@ -67,7 +67,7 @@ class Processing:
             failed += self._read(missing)
             catalogue = Catalogue(folder, options, self._config.site.clock, failed)
             catalogue.split_records()
-        return catalogue, len(jobs)
+        return catalogue, sum(not job.alias for job in jobs)
 
     def _layout(self, catalogue: Catalogue) -> Layout | None:
         how, has_packets = self._how, catalogue.has_packets
