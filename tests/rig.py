@@ -148,8 +148,14 @@ def next_message(subscriber, prefix):
 class Service:
     """A running `wavetag serve`. By default it is ready, and has a DAQ and a consumer."""
 
-    def __init__(self, bench, arguments, config, daq=True, consumer=True, source=None, env=None):
-        self.input, self.output, self.address = source or endpoint(), endpoint(), address()
+    def __init__(
+        self, bench, arguments, config, daq=True, consumer=True, source=None, env=None, output=None
+    ):
+        self.input, self.output, self.address = (
+            source or endpoint(),
+            output or endpoint(),
+            address(),
+        )
         name = self.address.rpartition(":")[2]
         self.config, self._log = bench.folder / f"{name}.toml", bench.folder / f"{name}.log"
         self.config.write_text(config or "")

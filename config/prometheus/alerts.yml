@@ -75,6 +75,15 @@ groups:
         expr: increase(wavetag_bridge_dropped_total[5m]) > 0 or increase(wavetag_bridge_malformed_total[5m]) > 0
         labels: {severity: warning}
         annotations: {summary: "Messages were dropped, or could not be read."}
+      - alert: WavetagBridgeTrouble
+        expr: wavetag_bridge_trouble == 1
+        for: 30s
+        labels: {severity: critical}
+        annotations: {summary: "The bridge runs, but data is being lost: {{ $labels.cause }}."}
+      - alert: WavetagSecondsLost
+        expr: increase(wavetag_bridge_seconds_lost_total[10m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Seconds were lost in a handover, or while the bridge was down."}
       - alert: WavetagUnitsSilent
         expr: wavetag_bridge_units_reporting < 0.9 * wavetag_bridge_units
         for: 5m

@@ -2,7 +2,8 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,9 +13,20 @@ from wavetag.errors import WARNING, InputError, Notes, RunError, log_note
 from wavetag.net.gaps import GapCounter
 from wavetag.net.keys import load_keys
 from wavetag.net.sockets import Link, Socket, Sockets
+from wavetag.net.standby import Heard, OneService, Standby
 from wavetag.net.watching import Doorman
 from wavetag.wire.endpoints import DEFAULT_OUTPUT
-from wavetag.wire.format import CANDIDATE, HEARTBEAT, NUMBERED, TOPICS, Message, Tag, unpack
+from wavetag.wire.format import (
+    CANDIDATE,
+    DECISIONS,
+    HEARTBEAT,
+    NUMBERED,
+    TAG_PREFIX,
+    TOPICS,
+    Message,
+    Tag,
+    unpack,
+)
 
 SILENT_AFTER_S = 3.0
 _WAKE_MS, _WATCH_S = 100, 0.1
@@ -27,7 +39,8 @@ class Stream:
     - `missed`: tags of the subscribed topics that never came, since the service was first heard;
     - `restarts`: how often a service began again;
     - `silent`: the services not heard for three seconds, by name;
-    - `heartbeat`: the latest one.
+    - `heartbeat`: the latest one;
+    - `disagreements`: with `standby`, the events on which the services decided differently.
     """
 
     def __init__(
@@ -36,21 +49,25 @@ class Stream:
         topic: str,
         timeout_s: float | None = None,
         note: Notes = log_note,
+        standby: bool = False,
     ) -> None:
         pairs = zip(NUMBERED, topics := (*TOPICS, CANDIDATE), strict=True)
         self._decisions = [name for name, full in pairs if full.startswith(topic.encode())]
         if not self._decisions:
             raise InputError(f"the topic {topic!r} matches none of {b', '.join(topics).decode()}")
+        if standby and (len(links) < 2 or self._decisions == [CANDIDATE.decode()]):
+            raise InputError("standby needs the endpoints of two services or more, and their tags")
         self.heartbeat: Message = {}
         self.silent: list[str] = []
         self.refusal: str | None = None  # why the latest handshake failed, until one succeeds
         self._links, self._timeout_s, self._note = links, timeout_s, note
-        self._gaps, self._heard_s, self._opened_s = (
-            GapCounter(),
-            dict[str, float](),
-            time.monotonic(),
-        )
-        self._held: list[Tag] = []
+        self._heard_s, self._opened_s = dict[str, float](), time.monotonic()
+        # A pair may share one name. It is heard on every topic, to know what has been answered.
+        self._gaps = [GapCounter() for _ in links]
+        self._topic, self._standby = topic.encode(), Standby(len(links)) if standby else None
+        if standby:
+            topic, self._decisions = TAG_PREFIX.decode(), list(DECISIONS)
+        self._held, self._due = list[Tag](), deque[Heard]()
         self._sockets, self._poller, self._doormen = Sockets(), zmq.Poller(), []
         try:
             for link in links:  # one socket for each, so that each can have its own keys
@@ -64,11 +81,15 @@ class Stream:
 
     @property
     def missed(self) -> int:
-        return self._gaps.missed
+        return self._standby.missed if self._standby else sum(gaps.missed for gaps in self._gaps)
 
     @property
     def restarts(self) -> int:
-        return self._gaps.restarts
+        return sum(gaps.restarts for gaps in self._gaps)
+
+    @property
+    def disagreements(self) -> int:
+        return self._standby.disagreements if self._standby else 0
 
     def __enter__(self) -> Self:
         return self
@@ -85,28 +106,42 @@ class Stream:
 
     @property
     def sockets(self) -> list[Socket]:
-        """For a loop of the caller's own, which then calls `take` and `watch`."""
+        """For a loop of the caller's own, which then calls `receive`, `due` and `watch`."""
         return [socket for socket, _ in self._poller.sockets]
 
-    def take(self, frames: Sequence[bytes]) -> Tag | None:
+    def receive(self, which: int, frames: Sequence[bytes]) -> list[Heard]:
+        """What is due, now that these frames have come on the socket of this number."""
         if not (message := unpack(frames[-1])):
-            return None
-        self._account(frames[0], message, time.monotonic())
-        return Tag(message)
+            return []
+        now_s, gaps = time.monotonic(), self._gaps[which]
+        self._account(which, frames[0], message, now_s)
+        heard = Heard(frames[0], Tag(message), which, (gaps.restarts, gaps.missed))
+        return self._wanted(self._standby.add(heard, now_s)) if self._standby else [heard]
 
-    def _account(self, topic: bytes, message: Message, now_s: float) -> None:
-        name, restarts = str(message.get("instance"))[:64], self.restarts
+    def take(self, frames: Sequence[bytes]) -> Tag | None:
+        """As `receive`, for a single service."""
+        return next((heard.message for heard in self.receive(0, frames)), None)
+
+    def due(self, now_s: float) -> list[Heard]:
+        """With `standby`: the tags that have waited long enough for another service's."""
+        return self._wanted(self._standby.due(now_s)) if self._standby else []
+
+    def _wanted(self, heard: Iterable[Heard]) -> list[Heard]:
+        return [one for one in heard if one.topic.startswith((self._topic, HEARTBEAT))]
+
+    def _account(self, which: int, topic: bytes, message: Message, now_s: float) -> None:
+        name, gaps = str(message.get("instance"))[:64], self._gaps[which]
+        name += f" at {self._links[which].endpoint}" if self._standby else ""
         if name not in self._heard_s or name in self.silent:
             self._note(f"hearing {name!r}")
             self.silent = [other for other in self.silent if other not in (name, "")]
         if name in self._heard_s or len(self._heard_s) < 10_000:
             self._heard_s[name] = now_s
-        missed = self._gaps.see(topic, message, self._decisions)
-        if self.restarts > restarts:
-            self._note(
-                f"{WARNING}{name!r} has restarted; events sent while it was down have no tags"
-            )
-        if missed:
+        restarts, missed = gaps.restarts, gaps.see(topic, message, self._decisions)
+        if gaps.restarts > restarts:
+            harm = "" if self._standby else "; events sent while it was down have no tags"
+            self._note(f"{WARNING}{name!r} has restarted{harm}")
+        if missed and (not self._standby or self._standby.note_gap(which, missed, now_s)):
             self._note(f"{WARNING}missed {missed} tags of {name!r}")
         if topic == HEARTBEAT:
             self.heartbeat = message
@@ -128,18 +163,26 @@ class Stream:
         self, stop: Callable[[], bool] = lambda: False
     ) -> Iterator[tuple[bytes, Tag] | None]:
         """Tags and heartbeats with their topics, and None whenever nothing more is waiting."""
-        watched_s = 0.0
+        watched_s, sockets = 0.0, self.sockets
         while not stop():
+            if self._due:
+                yield self._due.popleft()[:2]
+                continue
             if not (ready := self._poller.poll(0)):
                 yield None
                 ready = self._poller.poll(_WAKE_MS)
             now_s = time.monotonic()
             for reader, _ in ready:
-                frames = reader.recv_multipart()
-                if message := self.take(frames):
-                    yield frames[0], message
+                self._due += self.receive(sockets.index(reader), reader.recv_multipart())
+            self._due += [] if ready else self.due(now_s)
             if now_s - watched_s > _WATCH_S:
                 self.watch(watched_s := now_s)
+
+    def as_one(self, stop: Callable[[], bool]) -> Iterator[tuple[bytes, Message] | None]:
+        """As `messages`. With `standby` they are numbered as if one service had sent them all."""
+        one = OneService()
+        for item in self.messages(stop):
+            yield (item[0], one.renumbered(*item, self.missed)) if item and self._standby else item
 
     def require_welcome(self) -> None:
         """Raises ConnectionError if every service that was dialled has refused us."""
@@ -204,13 +247,18 @@ def subscribe(
     peer_key: KeyPath | Sequence[KeyPath] = (),
     timeout_s: float | None = None,
     bind: bool = False,
+    standby: bool = False,
 ) -> Stream:
     """Follow the tags of one service or several, or the topic "candidate". Use it in a `with`.
 
     `key` is this side's .key_secret file, and `peer_key` the service's public one. After
     `timeout_s` without a tag, iterating raises TimeoutError, and may be resumed. Missed tags,
     restarts and silences are also logged, as warnings of the logger "wavetag".
+
+    With `standby`, the services follow the same DAQ. Each event then comes once, from whichever
+    answers first. One that has just started is heard only where the others give no answer.
     """
     endpoints = [endpoint] if isinstance(endpoint, str) else endpoint
     peers: Any = [peer_key] if isinstance(peer_key, str | os.PathLike) else peer_key or ()
-    return Stream(links_to(endpoints, bind, key, peers, ("key", "peer_key")), topic, timeout_s)
+    links = links_to(endpoints, bind, key, peers, ("key", "peer_key"))
+    return Stream(links, topic, timeout_s, standby=standby)

@@ -5,11 +5,13 @@ import itertools
 import math
 import os
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import zmq
 
+from wavetag.client import Stream
 from wavetag.errors import WARNING, Notes
 from wavetag.files import recording
 from wavetag.net.gaps import GapCounter
@@ -17,7 +19,7 @@ from wavetag.net.inlet import Inlet
 from wavetag.net.sockets import Link, Sockets
 from wavetag.processes import Supervisor, until_interrupted
 from wavetag.site.settings import Input
-from wavetag.wire.format import DECISIONS, HEARTBEAT, TAG_PREFIX, unpack
+from wavetag.wire.format import DECISIONS, HEARTBEAT, TAG_PREFIX, pack, unpack
 
 _IDLE_MS = 20
 _FLUSH_NS = 100_000_000
@@ -107,6 +109,42 @@ def record_stream(
                     if inlet.watch(now_ns, last_ns):
                         note(WARNING + "a message too large to receive is not in the recording")
     return saved, lost
+
+
+def record_pair(
+    links: Sequence[Link],
+    topic: str,
+    path: Path,
+    rotation: Rotation,
+    count: int | None,
+    duration_s: float | None,
+    note: Notes,
+) -> tuple[int, int]:
+    """As `record_stream`, for the tags of services that stand by for each other."""
+    flushed_ns, saved, supervisor = time.monotonic_ns(), 0, Supervisor()
+    unix_offset_ns = time.time_ns() - flushed_ns
+    with (
+        Stream(links, topic or TAG_PREFIX.decode(), None, note, standby=True) as stream,
+        until_interrupted(duration_s) as interrupted,
+        _Archive(path, rotation, note) as archive,
+    ):
+        supervisor.ready()
+        for item in stream.as_one(interrupted):
+            now_ns = time.monotonic_ns()
+            if item:
+                archive.append(
+                    recording.Received(now_ns + unix_offset_ns, [item[0], pack(item[1])])
+                )
+                saved += item[0] != HEARTBEAT
+            if now_ns - flushed_ns > _FLUSH_NS:
+                archive.flush()
+                supervisor.alive()
+                stream.require_welcome()
+                flushed_ns = now_ns
+            if saved == count:
+                break
+    note(f"the services disagreed on {stream.disagreements:,} events")
+    return saved, stream.missed
 
 
 def _gap(frames: list[bytes], last_seq: dict[bytes, int]) -> int:

@@ -44,6 +44,8 @@ CASES = {
         "wavetag_bridge_triggering": ("0x20",) * 2,
     },
     "WavetagBridgeLoss": {'wavetag_bridge_dropped_total{to="centre"}': ("7x20", "0+1x20")},
+    "WavetagBridgeTrouble": {'wavetag_bridge_trouble{cause="shortfall"}': ("0x20", "1x20")},
+    "WavetagSecondsLost": {"wavetag_bridge_seconds_lost_total": ("3x20", "3x17 5x3")},
     "WavetagUnitsSilent": {
         "wavetag_bridge_units": ("80x20",) * 2,
         "wavetag_bridge_units_reporting": ("78x20", "60x20"),

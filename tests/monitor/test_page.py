@@ -4,6 +4,7 @@ import os
 import signal
 
 import pytest
+import zmq
 from selenium import webdriver
 
 from rig import address, at, endpoint, shower, tool, until
@@ -86,9 +87,8 @@ def test_the_page_shows_the_run_and_goes_stale(bench, browser):
 
 
 def test_the_page_follows_a_bridge_and_says_when_it_is_dead(bench, browser):
-    (units := bench.folder / "units.csv").write_text(
-        f"id,unit,listen\n1,{endpoint()},{endpoint()}\n"
-    )
+    own, listen = endpoint(), endpoint()
+    (units := bench.folder / "units.csv").write_text(f"id,unit,listen\n1,{own},{listen}\n")
     service, gauges, page = bench.service(), address(), address()
     links = ("--input", service.output, "--metrics")
     bridge = bench.start("bridge", "--units", units, "--output", endpoint(), *links, gauges)
@@ -96,6 +96,13 @@ def test_the_page_follows_a_bridge_and_says_when_it_is_dead(bench, browser):
     until(lambda: fetch(f"http://{page}/"))
     browser.get(f"http://{page}/")
     until(lambda: browser.find_element("id", "bridge").text == "listens", "the bridge's tile")
+    unit, centre = bench.socket(zmq.ROUTER), bench.socket(zmq.DEALER, identity=b"CSDAQ")
+    unit.bind(own)
+    centre.connect(listen)
+    peer = unit.recv_multipart()[0]  # the bridge's greeting
+    for _ in range(3):
+        unit.send_multipart([peer, b"\0", b"no known format"])
+    until(lambda: "unknown format" in browser.find_element("id", "status").text, "the trouble")
     bridge.kill()
     until(lambda: "no data is being taken" in browser.find_element("id", "status").text, "its end")
 

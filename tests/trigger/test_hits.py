@@ -81,6 +81,24 @@ def test_a_silent_antenna_costs_one_wait_and_later_nothing():
     assert [builder.tags[i]["wait_ns"] for i in (0, -1)] == [200 * MS, 0]
 
 
+def test_antennas_that_are_surveyed_but_not_running_cost_only_the_first_wait():
+    builder = Builder(wait_s=0.2)
+    for now_ms in range(50, 600, 50):
+        builder.send_hits(now_ms, front((now_ms - 40) * MS))
+        builder.report(now_ms, range(8), now_ms)
+        builder.wait(now_ms)
+    assert [tag["wait_ns"] for tag in builder.tags[5:]] == [0] * 6
+
+
+def test_a_few_antennas_of_a_quiet_array_do_not_speak_for_the_others():
+    builder, second = Builder(), front(3000 * MS, range(16), azimuth_deg=200)
+    builder.send_hits(0, front(MS, range(6)))
+    for now_ms, antennas in ((1500, range(0)), (3000, range(6)), (3100, range(6, 16))):
+        builder.send_hits(now_ms, {hit for hit in second if hit[0] in antennas})
+        builder.wait(now_ms)
+    assert (builder.wait(5000)[1], builder.count("late_hits")) == (second, 0)
+
+
 def test_the_last_event_comes_out_when_input_stops_and_late_hits_are_counted():
     builder = Builder()
     builder.send_hits(0, front(50 * MS, range(5)))

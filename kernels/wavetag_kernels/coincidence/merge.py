@@ -16,6 +16,7 @@ from wavetag_kernels.native.memory import assign
 from wavetag_kernels.records import Record, Records
 
 _MAX_QUORUM = 16
+_STEADY_REPORTS = 3  # after so many without a silence, an antenna is taken to be in the run
 _HITS_PER_BATCH = 4  # at least, on average, or the ring of batches fills before that of the hits
 # Shares of the buffers: from the first on the wait is cut short, and from the second hits give way.
 _HURRY_FULLNESS, _DISCARD_FULLNESS = 0.75, 0.9
@@ -56,6 +57,7 @@ class Batch(Record):
 class AntennaClock(Record):
     masked: int
     heard_ns: int  # when it last sent something of use
+    reports: int  # such packets, since it was last silent
     passed_ns: int  # how far its clock has come
     aged_ns: int  # how far it had come one wait ago, ...
     aged_arrival_ns: int  # ... when that batch came, ...
@@ -79,7 +81,7 @@ def new_merger(antennas: int, capacity: int) -> Merger:
     state, clocks = MergeState.array(), AntennaClock.array(antennas)
     for name in ("watermark_ns", "last_arrival_ns", "newest_aged_ns"):
         state[name] = EARLIEST_NS
-    clocks["passed_ns"] = clocks["aged_arrival_ns"] = EARLIEST_NS
+    clocks["heard_ns"] = clocks["passed_ns"] = clocks["aged_arrival_ns"] = EARLIEST_NS
     batches, ring = Batch.array(size // _HITS_PER_BATCH), StreamHit.array(size)
     return Merger(state, clocks, batches, ring, np.zeros(_MAX_QUORUM, np.int64))
 
@@ -90,9 +92,12 @@ def _at(ring: Records[_Item], position: int) -> _Item:
 
 
 @inline
-def _wait_for_all(clocks: Records[AntennaClock], now_ns: int) -> None:
+def _wait_for_all(state: MergeState, clocks: Records[AntennaClock], now_ns: int) -> None:
+    """At a start, or after a pause. Each antenna has one wait in which to show that it runs."""
     for row in range(len(clocks)):
-        clocks[row].heard_ns = now_ns
+        clock = clocks[row]
+        clock.heard_ns = max(clock.heard_ns, now_ns - state.silent_ns + state.wait_ns)
+        clock.reports = 0
 
 
 @kernel
@@ -120,8 +125,8 @@ def add_batch(
 ) -> None:
     """Take one antenna's hits, in time order. `passed_ns` is how far an empty batch vouches."""
     state, clock = merger.state[0], merger.clocks[row]
-    if state.last_arrival_ns < now_ns - state.wait_ns:
-        _wait_for_all(merger.clocks, now_ns)
+    if state.last_arrival_ns < now_ns - max(state.wait_ns, state.silent_ns - 2 * state.wait_ns):
+        _wait_for_all(state, merger.clocks, now_ns)
     state.last_arrival_ns = now_ns
     far = late = 0
     for i in range(len(hits)):
@@ -135,22 +140,24 @@ def add_batch(
     if late < len(hits) or (len(hits) == 0 and passed_ns > state.watermark_ns):
         _store(merger, hits[late:], row, now_ns, variable(False), clock.passed_ns)
     if late < len(hits) or (len(hits) == 0 and passed_ns > EARLIEST_NS):
+        clock.reports = clock.reports * (clock.heard_ns >= now_ns - state.silent_ns) + 1
         clock.heard_ns = now_ns
 
 
 @inline
 def _passed_by_all_ns(state: MergeState, clocks: Records[AntennaClock], now_ns: int) -> int:
-    passed_ns, live, unmasked = LATEST_NS, 0, 0
+    passed_ns, live, steady, unmasked = LATEST_NS, 0, 0, 0
     for row in range(len(clocks)):
         clock = clocks[row]
         unmasked += not clock.masked
         if not clock.masked and clock.heard_ns >= now_ns - state.silent_ns:
             passed_ns, live = min(passed_ns, clock.passed_ns), live + 1
+            steady += clock.reports >= _STEADY_REPORTS
     state.live = live
-    if 2 * live < unmasked or live < state.quorum:  # a quiet DAQ, and not a few dead antennas
-        _wait_for_all(clocks, now_ns)
-        return EARLIEST_NS
-    return passed_ns
+    # A minority that reports steadily is the whole run. One that does not is only those antennas
+    # of a quiet array that had a hit, and they cannot speak for the others.
+    is_the_run = 2 * live >= unmasked or 2 * steady > live
+    return passed_ns if is_the_run and live >= state.quorum else EARLIEST_NS
 
 
 @inline

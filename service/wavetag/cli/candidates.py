@@ -60,10 +60,8 @@ def _printer(style: Format) -> Callable[["Tags"], None]:
 
 def candidates(
     files: Annotated[list[Path] | None, Argument(metavar="[FILE...]", help=_FILES_HELP)] = None,
-    input: Annotated[
-        str | None,
-        Option(metavar="ENDPOINT", help=f"A service's output. [default: {DEFAULT_OUTPUT}]"),
-    ] = None,
+    input: opt.Services = None,
+    standby: opt.Standby = False,
     output: Annotated[
         str | None,
         Option(
@@ -110,7 +108,7 @@ def candidates(
     from wavetag.ranking.ranker import Ranker
     from wavetag.ranking.spool import Spool
 
-    if files and (input or output or duration):
+    if files and (input or standby or output or duration):
         raise InputError("--input, --output and --duration are for a live stream; give no file")
     if report:
         require_extra("--report", "matplotlib", "jinja2")
@@ -147,10 +145,13 @@ def candidates(
             for tagged in spool.best_first():
                 show(ranker.rated(tagged))
     else:
-        live, name = LiveRanker(max(top or 0, _REPORT_TOP), watch), input or DEFAULT_OUTPUT
+        live, name = (
+            LiveRanker(max(top or 0, _REPORT_TOP), watch),
+            " and ".join(input or [DEFAULT_OUTPUT]),
+        )
         readers = load_keys(key, allow or (), True, ("--key", "--allow"))
         links = (
-            opt.link(name, False, key, peer_key),
+            opt.services(input or [DEFAULT_OUTPUT], standby, key, peer_key),
             Link(output or DEFAULT_CANDIDATES, True, readers),
         )
         with until_interrupted(duration) as interrupted:

@@ -86,14 +86,17 @@ def show_demo(plan: DemoPlan) -> None:
     _summary(console, outcome)
 
 
-def show_daq_demo(plan: DemoPlan) -> None:
+def show_daq_demo(plan: DemoPlan, is_2026: bool) -> None:
     console = Console(highlight=False, markup=False, soft_wrap=True)
     with staged(plan.metrics) as stage:
         seen = run_daq_demo(
-            stage, plan.duration_s, plan.rate_hz, plan.seed, plan.monitor, console.print
+            stage, plan.duration_s, plan.rate_hz, plan.seed, plan.monitor, is_2026, console.print
         )
     table = new_table(
-        f"{seen.events:,} events on {seen.units} units", "", "wavetag", "the DAQ's time window"
+        f"{seen.events:,} events on {seen.units} units",
+        "",
+        "wavetag",
+        "the DAQ's trigger and duplicate filter" if is_2026 else "the DAQ's time window",
     )
     table.add_row(
         "showers captured",
@@ -106,7 +109,8 @@ def show_daq_demo(plan: DemoPlan) -> None:
     )
     console.print(table)
     console.print(
-        f"Traffic saved:  {1 - seen.waveform_bytes / max(seen.waveform_bytes_by_rule, 1):.0%}"
+        f"Traffic saved:   {1 - seen.waveform_bytes / max(seen.waveform_bytes_by_rule, 1):.0%}"
     )
-    console.print("Hit to request: p50 {:.2f} s, p99 {:.2f} s".format(*seen.delay_s))
+    console.print("Hit to decision: p50 {:.2f} s, p99 {:.2f} s".format(*seen.delay_s))
+    console.print(f"The bridge wanted {seen.wanted:,} waveforms, and {seen.passed:,} passed.")
     console.print(f"The centre had to take over {seen.fail_opens} times.")

@@ -32,7 +32,16 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import typer
 
-    from wavetag.cli import candidates, explaining, measuring, offline, running, season, streams
+    from wavetag.cli import (
+        candidates,
+        comparing,
+        explaining,
+        measuring,
+        offline,
+        running,
+        season,
+        streams,
+    )
 
     app = typer.Typer(
         help="Direction tags for radio arrays that detect air showers. Start with `wavetag demo`.",
@@ -57,7 +66,7 @@ def main() -> None:
         """Only `--version`, which its callback handles."""
 
     for command in (
-        *(running.demo, running.serve, running.bridge, running.monitor),
+        *(running.demo, running.serve, running.bridge, comparing.compare, running.monitor),
         *(streams.simulate, streams.replay, streams.listen, streams.record),
         *(
             offline.reconstruct,

@@ -12,6 +12,7 @@ from typer import Argument, Option
 from wavetag.errors import InputError
 from wavetag.net.keys import load_keys
 from wavetag.net.sockets import Link
+from wavetag.wire.endpoints import DEFAULT_OUTPUT
 
 if TYPE_CHECKING:
     from wavetag.offline.sources import Reading
@@ -53,6 +54,13 @@ Bind = Annotated[bool, Option("--bind/--connect", help="Listen on the endpoint, 
 Wait = Annotated[float, Option(min=0, metavar="SECONDS", help="How long to wait for subscribers.")]
 Subscribers = Annotated[
     int, Option(min=0, help="How many to wait for: 2 for `serve` and `record`.")
+]
+Standby = Annotated[
+    bool, Option("--standby", help="The services of --input follow one DAQ; take each event once.")
+]
+Services = Annotated[
+    list[str] | None,
+    Option(metavar="ENDPOINT", help=f"A service's output; repeatable. [default: {DEFAULT_OUTPUT}]"),
 ]
 OwnKey = Annotated[Path | None, Option(metavar="FILE", help="This side's CURVE .key_secret file.")]
 PeerKeys = Annotated[
@@ -106,6 +114,17 @@ def place(flag: str, text: str | None) -> Any:
         if numbers is None or np.isfinite(numbers).all():
             return numbers
     raise InputError(f"{flag} {text!r}: give north, west and up in metres, such as 120,-45.5,1262")
+
+
+def services(
+    endpoints: list[str], standby: bool, key: Path | None, peer_keys: list[Path] | None
+) -> list[Link]:
+    """The links to one service, or to several that stand by for each other."""
+    from wavetag.client import links_to
+
+    if standby != (len(endpoints) > 1):
+        raise InputError("give one --input, or else --standby and an --input for each service")
+    return links_to(endpoints, False, key, peer_keys or (), ("--key", "--peer-key"))
 
 
 def link(endpoint: str, bind: bool, key: Path | None, peer_key: list[Path] | None) -> Link:

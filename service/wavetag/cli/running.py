@@ -62,27 +62,33 @@ def bridge(
     output: Annotated[
         str, Option(metavar="ENDPOINT", help="To bind, for the service's hits.")
     ] = DEFAULT_INPUT,
-    input: Annotated[str, Option(metavar="ENDPOINT", help="The service's tags.")] = DEFAULT_OUTPUT,
+    input: opt.Services = None,
+    standby: opt.Standby = False,
     metrics: Annotated[str, Option(metavar="HOST:PORT", help="For HTTP.")] = DEFAULT_BRIDGE_METRICS,
     key: opt.OwnKey = None,
     peer_key: Annotated[
-        Path | None, Option(metavar="FILE", help="The service's public key.")
+        list[Path] | None, Option(metavar="FILE", help="Each service's public key.")
     ] = None,
 ) -> None:
     """Stand between GRANDProto300's detector units and their centre, and feed `serve --hits`."""
     from wavetag.daemon.logs import service_log
     from wavetag.errors import log_note
     from wavetag.grand.bridge import Bridge
+    from wavetag.grand.bridge_memory import path_beside, remembered
     from wavetag.grand.bridge_metrics import Gauges, serving
     from wavetag.grand.units import read_units
     from wavetag.processes import until_interrupted
 
-    peer, triggers = [peer_key] if peer_key else None, mode == "trigger"
-    links = opt.link(output, True, key, peer), opt.link(input, False, key, peer)
+    services = opt.services(input or [DEFAULT_OUTPUT], standby, key, peer_key)
+    links, triggers = (opt.link(output, True, key, peer_key), services), mode == "trigger"
     with service_log(), until_interrupted() as interrupted:
         addresses = read_units(units, log_note)
         gauges = Gauges([address.id for address in addresses], triggers)
-        with serving(metrics, gauges), Bridge(addresses, triggers, *links, gauges) as running:
+        with (
+            serving(metrics, gauges),
+            remembered(path_beside(units)) as memory,
+            Bridge(addresses, triggers, *links, gauges, memory) as running,
+        ):
             log_note(
                 f"bridging {len(addresses)} units in {mode} mode; metrics on http://{metrics}/metrics"
             )
@@ -132,7 +138,8 @@ def demo(
         Option(min=1, metavar="HZ", help="Events a second. [default: 1000, or 40 with --daq]"),
     ] = None,
     daq: Annotated[
-        Literal["gp80"] | None, Option(help="Trigger a stand-in for this DAQ, through the bridge.")
+        Literal["gp80", "gp80-2026"] | None,
+        Option(help="Trigger a stand-in for GRANDProto300's DAQ, of version 1.2.7 or of 2026."),
     ] = None,
     hits: opt.Hits = False,
     monitor: Annotated[bool, Option("--monitor", help="Also serve the live page.")] = False,
@@ -146,7 +153,10 @@ def demo(
     from wavetag.demo import DemoPlan
 
     plan = DemoPlan(duration, rate or (40.0 if daq else 1000.0), hits, monitor, metrics, seed)
-    (show_daq_demo if daq else show_demo)(plan)
+    if daq:
+        show_daq_demo(plan, is_2026=daq != "gp80")
+    else:
+        show_demo(plan)
 
 
 def monitor(

@@ -175,12 +175,8 @@ def replay(
 
 
 def listen(
-    input: Annotated[
-        list[str] | None,
-        Option(
-            metavar="ENDPOINT", help=f"A service's output; repeatable. [default: {DEFAULT_OUTPUT}]"
-        ),
-    ] = None,
+    input: opt.Services = None,
+    standby: opt.Standby = False,
     topic: Annotated[str, Option(help="Such as tag.accept.")] = TAG_PREFIX.decode(),
     format: Annotated[Format, Option(help="How to print the tags.")] = Format.table,
     count: opt.Count = None,
@@ -192,7 +188,10 @@ def listen(
     """Print tags as they come. Missed ones are reported on standard error."""
     links = links_to(input or [DEFAULT_OUTPUT], bind, key, peer_key or (), ("--key", "--peer-key"))
     show, shown = tag_printer(format, len(links) > 1 or bind), 0
-    with Stream(links, topic, note=opt.note) as stream, until_interrupted(duration) as interrupted:
+    with (
+        Stream(links, topic, None, opt.note, standby) as stream,
+        until_interrupted(duration) as interrupted,
+    ):
         for item in stream.messages(interrupted):
             if item is None:
                 sys.stdout.flush()
@@ -202,19 +201,23 @@ def listen(
                 shown += 1
             if shown == count:
                 break
+    if standby:
+        opt.note(f"the services disagreed on {stream.disagreements:,} events")
 
 
 def record(
     file: Annotated[Path, Argument(help="The recording to create.")],
     input: Annotated[
-        str | None,
+        list[str] | None,
         Option(
-            metavar="ENDPOINT", help=f"[default: {DEFAULT_INPUT}, or {DEFAULT_OUTPUT} with --tags]"
+            metavar="ENDPOINT",
+            help=f"What to record. [default: {DEFAULT_INPUT}, or {DEFAULT_OUTPUT} with --tags]",
         ),
     ] = None,
     tags: Annotated[
         bool, Option("--tags", help="Archive a service's tags, for read_tags.")
     ] = False,
+    standby: opt.Standby = False,
     rotate_mb: Annotated[
         float | None, Option(min=1e-3, help="Start a new file at this size.")
     ] = None,
@@ -227,12 +230,14 @@ def record(
     peer_key: opt.PeerKeys = None,
 ) -> None:
     """Save a live stream of event or hit packets, for `replay` and `reconstruct`; or of tags."""
-    from wavetag.recorder import Rotation, record_stream
+    from wavetag.recorder import Rotation, record_pair, record_stream
 
-    link = opt.link(input or (DEFAULT_OUTPUT if tags else DEFAULT_INPUT), bind, key, peer_key)
-    saved, lost = record_stream(
-        link, topic, file, Rotation(rotate_mb, rotate_s), count, duration, opt.note
-    )
+    endpoints, tags = input or [DEFAULT_OUTPUT if tags else DEFAULT_INPUT], tags or standby
+    rest = file, Rotation(rotate_mb, rotate_s), count, duration, opt.note
+    if standby or len(endpoints) > 1:
+        saved, lost = record_pair(opt.services(endpoints, standby, key, peer_key), topic, *rest)
+    else:
+        saved, lost = record_stream(opt.link(endpoints[0], bind, key, peer_key), topic, *rest)
     opt.note(
         f"saved {saved} {'tags' if tags else 'packets'} in {file}; {lost} were lost on the way, "
         "by their seq"

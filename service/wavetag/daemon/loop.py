@@ -43,6 +43,7 @@ class Loop:
         self._heartbeat_ns = self._sky_ns = 0
         self._stop_ns: int | None = None
         self._sky_at_seq = -1
+        self._second = 0, 0  # up to which a heartbeat said that all is tagged, and when it did
         self._mapped = "", 0  # the layout that a heartbeat last showed, and until when that does
         self._jobs: list[Callable[[], Iterable[Frames]]] = []
         self.each_second: list[Callable[[], None]] = []
@@ -106,6 +107,10 @@ class Loop:
         if isinstance(pipeline, HitPipeline):
             self._wire.record["due_ns"] = now_ns + POLL_NS
             self._publish(pipeline.poll(now_ns))
+            # A bridge holds each second of the DAQ's until it hears that all of it is tagged.
+            second = (pipeline.tagged_until_ns or 0) // 10**9
+            if second != self._second[0] and now_ns > self._second[1] + _SOON_NS:
+                self._second, self._heartbeat_ns = (second, now_ns), now_ns
         while self._jobs:
             self._publish(self._jobs.pop(0)())
         if inlet.watch(now_ns, int(record["packet_ns"])):

@@ -5,7 +5,8 @@ import math
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -16,6 +17,39 @@ from wavetag.net.http import METRICS_FORMAT, Reply, listen, server_on
 _PREFIX = "wavetag_bridge_"
 _STUCK_S, _REPORTING_S = 5.0, 10.0
 _DELAYS_S = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 7.0)
+TROUBLES = ("shortfall", "no_data", "format", "delay")
+_MEANINGS = {
+    "forwarded_total": "Messages passed on, and requests of our own.",
+    "dropped_total": "Messages that a peer was not there for, or had no room for.",
+    "malformed_total": "Messages that were passed on but could not be read.",
+    "hits_total": "Trigger times that the units reported.",
+    "waveforms_wanted_total": "Waveforms of accepted events and of periodic triggers.",
+    "waveforms_passed_total": "Wanted waveforms that passed to the centre.",
+    "waveforms_lost_total": "Wanted waveforms that did not pass in time.",
+    "trouble": "1 while this cause makes /healthz fail.",
+    "accepted_total": "Accepted tags heard from the service.",
+    "events_incomplete_total": "Wanted events of which a waveform or more was lost.",
+    "events_refused_total": "Wanted events that a centre of 2026 did not request.",
+    "fail_opens_total": "Times that the centre had to take over.",
+    "seconds_returned_total": "Seconds withheld, and then given to the centre.",
+    "seconds_lost_total": "Seconds wholly or partly lost in a handover or a restart.",
+    "disagreements_total": "Events on which two services decided differently.",
+    "decision_delay_seconds": "From a second's times to the decision; the median of the last five.",
+    "trigger_mode": "1 if the bridge is meant to trigger.",
+    "triggering": "1 while wavetag triggers.",
+    "units": "Units in the bridge's list.",
+    "units_reporting": "Units that sent times in the last ten seconds.",
+    "service_age_seconds": "The time since the service's last heartbeat.",
+    "loop_age_seconds": "The time since the forwarding loop last showed life.",
+}
+
+
+def _family(name: str, label: str | None, values: Mapping[Any, float]) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    family = kind(_PREFIX + name, _MEANINGS[name], labels=[label] if label else [])
+    for key, value in values.items():
+        family.add_metric([str(key)], float(value))
+    return family
 
 
 class Gauges(Collector):
@@ -23,16 +57,17 @@ class Gauges(Collector):
 
     def __init__(self, ids: Sequence[int], triggers: bool) -> None:
         self.forwarded, self.dropped, self.malformed = (Counter(unit=0, centre=0) for _ in range(3))
-        self.accepted = self.fail_opens = self.returned = 0
-        self.cause: str | None = "starting"
-        self.loop_s = self.service_heard_s = -math.inf
-        self._triggers, self._hits, self._heard_s = (
-            triggers,
-            dict.fromkeys(ids, 0),
-            dict.fromkeys(ids, -math.inf),
+        self._hits, self.wanted, self.passed, self.lost = (
+            Counter(dict.fromkeys(ids, 0)) for _ in range(4)
         )
+        self.accepted = self.incomplete = self.refused = self.disagreements = 0
+        self.fail_opens = self.returned = self.seconds_lost = 0
+        self.cause: str | None = "starting"
+        self.troubles, self.caution, self.delay_s = dict[str, str](), "", 0.0
+        self.loop_s = self.service_heard_s = -math.inf
+        self._triggers, self._heard_s = triggers, dict.fromkeys(ids, -math.inf)
         self.registry = CollectorRegistry()
-        text = "From a hit to the request for it, less any delay of its second's first report."
+        text = "From a hit to the decision on it, less any delay of its second's first reports."
         self._delay = Histogram(
             _PREFIX + "request_delay_seconds", text, buckets=_DELAYS_S, registry=self.registry
         )
@@ -48,75 +83,54 @@ class Gauges(Collector):
 
     def collect(self) -> Iterator[Metric]:
         now_s = time.monotonic()
-        for name, text, label, values in (
-            (
-                "forwarded_total",
-                "Messages passed on, and requests of our own.",
-                "to",
-                self.forwarded,
-            ),
-            (
-                "dropped_total",
-                "Messages that a peer was not there for, or had no room for.",
-                "to",
-                self.dropped,
-            ),
-            (
-                "malformed_total",
-                "Messages that were passed on but could not be read.",
-                "sender",
-                self.malformed,
-            ),
-            ("hits_total", "Trigger times copied to the service.", "unit", self._hits),
-        ):
-            family = CounterMetricFamily(_PREFIX + name, text, labels=[label])
-            for key, value in values.items():
-                family.add_metric([str(key)], value)
-            yield family
-        reporting = sum(now_s - heard_s < _REPORTING_S for heard_s in self._heard_s.values())
-        for name, text, number in (
-            ("accepted_total", "Accepted tags heard from the service.", self.accepted),
-            ("fail_opens_total", "Times that the centre had to take over.", self.fail_opens),
-            (
-                "seconds_returned_total",
-                "Seconds withheld, and then given to the centre.",
-                self.returned,
-            ),
-            ("trigger_mode", "1 if the bridge is meant to trigger.", self._triggers),
-            ("units", "Units in the bridge's list.", len(self._hits)),
-            ("units_reporting", "Units that sent times in the last ten seconds.", reporting),
-            (
-                "service_age_seconds",
-                "Since the service's last heartbeat.",
-                now_s - self.service_heard_s,
-            ),
-            (
-                "loop_age_seconds",
-                "Since the forwarding loop last showed life.",
-                now_s - self.loop_s,
-            ),
-        ):
-            kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-            yield kind(_PREFIX + name, text, float(number))
-        yield GaugeMetricFamily(
-            _PREFIX + "triggering", "1 while wavetag triggers.", float(self.cause is None)
+        yield _family("forwarded_total", "to", self.forwarded)
+        yield _family("dropped_total", "to", self.dropped)
+        yield _family("malformed_total", "sender", self.malformed)
+        yield _family("hits_total", "unit", self._hits)
+        yield _family("waveforms_wanted_total", "unit", self.wanted)
+        yield _family("waveforms_passed_total", "unit", self.passed)
+        yield _family("waveforms_lost_total", "unit", self.lost)
+        yield _family("trouble", "cause", {cause: cause in self.troubles for cause in TROUBLES})
+        numbers = {
+            "accepted_total": self.accepted,
+            "events_incomplete_total": self.incomplete,
+            "events_refused_total": self.refused,
+            "fail_opens_total": self.fail_opens,
+            "seconds_returned_total": self.returned,
+            "seconds_lost_total": self.seconds_lost,
+            "disagreements_total": self.disagreements,
+            "decision_delay_seconds": self.delay_s,
+            "trigger_mode": self._triggers,
+            "triggering": self.cause is None,
+            "units": len(self._hits),
+            "units_reporting": sum(now_s - s < _REPORTING_S for s in self._heard_s.values()),
+            "service_age_seconds": now_s - self.service_heard_s,
+            "loop_age_seconds": now_s - self.loop_s,
+        }
+        yield from (_family(name, None, {"": number}) for name, number in numbers.items())
+
+    def _reply(self, faults: list[str]) -> Reply:
+        if (age_s := time.monotonic() - self.loop_s) > _STUCK_S:
+            faults = [f"the forwarding loop has not turned for {age_s:.1f} s"]
+        notes = filter(None, (self.cause and f"the centre triggers: {self.cause}", self.caution))
+        return Reply(
+            503 if faults else 200, f"{'; '.join([*(faults or ['ok']), *notes])}\n".encode()
         )
 
     def health(self) -> Reply:
-        if (age_s := time.monotonic() - self.loop_s) > _STUCK_S:
-            return Reply(503, f"the forwarding loop has not turned for {age_s:.1f} s\n".encode())
-        return Reply(
-            200, f"ok; the centre triggers: {self.cause}\n".encode() if self.cause else b"ok\n"
-        )
+        return self._reply(list(self.troubles.values()))
+
+    def readiness(self) -> Reply:
+        return self._reply([])
 
 
 @contextlib.contextmanager
 def serving(address: str, gauges: Gauges) -> Iterator[None]:
-    """Health and readiness are those of the forwarding, which needs no service."""
+    """Readiness is that of the forwarding alone. Neither route needs a service."""
     routes = {"/metrics": lambda: Reply(200, generate_latest(gauges.registry), METRICS_FORMAT)}
     with listen(address) as listener:
         server = server_on(
-            listener, {**routes, "/healthz": gauges.health, "/readyz": gauges.health}
+            listener, {**routes, "/healthz": gauges.health, "/readyz": gauges.readiness}
         )
         threading.Thread(target=server.serve_forever, args=(0.5,), daemon=True).start()
         try:

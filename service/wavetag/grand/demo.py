@@ -1,4 +1,4 @@
-"""`wavetag demo --daq gp80`: stand-in units and centre here, the bridge and the service as
+"""`wavetag demo --daq`: stand-in units and centre here, the bridge and the service as
 children."""
 
 import contextlib
@@ -11,7 +11,8 @@ import numpy as np
 
 from wavetag.errors import RunError
 from wavetag.files.layouts import write_layout
-from wavetag.grand import messages, standins
+from wavetag.grand import rules, standins
+from wavetag.grand.messages import Encoding
 from wavetag.metrics.reading import quantile, read_metrics
 from wavetag.net.http import free_addresses, wait_until_ready
 from wavetag.processes import until_interrupted
@@ -35,6 +36,8 @@ class DaqOutcome(NamedTuple):
     requests_by_rule: int
     waveform_bytes: int
     waveform_bytes_by_rule: int
+    wanted: int
+    passed: int
     fail_opens: int
     delay_s: tuple[float, float]  # from a hit to its request: the median, and the 99th percentile
 
@@ -65,11 +68,14 @@ def run_daq_demo(
     rate_hz: float,
     seed: int,
     monitor: bool,
+    is_2026: bool,
     say: Callable[[str], None],
 ) -> DaqOutcome:
     layout, spare = hexagonal_array(_UNITS), free_addresses(1 + 2 * _UNITS + len(stage.addresses))
     gauges, *ports = (port for port in spare if port not in stage.addresses)
     own, listen = ([f"tcp://{port}" for port in ports[i : 2 * _UNITS : 2]] for i in (0, 1))
+    encoding = Encoding.matched if is_2026 else Encoding.text
+    places_m = dict(enumerate(layout.position_m))
     files = {name: stage.folder / name for name in ("layout.csv", "units.csv", "site.toml")}
     write_layout(files["layout.csv"], layout, np.full(_UNITS, np.nan), say)
     files["units.csv"].write_text(
@@ -77,14 +83,18 @@ def run_daq_demo(
     )
     files["site.toml"].write_text(_SETTINGS)
     with contextlib.ExitStack() as stack:
-        units = [stack.enter_context(standins.Unit(endpoint)) for endpoint in own]
+        units = [stack.enter_context(standins.Unit(endpoint, encoding)) for endpoint in own]
         links = ("--output", stage.packets, "--input", stage.tags, "--metrics", gauges)
         bridge = stage.start("bridge", "--units", files["units.csv"], "--mode", "trigger", *links)
         stage.start_service(say, "--config", files["site.toml"], "--layout", files["layout.csv"])
         wait_until_ready(bridge, f"http://{gauges}/readyz")
         if monitor:
             stage.start_monitor(say, "--bridge", gauges)
-        centre = stack.enter_context(standins.Centre(dict(enumerate(listen))))
+        # Ours is the better veto on repeats, so the centre's own filter is off, as the manual says.
+        steered, ends = rules.Trigger2026(places_m, drops_duplicates=False), dict(enumerate(listen))
+        centre = stack.enter_context(
+            standins.Centre2026(ends, trigger=steered) if is_2026 else standins.Centre(ends)
+        )
         interrupted = stack.enter_context(until_interrupted())
 
         def run_until(done: Callable[[], object]) -> None:
@@ -126,9 +136,13 @@ def run_daq_demo(
             return given == len(stamps_ns) or interrupted()
 
         run_until(feed)
-        centre.tell_all(messages.message(messages.Type.command, b"STOP\0"))
+        for unit in units:  # a hit in a later second makes each report its last one
+            unit.hit(time.time_ns() + 10**9)
         end_s = time.monotonic() + _LAST_WAIT_S
-        run_until(lambda: time.monotonic() > end_s and centre.is_idle)
+        run_until(lambda: time.monotonic() > end_s)
+        wanted, passed = (
+            int(sum(reading(f"waveforms_{name}_total").values())) for name in ("wanted", "passed")
+        )
         delays, fail_opens = (
             reading("request_delay_seconds_bucket"),
             reading("fail_opens_total")[""],
@@ -137,18 +151,19 @@ def run_daq_demo(
     stamps_ns, owners = stamps_ns[:given], owners[:given]
     events = [event for event in events if given and event.t0_ns <= stamps_ns[-1]]
     showers, each_second = [event for event in events if event.kind == SHOWER], stamps_ns // 10**9
+    trigger = rules.Trigger2026(places_m) if is_2026 else rules.Trigger()
     by_rule = [
-        r.stamps_ns
-        for s in np.unique(each_second)
-        for r in standins.time_windows(stamps_ns[each_second == s], owners[each_second == s])
+        event
+        for own in (each_second == second for second in np.unique(each_second))
+        for event in trigger.events(stamps_ns[own], owners[own], np.ones(own.sum()))
     ]
     return DaqOutcome(
         *(_UNITS, len(events), len(showers)),
         _captured(showers, {stored.stamp_ns for stored in centre.stored}),
-        _captured(showers, {stamp for stamps in by_rule for stamp in stamps.tolist()}),
+        _captured(showers, {stamp for event in by_rule for stamp, _ in event}),
         *(len({stored.number for stored in centre.stored}), len(by_rule)),
         sum(stored.size for stored in centre.stored),
-        sum(map(len, by_rule)) * standins.WAVEFORM_BYTES,
-        int(fail_opens),
+        sum(map(len, by_rule)) * standins.waveform_bytes(encoding),
+        *(wanted, passed, int(fail_opens)),
         (quantile(delays, 0.5), quantile(delays, 0.99)),
     )

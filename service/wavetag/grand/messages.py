@@ -1,20 +1,27 @@
 """The messages between GRANDProto300's detector units and their central program.
 
-Each is a uint32 length, a uint32 type and a body, little-endian. A stamp is Unix time in ns: 19
-digits and a zero byte in the DAQ's versions 1.2.x, and a uint64 from 1.3.1.
+Each is a uint32 length, a uint32 type and a body, little-endian. A stamp is Unix time in ns. In the
+DAQ's terms, a T2 is a unit's list of stamps, and a T3 is a request for their waveforms.
 """
 
 import struct
+from collections.abc import Iterable
 from enum import Enum, IntEnum
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wavetag_kernels.aliases import Integers
 
 CENTRE_IDENTITY = b"CSDAQ"
 DELIMITER = b"\0"  # a frame of one zero byte, and not an empty one
 REQUEST = b"DOTRIGGER\0"
+START = (b"STOP\0", b"TERM\0", b"INIT\0", b"CONF\0", b"STAR\0")  # the commands that start a run
+STOP, BEGIN = START[0], START[-1]
+MATCHED_HIT = np.dtype([("stamp_ns", "<u8"), ("arm", "<u2"), ("correlation", "<u2")])
+# The periodic trigger fires about 120 ns after a whole second. One true hit in a million does too.
+PERIODIC_NS = 1000
 _HEAD = struct.Struct("<II")
 _STAMPS_AT = 12
 _POWERS = 10 ** np.arange(18, -1, -1, dtype=np.uint64)
@@ -30,10 +37,11 @@ class Type(IntEnum):
 
 
 class Encoding(Enum):
-    """The value is a stamp's size."""
+    """How a version of the DAQ writes a hit in a T2. The value is the hit's size in bytes."""
 
-    text = 20
-    binary = 8
+    text = 20  # 1.2.x: 19 digits and a zero byte
+    matched = 12  # 2026: a uint64, then the arm and its correlation with a template, as uint16
+    binary = 8  # 1.3.1: a uint64
 
 
 class Request(NamedTuple):
@@ -58,36 +66,75 @@ def type_of(payload: bytes) -> int | None:
     return int(kind) if length == len(payload) else None
 
 
-def _decode(body: bytes) -> tuple[Integers, Encoding] | None:
-    stamps, encoding = None, Encoding.text
-    if body and not len(body) % Encoding.text.value:
-        table = np.frombuffer(body, np.uint8).reshape(-1, Encoding.text.value)
-        digits = table[:, :-1] - np.uint8(ord("0"))
-        stamps = digits @ _POWERS if digits.max() <= 9 and not table[:, -1].any() else None
-    if stamps is None and body and not len(body) % Encoding.binary.value:
-        stamps, encoding = np.frombuffer(body, "<u8"), Encoding.binary
-    if stamps is None:
+def _stamps(body: bytes, encoding: Encoding) -> Integers | None:
+    """None unless the body is hits of this encoding, with plausible dates close to each other."""
+    if not body or len(body) % encoding.value:
         return None
+    if encoding is Encoding.text:
+        table = np.frombuffer(body, np.uint8).reshape(-1, encoding.value)
+        digits = table[:, :-1] - np.uint8(ord("0"))
+        if digits.max() > 9 or table[:, -1].any():
+            return None
+        stamps = digits @ _POWERS
+    else:
+        stamps = np.ndarray(len(body) // encoding.value, "<u8", body, strides=encoding.value)
     low, high = int(stamps.min()), int(stamps.max())
     plausible = low >= _EARLIEST_NS and high < min(_LATEST_NS, low + _LONGEST_BATCH_NS)
-    return (stamps.astype(np.int64), encoding) if plausible else None
+    return stamps.astype(np.int64) if plausible else None
+
+
+def _decode(body: bytes, encodings: Iterable[Encoding]) -> tuple[Integers, Encoding] | None:
+    found = ((_stamps(body, encoding), encoding) for encoding in encodings)
+    return next(((stamps, encoding) for stamps, encoding in found if stamps is not None), None)
 
 
 def _encode(stamps_ns: Integers, encoding: Encoding) -> bytes:
-    if encoding is Encoding.binary:
-        return stamps_ns.astype("<u8").tobytes()
-    return b"".join(b"%019d\0" % stamp for stamp in stamps_ns.tolist())
+    if encoding is Encoding.text:
+        return b"".join(b"%019d\0" % stamp for stamp in stamps_ns.tolist())
+    return stamps_ns.astype("<u8").tobytes()
 
 
-def read_times(payload: bytes) -> tuple[Integers, Encoding] | None:
-    """A T2's stamps; None if it has none that can be read. The four bytes before them mean
-    nothing."""
-    return _decode(payload[_STAMPS_AT:])
+def read_times(payload: bytes, known: Encoding | None = None) -> tuple[Integers, Encoding] | None:
+    """A T2's stamps; None if it has none that can be read. The four bytes before them mean nothing.
+    Two encodings can fit by a rare chance, so the unit's `known` one is tried first."""
+    return _decode(payload[_STAMPS_AT:], filter(None, (known, *Encoding)))
 
 
-def times(stamps_ns: Integers, encoding: Encoding, previous: bytes = b"") -> bytes:
-    """A T2. Where its id was meant to be, a unit has the end of its `previous` one."""
-    return message(Type.times, (previous[-4:] or b"0\0\0\0") + _encode(stamps_ns, encoding))
+def hits_of(payload: bytes, encoding: Encoding) -> NDArray[np.void]:
+    """A T2's hits, each as its own bytes."""
+    return np.frombuffer(payload, f"V{encoding.value}", offset=_STAMPS_AT)
+
+
+def times_of(hits: bytes) -> bytes:
+    """A T2 of those. Without any it opens no second at the centre, but shows that a unit lives."""
+    return message(Type.times, bytes(4) + hits)
+
+
+def is_empty(payload: bytes) -> bool:
+    """Of a T2. A stop can send such a one."""
+    return len(payload) == _STAMPS_AT
+
+
+def times(
+    stamps_ns: Integers, encoding: Encoding, previous: bytes = b"", correlation: float = 0.9
+) -> bytes:
+    """A unit's T2. Where its id was meant to be, it has the end of its `previous` one."""
+    if encoding is not Encoding.matched:
+        return message(Type.times, (previous[-4:] or b"0\0\0\0") + _encode(stamps_ns, encoding))
+    hits = np.zeros(len(stamps_ns), MATCHED_HIT)
+    hits["stamp_ns"], hits["arm"], hits["correlation"] = stamps_ns, 2, round(correlation * 65535)
+    return message(Type.times, (previous[-4:] or bytes(4)) + hits.tobytes())
+
+
+def command_of(payload: bytes) -> bytes:
+    """The four letters of one that starts or stops a run, or else nothing."""
+    word = payload[_HEAD.size : _HEAD.size + 5]
+    return word if word in START and type_of(payload) == Type.command else b""
+
+
+def number_of(answer: bytes) -> int:
+    """That of the request which a waveform answers."""
+    return int.from_bytes(answer[8:12], "little")
 
 
 def count_field(units: int, encoding: Encoding) -> bytes:
@@ -111,7 +158,8 @@ def request(wanted: Request, encoding: Encoding) -> bytes:
 def read_request(payload: bytes) -> Request | None:
     if not payload.startswith(REQUEST, _HEAD.size):
         return None
-    if not (found := _decode(payload[_HEAD.size + len(REQUEST) : -8])):
+    stamps = payload[_HEAD.size + len(REQUEST) : -8]
+    if not (found := _decode(stamps, (Encoding.text, Encoding.binary))):
         return None
     field = payload[-4:]
     units = read_count(field) if found[1] is Encoding.text else int.from_bytes(field, "little")

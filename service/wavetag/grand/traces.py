@@ -17,7 +17,7 @@ from wavetag.errors import InputError
 from wavetag_kernels.aliases import Bytes, Floats, Integers, Singles
 from wavetag_kernels.records import Record
 
-_BATCH_SAMPLES = 1 << 16  # so that a batch and its spectrum stay in the processor's cache
+_BATCH_SAMPLES = 1 << 17  # so that a batch and its spectrum stay in the processor's cache
 _PULSE_NS = 100.0  # an arm's amplitude is taken within this time of the envelope's peak
 
 

@@ -159,6 +159,13 @@ function showCandidates(candidates) {
   fillTable("candidates", candidates.length ? candidates.map(cells) : [["none yet: each comes ten seconds after its event"]]);
 }
 
+const BRIDGE_TROUBLES = {
+  shortfall: "Wanted waveforms do not reach the centre",
+  no_data: "A run is going on, but no unit sends any data",
+  format: "Some units send their times in an unknown format",
+  delay: "Decisions take longer than the units can keep their waveforms",
+};
+
 const isDown = (bridge) => !(bridge.loop_age_seconds < 5);
 
 function showBridge(bridge) {
@@ -167,11 +174,13 @@ function showBridge(bridge) {
   const working = bridge.triggering ? "triggers" : bridge.trigger_mode ? "failed open" : "listens";
   byId("bridge").textContent = isDown(bridge) ? "down" : working;
   byId("units").textContent = `bridge · ${fixed(bridge.units_reporting)} of ${fixed(bridge.units)} units report`;
+  if (bridge.trigger_mode) byId("units").textContent += ` · ${fixed(bridge.lost)} of ${fixed(bridge.lost + bridge.passed)} waveforms lost`;
 }
 
 function judge(state) {
   const { metrics, bridge } = state;
   if (bridge && isDown(bridge)) return ["stale", "The bridge does not answer: no data is being taken"];
+  if (bridge?.troubles.length) return ["stale", bridge.troubles.map((cause) => BRIDGE_TROUBLES[cause] ?? cause).join(". ")];
   if (state.stale && state.refusal) return ["stale", `STALE: ${state.refusal}`];
   if (state.heartbeat_age_s == null) return ["stale", "STALE: no heartbeat yet"];
   if (state.stale) return ["stale", `STALE: no heartbeat for ${fixed(state.heartbeat_age_s)} s`];

@@ -88,6 +88,14 @@ class View:
         """Empty for one that does not answer."""
         names = ("trigger_mode", "triggering", "units", "units_reporting", "loop_age_seconds")
         self._bridge = {name: readings[f"bridge_{name}"][""] for name in names} if readings else {}
+        if readings:
+            self._bridge["troubles"] = [
+                c for c, on in readings.get("bridge_trouble", {}).items() if on
+            ]
+            for name in ("passed", "lost"):
+                self._bridge[name] = sum(
+                    readings.get(f"bridge_waveforms_{name}_total", {}).values()
+                )
 
     def snapshot(self, now_s: float) -> dict[str, Any]:
         seconds = range(int(now_s) - _WINDOW_S, int(now_s))

@@ -20,7 +20,7 @@ from wavetag.files.recording import Received
 from wavetag.files.sheets import Sheet, file_sheet, frame_sheet
 from wavetag.files.tables import Table
 from wavetag.files.text import Opened, open_binary
-from wavetag.grand import dat, root
+from wavetag.grand import dat, duplicates, root
 from wavetag.grand.pulses import Picker
 from wavetag.grand.traces import Picking
 from wavetag.offline.stored import INDEX, TAGS
@@ -29,7 +29,10 @@ from wavetag.site.settings import Config
 from wavetag.wire.format import HEARTBEAT, TAG_PREFIX, unpack
 
 _SNIFFED_PACKETS = 50
-_FOLDER_KINDS, _NEVER_EVENTS = ("ROOT", "dat", "recording"), (".rawroot", ".zip", ".xlsx")
+_FOLDER_KINDS, _NEVER_EVENTS = (
+    ("ROOT", "dat", "recording", "duplicate log"),
+    (".rawroot", ".zip", ".xlsx"),
+)
 
 
 @dataclass(frozen=True)
@@ -160,6 +163,8 @@ def _tabled(
 def _kind(start: bytes) -> str:
     if start and recording.MAGIC.startswith(start[: len(recording.MAGIC)]):
         return "recording"
+    if duplicates.START.match(start):
+        return "duplicate log"
     return (
         "ROOT"
         if start.startswith(root.MAGIC)
@@ -308,6 +313,13 @@ def open_source(given: Any, how: Reading, note: Notes, whole: bool = False) -> I
         if kind == "recording":
             source = _recorded(name, recorded_messages(series, note), how, note)
             source.progress = series.progress
+        elif kind == "duplicate log":
+            if not (layout := how.read_layout(note)):
+                raise no_positions(name)
+            note(f"{name}: the DAQ's log of duplicates; its events are numbered from 1")
+            picker = Picker(name, duplicates.PICKING, note, "layout")
+            blocks = picker.blocks(duplicates.events_in(series, note))
+            source = Source(name, blocks, layout=layout, progress=series.progress)
         elif kind != "table":
             source = _traced(name, paths, series if kind == "dat" else None, how, note)
         elif len(paths) > 1:

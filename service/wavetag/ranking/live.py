@@ -2,12 +2,12 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import zmq
 
 from wavetag.client import Stream
-from wavetag.errors import WARNING, Notes
+from wavetag.errors import WARNING, Notes, listed
 from wavetag.net.sockets import Link, Sockets
 from wavetag.offline.archive import TagCollector
 from wavetag.offline.tags import Tagged, Tags
@@ -66,15 +66,16 @@ class LiveRanker:
 
 def publish_candidates(
     live: LiveRanker,
-    source: Link,
+    sources: Sequence[Link],
     output: Link,
     stop: Callable[[], bool],
     on_heartbeat: Callable[[Message], None],
     note: Notes,
 ) -> Iterator[Tags]:
-    """Also yields them. The service's heartbeats are passed on, with this process's numbers."""
+    """Also yields them. The service's heartbeats are passed on, with this process's numbers.
+    Several `sources` stand by for each other."""
     count, started_ns, supervisor = 0, time.time_ns(), Supervisor()
-    with Sockets() as sockets, Stream([source], "tag.", note=note) as stream:
+    with Sockets() as sockets, Stream(sources, "tag.", None, note, len(sources) > 1) as stream:
         outlet = sockets.open(zmq.PUB, output, {zmq.LINGER: _LINGER_MS})
 
         def publish(due: Tags | None) -> Iterator[Tags]:
@@ -86,9 +87,10 @@ def publish_candidates(
                 )
             yield from [due] if due else ()
 
-        note(f"ranking the tags of {source.endpoint}; candidates on {output.endpoint}")
+        heard = listed(source.endpoint for source in sources)
+        note(f"ranking the tags of {heard}; candidates on {output.endpoint}")
         supervisor.ready()
-        for item in stream.messages(stop):
+        for item in stream.as_one(stop):
             now_s = time.monotonic()
             try:
                 if item:

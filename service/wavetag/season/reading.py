@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from wavetag.errors import Damage, InputError, Notes, RunError
 from wavetag.files.text import open_binary
-from wavetag.grand import dat, root
+from wavetag.grand import dat, duplicates, root
 from wavetag.grand.pulses import Picker, Recorded
 from wavetag.offline.sources import Reading, kind_of, no_positions, open_source
 from wavetag.season import store
@@ -42,6 +42,7 @@ class Options(NamedTuple):
             "ROOT": how.picking,
             "dat": how.picking,
             "recording": expects_hits,
+            "duplicate log": None,
             "table": tables,
         }
         return cls(
@@ -75,6 +76,10 @@ def _stretches(options: Options, found: Contents, note: Notes) -> Found:
             file, found.amplitude_unit = dat.DatFile(opened, how.picking, note), "ADC"
             yield from _picked(dat.events_of(file), True, how, found, note)
             found.head, found.tail = file.ends
+    elif found.kind == "duplicate log":
+        with open_binary(paths[0]) as opened:
+            how = replace(how, picking=duplicates.PICKING)
+            yield from _picked(duplicates.events_in([opened], note), True, how, found, note)
     else:
         how = replace(how, layout=None) if found.kind == "recording" else how
         with open_source(paths[0], how, note) as source:
