@@ -148,11 +148,13 @@ class Run:
         return [s.number for s in self.stored if (s.unit, s.stamp_ns) in shower]
 
     def settle(self, seconds=0):
-        """Until a shower that is yet to come is stored whole. Returns how many came before it."""
+        """Until a shower that is yet to come is stored whole. It is its second's last, so that no
+        waveform is then on its way. Returns how many came before it."""
         first = len(self.showers) + 4 * seconds
 
         def stored():
             later = range(first, len(self.showers))
-            return [i for i in later if not self.lacking(self.showers[i])]
+            lasts = (i for i in later if min(self.showers[i])[1] % 10**9 > 750_000_000)
+            return [i for i in lasts if not self.lacking(self.showers[i])]
 
         return self.until(stored, "a whole shower")[0]

@@ -7,6 +7,7 @@ from wavetag.grand import messages, rules, standins
 from wavetag.grand.messages import Encoding
 from wavetag.site.layout import hexagonal_array
 
+SECOND_NS = 1_800_000_000 * 10**9
 UNITS, FRONT_NS = np.arange(6), np.array([0, 900, 1300, 2100, 2500, 3000])
 
 
@@ -32,7 +33,7 @@ def test_the_filters_of_2026():
 
 def answered(encoding, hits, asked):
     """The unit, and the centre after it has asked for those of its hits, and for the last."""
-    stamps_ns = [at(0) + 5000 + index * 2_500_000 for index in range(hits)]
+    stamps_ns = [SECOND_NS + 5000 + index * 2_500_000 for index in range(hits)]
     with (
         standins.Unit(where := endpoint(), encoding) as unit,
         standins.Centre({1: where}) as centre,

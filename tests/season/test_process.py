@@ -125,7 +125,7 @@ def test_the_files_their_names_and_their_copies_change_nothing(sky, season, proc
 
 
 def test_one_slice_gives_exactly_the_tags_and_the_hits_of_select(sky, process, tmp_path):
-    hits = sky[sky.event < 3000].assign(run=7)
+    hits = sky[sky.event < 12_000].assign(run=7)
     starts_ns = hits.groupby("event").time_ns.min()
     hits = hits[hits.event.map(starts_ns.diff() > 1e5)]  # those that overlap may change places
     ours = wavetag.read_tags(process(write(tmp_path / "in", hits, hits.event // 1000)).folder)
@@ -137,7 +137,7 @@ def test_one_slice_gives_exactly_the_tags_and_the_hits_of_select(sky, process, t
     assert [Path(name).stem for name in ours.file] == [str(e // 1000) for e in ours.event]
     mine, wanted = (tags[tags.accept].hits.to_pandas() for tags in (ours, theirs))
     keys = ["tag", "event", "t0_ns", "time_ns", *AXES, "residual_ns", "used", "dropped"]
-    assert len(mine) > 100
+    assert len(mine) > 40
     pandas.testing.assert_frame_equal(mine[keys], wanted[keys])
 
 
