@@ -137,7 +137,10 @@ def test_a_t2_that_ends_with_the_next_seconds_first_hit_does_not_vouch_for_that_
         for index in range(STORE_HITS):  # the last one fills the store
             unit.hit(at(0.1 + index * 1e-4 if index < STORE_HITS - 1 else 1.2))
         hits, end = (msgpack.unpackb(fed.recv()) for _ in range(2))
-    assert (hits["t0_ns"] + hits["time_ns"][-1], end["t0_ns"]) == (at(1.2), at(1.2) // 10**9 * 10**9)
+    assert (hits["t0_ns"] + hits["time_ns"][-1], end["t0_ns"]) == (
+        at(1.2),
+        at(1.2) // 10**9 * 10**9,
+    )
 
 
 def test_a_delay_that_the_stores_cannot_bear_shows_and_hands_back(bench):

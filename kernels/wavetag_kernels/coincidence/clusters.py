@@ -4,81 +4,17 @@ A hit is compared only with the latest hits of the antennas around it, so the co
 does not depend on the size of the array.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
-
 import numpy as np
 
-from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.coincidence import tuning
-from wavetag_kernels.coincidence.ordering import EARLIEST_NS, StreamHit
-from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.coincidence.neighbours import Ground, is_in_reach, new_ground
+from wavetag_kernels.coincidence.ordering import StreamHit
+from wavetag_kernels.coincidence.pairs import Node, Recent, clear, list_pairs, new_recent
+from wavetag_kernels.native.compiler import inline, kernel, part
 from wavetag_kernels.native.memory import assign
-from wavetag_kernels.records import Int32, Record, Records, Uint32
+from wavetag_kernels.records import Records
 
-
-class Link(Record):
-    row: Uint32  # the neighbour's
-    window_ns: Int32  # the time that light takes to it, plus the tolerance
-
-
-class Node(Record):
-    """A hit's place in its cluster, which is a union-find tree."""
-
-    root: Int32  # a later hit of the same cluster; after `link_hits`, its last
-    previous: Int32  # the hit before it on its antenna, and later in its cell
-    first: Int32  # for a root: the cluster's first hit ...
-    size: Int32  # ... and its number of hits
-    next: Int32  # the cluster's next hit, or -1
-    group: Int32  # the first hit of its cluster before gaps were bridged, ...
-    partners: Int32  # ... and how many others that had
-
-
-class Links(NamedTuple):
-    starts: Integers  # antenna i's neighbours are links[starts[i]:starts[i + 1]]
-    links: Records[Link]
-    last_ns: Integers  # each antenna's latest hit, and its index
-    last_hit: Integers
-    antennas_per_m2: Floats  # around each
-
-
-def squared_distances(position_m: Floats) -> Iterator[tuple[int, Floats]]:
-    """From a few antennas at a time, to bound memory, to all the others. With the first's row."""
-    centred = position_m - position_m.mean(axis=0)
-    square = np.sum(centred**2, axis=1)
-    for start in range(0, len(centred), 256):
-        rows = slice(start, start + 256)
-        apart_m2 = square[rows, None] + square - 2.0 * centred[rows] @ centred.T
-        np.fill_diagonal(apart_m2[:, start:], np.inf)
-        yield start, apart_m2
-
-
-def _nearest(position_m: Floats) -> tuple[Integers, Floats]:
-    """Each antenna's nearest others, and their distances."""
-    count = min(tuning.MAX_NEIGHBOURS, len(position_m) - 1)
-    rows = np.empty((len(position_m), count), np.int64)
-    for start, apart_m2 in squared_distances(position_m):
-        rows[start : start + len(apart_m2)] = np.argpartition(apart_m2, count, axis=1)[:, :count]
-    return rows, np.linalg.norm(position_m[rows] - position_m[:, None], axis=2)
-
-
-def new_links(position_m: Floats, ns_per_m: float, tolerance_ns: float, link_m: float) -> Links:
-    """Neighbours lie within `link_m`, or for 0, within 3 km or two spacings, whichever is more."""
-    count = len(position_m)
-    rows, distance_m = _nearest(position_m)
-    if not link_m and count > 1:
-        link_m = max(tuning.LINK_M, tuning.LINK_SPACINGS * float(np.median(distance_m.min(axis=1))))
-    own, column = np.nonzero(distance_m <= link_m)
-    other = rows[own, column]
-    own, other = np.divmod(np.union1d(own * count + other, other * count + own), count)
-    links = Link.array(len(own))
-    links["row"] = other
-    apart_m = np.linalg.norm(position_m[own] - position_m[other], axis=1)
-    links["window_ns"] = np.minimum(np.ceil(apart_m * ns_per_m + tolerance_ns), 2**31 - 1)
-    reach_m = np.minimum(distance_m.max(axis=1, initial=1.0), max(link_m, 1.0))
-    density = np.sum(distance_m <= link_m, axis=1) / (np.pi * reach_m**2)
-    starts = np.searchsorted(own, np.arange(count + 1)).astype(np.int64)
-    return Links(starts, links, np.zeros(count, np.int64), np.zeros(count, np.int64), density)
+EXAMPLES = {"ground": new_ground(np.eye(3), 1.0, 1.0, 2.0, 2.0), "recent": new_recent(1)}
 
 
 @inline
@@ -90,40 +26,37 @@ def root_of(nodes: Records[Node], hit: int) -> int:
 
 
 @inline
-def _join(
-    hits: Records[StreamHit], nodes: Records[Node], earlier: int, hit: int, max_span_ns: int
-) -> None:
-    """The newest hit becomes the root. The limit on the span ends a cluster in unceasing noise."""
-    root = root_of(nodes, earlier)
-    if root != hit and hits[nodes[root].first].time_ns >= hits[hit].time_ns - max_span_ns:
-        nodes[root].root = hit
-        nodes[hit].size += nodes[root].size
-        nodes[hit].first = min(nodes[hit].first, nodes[root].first)
+def unite(hits: Records[StreamHit], nodes: Records[Node], a: int, b: int, max_span_ns: int) -> None:
+    """The latest hit becomes the root. The limit on the span ends a cluster in unceasing noise."""
+    a, b = root_of(nodes, a), root_of(nodes, b)
+    early, late, first = min(a, b), max(a, b), min(nodes[a].first, nodes[b].first)
+    if a != b and hits[first].time_ns >= hits[late].time_ns - max_span_ns:
+        nodes[early].root, nodes[late].first = late, first
+        nodes[late].size += nodes[early].size
 
 
-@kernel
+@part(**EXAMPLES)
 def link_hits(
-    hits: Records[StreamHit], size: int, nodes: Records[Node], links: Links, max_span_ns: int
+    hits: Records[StreamHit], nodes: Records[Node], ground: Ground, recent: Recent, max_span_ns: int
 ) -> None:
-    """Cluster the first `size` hits, which are in time order."""
-    last_ns, last_hit = links.last_ns, links.last_hit
-    for row in range(len(last_ns)):
-        last_ns[row], last_hit[row] = EARLIEST_NS, -1
-    for hit in range(size):
-        time_ns, row, node = hits[hit].time_ns, hits[hit].row, nodes[hit]
-        node.root, node.first, node.size, node.previous = hit, hit, 1, last_hit[row]
-        if last_ns[row] >= time_ns - tuning.RINGING_NS:
-            _join(hits, nodes, last_hit[row], hit, max_span_ns)
-        for link in links.links[links.starts[row] : links.starts[row + 1]]:
-            if last_ns[link.row] >= time_ns - link.window_ns:
-                earlier: int = last_hit[link.row]
-                for _ in range(tuning.NEIGHBOUR_HITS):
-                    _join(hits, nodes, earlier, hit, max_span_ns)
-                    earlier = nodes[earlier].previous
-                    if earlier < 0 or hits[earlier].time_ns < time_ns - link.window_ns:
-                        break
-        last_ns[row], last_hit[row] = time_ns, hit
-    list_clusters(size, nodes)
+    """Cluster the hits, which are in time order."""
+    clear(recent)
+    for hit in range(len(hits)):
+        nodes[hit].root, nodes[hit].first, nodes[hit].size = hit, hit, 1
+    done, oldest, pairs = 0, 0, recent.pairs
+    while done < len(hits):
+        start, linked = done, 0
+        done, oldest, count = list_pairs(hits, nodes, ground, recent, ground.near, 1, start, oldest)
+        for i in range(count):
+            assign(pairs[linked], pairs[i])
+            linked += is_in_reach(hits, pairs[i].hit, pairs[i].other, ground)
+        for i in range(linked):
+            unite(hits, nodes, pairs[i].other, pairs[i].hit, max_span_ns)
+        for hit in range(start, done):  # an antenna that rings
+            own = nodes[hit].previous if hits[hit].pause_ns <= tuning.RINGING_NS else -1
+            if own >= 0 and hits[own].time_ns >= hits[hit].time_ns - tuning.RINGING_NS:
+                unite(hits, nodes, own, hit, max_span_ns)
+    list_clusters(len(hits), nodes)
 
 
 @kernel

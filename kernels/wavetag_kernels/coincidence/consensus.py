@@ -10,7 +10,9 @@ from wavetag_kernels.coincidence import tuning
 from wavetag_kernels.geometry import Vector, add_scaled, cross, dot, scaled
 from wavetag_kernels.native.bundle import Bundle
 from wavetag_kernels.native.compiler import inline, kernel
-from wavetag_kernels.plane.table import TIME, new_table, position
+from wavetag_kernels.native.lanes import Real, where, zeros
+from wavetag_kernels.native.sweeps import load, store, sweep, total
+from wavetag_kernels.plane.table import TIME, WEIGHT, copy_row, new_table, position
 
 FREE, TRIAL = 0, -1  # labels; events count from 1
 SAMPLE_SIZE = 62  # the hits that planes are drawn through: as many as fit the bits of an integer
@@ -88,11 +90,37 @@ def off_plane_ns(table: Floats, i: int, plane: Plane) -> float:
     return float(abs(table[i, TIME] - plane.time_ns - dot(plane.slowness, position(table, i))))
 
 
-@kernel
+@inline
+def _choose_voters(cluster: Cluster, n: int) -> int:
+    """Copy the free hits, or an even sample, to `subset`. Each weighs as many as it stands for."""
+    count, stride = 0, 1 + n // tuning.VOTERS
+    for hit in range(0, n, stride):
+        if cluster.labels[hit] == FREE:
+            copy_row(cluster.table, hit, cluster.subset, count)
+            store(cluster.subset, count, WEIGHT, float(stride))
+            count += 1
+    return count
+
+
+@inline
+def _vote(voters: Floats, n: int, plane: Plane, per_tolerance: float) -> Real:
+    votes: Real = zeros()
+    for i in sweep(voters, n):
+        rows = i, n
+        p, s = position(voters, rows), plane.slowness
+        off_ns = load(voters, rows, TIME) - plane.time_ns - (s.x * p.x + s.y * p.y + s.z * p.z)
+        miss = abs(off_ns) * per_tolerance
+        vote = load(voters, rows, WEIGHT) * (1.0 - tuning.EDGE_PENALTY * miss * miss)
+        votes += where(miss <= 1.0, vote, 0.0)
+    return votes
+
+
+@inline
 def _best_through(
-    table: Floats, labels: Integers, n: int, i: int, j: int, k: int, search: Search
+    cluster: Cluster, voters: int, i: int, j: int, k: int, search: Search
 ) -> tuple[Plane, float]:
     """The better of the two planes through three hits, and its vote: up to 1 from each free hit."""
+    table = cluster.table
     origin = position(table, i)
     a, b = (
         add_scaled(position(table, j), origin, -1.0),
@@ -105,25 +133,19 @@ def _best_through(
     in_plane = add_scaled(scaled(cross(b, normal), lag_a), cross(normal, a), lag_b)
     in_plane = scaled(in_plane, inverse)
     rise = math.sqrt(max(search.ns_per_m**2 - dot(in_plane, in_plane), 0.0) * inverse)
-    best, most, stride = Plane(origin, 0.0), 0.0, 1 + n // tuning.VOTERS
-    for side in (-1.0, 1.0):
-        slowness = add_scaled(in_plane, normal, side * rise)
-        plane, vote = Plane(slowness, table[i, TIME] - dot(slowness, origin)), 0.0
-        for hit in range(0, n, stride):
-            miss = off_plane_ns(table, hit, plane) / search.tolerance_ns
-            vote += (
-                stride * (1.0 - tuning.EDGE_PENALTY * miss * miss)
-                if miss <= 1.0 and labels[hit] == FREE
-                else 0.0
-            )
-        if vote > most:
-            best, most = plane, vote
-    return best, most
+    up, down = add_scaled(in_plane, normal, rise), add_scaled(in_plane, normal, -rise)
+    a_plane = Plane(down, table[i, TIME] - dot(down, origin))
+    b_plane = Plane(up, table[i, TIME] - dot(up, origin))
+    subset, per_ns = cluster.subset, 1.0 / search.tolerance_ns
+    a_vote, b_vote = total(
+        subset, (_vote(subset, voters, a_plane, per_ns), _vote(subset, voters, b_plane, per_ns))
+    )
+    return (b_plane, b_vote) if b_vote > a_vote else (a_plane, a_vote)
 
 
 @kernel
 def consensus(cluster: Cluster, n: int, sampled: int, search: Search) -> tuple[Plane, float]:
-    table, labels, partners, at = cluster.table, cluster.labels, cluster.partners, cluster.sample
+    partners, at, voters = cluster.partners, cluster.sample, _choose_voters(cluster, n)
     best, most = Plane(Vector(0.0, 0.0, 0.0), 0.0), 0.0
     others = min(search.min_hits, SAMPLE_SIZE // 4) - 3  # that a triple needs in reach to matter
     for i in range(sampled):
@@ -135,7 +157,7 @@ def consensus(cluster: Cluster, n: int, sampled: int, search: Search) -> tuple[P
                 in_reach = count_bits(common & partners[k]) if (common >> k) & 1 else -1
                 if tries < limit and in_reach >= others:
                     tries += 1
-                    plane, vote = _best_through(table, labels, n, at[i], at[j], at[k], search)
+                    plane, vote = _best_through(cluster, voters, at[i], at[j], at[k], search)
                     if vote > most:
                         best, most = plane, vote
         if most > tuning.CLEAR_MAJORITY * n:

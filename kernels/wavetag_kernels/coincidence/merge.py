@@ -10,7 +10,17 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from wavetag_kernels.aliases import Integers
-from wavetag_kernels.coincidence.ordering import EARLIEST_NS, LATEST_NS, StreamHit, sort_hits
+from wavetag_kernels.coincidence import tuning
+from wavetag_kernels.coincidence.ordering import (
+    EARLIEST_NS,
+    LATEST_NS,
+    Arrived,
+    StreamHit,
+    bin_of,
+    bins_per_ns,
+    tick_of,
+)
+from wavetag_kernels.coincidence.rates import AntennaRate, note_rate
 from wavetag_kernels.native.compiler import inline, kernel, variable
 from wavetag_kernels.native.memory import assign
 from wavetag_kernels.records import Record, Records
@@ -34,6 +44,9 @@ class MergeState(Record):
     oldest_batch: int
     next_to_age: int
     batch_end: int
+    since_ns: int  # the first hit that was ever released, ...
+    earlier: int  # ... how many were before the latest release, ...
+    released: int  # ... and how many with it
     pending: int  # this and the rest are for the metrics
     live: int
     late: int
@@ -47,6 +60,7 @@ class Batch(Record):
 
     start: int
     next: int  # the first that is not yet released
+    due: int  # the first that is not to be released now
     end: int
     row: int
     arrival_ns: int
@@ -68,8 +82,10 @@ class Merger(NamedTuple):
     state: Records[MergeState]
     clocks: Records[AntennaClock]  # one for each antenna
     batches: Records[Batch]  # a ring, in order of arrival
-    ring: Records[StreamHit]  # their hits
+    ring: Records[Arrived]  # their hits
+    rates: Records[AntennaRate]
     leaders: Integers
+    slices: Integers  # where each slice of the latest release starts, and where the last one ends
 
 
 _Item = TypeVar("_Item")
@@ -82,8 +98,11 @@ def new_merger(antennas: int, capacity: int) -> Merger:
     for name in ("watermark_ns", "last_arrival_ns", "newest_aged_ns"):
         state[name] = EARLIEST_NS
     clocks["heard_ns"] = clocks["passed_ns"] = clocks["aged_arrival_ns"] = EARLIEST_NS
-    batches, ring = Batch.array(size // _HITS_PER_BATCH), StreamHit.array(size)
-    return Merger(state, clocks, batches, ring, np.zeros(_MAX_QUORUM, np.int64))
+    rates = AntennaRate.array(antennas)
+    rates["last_ns"] = EARLIEST_NS
+    batches, ring = Batch.array(size // _HITS_PER_BATCH), Arrived.array(size)
+    leaders, slices = (np.zeros(n, np.int64) for n in (_MAX_QUORUM, size // tuning.SLICE_HITS + 4))
+    return Merger(state, clocks, batches, ring, rates, leaders, slices)
 
 
 @inline
@@ -102,7 +121,7 @@ def _wait_for_all(state: MergeState, clocks: Records[AntennaClock], now_ns: int)
 
 @kernel
 def _store(
-    merger: Merger, hits: Records[StreamHit], row: int, now_ns: int, held: int, last_ns: int
+    merger: Merger, hits: Records[Arrived], row: int, now_ns: int, held: int, last_ns: int
 ) -> None:
     state = merger.state[0]
     stored = state.batch_end - state.oldest_batch
@@ -121,7 +140,7 @@ def _store(
 
 @kernel
 def add_batch(
-    merger: Merger, row: int, hits: Records[StreamHit], passed_ns: int, now_ns: int
+    merger: Merger, row: int, hits: Records[Arrived], passed_ns: int, now_ns: int
 ) -> None:
     """Take one antenna's hits, in time order. `passed_ns` is how far an empty batch vouches."""
     state, clock = merger.state[0], merger.clocks[row]
@@ -219,22 +238,56 @@ def _restart_clock(merger: Merger) -> None:
 
 
 @inline
-def _release(merger: Merger, watermark_ns: int, out: Records[StreamHit], size: int) -> int:
-    state = merger.state[0]
+def _mark_due(merger: Merger, watermark_ns: int, room: int) -> tuple[int, int, int, int]:
+    """Returns the first batch with such hits, their number, and their first and last time."""
+    state, ring = merger.state[0], merger.ring
+    first, count, first_ns, last_ns = state.batch_end, 0, LATEST_NS, EARLIEST_NS
     for index in range(state.oldest_batch, state.batch_end):
         batch = _at(merger.batches, index)
-        position, end = batch.next, batch.next if batch.held else batch.end
-        while position < end and _at(merger.ring, position).time_ns < watermark_ns:
-            if size < len(out):
-                assign(out[size], _at(merger.ring, position))
-                size += 1
-            else:
-                state.overflow += 1
-            position += 1
-        state.pending -= position - batch.next
-        batch.next = position
-    state.watermark_ns = watermark_ns
-    return size
+        due, end = batch.next, batch.next if batch.held else batch.end
+        if due < end and _at(ring, end - 1).time_ns < watermark_ns:
+            due = end
+        while due < end and _at(ring, due).time_ns < watermark_ns:
+            due += 1
+        excess = max(count + due - batch.next - room, 0)
+        state.pending, state.overflow = state.pending - (due - batch.next), state.overflow + excess
+        batch.next, batch.due = batch.next + excess, due
+        if batch.next < due:
+            first, count = min(first, index), count + due - batch.next
+            first_ns = min(first_ns, _at(ring, batch.next).time_ns)
+            last_ns = max(last_ns, _at(ring, due - 1).time_ns)
+    return first, count, first_ns, last_ns
+
+
+@inline
+def _release(merger: Merger, watermark_ns: int, out: Records[StreamHit], size: int) -> int:
+    """Count the hits of each slice, and then deal them out."""
+    state, ring, ends = merger.state[0], merger.ring, merger.slices[1:]
+    first, count, first_ns, last_ns = _mark_due(merger, watermark_ns, len(out) - size)
+    slices = (count + tuning.SLICE_HITS - 1) // tuning.SLICE_HITS
+    scale, state.watermark_ns = bins_per_ns(first_ns, last_ns, slices), watermark_ns
+    state.since_ns = state.since_ns if state.released else first_ns
+    state.earlier, state.released = state.released, state.released + count
+    for i in range(slices + 2):
+        merger.slices[i] = size * (i < 2)
+    for index in range(first, state.batch_end):
+        batch = _at(merger.batches, index)
+        for position in range(batch.next, batch.due):
+            ends[bin_of(_at(ring, position).time_ns, first_ns, scale) + 1] += 1
+    for i in range(slices):
+        ends[i + 1] += ends[i]
+    for index in range(first, state.batch_end):
+        batch = _at(merger.batches, index)
+        row, arrival = batch.row, tick_of(batch.arrival_ns)
+        for position in range(batch.next, batch.due):
+            time_ns, rest_ns = _at(ring, position).time_ns, _at(ring, position).rest_ns
+            own = bin_of(time_ns, first_ns, scale)
+            hit = out[ends[own]]
+            hit.time_ns, hit.rest_ns, hit.row, hit.arrival = time_ns, rest_ns, row, arrival
+            note_rate(hit, merger.rates[row])
+            ends[own] += 1
+        batch.next = batch.due
+    return slices
 
 
 @inline
@@ -258,27 +311,19 @@ def _retire(merger: Merger, before_ns: int) -> None:
 
 @kernel
 def advance(
-    merger: Merger,
-    now_ns: int,
-    flush: bool,
-    out: Records[StreamHit],
-    spare: Records[StreamHit],
-    size: int,
+    merger: Merger, now_ns: int, flush: bool, out: Records[StreamHit], size: int
 ) -> tuple[int, int]:
-    """Append what is due to the first `size` hits of `out`, in time order.
+    """Put what is due after the first `size` hits of `out`, in slices of time, each unsorted.
 
-    Returns the new size, and the time before which no further hit will follow these.
+    Returns the number of slices, and the time before which no further hit will follow these.
     """
     state = merger.state[0]
     _age(merger, LATEST_NS if flush else now_ns)
     forced_ns, stepped_back = _waited_for_ns(state, merger.clocks, merger.leaders)
     if stepped_back:
         _restart_clock(merger)
-        return size, LATEST_NS
+        return 0, LATEST_NS
     watermark_ns = max(forced_ns, _passed_by_all_ns(state, merger.clocks, now_ns))
-    start = size
-    if watermark_ns > state.watermark_ns:
-        size = _release(merger, watermark_ns, out, size)
-        sort_hits(out, spare, start, size)
+    slices = _release(merger, watermark_ns, out, size) if watermark_ns > state.watermark_ns else 0
     _retire(merger, LATEST_NS if flush else now_ns - 2 * state.wait_ns)
-    return size, LATEST_NS if flush else state.watermark_ns
+    return slices, LATEST_NS if flush else state.watermark_ns

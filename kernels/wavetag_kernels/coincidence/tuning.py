@@ -20,8 +20,13 @@ LONGEST_CLUSTER_CROSSINGS = 3
 QUIET_LINKS = 1.2
 # Otherwise two more hits must lie on one plane with the pair. This many are tried on each side.
 WITNESSES, WITNESSES_TRIED = 2, 4
-# Only this many of a cell's latest hits are tried, which bounds the cost of a hit.
-CELL_HITS = 24
+# Only this many lit antennas of each patch of 64 are tried, which bounds the cost of a hit.
+PATCH_ANTENNAS = 24
+
+# --- Slices of time ------------------------------------------------------------------------------
+
+# Hits are sorted and sieved in slices of about this many. One about fits in a core's own cache.
+SLICE_HITS = 1 << 15
 
 # --- An antenna's rate ---------------------------------------------------------------------------
 

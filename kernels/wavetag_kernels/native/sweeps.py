@@ -130,11 +130,12 @@ def gather(_context: Any, values: Any, bounds: Any, _step: Any, _column: Any) ->
 
 @instruction
 def prefetch(_context: Any, values: Any, _index: Any) -> Any:
-    """Start loading the float at this flat index. A hint, and harmless beyond the array's end."""
+    """Start loading the element at this flat index. A hint, and harmless beyond the array's end."""
 
     def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         data = context.make_array(values)(context, builder, args[0]).data
-        address, number = builder.gep(data, [args[1]]), ir.IntType(32)
+        address = builder.bitcast(builder.gep(data, [args[1]]), ir.IntType(8).as_pointer())
+        number = ir.IntType(32)
         shape = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
         function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
         builder.call(function, [address, number(0), number(3), number(1)])

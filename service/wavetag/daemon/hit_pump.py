@@ -1,7 +1,8 @@
 """From the socket into the event builder without the interpreter."""
 
 from wavetag.net.raw import Got, WireState, receive
-from wavetag.trigger.hit_stages import Builder, take_bytes
+from wavetag.trigger.builder import Builder
+from wavetag.trigger.hit_stages import take_bytes
 from wavetag.trigger.state import State
 from wavetag_kernels.native.foreign import bytes_at
 from wavetag_kernels.records import Records

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from wavetag.wire.decoded import Hit, Packet
 from wavetag.wire.faults import Key, event_of, explain, too_many_frames
 from wavetag.wire.format import MAX_HITS, Message
-from wavetag.wire.packet import decode_event, decode_hits
+from wavetag.wire.packet import decode_event, open_hits, read_times
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.foreign import address_of, bytes_at
@@ -47,7 +47,10 @@ def _decode(
     data, packet, head = bytes_at(address_of(payload), len(payload)), packets[0], heads[row]
     start = heads[row - 1].end if row else 0
     room = hits[start:]
-    fault = decode_hits(data, packet, room) if holds_hits else decode_event(data, packet, room)
+    if holds_hits:
+        fault = open_hits(data, packet) or read_times(data, packet, room)
+    else:
+        fault = decode_event(data, packet, room)
     head.event, head.event_is_huge = packet.number[Key.event.value], packet.event_is_huge
     head.has_positions, head.end = packet.at[Key.position_m.value] != 0, start + packet.count
     head.t0_ns = packet.number[Key.t0_ns.value]

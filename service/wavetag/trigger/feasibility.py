@@ -8,7 +8,7 @@ from wavetag.site.altitude import layout_zero_m
 from wavetag.site.layout import Layout
 from wavetag.site.settings import Config
 from wavetag_kernels.atmosphere import distance_to_depth_m
-from wavetag_kernels.coincidence.clusters import squared_distances
+from wavetag_kernels.coincidence.neighbours import most_neighbours
 from wavetag_kernels.geometry import C_M_PER_NS
 from wavetag_kernels.selection import tuning
 
@@ -48,8 +48,7 @@ def why_steep_showers_fail(config: Config, layout: Layout) -> str | None:
     height_km = distance_to_depth_m(1.0, ground_m, tuning.USUAL_DEPTH_G_PER_CM2)[0] / 1000
     if height_km >= min(cuts.min_height_km, cuts.min_distance_km):
         return None
-    lit = (np.sum(m2 < tuning.LIT_RADIUS_M**2, axis=1) for _, m2 in squared_distances(position_m))
-    if all(neighbours.max() + 1 < cuts.min_antennas for neighbours in lit):
+    if most_neighbours(position_m, tuning.LIT_RADIUS_M) + 1 < cuts.min_antennas:
         return None
     return (
         f"the distance cut will reject steep showers: at {ground_m:,.0f} m their maximum is about "

@@ -9,15 +9,15 @@ import numpy as np
 from wavetag.metrics.counters import Counters
 from wavetag.site.layout import Layout
 from wavetag.site.settings import Config
-from wavetag.trigger import hit_stages
+from wavetag.trigger import hit_stages, sieve
+from wavetag.trigger.builder import Builder, Cursor, new_workspace
 from wavetag.trigger.pipeline import Frames, Trigger
 from wavetag.wire.format import MAX_HITS, TOPICS
 from wavetag_kernels.coincidence import tuning
-from wavetag_kernels.coincidence.clusters import Node, new_links
-from wavetag_kernels.coincidence.consensus import new_cluster
-from wavetag_kernels.coincidence.gaps import new_gaps
 from wavetag_kernels.coincidence.merge import new_merger
-from wavetag_kernels.coincidence.ordering import EARLIEST_NS, StreamHit
+from wavetag_kernels.coincidence.neighbours import Ground, new_ground
+from wavetag_kernels.coincidence.ordering import EARLIEST_NS, Arrived, StreamHit
+from wavetag_kernels.coincidence.pairs import Node
 from wavetag_kernels.geometry import C_M_PER_NS
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.stopwatch import monotonic_ns
@@ -42,45 +42,49 @@ class HitPipeline(Trigger):
         parts = self.arguments
         self._take_packet = entry(hit_stages.take_packet, b"", 0, 0, *parts)
         self._release_hits = entry(hit_stages.release_hits, 0, False, *parts)
-        self._tag_next_event = entry(hit_stages.tag_next_event, *parts)
+        builder, work = self._builder, self._builder.work
+        self._sieve = entry(sieve.sieve, 0, *parts, work, nogil=True)
+        self._link_kept = entry(hit_stages.link_kept, 0, builder, nogil=True)
+        self._tag_next_event = entry(hit_stages.tag_next_event, *parts, nogil=True)
         self._now_ns = 0
 
     @property
     def arguments(self) -> tuple[Any, ...]:
         return self.state, self._builder
 
-    def _neighbours(self) -> dict[str, Any]:
+    def _ground(self) -> Ground:
         hits, ns_per_m = self.config.hits, self.config.fit.refractive_index / C_M_PER_NS
-        shared = self.layout.position_m, ns_per_m, hits.tolerance_ns
-        return {
-            "links": new_links(*shared, hits.link_distance_m),
-            "gaps": new_gaps(*shared, hits.max_gap_m),
-        }
+        reaches_m = hits.link_distance_m, hits.max_gap_m
+        return new_ground(self.layout.position_m, ns_per_m, hits.tolerance_ns, *reaches_m)
 
-    def _new_builder(self) -> hit_stages.Builder:
+    def _new_builder(self) -> Builder:
         hits, antennas = self.config.hits, len(self.layout)
         automatic = min(max(_MIN_BUFFER_HITS, int(antennas * _BUFFER_HZ * hits.wait_s)), 1 << 25)
-        merger = new_merger(antennas, hits.buffer_hits or automatic)
-        room = len(merger.ring) + MAX_HITS
-        return hit_stages.Builder(
-            cursor=hit_stages.Cursor.array(),
+        merger, self._crew = (
+            new_merger(antennas, hits.buffer_hits or automatic),
+            sieve.Crew(antennas),
+        )
+        room = len(merger.ring) + 2 * MAX_HITS
+        return Builder(
+            cursor=Cursor.array(),
             merger=merger,
-            incoming=StreamHit.array(MAX_HITS + 1),
+            times_ns=np.zeros(MAX_HITS, np.int64),
+            arrived=Arrived.array(MAX_HITS + 1),
             released=StreamHit.array(room),
             spare=StreamHit.array(room),
             nodes=Node.array(room),
-            **self._neighbours(),
-            cluster=new_cluster(MAX_HITS, antennas),
-            members=np.zeros(MAX_HITS, np.int64),
+            kept=np.zeros_like(merger.slices),
+            ground=self._ground(),
+            work=new_workspace(antennas, MAX_HITS),
         )
 
     def _tune(self) -> None:
         hits, builder = self.config.hits, self._builder
         across_m = float(np.linalg.norm(np.ptp(self.layout.position_m, axis=0)))
         crossing_ns = across_m * self.config.fit.refractive_index / C_M_PER_NS + hits.tolerance_ns
-        link_ns = int(builder.links.links["window_ns"].max(initial=0))
+        link_ns = int(builder.ground.near.window_ns) + 1
         if gap_m := min(hits.max_gap_m, across_m):  # a link across a gap may wait for two witnesses
-            link_ns = 2 * link_ns + int(gap_m * builder.gaps.ns_per_m + hits.tolerance_ns) + 1
+            link_ns = 2 * link_ns + int(gap_m * builder.ground.ns_per_m + hits.tolerance_ns) + 1
         cursor, merged = builder.cursor[0], builder.merger.state[0]
         cursor.tolerance_ns, cursor.link_ns = hits.tolerance_ns, link_ns
         cursor.max_span_ns = int(tuning.LONGEST_CLUSTER_CROSSINGS * (crossing_ns + link_ns))
@@ -105,7 +109,7 @@ class HitPipeline(Trigger):
             self._builder = self._new_builder()
             self._builder.cursor["events"] = events
         elif not same_links:
-            self._builder = replace(self._builder, **self._neighbours())
+            self._builder = replace(self._builder, ground=self._ground())
         self._tune()
         return tags
 
@@ -121,9 +125,12 @@ class HitPipeline(Trigger):
     def poll(self, now_ns: int, flush: bool = False) -> Iterator[Frames]:
         """The tags of the events whose windows have closed. Exhaust it before the next call."""
         self._now_ns = now_ns
-        self._release_hits(now_ns, flush, self.state, self._builder)
-        while result := self._tag_next_event(self.state, self._builder):
-            yield TOPICS[result & 1], self._out[: result >> 1]
+        state, builder = self.state, self._builder
+        slices = self._release_hits(now_ns, flush, state, builder)
+        for index in self._crew.in_order(self._sieve, slices, state, builder) if slices else [0]:
+            self._link_kept(index, builder)
+            while result := self._tag_next_event(state, builder):
+                yield TOPICS[result & 1], self._out[: result >> 1]
 
     @property
     def tagged_until_ns(self) -> int | None:

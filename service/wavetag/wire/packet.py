@@ -17,6 +17,7 @@ from wavetag.wire.reader import (
     head,
     skip,
 )
+from wavetag_kernels.aliases import Integers
 from wavetag_kernels.native.compiler import inline, kernel, part, variable
 from wavetag_kernels.native.memory import (
     Buffer,
@@ -29,6 +30,7 @@ from wavetag_kernels.native.memory import (
 from wavetag_kernels.plane.table import is_sigma
 from wavetag_kernels.records import Records
 
+_MODERATE = 2**61  # two such times add up safely
 _KEYS = len(Key)
 _FIRST_ARRAY_KEY = Key.time_ns.value
 # Each name as its length and two little-endian words, which compare at once.
@@ -177,7 +179,7 @@ def _close(packet: Packet, key: int, fault: int) -> int:
 
 
 @kernel
-def _read_times(data: Buffer, packet: Packet, hits: Records[Hit]) -> int:
+def read_times(data: Buffer, packet: Packet, hits: Records[Hit]) -> int:
     key = variable(Key.time_ns.value)
     if not packet.at[key]:
         return _fail(packet, Fault.missing, key, 0)
@@ -309,7 +311,7 @@ def decode_event(data: Buffer, packet: Packet, hits: Records[Hit]) -> int:
     fault = _read_envelope(data, packet)
     if not fault and not packet.at[Key.event.value]:
         fault = _fail(packet, Fault.missing, Key.event.value, 0)
-    fault = fault or _read_times(data, packet, hits)
+    fault = fault or read_times(data, packet, hits)
     if not (fault or packet.at[Key.antenna.value] or packet.at[Key.position_m.value]):
         fault = Fault.no_antennas.value
     fault = fault or _read_ids(data, packet, hits)
@@ -325,11 +327,27 @@ def decode_event(data: Buffer, packet: Packet, hits: Records[Hit]) -> int:
 
 
 @kernel
-def decode_hits(data: Buffer, packet: Packet, hits: Records[Hit]) -> int:
-    """As `decode_event`, for one antenna's times. Its id is `packet.number[Key.antenna]`."""
+def open_hits(data: Buffer, packet: Packet) -> int:
+    """All of one antenna's packet but its times. Its id is `packet.number[Key.antenna]`."""
     fault = _read_envelope(data, packet)
     if not fault and not packet.at[Key.antenna.value]:
         fault = _fail(packet, Fault.missing, Key.antenna.value, 0)
     if not fault and not packet.is_read[Key.antenna.value]:
         fault = _fail(packet, Fault.wrong_type, Key.antenna.value, 0)
-    return fault or _read_times(data, packet, hits)
+    return fault
+
+
+@inline
+def read_whole_times(data: Buffer, packet: Packet, out_ns: Integers) -> bool:
+    """The short way for the usual times, which are moderate integers. False if any is not."""
+    kind, count, at = head(data, packet.at[Key.time_ns.value])
+    t0_ns = packet.number[Key.t0_ns.value]
+    if kind != Kind.array.value or count > MAX_HITS or not -_MODERATE < t0_ns < _MODERATE:
+        return False
+    for i in range(count):
+        kind, value, at = head(data, at)
+        if kind != Kind.integer.value or not -_MODERATE < value < _MODERATE:
+            return False
+        out_ns[i] = t0_ns + value
+    packet.count = count
+    return True

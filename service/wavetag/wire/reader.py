@@ -80,6 +80,8 @@ def head(data: Buffer, at: int) -> tuple[int, int, int]:
     if at >= len(data):
         return Kind.invalid.value, 0, at + 1
     first = read8(data, at)
+    if first == 0xCE and at + 5 <= len(data):  # a hit packet's times, one after the other
+        return Kind.integer.value, read32(data, at + 1), at + 5
     # Most ids and times. Their widths come in no order, so a branch on those would often be wrong.
     if (first >> 7) * ((first - 0xCC) & 0xFF) < 3 and at + 5 <= len(data):
         width = (first >> 7) << (first & 3)
@@ -132,6 +134,8 @@ def skip(data: Buffer, at: int, stack: Integers) -> int:
     """Where the value at `at` ends, or a negative fault. Takes at most one step for each byte."""
     depth, left = 0, 1
     while True:
+        while left > 1 and at < len(data) and read8(data, at) == 0xCE:  # as in `head`
+            at, left = at + 5, left - 1
         kind, value, at = head(data, at)
         left -= 1
         if kind > Kind.boolean.value:

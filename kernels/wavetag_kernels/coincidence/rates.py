@@ -1,0 +1,37 @@
+"""Each antenna's recent rate of hits. It depends on no batching."""
+
+from wavetag_kernels.coincidence import tuning
+from wavetag_kernels.coincidence.ordering import StreamHit
+from wavetag_kernels.native.compiler import inline
+from wavetag_kernels.records import Record, Records
+
+_UNKNOWN = -1.0
+
+
+class AntennaRate(Record):
+    last_ns: int
+    mean_pause_ns: float
+    hits: int
+
+
+@inline
+def note_rate(hit: StreamHit, antenna: AntennaRate) -> None:
+    """Give an antenna's next hit its pause and its rate."""
+    pause_ns = ((hit.time_ns >> 1) - (antenna.last_ns >> 1)) * 2.0  # which cannot overflow
+    hit.pause_ns, antenna.last_ns = abs(pause_ns), hit.time_ns
+    if 0.0 <= pause_ns < tuning.LONGEST_PAUSE_NS:
+        antenna.hits = min(antenna.hits + 1, tuning.RATE_HITS)
+        antenna.mean_pause_ns += (pause_ns - antenna.mean_pause_ns) * (1.0 / antenna.hits)
+    rate_per_ns = 1.0 / max(antenna.mean_pause_ns, tuning.LEAST_MEAN_PAUSE_NS)
+    hit.rate_per_ns = rate_per_ns if antenna.hits >= tuning.LEAST_RATE_HITS else _UNKNOWN
+
+
+@inline
+def fill_in_rates(hits: Records[StreamHit], earlier: int, since_ns: int, antennas: int) -> None:
+    """Where an antenna's is still unknown: the array's mean, less what one shower could explain.
+    The hits are in order, and come after so many `earlier` ones."""
+    for i in range(len(hits)):
+        if hits[i].rate_per_ns == _UNKNOWN:
+            elapsed_ns = max(abs(hits[i].time_ns - float(since_ns)), tuning.LEAST_ELAPSED_NS)
+            count = max(earlier + i + 1 - tuning.SHOWER_HITS, 0)
+            hits[i].rate_per_ns = count / (elapsed_ns * antennas)

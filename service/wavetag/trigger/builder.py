@@ -1,0 +1,139 @@
+"""The event builder's state, and the search of one cluster."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wavetag.site.altitude import ground_altitude_m
+from wavetag.trigger.state import Antenna, State
+from wavetag_kernels.aliases import Integers
+from wavetag_kernels.coincidence import tuning
+from wavetag_kernels.coincidence.consensus import Cluster, Search, new_cluster
+from wavetag_kernels.coincidence.fronts import find_events
+from wavetag_kernels.coincidence.merge import Merger
+from wavetag_kernels.coincidence.neighbours import Ground
+from wavetag_kernels.coincidence.ordering import Arrived, StreamHit
+from wavetag_kernels.coincidence.pairs import Node, Recent, new_recent
+from wavetag_kernels.geometry import Vector, add_scaled
+from wavetag_kernels.native.bundle import Bundle
+from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.memory import assign
+from wavetag_kernels.plane.table import set_hit
+from wavetag_kernels.records import Record, Records
+from wavetag_kernels.selection.showers import FrontRules, note_ground
+
+
+class Cursor(Record):
+    tolerance_ns: float
+    link_ns: int  # after a hit, until no other can link to it
+    max_span_ns: int
+    size: int  # of `Builder.released`
+    watermark_ns: int  # of the latest release
+    closed_ns: int  # a cluster that ends before this is complete
+    next_hit: int
+    slices: int  # of the latest release
+    members: int  # the size of the cluster in hand, ...
+    label: int  # ... the last of its events handed out, ...
+    labels: int  # ... and how many it has
+    events: int
+    released_ns: int
+    started_ns: int
+
+
+class Workspace(Bundle):
+    """All that one thread writes to, beside its own slice of the hits."""
+
+    recent: Recent
+    bins: NDArray[np.uint32]
+    cluster: Cluster
+    members: Integers  # where each hit of the cluster is among all the hits
+    rules: Records[FrontRules]
+
+
+def new_workspace(antennas: int, largest_cluster: int) -> Workspace:
+    return Workspace(
+        new_recent(antennas),
+        np.zeros(4 * tuning.SLICE_HITS, np.uint32),
+        new_cluster(largest_cluster, antennas),
+        np.zeros(largest_cluster, np.int64),
+        FrontRules.array(),
+    )
+
+
+class Builder(Bundle):
+    cursor: Records[Cursor]
+    merger: Merger
+    times_ns: Integers  # one packet's, as it gives them, ...
+    arrived: Records[Arrived]  # ... and on the array's clock
+    released: Records[StreamHit]
+    spare: Records[StreamHit]
+    nodes: Records[Node]
+    kept: Integers  # for each slice: how many of its hits have passed the sieve
+    ground: Ground
+    work: Workspace
+
+
+@inline
+def _place(antenna: Antenna) -> Vector:
+    return Vector(antenna.x_m, antenna.y_m, antenna.z_m)
+
+
+@inline
+def _is_crowded(hits: Records[StreamHit], nodes: Records[Node], root: int, marks: Integers) -> bool:
+    """Most antennas ring, or a source pulses faster than its fronts cross the array."""
+    if nodes[root].size <= tuning.CROWDED_HITS:
+        return False
+    antennas = 0
+    for mark in range(2):  # clear each antenna's mark, and then count it as it is set
+        index = nodes[root].first
+        while index >= 0:
+            row = hits[index].row
+            antennas += mark == 1 and marks[row] == 0
+            marks[row], index = mark, nodes[index].next
+    return nodes[root].size > tuning.CROWDED_HITS_PER_ANTENNA * antennas
+
+
+@inline
+def _load(
+    hits: Records[StreamHit], nodes: Records[Node], root: int, state: State, work: Workspace
+) -> int:
+    """Copy a cluster to where the search reads it. Returns how many of its hits are there.
+
+    Of a crowded one, only those that follow a pause: the first front is then whole, and no plane
+    can be cut across several.
+    """
+    cluster, last, counters = work.cluster, hits[root], state.counters[0]
+    index, count, crowded = nodes[root].first, 0, _is_crowded(hits, nodes, root, cluster.voter)
+    while index >= 0:
+        hit, node = hits[index], nodes[index]
+        if crowded and hit.pause_ns < tuning.ECHO_NS:
+            counters.crowded_hits += 1
+        elif count == len(work.members):
+            counters.overflow_hits += 1
+        else:
+            antenna = state.antennas[hit.row]
+            place = add_scaled(_place(antenna), _place(state.antennas[last.row]), -1.0)
+            time_ns = hit.time_ns - last.time_ns + (hit.rest_ns - antenna.offset_ns)
+            set_hit(cluster.table, count, place, time_ns, antenna.sigma_ns**2)
+            work.members[count], cluster.rows[count] = index, hit.row
+            cluster.groups[count] = node.group
+            count += 1
+        index = node.next
+    return count
+
+
+@kernel
+def search_cluster(
+    hits: Records[StreamHit],
+    nodes: Records[Node],
+    root: int,
+    state: State,
+    work: Workspace,
+    tolerance_ns: float,
+) -> tuple[int, int]:
+    """Returns how many of its hits are in `work`, and the highest label of an event among them."""
+    settings, rules, count = state.settings[0], work.rules[0], _load(hits, nodes, root, state, work)
+    search = Search(settings.options.ns_per_m, tolerance_ns, settings.cuts.min_antennas)
+    assign(rules, settings.rules)
+    ground_m = ground_altitude_m(settings.altitude_m, state.antennas[hits[root].row].z_m)
+    note_ground(rules, work.cluster.table, count, ground_m)
+    return count, find_events(work.cluster, count, search, settings.options, rules)
