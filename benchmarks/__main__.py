@@ -24,7 +24,8 @@ def main():
 
     usual = [compute.speed, stages.breakdown, compute.scaling, service.round_trip]
     usual += [service.throughput, service.scraping, service.memory, hits.event_builder]
-    usual += [compute.beyond_the_plane, service.transports, released.against_release]
+    usual += [compute.beyond_the_plane, service.transports, hits.large_arrays]
+    usual += [released.starts, released.bursts, released.hard_sky]
     usual += [files.clean_csv, bridge.bridge, season.traces, season.season]
     long = [files.large_tables, soak.soak, fast_soak.fast_soak]
     groups = {group.__name__: group for group in (*usual, *long)}

@@ -6,13 +6,14 @@ import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import pandas
 
 from benchmarks.compute import showers
 from benchmarks.measure import Figure, interleaved
-from wavetag.simulation.events import Simulator
+from wavetag.simulation.events import EPOCH_NS, Simulator
 from wavetag.simulation.feeds import write_table
 from wavetag.site.layout import hexagonal_array
 
@@ -58,9 +59,8 @@ def _seconds(*arguments):
     return time.perf_counter() - start_s
 
 
-def clean_csv(_out):
-    """Two million hits of the simulator's usual mix. Start-up is the time for a hundredth."""
-    events = itertools.islice(Simulator(hexagonal_array(), antennas=20).events(1000.0), 100_000)
+def _csv_against_pandas(events, what, at_most):
+    """Two million hits. Start-up is the time for a hundredth."""
     with tempfile.TemporaryDirectory() as folder:
         large, small = Path(folder, "large.csv"), Path(folder, "small.csv")
         with large.open("w", newline="") as stream:
@@ -76,4 +76,13 @@ def clean_csv(_out):
     ours = (seconds["large"] - seconds["small"]) / 0.99
     detail = f"{ours:.2f} s against {seconds['pandas']:.2f} s"
     ratio = ours / seconds["pandas"]
-    yield Figure("2 million hits, CSV to CSV, against pandas", ratio, "×", at_most=8, detail=detail)
+    return Figure(f"CSV to CSV against pandas, {what}", ratio, "×", at_most=at_most, detail=detail)
+
+
+def clean_csv(_out):
+    events = Simulator(hexagonal_array(), antennas=20).events(1000.0)
+    yield _csv_against_pandas(itertools.islice(events, 100_000), "usual mix", 8)
+    simulator = Simulator(hexagonal_array(), shower_share=1.0, curved_share=0.0, antennas=20)
+    pool = itertools.cycle(itertools.islice(simulator.events(1000.0), 1000))
+    events = (replace(next(pool), event=i, t0_ns=EPOCH_NS + i * 10**6) for i in range(100_000))
+    yield _csv_against_pandas(events, "1,000 directions", 6)

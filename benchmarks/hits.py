@@ -1,10 +1,17 @@
 """The event builder: real time at 300 antennas, and the cost of a hit in larger arrays."""
 
+import contextlib
 import itertools
+import math
+import pickle
+import tempfile
 import time
+from pathlib import Path
 
+import numpy as np
 import zmq
 
+from benchmarks import released
 from benchmarks.measure import Figure, one_core
 from wavetag.bench.harness import own_service
 from wavetag.metrics.reading import read_metrics
@@ -12,10 +19,8 @@ from wavetag.net.sender import open_sender, wait_for_subscribers
 from wavetag.net.sockets import Sockets
 from wavetag.simulation import feeds
 from wavetag.simulation.events import EPOCH_NS, Simulator
-from wavetag.site.layout import hexagonal_array
-from wavetag.site.settings import Config
-from wavetag.trigger.hit_pipeline import POLL_NS, HitPipeline
-from wavetag.wire.format import pack
+from wavetag.site.layout import Layout, hexagonal_array
+from wavetag.wire.format import pack, unpack
 
 _NOISE_HZ, _SHOWERS_HZ = 1000.0, 5.0
 
@@ -32,17 +37,20 @@ def _stream(layout, seconds):
     return [(at_ns, pack(packet)) for at_ns, packet in timed], span_s
 
 
-def _in_process(layout, stream):
-    pipeline, polled_ns = HitPipeline(Config(hits={"enabled": True}), layout), 0
-    start = time.perf_counter()
-    for at_ns, payload in stream:
-        pipeline.process(payload, b"", at_ns)
-        if at_ns - polled_ns >= POLL_NS:
-            list(pipeline.poll(polled_ns := at_ns))
-    list(pipeline.flush())
-    record = pipeline.counters.record
-    assert record["overflow_hits"] == record["late_hits"] == 0
-    return (time.perf_counter() - start) / record["hits"]
+def _grid(count):
+    """Of 1 km, on gently rolling ground."""
+    north, west = np.divmod(np.arange(count), math.isqrt(count - 1) + 1)
+    up_m = 1200 + np.random.default_rng(1).normal(0, 10, count)
+    return Layout.of(np.arange(count), np.column_stack([1e3 * north, 1e3 * west, up_m]))
+
+
+def _floor_ns(stream):
+    """For each hit, to decode the same packets with msgpack, and to sort the times with NumPy."""
+    start_s, hits = time.perf_counter(), 0
+    for _, batch in itertools.groupby(map(unpack, (p for _, p in stream)), lambda p: p["t0_ns"]):
+        times_ns = np.fromiter(itertools.chain.from_iterable(p["time_ns"] for p in batch), np.int64)
+        hits += len(times_ns.argsort())
+    return (time.perf_counter() - start_s) / hits * 1e9
 
 
 def _cpu_seconds(pid):
@@ -80,12 +88,25 @@ def event_builder(out):
             "hits: real time at 300 × 1 kHz", span_s / cpu_s, "×", at_least=3, detail=detail
         )
         yield Figure("hits: lost, late or overflowed", lost, "", at_most=0)
-        base_s = _in_process(layout, stream)
-        yield Figure(
-            "hits: cost at 300 antennas", base_s * 1e9, " ns", detail="for each hit, in process"
-        )
-        for count, seconds in ((3000, 2.0), (10_000, 1.0)):
-            layout = hexagonal_array(count)
-            hit_s = _in_process(layout, _stream(layout, seconds)[0])
-            detail = f"{hit_s * 1e9:.0f} ns for each hit"
-            yield Figure(f"hits: cost at {count:,} against 300", hit_s / base_s, "×", detail=detail)
+
+
+def large_arrays(out):
+    sides, job = ({}, released.unpack(out, released.LAST)), "benchmarks.jobs.hits"
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        for count, seconds in ((300, 10.0), (10_000, 1.0)):
+            stream = _stream(layout := _grid(count), seconds)[0]
+            Path(folder, str(count)).write_bytes(pickle.dumps((layout.position_m, stream)))
+        runs = [(sides[0], 10_000), (sides[1], 10_000), (sides[0], 300)]
+        rivals = [stack.enter_context(released.rival(e, job, f"{folder}/{n}")) for e, n in runs]
+        with one_core():
+            rivals.append(stack.enter_context(released.rival({}, job, f"{folder}/10000")))
+        turns = np.array([[once() for once in rivals] for _ in range(6)][1:])
+    (ours, theirs, small, single), sums = np.median(turns[..., 0], axis=0), turns[0, :, 1]
+    for what, base, limit in ((released.LAST, theirs, 0.25), ("300 antennas", small, 1.3)):
+        detail = f"{ours:.0f} ns against {base:.0f} ns"
+        yield Figure(f"a hit among 10,000, against {what}", ours / base, "×", None, limit, detail)
+    yield Figure("  the same on one core", single, " ns")
+    yield Figure("  the floor: msgpack and NumPy's sort", _floor_ns(stream), " ns")
+    yield Figure(
+        "  runs with other events of 7 hits or more", np.sum(sums[[1, 3]] != sums[0]), "", at_most=0
+    )

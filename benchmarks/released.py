@@ -1,7 +1,10 @@
 """Against the releases, which are unpacked from git beside the work."""
 
 import contextlib
+import itertools
+import json
 import os
+import pickle
 import statistics
 import subprocess
 import sys
@@ -12,18 +15,21 @@ from unittest import mock
 
 import numpy as np
 
-from benchmarks.measure import Figure
+from benchmarks.measure import Figure, one_core
 from wavetag.bench.harness import SERVICE, Harness, own_service
 from wavetag.bench.load import Stream, Workload
 from wavetag.bench.results import Samples
+from wavetag.simulation.events import Simulator
+from wavetag.simulation.feeds import write_table
 from wavetag.site.layout import hexagonal_array
+from wavetag.wire.format import pack
 
 FIRST, LAST, _BURST = "5c8ff48", "52b6f0c", 20_000
 _RIVAL = """
-import importlib, sys
+import importlib, json, sys
 job = importlib.import_module(sys.argv[1]).job(*sys.argv[2:])
 for _ in sys.stdin:
-    print(job(), flush=True)
+    print(json.dumps(job()), flush=True)
 """
 
 
@@ -44,7 +50,7 @@ def unpack(out, commit):
 
 @contextlib.contextmanager
 def rival(environment, module, *arguments):
-    """A function that has another process do a job once more, and returns the seconds it took.
+    """A function that has another process do a job once more, and returns what it measured.
     The module's `job(*arguments)` prepares the job, and returns it."""
     command = [sys.executable, "-c", _RIVAL, module, *map(str, arguments)]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
@@ -52,13 +58,13 @@ def rival(environment, module, *arguments):
 
         def once():
             print(file=process.stdin)
-            return float(process.stdout.readline())
+            return json.loads(process.stdout.readline())
 
         yield once
 
 
 def in_turns(environments, module, *arguments, rounds=7):
-    """The median seconds of a job in each environment, after a first round to warm it."""
+    """The median result of a job in each environment, after a first round to warm it."""
     with contextlib.ExitStack() as stack:
         sides = [stack.enter_context(rival(e, module, *arguments)) for e in environments]
         return np.median([[once() for once in sides] for _ in range(rounds + 1)][1:], axis=0)
@@ -93,20 +99,47 @@ def _ready_s(environment):
         return time.monotonic() - start_s
 
 
-def against_release(out):
+def _reconstruct_s(environment, table):
+    command, start_s = [sys.executable, "-m", "wavetag", "reconstruct", table], time.monotonic()
+    subprocess.run(command, env=os.environ | environment, capture_output=True, check=True)
+    return time.monotonic() - start_s
+
+
+def _figure(what, ours, theirs, unit, at_most):
+    return Figure(
+        what, ours / theirs, "×", None, at_most, f"{ours:.3g} {unit} against {theirs:.3g} {unit}"
+    )
+
+
+def starts(out):
+    sides = {}, unpack(out, LAST)
     with tempfile.TemporaryDirectory() as folder:
-        released, turns = unpack(out, FIRST), []
-        for turn in range(3):
-            cache = {"WAVETAG_CACHE_DIR": f"{folder}/{turn}"}
-            environments = cache, cache | released
-            turns.append([_ready_s(environment) for environment in environments])
-        ours, theirs = np.median(turns, axis=0)
-        detail = f"{ours:.0f} s against {theirs:.0f} s"
-        yield Figure("cold cache to ready", ours / theirs, "×", at_most=1, detail=detail)
-        for stream in (Stream.mixed, Stream.showers):
-            ours, theirs = _cpu_us(environments, stream)
-            what, detail = (
-                f"CPU a packet in a burst, {stream}",
-                f"{ours:.1f} µs against {theirs:.1f} µs",
-            )
-            yield Figure(what, ours / theirs, "×", at_most=0.7, detail=detail)
+        turns = [
+            [_ready_s(side | {"WAVETAG_CACHE_DIR": f"{folder}/{turn}"}) for side in sides]
+            for turn in range(3)
+        ]
+        yield _figure(f"cold cache to ready, against {LAST}", *np.median(turns, axis=0), "s", 1)
+        with (table := Path(folder, "three.csv")).open("w", newline="") as stream:
+            events = itertools.islice(Simulator(hexagonal_array()).events(1000.0), 3)
+            write_table(events, hexagonal_array(), stream)
+        turns = [[_reconstruct_s(side, table) for side in sides] for _ in range(8)][1:]
+    yield _figure("reconstruct of three events, likewise", *np.median(turns, axis=0), "s", 0.6)
+
+
+def bursts(out):
+    for stream in (Stream.mixed, Stream.showers):
+        costs_us = _cpu_us(({}, unpack(out, FIRST)), stream)
+        yield _figure(f"CPU a packet, {stream}, against {FIRST}", *costs_us, "µs", 0.7)
+
+
+def hard_sky(out):
+    """Every round is a new stretch of one stream, so the veto is as full as in a long run."""
+    events = Simulator(hexagonal_array(), 1, 0.01, hard=True).events(1000.0)
+    with tempfile.NamedTemporaryFile() as file, one_core():
+        pickle.dump([pack(event.packet()) for event in itertools.islice(events, 120_000)], file)
+        file.flush()
+        ours, theirs = in_turns(
+            ({}, unpack(out, LAST)), "benchmarks.jobs.packets", file.name, rounds=11
+        )
+    for what, index, limit in (("mean", 0, 1), ("p99", 1, 1.25)):
+        yield _figure(f"hard sky, {what}, against {LAST}", ours[index], theirs[index], "µs", limit)

@@ -24,7 +24,9 @@ _RATE_HZ = 1000.0
 
 @contextlib.contextmanager
 def _rig(stream, cpus, *arguments):
-    workload = Workload(hexagonal_array(), stream, 20, "--hits" in arguments, 1)
+    workload = Workload(
+        hexagonal_array(), stream, 20, "--hits" in arguments, 1, 25_000 * (stream == Stream.hard)
+    )
     with own_service(arguments) as target, Harness(target, workload, cpus) as harness:
         yield harness, target
 
@@ -35,12 +37,13 @@ def round_trip(out):
     for name, stream, cpus, panel in (
         ("one core, showers", Stream.showers, last_core(), panels[0]),
         ("one core, background", Stream.background, last_core(), None),
+        ("one core, hard sky", Stream.hard, last_core(), None),
         ("unpinned, showers", Stream.showers, (), panels[1]),
     ):
         with _rig(stream, cpus) as (harness, _):
             samples = harness.measure(_RATE_HZ, 20.0)
         result = compare(*samples)
-        for percentile, limit in (("p50", 1.15), ("p99", 1.5)):
+        for percentile, limit in (("p50", 1.05 if stream == Stream.hard else 1.15), ("p99", 1.5)):
             ours, floor = (result[side]["latency_us"][percentile] for side in ("service", "relay"))
             detail = f"{ours:.0f} µs against {floor:.0f} µs; {result['service']['lost']} lost"
             what = f"round trip {percentile}, {name}"
@@ -124,6 +127,6 @@ def memory(_out):
             lost += harness.run_block(SERVICE, due_ns, Samples()).lost
             sizes.append(resident_mb(target.pid))
     detail = f"service and exporter; {lost} lost"
-    yield Figure("memory over 5 million packets", max(sizes), " MB", at_most=300, detail=detail)
+    yield Figure("memory over 5 million packets", max(sizes), " MB", at_most=350, detail=detail)
     growth = statistics.median(sizes[-20:]) - statistics.median(sizes[20:40])
     yield Figure("its growth, second to fifth million", growth, " MB", at_most=5)

@@ -7,3 +7,6 @@ radio detection of extensive air showers", arXiv:2408.15677.
 from wavetag_kernels.native.installed import note_package
 
 note_package(__name__, __path__)
+
+# A command of ours sets this before any kernel is imported. See `linking.ignore_extensions`.
+is_own_process = False

@@ -6,7 +6,7 @@ costs more than the fit, and much of the compilation. A bundle keeps those words
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, dataclass_transform
+from typing import Any, cast, dataclass_transform
 
 import numba
 import numpy as np
@@ -77,11 +77,14 @@ class _BundleType(types.Type):
 
 @typeof_impl.register(Bundle)
 def _type_of(bundle: Bundle, _context: Any) -> _BundleType:
+    if known := vars(bundle).get("_type"):  # Numba takes long over each kind of record
+        return cast(_BundleType, known)
     fields, at = [], 0
     for name, value in _fields(bundle).items():
         fields.append((name, (numba.typeof(value), at)))
         at += len(list(_words(value)))
-    return _BundleType(type(bundle).__name__, tuple(fields))
+    vars(bundle)["_type"] = kind = _BundleType(type(bundle).__name__, tuple(fields))
+    return kind
 
 
 @register_model(_BundleType)

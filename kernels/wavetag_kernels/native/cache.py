@@ -25,28 +25,35 @@ from numba.core import caching, registry, serialize
 
 from wavetag_kernels.native.installed import is_as_imported
 
-_IMPORT = re.compile(rb"^\s*(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
+_IMPORT = re.compile(rb"^ *(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 @functools.cache
 def _source_of(module: str) -> Path | None:
     package, *parts = module.split(".")
-    stem = Path(str(sys.modules[package].__file__)).parent.joinpath(*parts)
-    return next((p for p in (stem.with_suffix(".py"), stem / "__init__.py") if p.is_file()), None)
+    stem = os.path.join(os.path.dirname(str(sys.modules[package].__file__)), *parts)
+    return next((Path(p) for p in (f"{stem}.py", f"{stem}/__init__.py") if os.path.isfile(p)), None)
+
+
+@functools.cache
+def _read(path: Path) -> tuple[bytes, list[str]]:
+    """A file's text, and the names of all that it might import."""
+    text, imported = path.read_bytes(), []
+    for home, names in _IMPORT.findall(text):
+        prefix = home.decode() + "." if home else ""
+        imported += [home.decode(), *(prefix + n for n in re.findall(r"\w[\w.]*", names.decode()))]
+    return text, imported
 
 
 @functools.cache
 def sources_of(module: str) -> dict[str, bytes]:
     """A module's text, and that of all it imports from its own package and from the kernels."""
-    packages, found, waiting = {__name__.split(".")[0], module.split(".")[0]}, {}, [module]
+    packages, found, waiting = (__name__.split(".")[0], module.split(".")[0]), {}, [module]
     while waiting:
         name = waiting.pop()
-        if name not in found and name.split(".")[0] in packages and (path := _source_of(name)):
-            found[name] = path.read_bytes()
-            for home, names in _IMPORT.findall(found[name]):
-                prefix = home.decode() + "." if home else ""
-                waiting += [prefix + n for n in re.findall(r"\w[\w.]*", names.decode())]
-                waiting.append(home.decode())
+        if name not in found and name.partition(".")[0] in packages and (path := _source_of(name)):
+            found[name], imported = _read(path)
+            waiting += imported
     return found
 
 
@@ -60,9 +67,10 @@ def source_digest(module: str) -> str:
     versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
     processor = registry.cpu_target.target_context.codegen().magic_tuple()
     settings = (versions, processor, numba.config.BOUNDSCHECK)
-    return hashlib.sha256(
-        repr((settings, sorted(sources_of(module).items()))).encode()
-    ).hexdigest()[:20]
+    digest = hashlib.sha256(repr(settings).encode())
+    for name, text in sorted(sources_of(module).items()):
+        digest.update(b"%s %d %s" % (name.encode(), len(text), text))
+    return digest.hexdigest()[:20]
 
 
 def cache_root() -> Path:
@@ -168,7 +176,8 @@ class DigestCache(caching.FunctionCache):
 
     def _load(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            # Numba's own would first import all that it can compile, which takes half a second.
+            return self._load_overload(signature, context)
         except Exception:  # unpickling a damaged file can raise anything
             with contextlib.suppress(OSError):
                 self.flush()

@@ -22,10 +22,22 @@ _INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_cla
 variable = cast(Callable[[int], int], np.int64)
 
 
+class _Kernel:
+    """It becomes a dispatcher only when a caller is compiled, so a warm start makes none."""
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        self.py_func, self._options = function, options
+
+    @functools.cached_property
+    def _numba_type_(self) -> Any:
+        self._dispatcher = numba.njit(**OPTIONS, **_INTERNAL, **self._options)(self.py_func)
+        return numba.typeof(self._dispatcher)  # which refers to it only weakly
+
+
 def _compiled(function: F, **options: Any) -> F:
     if numba.config.DISABLE_JIT:
         return cast(F, plain.with_compiled_arithmetic(function))
-    return cast(F, numba.njit(**OPTIONS, **_INTERNAL, **options)(function))
+    return cast(F, _Kernel(function, options))
 
 
 def kernel(function: F) -> F:

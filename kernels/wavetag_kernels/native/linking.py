@@ -14,6 +14,7 @@ import llvmlite.binding as llvm
 import numba
 from numba.core import codegen, compiler, entrypoints, typed_passes, untyped_passes
 
+import wavetag_kernels
 from wavetag_kernels.native.cache import DigestCache
 
 # Without Numba's runtime a kernel that allocates does not compile, and arrays carry no reference
@@ -73,6 +74,17 @@ class _Program(codegen.JITCodeLibrary):
         passes, builder = self._codegen._module_pass_manager()
         passes.run(self._final_module, builder)
 
+    def _get_module_for_linking(self) -> Any:
+        """Nothing links to a program, so its cache needs only the names of its functions. Their
+        bodies would take longer to load than the machine code does."""
+        module = self._final_module
+        names = (
+            [v.name for v in values if not v.is_declaration and v.linkage != llvm.Linkage.internal]
+            for values in (module.functions, module.global_variables)
+        )
+        lines = (f'@"{name}" = global i8 0' for own in names for name in own)
+        return llvm.parse_assembly("\n".join(lines))
+
 
 def _compiler_into(kind: Any) -> Any:
     class Compiler(compiler.Compiler):
@@ -111,6 +123,10 @@ def ignore_extensions() -> None:
     """For a process of our own. Numba would import every package that extends it, such as uproot's
     awkward, at 60 MB."""
     entrypoints._already_initialized = True
+
+
+if wavetag_kernels.is_own_process:
+    ignore_extensions()
 
 
 @contextlib.contextmanager

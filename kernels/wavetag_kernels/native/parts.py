@@ -6,6 +6,7 @@ share out the work through a lock for each part. `python -m` with parts' modules
 
 import contextlib
 import ctypes
+import functools
 import importlib
 import inspect
 import os
@@ -32,6 +33,7 @@ _SCALARS = {float: types.float64, Any: types.float64, int: types.int64, bool: ty
 _MOST_HELPERS = 3  # each takes 300 MB
 
 
+@functools.cache
 def _kind_of(hint: Any) -> Any:
     if hint is type(None):
         return types.none

@@ -15,7 +15,7 @@ from wavetag_kernels.aliases import Integers
 
 _POOL = 2000
 _SPACING_NS = 100_000  # at least, between events on the DAQ's clock
-_SHOWER_SHARES = {"showers": 1.0, "background": 0.0, "mixed": 0.01}
+_SHOWER_SHARES = {"showers": 1.0, "background": 0.0, "mixed": 0.01, "hard": 0.01}
 
 
 class Pattern(StrEnum):
@@ -28,6 +28,7 @@ class Stream(StrEnum):
     showers = "showers"
     background = "background"
     mixed = "mixed"
+    hard = "hard"
 
 
 class Block(NamedTuple):
@@ -58,7 +59,9 @@ class Workload:
     def __init__(
         self, layout: Layout, stream: Stream, antennas: int, hits: bool, seed: int, size: int = 0
     ) -> None:
-        simulator = Simulator(layout, seed, _SHOWER_SHARES[stream], antennas=antennas)
+        simulator = Simulator(
+            layout, seed, _SHOWER_SHARES[stream], antennas=antennas, hard=stream == Stream.hard
+        )
         size = size or max(min(_POOL, 100_000 // antennas), 10)
         pool = list(itertools.islice(simulator.events(1000.0), size))
         self._events: Iterator[SimulatedEvent] = itertools.cycle(pool)

@@ -1,12 +1,27 @@
 """The `wavetag` command."""
 
+import atexit
+import gc
+import importlib
 import os
 import signal
 import sys
 from typing import Annotated
 
+import wavetag_kernels
 from wavetag.errors import NO_WINDOWS, InputError, RunError
 
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+_COMMANDS = {  # and their modules
+    **dict.fromkeys(("demo", "serve", "bridge", "monitor", "check", "keygen"), "running"),
+    **dict.fromkeys(("simulate", "replay", "listen", "record"), "streams"),
+    **dict.fromkeys(("reconstruct", "calibrate", "align", "validate"), "offline"),
+    "process": "season",
+    "explain": "explaining",
+    "candidates": "candidates",
+    "compare": "comparing",
+    "bench": "measuring",
+}
 _LIVE = {"serve", "demo", "bench"}
 
 
@@ -30,18 +45,12 @@ def main() -> None:
         sys.exit(2)
     # Before NumPy loads: nothing here multiplies large matrices, and idle threads would spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    wavetag_kernels.is_own_process = True
+    # The imports make many objects that live on. Collecting among them, often and once more at the
+    # exit, would be a fifth of a short command's time.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     import typer
-
-    from wavetag.cli import (
-        candidates,
-        comparing,
-        explaining,
-        measuring,
-        offline,
-        running,
-        season,
-        streams,
-    )
 
     app = typer.Typer(
         help="Direction tags for radio arrays that detect air showers. Start with `wavetag demo`.",
@@ -65,21 +74,9 @@ def main() -> None:
     def options(_version: Annotated[bool, version] = False) -> None:
         """Only `--version`, which its callback handles."""
 
-    for command in (
-        *(running.demo, running.serve, running.bridge, comparing.compare, running.monitor),
-        *(streams.simulate, streams.replay, streams.listen, streams.record),
-        *(
-            offline.reconstruct,
-            season.process,
-            explaining.explain,
-            candidates.candidates,
-            offline.calibrate,
-            offline.align,
-            offline.validate,
-        ),
-        *(measuring.bench, running.keygen, running.check),
-    ):
-        app.command()(command)
+    # Only the command that is asked for is imported, since a short run is mostly its start.
+    for name in _COMMANDS.keys() & sys.argv[1:2] or _COMMANDS:
+        app.command()(getattr(importlib.import_module(f"wavetag.cli.{_COMMANDS[name]}"), name))
     try:
         try:
             app(prog_name="wavetag")

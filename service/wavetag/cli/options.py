@@ -10,11 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Argument, Option
 
 from wavetag.errors import InputError
-from wavetag.net.keys import load_keys
-from wavetag.net.sockets import Link
 from wavetag.wire.endpoints import DEFAULT_OUTPUT
 
 if TYPE_CHECKING:
+    from wavetag.net.sockets import Link
     from wavetag.offline.sources import Reading
     from wavetag.site.settings import Config
 
@@ -118,7 +117,7 @@ def place(flag: str, text: str | None) -> Any:
 
 def services(
     endpoints: list[str], standby: bool, key: Path | None, peer_keys: list[Path] | None
-) -> list[Link]:
+) -> list["Link"]:
     """The links to one service, or to several that stand by for each other."""
     from wavetag.client import links_to
 
@@ -127,5 +126,8 @@ def services(
     return links_to(endpoints, False, key, peer_keys or (), ("--key", "--peer-key"))
 
 
-def link(endpoint: str, bind: bool, key: Path | None, peer_key: list[Path] | None) -> Link:
+def link(endpoint: str, bind: bool, key: Path | None, peer_key: list[Path] | None) -> "Link":
+    from wavetag.net.keys import load_keys
+    from wavetag.net.sockets import Link
+
     return Link(endpoint, bind, load_keys(key, peer_key or (), bind, ("--key", "--peer-key")))

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from wavetag.errors import WARNING, InputError, Notes
 from wavetag.files.blocks import Block, HitRows
 from wavetag.files.cells import NO_ID
-from wavetag.files.recording import Received
 from wavetag.files.times import is_in_the_future
 from wavetag.library.tabular import objects
 from wavetag.offline.archive import Archive
@@ -23,11 +22,9 @@ from wavetag.site.settings import Config
 from wavetag.trigger.column_pipeline import ColumnPipeline, latest_hits
 from wavetag.trigger.column_stages import Columns, HitResult
 from wavetag.trigger.feasibility import layout_warning
-from wavetag.trigger.hit_pipeline import POLL_NS, HitPipeline
-from wavetag.trigger.pipeline import Frames, Pipeline, Trigger
+from wavetag.trigger.pipeline import Frames, Trigger
 from wavetag.wire.fields import TagRecord
 from wavetag.wire.format import ERROR, TOPICS, unpack
-from wavetag_kernels.native.stopwatch import monotonic_ns
 from wavetag_kernels.plane.fit import Flag
 
 _BATCH = 2048
@@ -97,7 +94,9 @@ class OfflineRun:
                 "the layout" if source.layout else "the built-in array (give --layout for another)"
             )
             note(f"a recording of {'hit' if builds else 'event'} packets, with the ids of {where}")
-            self.trigger = (HitPipeline if builds else Pipeline)(config, source.layout)
+            from wavetag.offline.replaying import replay  # a table needs none of its kernels
+
+            self.trigger, self._frames = replay(config, source.layout, source.messages)
         place = (source.layout and source.layout.origin) or config.site.origin
         if place and source.fix:
             try:
@@ -128,8 +127,8 @@ class OfflineRun:
                     raise no_positions(self._source.name)
                 records, results = trigger.process(_columns(block), self._with_hits)
                 yield Tagged(records, _runs(block), *((block, results) if self._with_hits else ()))
-        elif isinstance(trigger, Pipeline | HitPipeline):
-            frames = _replayed(trigger, self._source.messages or ())
+        else:
+            frames = self._frames
             while (tagged := self._gather(itertools.islice(frames, _BATCH))).records.size == _BATCH:
                 yield tagged
             yield tagged
@@ -202,26 +201,6 @@ def _block(records: NDArray[Any], each: list[NDArray[Any]]) -> Block:
     times = (hits[name] for name in ("whole_ns", "rest_ns", "id"))
     rows = HitRows(index, event, *times, position_m, hits["sigma_ns"], hits["amplitude"])  # type: ignore[call-arg]
     return Block(records["event"], offsets, rows)
-
-
-def _replayed(pipeline: Pipeline | HitPipeline, messages: Iterable[Received]) -> Iterator[Frames]:
-    now_ns = polled_ns = 0
-    for time_ns, frames in messages:
-        topic = frames[0] if len(frames) > 1 else b""
-        if isinstance(pipeline, HitPipeline):
-            if time_ns - polled_ns >= POLL_NS:
-                # As the service would: soon after the last packet, and when its wait ran out.
-                wait_ns = int(pipeline.config.hits.wait_s * 1e9)
-                for due_ns in (now_ns + POLL_NS, now_ns + wait_ns):
-                    yield from pipeline.poll(due_ns) if due_ns < time_ns else ()
-                yield from pipeline.poll(polled_ns := time_ns)
-            now_ns = max(now_ns, time_ns)
-        if len(frames) > 2:
-            yield pipeline.refuse_frames(len(frames), topic, monotonic_ns())
-        elif tag := pipeline.process(frames[-1], topic, now_ns):
-            yield tag
-    if isinstance(pipeline, HitPipeline):
-        yield from pipeline.flush()
 
 
 def tags_of(

@@ -1,0 +1,34 @@
+"""From hit packets to tags: the nanoseconds for each hit, and a checksum of the events."""
+
+import pickle
+import time
+import zlib
+from pathlib import Path
+
+import msgpack
+import numpy as np
+
+from wavetag.site.layout import Layout
+from wavetag.site.settings import Config
+from wavetag.trigger.hit_pipeline import POLL_NS, HitPipeline
+
+
+def job(path):
+    position_m, stream = pickle.loads(Path(path).read_bytes())
+    layout = Layout.of(np.arange(len(position_m)), position_m)
+
+    def run():
+        pipeline, polled_ns, tags = HitPipeline(Config(hits={"enabled": True}), layout), 0, []
+        start = time.perf_counter()
+        for at_ns, payload in stream:
+            pipeline.process(payload, b"", at_ns)
+            if at_ns - polled_ns >= POLL_NS:
+                polled_ns = at_ns
+                tags += [bytes(tag) for _, tag in pipeline.poll(at_ns)]
+        tags += [bytes(tag) for _, tag in pipeline.flush()]
+        seconds, record = time.perf_counter() - start, pipeline.counters.record
+        assert record["overflow_hits"] == record["late_hits"] == 0
+        large = [tag["time_ns"] for tag in map(msgpack.unpackb, tags) if len(tag["time_ns"]) > 6]
+        return 1e9 * seconds / int(record["hits"]), zlib.crc32(repr(large).encode())
+
+    return run
