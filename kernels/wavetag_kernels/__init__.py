@@ -8,5 +8,5 @@ from wavetag_kernels.native.installed import note_package
 
 note_package(__name__, __path__)
 
-# A command of ours sets this before any kernel is imported. See `linking.ignore_extensions`.
+# A command of ours sets this before any kernel is imported. See `linking.take_over_numba`.
 is_own_process = False

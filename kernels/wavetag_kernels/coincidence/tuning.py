@@ -25,8 +25,8 @@ PATCH_ANTENNAS = 24
 
 # --- Slices of time ------------------------------------------------------------------------------
 
-# Hits are sorted and sieved in slices of about this many. One about fits in a core's own cache.
-SLICE_HITS = 1 << 15
+# Hits are sorted and sieved in slices of about this many. Shorter ones have too much edge.
+SLICE_HITS = 1 << 16
 
 # --- An antenna's rate ---------------------------------------------------------------------------
 

@@ -6,13 +6,14 @@ translated, and its entry point links, optimises and generates the whole program
 """
 
 import contextlib
+import functools
 import gc
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
-from numba.core import codegen, compiler, entrypoints, typed_passes, untyped_passes
+from numba.core import codegen, compiler, entrypoints, typed_passes, types, untyped_passes
 
 import wavetag_kernels
 from wavetag_kernels.native.cache import DigestCache
@@ -119,14 +120,27 @@ def program(function: Callable[..., Any], cache: bool = True, **options: Any) ->
     return dispatcher
 
 
-def ignore_extensions() -> None:
-    """For a process of our own. Numba would import every package that extends it, such as uproot's
-    awkward, at 60 MB."""
+@functools.cache
+def take_over_numba() -> None:
+    """For a process of our own, in which nothing else is compiled.
+
+    Numba would import every package that extends it, such as uproot's awkward, at 60 MB. It would
+    also try all its templates again for each `+` or `<`, where the answer can be remembered.
+    """
     entrypoints._already_initialized = True
+    resolve, known = types.BaseFunction.get_call_type, dict[Any, Any]()
+
+    def remembering(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
+        if keywords or (key := (function, *arguments)) not in known:
+            signature = resolve(function, context, arguments, keywords)
+            return signature if keywords else known.setdefault(key, signature)
+        return known[key]
+
+    types.BaseFunction.get_call_type = remembering
 
 
 if wavetag_kernels.is_own_process:
-    ignore_extensions()
+    take_over_numba()
 
 
 @contextlib.contextmanager

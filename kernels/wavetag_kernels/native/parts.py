@@ -25,7 +25,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from wavetag_kernels.native.cache import DigestCache, folder_of, index_of, is_unchanged, sources_of
-from wavetag_kernels.native.linking import ignore_extensions, program, without_collection
+from wavetag_kernels.native.linking import program, take_over_numba, without_collection
 from wavetag_kernels.native.turns import turn
 from wavetag_kernels.records import Records
 
@@ -177,7 +177,7 @@ def are_pending() -> bool:
 
 def help_compile(modules: list[str]) -> None:
     parent = os.getppid()
-    ignore_extensions()
+    take_over_numba()
     for module in modules:
         importlib.import_module(module)
     for part in reversed(_parts):

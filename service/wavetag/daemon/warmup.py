@@ -20,7 +20,7 @@ from wavetag.trigger.pipeline import Pipeline
 from wavetag.wire.format import pack
 from wavetag_kernels.native.cache import DigestCache, is_writable
 from wavetag_kernels.native.compiler import entry
-from wavetag_kernels.native.linking import ignore_extensions
+from wavetag_kernels.native.linking import take_over_numba
 from wavetag_kernels.native.parts import leading, linked, parts_of
 
 log = logging.getLogger("wavetag")
@@ -73,7 +73,7 @@ def warm_up(hits: bool) -> None:
                     compiler.wait(_REPORT_S)
                 log.info("%s", progress(hits))
 
-    ignore_extensions()
+    take_over_numba()
     DigestCache.on_miss = compile_elsewhere
     try:
         exercise(hits, leads=False)
@@ -82,5 +82,5 @@ def warm_up(hits: bool) -> None:
 
 
 if __name__ == "__main__":
-    ignore_extensions()
+    take_over_numba()
     exercise("--hits" in sys.argv, leads=False)
