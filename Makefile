@@ -3,14 +3,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 ARGS ?=
 
-.PHONY: demo test test-lowest lint bench soak fast-soak install clean
+.PHONY: demo test test-lowest lint docs reference pictures bench soak fast-soak install clean
 
 demo: .venv/.core
 	$(BIN)/wavetag demo $(ARGS)
 
+# Many tests wait for real time to pass, so three at once suit two cores.
 test: .venv/.dev
+	$(BIN)/python -m compileall -q service kernels
 	$(BIN)/wavetag check --compile
-	$(BIN)/pytest -n 2 --dist loadgroup -rs $(ARGS)
+	$(BIN)/pytest -n 3 --dist loadgroup -rs $(ARGS)
 
 # A short check with each dependency at the lowest version that pyproject.toml allows.
 test-lowest:
@@ -24,6 +26,16 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: .venv/.dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --nitpicky --fresh-env docs build/docs
+	@echo "Open build/docs/index.html"
+
+reference: .venv/.dev
+	$(BIN)/python -m manual.reference
+
+pictures: .venv/.dev
+	$(BIN)/python -m manual.pictures
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -1,4 +1,4 @@
-# docs/operations.md says what to do for each alert.
+# docs/guides/shift.md says what to do for each alert.
 groups:
   - name: wavetag
     rules:

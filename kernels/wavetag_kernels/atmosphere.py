@@ -29,9 +29,21 @@ def distance_to_depth_m(rise: ArrayLike, altitude_m: float, depth_g_per_cm2: flo
 
 
 def mean_refractive_index(source_m: ArrayLike, antennas_m: ArrayLike) -> Floats:
-    """The mean index on the straight path from a source to each antenna, over a spherical Earth.
+    """The air's mean refractive index on the straight path from a source to each antenna.
 
-    Both are (x, y, z) in metres, with z the height above sea level at x = y = 0.
+    It uses the atmosphere of ZHAireS over a round Earth, as in appendix B of the paper.
+
+    Parameters:
+        source_m: The source's x, y and z in metres. At x = y = 0, z is the height above sea level.
+        antennas_m: A row for each antenna, in the same frame.
+
+    Returns:
+        An array with an index for each antenna.
+
+    Examples:
+        >>> import wavetag
+        >>> wavetag.mean_refractive_index([50e3, 0, 10e3], [[0, 0, 1200]]).round(5).tolist()
+        [1.00017]
     """
     source, antennas = np.asarray(source_m, float), np.asarray(antennas_m, float)
     for name, points in (("source_m", source), ("antennas_m", antennas)):

@@ -34,13 +34,23 @@ KeyPath = str | os.PathLike[str]
 
 
 class Stream:
-    """Iterate over it for the tags. Meanwhile these stay up to date:
+    """The tags of running services. Iterate over it, and each tag comes as a dict with attributes.
 
-    - `missed`: tags of the subscribed topics that never came, since the service was first heard;
-    - `restarts`: how often a service began again;
-    - `silent`: the services not heard for three seconds, by name;
-    - `heartbeat`: the latest one;
-    - `disagreements`: with `standby`, the events on which the services decided differently.
+    `wait()` returns once a service is heard. Tags that were sent before that never come.
+
+    Attributes:
+        missed: How many tags of the chosen topics never came, since the service was first heard.
+        restarts: How often a service began again.
+        silent: The names of the services that have not been heard for three seconds.
+        heartbeat: The latest heartbeat.
+        disagreements: With `standby`, the number of events on which the services decided
+            differently.
+
+    Examples:
+        >>> import wavetag
+        >>> with wavetag.subscribe(endpoint, timeout_s=60) as stream:
+        ...     print(stream.wait().missed)
+        0
     """
 
     def __init__(
@@ -249,14 +259,29 @@ def subscribe(
     bind: bool = False,
     standby: bool = False,
 ) -> Stream:
-    """Follow the tags of one service or several, or the topic "candidate". Use it in a `with`.
+    """Follow the tags of a running service. Use the result in a `with` statement.
 
-    `key` is this side's .key_secret file, and `peer_key` the service's public one. After
-    `timeout_s` without a tag, iterating raises TimeoutError, and may be resumed. Missed tags,
-    restarts and silences are also logged, as warnings of the logger "wavetag".
+    Missed tags, restarts and silences are logged as warnings of the logger "wavetag".
 
-    With `standby`, the services follow the same DAQ. Each event then comes once, from whichever
-    answers first. One that has just started is heard only where the others give no answer.
+    Parameters:
+        endpoint: The service's output, or a list of several.
+        topic: "tag." for all tags, "tag.accept" for the accepted ones, or "candidate".
+        key: For an encrypted service, this side's .key_secret file.
+        peer_key: The service's public .key file, or one for each service.
+        timeout_s: After so many seconds without a tag, iterating raises TimeoutError. You may then
+            go on iterating.
+        bind: With True, this side listens and the service dials.
+        standby: With True, the services follow the same DAQ. Each event then comes once, from
+            whichever answers first. One that has just started is heard only if the others are not.
+
+    Returns:
+        A `Stream`. Iterating raises ConnectionError if the service refuses our key.
+
+    Examples:
+        >>> import wavetag
+        >>> with wavetag.subscribe(endpoint, timeout_s=60) as stream:
+        ...     print(next(stream).status)
+        ok
     """
     endpoints = [endpoint] if isinstance(endpoint, str) else endpoint
     peers: Any = [peer_key] if isinstance(peer_key, str | os.PathLike) else peer_key or ()

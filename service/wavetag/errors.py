@@ -21,7 +21,13 @@ class RunError(RuntimeError):
 
 
 class InputWarning(UserWarning):
-    """The input was read, but may not mean what it seems to."""
+    """The input was read, but it may not mean what it seems to. You can make this an error.
+
+    Examples:
+        >>> import warnings, wavetag
+        >>> with warnings.catch_warnings(action="error", category=wavetag.InputWarning):
+        ...     layout = wavetag.Layout.of([1], [[0, 0, 0]])
+    """
 
 
 def listed(names: Iterable[object], most: int = 10) -> str:

@@ -99,7 +99,9 @@ def test_two_instances_share_a_daq_and_one_consumer_tells_them_apart(bench):
 
 
 def test_the_documented_sender_and_consumer_work(bench):
-    sender, consumer = re.findall(r"```python\n(.*?)```", (ROOT / "docs/wire.md").read_text(), re.S)
+    consumer, sender = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/guides/daq.md").read_text(), re.S
+    )
     service = bench.service(daq=False)
     assert all(
         len(code.splitlines()) <= 10 and "wavetag" not in code for code in (sender, consumer)

@@ -70,7 +70,7 @@ CASES = {
 def test_each_alert_fires_on_its_fault_only_and_has_advice(tmp_path):
     tests = []
     for name in ALERTS:
-        assert f"`{name}`" in (ROOT / "docs/operations.md").read_text()
+        assert f"`{name}`" in (ROOT / "docs/guides/shift.md").read_text()
         for faulty in (0, 1):
             count = f'count(ALERTS{{alertstate="firing", alertname="{name}"}}) or vector(0)'
             check = {"expr": count, "eval_time": "20m", "exp_samples": [{"value": faulty}]}

@@ -5,9 +5,9 @@ import sys
 
 import numpy as np
 import pytest
-from benchmarks.baselines import numpy_fit
 
 import reference
+from benchmarks.baselines import numpy_fit
 from reference import EPOCH_NS, INDEX, C, angle_deg, array, plane_times
 from wavetag import reconstruct, reconstruct_batch
 

@@ -158,7 +158,7 @@ def test_the_manuals_page_runs(tmp_path):
     table, _, layout = public_data.files("gp80-candidates")
     for path in (table, layout):
         (tmp_path / path.name).symlink_to(path)
-    page = (ROOT / "docs/python.md").read_text().partition("## Live tags")[0]
+    page = (ROOT / "docs/guides/python.md").read_text().partition("## Live tags")[0]
     code = "\n".join(re.findall(r"```python\n(.*?)```", page, re.S))
     text = subprocess.check_output(
         [sys.executable, "-W", "error", "-c", code], cwd=tmp_path, text=True

@@ -87,10 +87,14 @@ def candidates(
     key: opt.OwnKey = None,
     peer_key: opt.PeerKeys = None,
     allow: Annotated[
-        list[Path] | None, Option(metavar="FILE", help="With --key: a reader's public key.")
+        list[Path] | None,
+        Option(metavar="FILE", help="With --key, admit the reader of this public key."),
     ] = None,
 ) -> None:
-    """Rank the accepted events by their score in hindsight, from files or live."""
+    """Rank the accepted events, best first.
+
+    It scores them in hindsight, from files or from a running service.
+    """
     from dataclasses import replace
 
     from wavetag.files.config import load_config

@@ -26,7 +26,10 @@ def compare(
     ] = None,
     format: Annotated[Literal["table", "json"], Option(help="How to print the sums.")] = "table",
 ) -> None:
-    """Compare our tags with the events that GRANDProto300's DAQ stored in listen mode."""
+    """Compare our tags with what the DAQ stored.
+
+    This is for runs of GRANDProto300 in which the bridge listened.
+    """
     from wavetag.offline.comparing import Comparison, Row
 
     if out:

@@ -50,7 +50,10 @@ def explain(
     channels: opt.Channels = None,
     frame: opt.Frame = None,
 ) -> None:
-    """Show why one event was accepted or rejected: each cut's value, limit and verdict."""
+    """Say why one event was accepted or rejected.
+
+    It prints each cut's value, its limit and its verdict.
+    """
     from dataclasses import replace
 
     from wavetag.files.config import load_config

@@ -6,13 +6,17 @@ import importlib
 import os
 import signal
 import sys
-from typing import Annotated
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated
 
 import wavetag_kernels
 from wavetag.errors import NO_WINDOWS, InputError, RunError
 
+if TYPE_CHECKING:
+    import typer
+
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
-_COMMANDS = {  # and their modules
+COMMANDS = {  # and their modules
     **dict.fromkeys(("demo", "serve", "bridge", "monitor", "check", "keygen"), "running"),
     **dict.fromkeys(("simulate", "replay", "listen", "record"), "streams"),
     **dict.fromkeys(("reconstruct", "calibrate", "align", "validate"), "offline"),
@@ -35,21 +39,7 @@ def _stop_at_once() -> None:
         signal.signal(signal.SIGHUP, signal.SIG_IGN)  # it has yet to read its files anyway
 
 
-def main() -> None:
-    if sys.platform == "win32":
-        sys.exit(NO_WINDOWS)
-    _stop_at_once()
-    if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0") and _LIVE & {*sys.argv[1:2]}:
-        why = "uncompiled kernels are far too slow for a live stream"
-        print(f"wavetag: error: {why}; unset NUMBA_DISABLE_JIT", file=sys.stderr)
-        sys.exit(2)
-    # Before NumPy loads: nothing here multiplies large matrices, and idle threads would spin.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    wavetag_kernels.is_own_process = True
-    # The imports make many objects that live on. Collecting among them, often and once more at the
-    # exit, would be a fifth of a short command's time.
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    atexit.register(gc.freeze)
+def new_app(commands: Iterable[str]) -> "typer.Typer":
     import typer
 
     app = typer.Typer(
@@ -74,9 +64,28 @@ def main() -> None:
     def options(_version: Annotated[bool, version] = False) -> None:
         """Only `--version`, which its callback handles."""
 
+    for name in commands:
+        app.command()(getattr(importlib.import_module(f"wavetag.cli.{COMMANDS[name]}"), name))
+    return app
+
+
+def main() -> None:
+    if sys.platform == "win32":
+        sys.exit(NO_WINDOWS)
+    _stop_at_once()
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0") and _LIVE & {*sys.argv[1:2]}:
+        why = "uncompiled kernels are far too slow for a live stream"
+        print(f"wavetag: error: {why}; unset NUMBA_DISABLE_JIT", file=sys.stderr)
+        sys.exit(2)
+    # Before NumPy loads: nothing here multiplies large matrices, and idle threads would spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    wavetag_kernels.is_own_process = True
+    # The imports make many objects that live on. Collecting among them, often and once more at the
+    # exit, would be a fifth of a short command's time.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     # Only the command that is asked for is imported, since a short run is mostly its start.
-    for name in _COMMANDS.keys() & sys.argv[1:2] or _COMMANDS:
-        app.command()(getattr(importlib.import_module(f"wavetag.cli.{_COMMANDS[name]}"), name))
+    app = new_app(COMMANDS.keys() & sys.argv[1:2] or COMMANDS)
     try:
         try:
             app(prog_name="wavetag")

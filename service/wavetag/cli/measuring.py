@@ -60,23 +60,41 @@ def _print(report: dict[str, Any], title: str) -> None:
 def bench(
     rate: Annotated[
         float | None,
-        Option(min=1, max=1e6, metavar="HZ", help="[default: 1000, or 20 with --hits]"),
+        Option(
+            min=1,
+            max=1e6,
+            metavar="HZ",
+            help="How many events come in a second. [default: 1000, or 20 with --hits]",
+        ),
     ] = None,
     duration: Annotated[
-        float, Option(min=0.01, metavar="SECONDS", help="For the service, and for each relay.")
+        float,
+        Option(
+            min=0.01, metavar="SECONDS", help="How long to measure the service, and each relay."
+        ),
     ] = 5.0,
-    load: Annotated[Literal["steady", "poisson", "burst"], Option(help="The spacing.")] = "steady",
-    burst: Annotated[int, Option(min=1, help="Events in each burst.")] = 100,
+    load: Annotated[
+        Literal["steady", "poisson", "burst"], Option(help="How the events are spaced in time.")
+    ] = "steady",
+    burst: Annotated[int, Option(min=1, help="How many events are sent at once.")] = 100,
     stream: Annotated[
-        Literal["showers", "background", "mixed"], Option(help="The events.")
+        Literal["showers", "background", "mixed"], Option(help="What kind of events to send.")
     ] = "showers",
-    antennas: Annotated[int, Option(min=3, max=20_000, help="Hits in each event.")] = 20,
-    sweep: Annotated[bool, Option("--sweep", help="Also find the highest rate.")] = False,
-    cpus: Annotated[str, Option(metavar="N,N", help="Pin all that the harness starts.")] = "",
-    json: Annotated[Path | None, Option(metavar="FILE", help="The report; - to print it.")] = None,
+    antennas: Annotated[int, Option(min=3, max=20_000, help="How many hits each event has.")] = 20,
+    sweep: Annotated[
+        bool, Option("--sweep", help="Also find the highest rate without loss.")
+    ] = False,
+    cpus: Annotated[str, Option(metavar="N,N", help="Run everything only on these cores.")] = "",
+    json: Annotated[
+        Path | None, Option(metavar="FILE", help="Write the report here, or with -, print it.")
+    ] = None,
     plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the percentiles.")] = None,
-    max_p99: Annotated[str | None, Option(metavar="TIME", help="Fail above this: 500us.")] = None,
-    max_loss: Annotated[float | None, Option(min=0, max=1, help="Fail above this share.")] = None,
+    max_p99: Annotated[
+        str | None, Option(metavar="TIME", help="Fail if the p99 is over this, such as 500us.")
+    ] = None,
+    max_loss: Annotated[
+        float | None, Option(min=0, max=1, help="Fail if a larger share is lost.")
+    ] = None,
     input: Annotated[
         str | None,
         Option(metavar="ENDPOINT", help="A running service's input, to bind as its DAQ."),
@@ -92,8 +110,11 @@ def bench(
         Path | None, Option(metavar="FILE", help="That service's public key.")
     ] = None,
 ) -> None:
-    """Measure the round trip through a service, beside a bare relay's. Starts one, or with --input
-    and --output uses a running one, whose --config and --layout it should be given."""
+    """Measure the latency of a service.
+
+    It compares the round trip with that of a bare relay. It starts its own service, unless you give
+    --input and --output. In that case, also give that service's --config and --layout.
+    """
     from wavetag.bench import harness
     from wavetag.bench.load import Pattern, Stream, Workload
     from wavetag.files.config import load_config

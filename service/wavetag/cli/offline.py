@@ -40,7 +40,11 @@ def reconstruct(
         Option(metavar="FILE", help="Draw the sky and the cut flow, or a single event."),
     ] = None,
 ) -> None:
-    """Tag the events of a table or a recording, as the service would."""
+    """Tag the events in a file.
+
+    The tags are those that the service would give. They go to standard output, and the notes and
+    the cut flow go to standard error.
+    """
     import numpy as np
 
     from wavetag.files.config import load_config
@@ -91,7 +95,9 @@ def calibrate(
     out: Annotated[Path, Option(metavar="FILE", help="The configuration to write.")],
     truth: Annotated[Path | None, Option(metavar="FILE", help=_TRUTH_HELP)] = None,
     layout: opt.LayoutPath = None,
-    config: Annotated[Path | None, Option(metavar="FILE", help="Settings to start from.")] = None,
+    config: Annotated[
+        Path | None, Option(metavar="FILE", help="Start from these settings.")
+    ] = None,
     time_unit: opt.TimeUnit = None,
     group: opt.Group = "auto",
     column: opt.Renamed = None,
@@ -102,7 +108,10 @@ def calibrate(
     frame: opt.Frame = None,
     seed: opt.Seed = 1,
 ) -> None:
-    """Fit the errors, the amplitudes' profile and the energy to simulated showers."""
+    """Fit the errors and the energy to simulated showers.
+
+    It writes the result as settings.
+    """
     require_extra("calibrate", "scipy")
     from wavetag.analysis import calibration
     from wavetag.analysis.samples import read_sample
@@ -165,7 +174,10 @@ def align(
     frame: opt.Frame = None,
     seed: opt.Seed = 1,
 ) -> None:
-    """Fit each antenna's clock offset and timing error to showers, aircraft or a beacon."""
+    """Find the offset of each antenna's clock.
+
+    It uses showers, aircraft or a beacon, and writes a layout with offsets and timing errors.
+    """
     require_extra("align", "scipy")
     from wavetag.analysis import alignment
     from wavetag.files.config import load_config
@@ -192,10 +204,13 @@ def align(
 
 def validate(
     table: Annotated[
-        Path | None, Argument(metavar="[TABLE]", help="Showers; without it, simulated ones.")
+        Path | None,
+        Argument(metavar="[TABLE]", help="Your showers. The default is to simulate some."),
     ] = None,
     truth: Annotated[Path | None, Option(metavar="FILE", help=_TRUTH_HELP)] = None,
-    out: Annotated[Path, Option(metavar="FILE", help="The report.")] = Path("validation.html"),
+    out: Annotated[Path, Option(metavar="FILE", help="Write the report to this file.")] = Path(
+        "validation.html"
+    ),
     layout: opt.LayoutPath = None,
     config: opt.ConfigPath = None,
     time_unit: opt.TimeUnit = None,
@@ -213,10 +228,13 @@ def validate(
     background_layout: Annotated[
         Path | None, Option(metavar="FILE", help="Its layout, if that is not --layout.")
     ] = None,
-    events: Annotated[int, Option(min=40, max=10**6, help="How many to simulate.")] = 2000,
+    events: Annotated[int, Option(min=40, max=10**6, help="How many showers to simulate.")] = 2000,
     seed: opt.Seed = 1,
 ) -> None:
-    """Write one HTML report: what the selection keeps, and the paper's studies."""
+    """Measure which showers the selection keeps.
+
+    It writes one HTML page, which also repeats the studies of the paper.
+    """
     require_extra("validate", "scipy", "matplotlib", "jinja2")
     from wavetag.analysis import efficiency, rejection
     from wavetag.analysis.report import write_report

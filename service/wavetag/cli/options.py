@@ -20,20 +20,32 @@ if TYPE_CHECKING:
 _EVENTS_HELP = "A table, a recording, ROOT or .dat files, or a folder; - for standard input."
 TablePath = Annotated[Path, Argument(metavar="TABLE", help=_EVENTS_HELP)]
 TablePaths = Annotated[list[Path], Argument(metavar="TABLE...", help=_EVENTS_HELP)]
-Times = Annotated[Literal["peaks", "trigger"], Option(help="Of traces: which times to take.")]
-Recipe = Annotated[Literal["vector", "grand"], Option(help="Of traces: how to make the envelope.")]
-Threshold = Annotated[
-    str, Option(metavar="PEAK", help="Of traces: the least amplitude, or 5x the median.")
+Times = Annotated[
+    Literal["peaks", "trigger"], Option(help="Take the time of a trace's peak or trigger.")
 ]
-Channels = Annotated[str | None, Option(metavar="N,N", help="Of traces. [default: the last three]")]
-ConfigPath = Annotated[Path | None, Option(metavar="FILE", help="A TOML configuration.")]
-LayoutPath = Annotated[Path | None, Option(metavar="FILE", help="The antennas' positions.")]
+Recipe = Annotated[
+    Literal["vector", "grand"], Option(help="Add the arms' envelopes, or as GRAND, the arms.")
+]
+Threshold = Annotated[
+    str,
+    Option(
+        metavar="PEAK", help="A trace's peak must reach this amplitude, or multiple of its median."
+    ),
+]
+Channels = Annotated[
+    str | None,
+    Option(metavar="N,N", help="The arms' channels in a trace. [default: the last three]"),
+]
+ConfigPath = Annotated[Path | None, Option(metavar="FILE", help="The TOML file of your settings.")]
+LayoutPath = Annotated[
+    Path | None, Option(metavar="FILE", help="The table of the antennas' positions.")
+]
 TimeUnit = Annotated[
-    str | None, Option(metavar="UNIT", help="s, ms, us, ns, or a sample period such as 5ns.")
+    str | None, Option(metavar="UNIT", help="The times' unit: s, ms, us, ns, or such as 5ns.")
 ]
 Group = Annotated[
     Literal["auto", "id", "run"],
-    Option(help="An event is all the rows with one id, or each run of them."),
+    Option(help="An event is all the rows with one id, or each stretch of them."),
 ]
 Renamed = Annotated[
     list[str] | None,
@@ -43,23 +55,28 @@ Frame = Annotated[
     str | None,
     Option(metavar="nwu|enu", help="The axes: north-west-up (the default) or east-north-up."),
 ]
-Hits = Annotated[bool, Option("--hits", help="Single antennas' hit packets, in place of events.")]
-NoiseHz = Annotated[float, Option(min=0, max=1e5, help="With --hits: random hits on each antenna.")]
+Hits = Annotated[bool, Option("--hits", help="Use hit packets instead of event packets.")]
+NoiseHz = Annotated[
+    float, Option(min=0, max=1e5, help="With --hits, each antenna's rate of noise.")
+]
 Seed = Annotated[int, Option(min=0, help="The same seed gives the same random numbers.")]
 Duration = Annotated[float | None, Option(min=0, metavar="SECONDS", help="Stop after this long.")]
-Count = Annotated[int | None, Option(min=1, help="Stop after this many.")]
-Topic = Annotated[str, Option(help="The packets' topic frame.")]
+Count = Annotated[int | None, Option(min=1, help="Stop after so many events or tags.")]
+Topic = Annotated[str, Option(help="Send the packets on this topic.")]
 Bind = Annotated[bool, Option("--bind/--connect", help="Listen on the endpoint, or dial it.")]
 Wait = Annotated[float, Option(min=0, metavar="SECONDS", help="How long to wait for subscribers.")]
 Subscribers = Annotated[
-    int, Option(min=0, help="How many to wait for: 2 for `serve` and `record`.")
+    int, Option(min=0, help="Wait for so many subscribers. Give 2 for `serve` and `record`.")
 ]
 Standby = Annotated[
     bool, Option("--standby", help="The services of --input follow one DAQ; take each event once.")
 ]
 Services = Annotated[
     list[str] | None,
-    Option(metavar="ENDPOINT", help=f"A service's output; repeatable. [default: {DEFAULT_OUTPUT}]"),
+    Option(
+        metavar="ENDPOINT",
+        help=f"A service's output. Repeat it for several. [default: {DEFAULT_OUTPUT}]",
+    ),
 ]
 OwnKey = Annotated[Path | None, Option(metavar="FILE", help="This side's CURVE .key_secret file.")]
 PeerKeys = Annotated[

@@ -143,11 +143,17 @@ def new_table(title: str, *headings: str) -> Table:
     return table
 
 
+# These are off unless the settings or --hits turn them on, so they are listed only once they act.
+_OPTIONAL_CUTS = ("zone", "chance", "score")
+
+
 def cut_flow_table(events: int, cuts: Sequence[tuple[str, int, int]]) -> Table:
     table, left = new_table("Cut flow", "cut", "failed", "failed first", "left", "share"), events
     table.add_row("all events", "", "", f"{left:,}", "100.00%" if events else "-")
     for name, failed, first in cuts:
         left -= first
+        if not failed and name in _OPTIONAL_CUTS:
+            continue
         share = f"{left / events:.2%}" if events else "-"
         table.add_row(name, f"{failed:,}", f"{first:,}", f"{left:,}", share)
     return table

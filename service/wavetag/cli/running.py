@@ -21,23 +21,39 @@ def serve(
     layout: opt.LayoutPath = None,
     input: Annotated[
         str | None,
-        Option(metavar="ENDPOINT", help=f"The DAQ's publisher. [default: {DEFAULT_INPUT}]"),
+        Option(
+            metavar="ENDPOINT", help=f"The address of the DAQ's socket. [default: {DEFAULT_INPUT}]"
+        ),
     ] = None,
     output: Annotated[
         str | None,
-        Option(metavar="ENDPOINT", help=f"Where tags go out. [default: {DEFAULT_OUTPUT}]"),
+        Option(
+            metavar="ENDPOINT",
+            help=f"The address on which tags are published. [default: {DEFAULT_OUTPUT}]",
+        ),
     ] = None,
     metrics: Annotated[
-        str | None, Option(metavar="HOST:PORT", help=f"For HTTP. [default: {DEFAULT_METRICS}]")
+        str | None,
+        Option(
+            metavar="HOST:PORT",
+            help=f"The address of the metrics and the health checks. [default: {DEFAULT_METRICS}]",
+        ),
     ] = None,
     hits: opt.Hits = False,
     frame: opt.Frame = None,
     topic: Annotated[str | None, Option(help="Take only topics that begin with this.")] = None,
     instance: Annotated[str | None, Option(help="The name in this service's tags.")] = None,
-    cpus: Annotated[str | None, Option(metavar="N,N", help="Pin the trigger to these.")] = None,
-    busy_poll: Annotated[bool, Option("--busy-poll", help="Spin, and never sleep.")] = False,
+    cpus: Annotated[
+        str | None, Option(metavar="N,N", help="Run the service only on these cores.")
+    ] = None,
+    busy_poll: Annotated[
+        bool, Option("--busy-poll", help="Never sleep, and use a whole core.")
+    ] = False,
 ) -> None:
-    """Run the trigger: packets in, tags out. SIGHUP reloads the cuts and the layout."""
+    """Run the service, which turns packets into tags.
+
+    SIGHUP makes it read its settings and its layout again.
+    """
     from wavetag.daemon import logs, serve
     from wavetag.files.config import load_config
 
@@ -55,22 +71,30 @@ def serve(
 
 
 def bridge(
-    units: Annotated[Path, Option(metavar="FILE", help="CSV with the header id,unit,listen.")],
+    units: Annotated[
+        Path, Option(metavar="FILE", help="The units, as CSV with the header id,unit,listen.")
+    ],
     mode: Annotated[
-        Literal["listen", "trigger"], Option(help="Copy the times, or also request the waveforms.")
+        Literal["listen", "trigger"],
+        Option(help="Only copy the times, or also choose what is stored."),
     ] = "listen",
     output: Annotated[
-        str, Option(metavar="ENDPOINT", help="To bind, for the service's hits.")
+        str, Option(metavar="ENDPOINT", help="Offer the hits to the service on this address.")
     ] = DEFAULT_INPUT,
     input: opt.Services = None,
     standby: opt.Standby = False,
-    metrics: Annotated[str, Option(metavar="HOST:PORT", help="For HTTP.")] = DEFAULT_BRIDGE_METRICS,
+    metrics: Annotated[
+        str, Option(metavar="HOST:PORT", help="The address of the metrics and the health checks.")
+    ] = DEFAULT_BRIDGE_METRICS,
     key: opt.OwnKey = None,
     peer_key: Annotated[
         list[Path] | None, Option(metavar="FILE", help="Each service's public key.")
     ] = None,
 ) -> None:
-    """Stand between GRANDProto300's detector units and their centre, and feed `serve --hits`."""
+    """Connect GRANDProto300's DAQ to the service.
+
+    The bridge stands between the units and their centre, and feeds `serve --hits`.
+    """
     from wavetag.daemon.logs import service_log
     from wavetag.errors import log_note
     from wavetag.grand.bridge import Bridge
@@ -101,7 +125,10 @@ def check(
     frame: opt.Frame = None,
     compile: Annotated[bool, Option("--compile", help="Also fill the compile cache.")] = False,
 ) -> None:
-    """Check a configuration and its layout as `serve` would, and print their digest."""
+    """Check the settings and the layout.
+
+    It reads them as `serve` would, and prints the digest that tags will carry.
+    """
     from wavetag.daemon.serve import links_of
     from wavetag.daemon.warmup import exercise
     from wavetag.files.config import load_config
@@ -124,7 +151,10 @@ def check(
 
 
 def keygen(name: Annotated[Path, Argument(help="The files' path, without an ending.")]) -> None:
-    """Make a CURVE key pair: NAME.key to hand out, and NAME.key_secret to keep."""
+    """Make a pair of keys for encryption.
+
+    Hand out NAME.key, and keep NAME.key_secret.
+    """
     from wavetag.net.keys import make_keys
 
     public, secret = make_keys(name)
@@ -135,7 +165,11 @@ def demo(
     duration: Annotated[float, Option(min=0.1, metavar="SECONDS", help="How long to run.")] = 10.0,
     rate: Annotated[
         float | None,
-        Option(min=1, metavar="HZ", help="Events a second. [default: 1000, or 40 with --daq]"),
+        Option(
+            min=1,
+            metavar="HZ",
+            help="How many events come in a second. [default: 1000, or 40 with --daq]",
+        ),
     ] = None,
     daq: Annotated[
         Literal["gp80", "gp80-2026"] | None,
@@ -144,11 +178,18 @@ def demo(
     hits: opt.Hits = False,
     monitor: Annotated[bool, Option("--monitor", help="Also serve the live page.")] = False,
     metrics: Annotated[
-        str | None, Option(metavar="HOST:PORT", help="For HTTP. [default: a free port]")
+        str | None,
+        Option(
+            metavar="HOST:PORT",
+            help="The address of the metrics and the health checks. [default: a free port]",
+        ),
     ] = None,
     seed: opt.Seed = 1,
 ) -> None:
-    """Run a simulator, the service and a consumer, and sum up."""
+    """Try wavetag on a simulated DAQ.
+
+    It runs a simulator, the service and a reader, and then prints a summary.
+    """
     from wavetag.cli.demo_view import show_daq_demo, show_demo
     from wavetag.demo import DemoPlan
 
@@ -163,15 +204,24 @@ def monitor(
     input: Annotated[
         str, Option(metavar="ENDPOINT", help="The service's output.")
     ] = DEFAULT_OUTPUT,
-    metrics: Annotated[str, Option(metavar="HOST:PORT", help="Its metrics.")] = DEFAULT_METRICS,
-    listen: Annotated[str, Option(metavar="HOST:PORT", help="For the page.")] = DEFAULT_MONITOR,
-    bridge: Annotated[str | None, Option(metavar="HOST:PORT", help="A bridge's metrics.")] = None,
+    metrics: Annotated[
+        str, Option(metavar="HOST:PORT", help="The address of its metrics.")
+    ] = DEFAULT_METRICS,
+    listen: Annotated[
+        str, Option(metavar="HOST:PORT", help="Serve the page on this address.")
+    ] = DEFAULT_MONITOR,
+    bridge: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="The address of a bridge's metrics.")
+    ] = None,
     duration: opt.Duration = None,
     bind: opt.Bind = False,
     key: opt.OwnKey = None,
     peer_key: opt.PeerKeys = None,
 ) -> None:
-    """Serve a live page for one service: sky map, rates, cut flow, latency and antenna health."""
+    """Serve the live page of a running service.
+
+    The page shows the sky, the rates, the cut flow, the latency and the antennas.
+    """
     from wavetag.monitor.server import run_monitor
 
     run_monitor(opt.link(input, bind, key, peer_key), metrics, bridge, listen, duration, opt.note)

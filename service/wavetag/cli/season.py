@@ -54,7 +54,8 @@ def process(
     layout: opt.LayoutPath = None,
     config: opt.ConfigPath = None,
     workers: Annotated[
-        int | None, Option(min=1, help="Processes on this machine. [default: one for each core]")
+        int | None,
+        Option(min=1, help="Start so many workers on this machine. [default: one for each core]"),
     ] = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Use the workers of this Dask scheduler.")
@@ -69,7 +70,11 @@ def process(
     channels: opt.Channels = None,
     frame: opt.Frame = None,
 ) -> None:
-    """Tag a whole season of files into a folder of Parquet. Exits 1 if a file is damaged."""
+    """Tag a whole season of files.
+
+    It writes a folder of Parquet, and can be run again to go on. It exits with 1 if a file is
+    damaged.
+    """
     require_extra("process", "distributed", "pyarrow")
     from dataclasses import replace
 

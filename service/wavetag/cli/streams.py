@@ -25,20 +25,28 @@ Output = Annotated[str, Option(metavar="ENDPOINT", help="The service's input.")]
 
 def simulate(
     output: Output = DEFAULT_INPUT,
-    rate: Annotated[float, Option(min=1e-3, metavar="HZ", help="Events a second.")] = 1000.0,
+    rate: Annotated[
+        float, Option(min=1e-3, metavar="HZ", help="How many events come in a second.")
+    ] = 1000.0,
     duration: opt.Duration = None,
     count: opt.Count = None,
     seed: opt.Seed = 1,
     layout: opt.LayoutPath = None,
     frame: opt.Frame = None,
-    showers: Annotated[float, Option(min=0, max=1, help="Their share of the events.")] = 0.01,
-    curved: Annotated[float, Option(min=0, max=1, help="Share of showers not plane.")] = 0.8,
-    sigma_ns: Annotated[float, Option(min=0, max=1e6, help="The timing noise.")] = 10.0,
-    wrong_hits: Annotated[float, Option(min=0, max=1, help="Share of hits up to 2 µs off.")] = 0.0,
+    showers: Annotated[
+        float, Option(min=0, max=1, help="The share of the events that are showers.")
+    ] = 0.01,
+    curved: Annotated[float, Option(min=0, max=1, help="The share of curved showers.")] = 0.8,
+    sigma_ns: Annotated[
+        float, Option(min=0, max=1e6, help="The timing noise of a hit, in ns.")
+    ] = 10.0,
+    wrong_hits: Annotated[
+        float, Option(min=0, max=1, help="The share of hits that are up to 2 µs off.")
+    ] = 0.0,
     sky: Annotated[
         Literal["simple", "hard"],
         Option(
-            help="hard adds power lines, rare sources, traffic, flights, a storm and real timing."
+            help="hard adds power lines, rare sources, traffic, flights, a storm and bad clocks."
         ),
     ] = "simple",
     start_ns: Annotated[
@@ -46,8 +54,13 @@ def simulate(
     ] = None,
     hits: opt.Hits = False,
     noise_hz: opt.NoiseHz = 200.0,
-    truth: Annotated[Path | None, Option(metavar="FILE", help="Write the truth as CSV.")] = None,
-    table: Annotated[Path | None, Option(metavar="FILE", help="Write CSV; send nothing.")] = None,
+    truth: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Write what each event really is to this CSV file."),
+    ] = None,
+    table: Annotated[
+        Path | None, Option(metavar="FILE", help="Write this CSV file instead of sending.")
+    ] = None,
     topic: opt.Topic = "",
     subscribers: opt.Subscribers = 1,
     wait: opt.Wait = 600.0,
@@ -55,7 +68,10 @@ def simulate(
     key: opt.OwnKey = None,
     peer_key: opt.PeerKeys = None,
 ) -> None:
-    """Stand in for the DAQ: showers among ground transmitters and aircraft."""
+    """Simulate showers among background.
+
+    It sends them to the service as a DAQ would, or writes them to a table.
+    """
     from wavetag.files.config import load_config
     from wavetag.files.layouts import read_layout
     from wavetag.simulation import feeds
@@ -115,7 +131,11 @@ def replay(
     output: Output = DEFAULT_INPUT,
     rate: Annotated[
         float | None,
-        Option(min=0, metavar="HZ", help="0 for no pause. [default: 1000, or as recorded]"),
+        Option(
+            min=0,
+            metavar="HZ",
+            help="Send at this rate, or with 0, at once. [default: 1000, or as recorded]",
+        ),
     ] = None,
     time_unit: opt.TimeUnit = None,
     group: opt.Group = "auto",
@@ -139,7 +159,10 @@ def replay(
     key: opt.OwnKey = None,
     peer_key: opt.PeerKeys = None,
 ) -> None:
-    """Send a table or a recording as packets, once the service has subscribed."""
+    """Send a table or a recording to the service.
+
+    It waits until the service has subscribed.
+    """
     from wavetag.files.config import load_config
     from wavetag.offline.sources import open_source
     from wavetag.simulation import feeds
@@ -177,7 +200,9 @@ def replay(
 def listen(
     input: opt.Services = None,
     standby: opt.Standby = False,
-    topic: Annotated[str, Option(help="Such as tag.accept.")] = TAG_PREFIX.decode(),
+    topic: Annotated[
+        str, Option(help="Print only this topic, such as tag.accept.")
+    ] = TAG_PREFIX.decode(),
     format: Annotated[Format, Option(help="How to print the tags.")] = Format.table,
     count: opt.Count = None,
     duration: opt.Duration = None,
@@ -185,7 +210,10 @@ def listen(
     key: opt.OwnKey = None,
     peer_key: opt.PeerKeys = None,
 ) -> None:
-    """Print tags as they come. Missed ones are reported on standard error."""
+    """Print the tags of a running service.
+
+    Any that are missed are reported on standard error.
+    """
     links = links_to(input or [DEFAULT_OUTPUT], bind, key, peer_key or (), ("--key", "--peer-key"))
     show, shown = tag_printer(format, len(links) > 1 or bind), 0
     with (
@@ -229,7 +257,10 @@ def record(
     key: opt.OwnKey = None,
     peer_key: opt.PeerKeys = None,
 ) -> None:
-    """Save a live stream of event or hit packets, for `replay` and `reconstruct`; or of tags."""
+    """Save live packets or tags to a file.
+
+    `replay` and `reconstruct` read the packets. `candidates` and `explain` read the tags.
+    """
     from wavetag.recorder import Rotation, record_pair, record_stream
 
     endpoints, tags = input or [DEFAULT_OUTPUT if tags else DEFAULT_INPUT], tags or standby

@@ -48,9 +48,23 @@ _LISTS = (
 
 
 def load_config(path: str | os.PathLike[str] | None = None, **flags: Any) -> Config:
-    """The settings in force. Raises ValueError naming the source, the key and the fix.
+    """Read the settings, as the commands do.
 
-    For the library: `wavetag.reconstruct(p, t, **load_config(path).fit.arguments())`.
+    Parameters:
+        path: A TOML file. Without it, the defaults and the WAVETAG_* variables apply.
+        flags: The flags of `wavetag serve`, such as `layout`, which override the file.
+
+    Returns:
+        The settings, with an attribute for each table. `fit.arguments()` gives the keywords that
+        make `reconstruct` use them.
+
+    Raises:
+        ValueError: A setting is wrong. The message names it, and says how to mend it.
+
+    Examples:
+        >>> import wavetag
+        >>> wavetag.load_config().cuts.min_antennas
+        5
     """
     path = path or os.environ.get(_PREFIX + "CONFIG")
     tree = read_settings(Path(path)) if path else {}

@@ -37,7 +37,7 @@ class DaqOutcome(NamedTuple):
     waveform_bytes: int
     waveform_bytes_by_rule: int
     wanted: int
-    passed: int
+    stored: int
     fail_opens: int
     delay_s: tuple[float, float]  # from a hit to its request: the median, and the 99th percentile
 
@@ -140,9 +140,7 @@ def run_daq_demo(
             unit.hit(time.time_ns() + 10**9)
         end_s = time.monotonic() + _LAST_WAIT_S
         run_until(lambda: time.monotonic() > end_s)
-        wanted, passed = (
-            int(sum(reading(f"waveforms_{name}_total").values())) for name in ("wanted", "passed")
-        )
+        wanted = int(sum(reading("waveforms_wanted_total").values()))
         delays, fail_opens = (
             reading("request_delay_seconds_bucket"),
             reading("fail_opens_total")[""],
@@ -164,6 +162,6 @@ def run_daq_demo(
         *(len({stored.number for stored in centre.stored}), len(by_rule)),
         sum(stored.size for stored in centre.stored),
         sum(map(len, by_rule)) * standins.waveform_bytes(encoding),
-        *(wanted, passed, int(fail_opens)),
+        *(wanted, len(centre.stored), int(fail_opens)),
         (quantile(delays, 0.5), quantile(delays, 0.99)),
     )

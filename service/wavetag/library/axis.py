@@ -25,7 +25,25 @@ _NO_RING = Ring._make([math.nan] * len(Ring._fields))
 
 
 class Axis(NamedTuple):
-    """The `axis_*` fields of a tag, all NaN without a direction or an amplitude, and the ring."""
+    """A shower's axis. Without a direction or an amplitude, its numbers are NaN.
+
+    Attributes:
+        zenith_deg, azimuth_deg: The direction from which the shower comes, in degrees.
+        sigma_zenith_deg, sigma_azimuth_deg, correlation: The errors of those, in degrees.
+        sigma_psi_deg: The rms error of the direction, in degrees.
+        misfit: The rms of the logarithm of each measured amplitude over the expected one.
+        plane: The `Fit` of the times alone.
+        cherenkov_deg: The Cherenkov angle at the point of emission, in degrees.
+        emission_m: That point, in metres.
+        angle_deg, distance_m: Each hit's angle from the axis and its distance, as seen from there.
+
+    Examples:
+        >>> import wavetag
+        >>> positions_m = [[0, 0, 0], [1000, 0, 0], [0, 1000, 0], [-1000, 0, 0], [0, -1000, 0]]
+        >>> times_ns = [0, -2715, -1567, 2715, 1567]
+        >>> wavetag.reconstruct_axis(positions_m, times_ns, [90, 60, 40, 60, 40]).angle_deg.shape
+        (5,)
+    """
 
     zenith_deg: float
     azimuth_deg: float
@@ -75,10 +93,28 @@ def reconstruct_axis(
     settings: AxisSettings | None = None,
     **fit: Any,
 ) -> Axis:
-    """A shower's axis, from its times and its amplitudes in any one linear unit.
+    """Find a shower's axis from its times and its amplitudes.
 
-    `altitude_m` is that of z = 0, `settings` a configuration's `axis`, and any other keyword goes
-    to `reconstruct`. An amplitude that is not a positive number is left out, and its time is kept.
+    Parameters:
+        positions_m: A row for each hit, with its north, west and up in metres.
+        times_ns: Each hit's time in nanoseconds.
+        amplitudes: Each hit's amplitude, in any one linear unit. If one is not a positive number,
+            only that hit's time is used.
+        sigma_ns: The timing error in nanoseconds.
+        altitude_m: The altitude of z = 0, in metres.
+        settings: The `axis` of a loaded configuration.
+        fit: Any other keyword is passed to `reconstruct`.
+
+    Returns:
+        An `Axis`.
+
+    Examples:
+        >>> import wavetag
+        >>> positions_m = [[0, 0, 0], [1000, 0, 0], [0, 1000, 0], [-1000, 0, 0], [0, -1000, 0]]
+        >>> times_ns = [0, -2715, -1567, 2715, 1567]
+        >>> axis = wavetag.reconstruct_axis(positions_m, times_ns, [90, 60, 40, 60, 40])
+        >>> round(axis.zenith_deg), round(axis.plane.azimuth_deg)
+        (70, 30)
     """
     settings = settings or AxisSettings()
     return axis_and_ring(positions_m, times_ns, amplitudes, sigma_ns, altitude_m, settings, fit)[0]

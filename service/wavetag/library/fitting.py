@@ -62,16 +62,38 @@ def reconstruct(
     floor_across_deg: float = 0.0,
     sigma_model: ArrayLike = (),
 ) -> Fit:
-    """Fit a plane wave to one event.
+    """Fit a plane wave to one event. No cut is applied, and no outlier is left out.
 
-    Positions are x north, y west, z up. Give epoch times as integers, which stay exact. `method`
-    is "mle" or "projection". `sigma_ns` and `refractive_index` are one number or one for each
-    antenna, and `covariance_ns2`, a full matrix, replaces `sigma_ns`. The floors are added to the
-    direction's errors in quadrature. `sigma_model` holds rows of (from zenith, to zenith, ns),
-    added to the timing errors in quadrature.
+    Lists, arrays and columns of data frames will do. Astropy's quantities, dates and durations are
+    converted. A hit whose time or position is missing is left out, and the fit gets a flag.
 
-    A hit whose time or position is not finite is left out, and the fit is flagged. Quantities
-    and dates are converted. This is the bare fit: `select` also leaves out wrong hits.
+    Parameters:
+        positions_m: A row for each hit, with its north, west and up in metres.
+        times_ns: Each hit's time in nanoseconds. Give dates as integers, which stay exact.
+        sigma_ns: The timing error in nanoseconds, as one number or one for each hit.
+        method: "mle" for the exact fit, or "projection".
+        refractive_index: One number, or one for each hit from `mean_refractive_index`.
+        allow_upgoing: Whether the wave may come from below.
+        covariance_ns2: A full covariance of the times, instead of `sigma_ns`. This costs O(n³).
+        floor_zenith_deg: An error in degrees that is added in quadrature to that of the zenith.
+        floor_across_deg: The same, across that direction.
+        sigma_model: Rows of two zenith angles and an error in nanoseconds. Between those angles,
+            that error is added in quadrature to each hit's.
+
+    Returns:
+        A `Fit`.
+
+    Raises:
+        ValueError: A shape or a value is wrong. Input that is merely doubtful, such as times that
+            seem to be seconds or positions from the Earth's centre, gets an `InputWarning`.
+
+    Examples:
+        >>> import wavetag
+        >>> positions_m = [[0, 0, 0], [1000, 0, 0], [0, 1000, 0], [-1000, 0, 0], [0, -1000, 0]]
+        >>> times_ns = [0, -2715, -1567, 2715, 1567]
+        >>> fit = wavetag.reconstruct(positions_m, times_ns)
+        >>> round(fit.zenith_deg), round(fit.azimuth_deg)
+        (70, 30)
     """
     # The usual call takes a short cut, since the checks below cost ten times the fit.
     if (
@@ -183,10 +205,27 @@ def reconstruct_batch(
     sigma_model: ArrayLike = (),
     threads: int = 1,
 ) -> Fits:
-    """Fit many events: event i is rows `offsets[i]:offsets[i + 1]`.
+    """Fit a plane wave to each of many events at once.
 
-    The other arguments are those of `reconstruct`, with a value for each row where it takes one
-    for each antenna, and a matrix for each event in `covariance_ns2`.
+    The arguments that are not described here are those of `reconstruct`. Where that takes a value
+    for each hit, this takes one for each row. `covariance_ns2` takes a matrix for each event.
+
+    Parameters:
+        positions_m: The hits of all events, one after the other, in metres.
+        times_ns: Their times in nanoseconds.
+        offsets: Event i is the rows from `offsets[i]` up to `offsets[i + 1]`.
+        threads: How many threads share the work.
+
+    Returns:
+        A `Fits`, with a row for each event.
+
+    Examples:
+        >>> import wavetag
+        >>> positions_m = [[0, 0, 0], [1000, 0, 0], [0, 1000, 0], [-1000, 0, 0], [0, -1000, 0]]
+        >>> times_ns = [0, -2715, -1567, 2715, 1567]
+        >>> fits = wavetag.reconstruct_batch(positions_m * 2, times_ns * 2, [0, 5, 10])
+        >>> fits.zenith_deg.round().tolist()
+        [70.0, 70.0]
     """
     positions, times = arguments.hit_arrays(positions_m, times_ns)
     bounds = arguments.event_offsets(offsets, len(times))

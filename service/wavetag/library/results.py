@@ -23,24 +23,50 @@ def _covariance_deg2(sigma_zenith: Any, sigma_azimuth: Any, correlation: Any) ->
 
 
 class Fit(PlaneFit):
-    """One event's fit, with the fields of a tag. Unless `status` is "ok", its numbers are NaN."""
+    """The plane fit of one event. Unless `status` is "ok", its numbers are NaN.
+
+    Attributes:
+        status: "ok", "too_few_antennas" or "collinear".
+        zenith_deg, azimuth_deg: The direction from which the wave comes, in degrees.
+        sigma_zenith_deg, sigma_azimuth_deg, correlation: The errors of those, in degrees.
+        sigma_psi_deg: The rms error of the direction, in degrees.
+        covariance, covariance_deg2: The 2×2 covariance of zenith and azimuth, in rad² and deg².
+        k: The unit vector along which the wave travels.
+        n_antennas, chi2, ndf: The number of hits that were used, the χ², and its degrees of
+            freedom.
+        residual_ns: The rms residual for each degree of freedom, in nanoseconds.
+        curvature_per_km, sigma_curvature_per_km: One over the source's distance, and its error.
+        flags: The names of its flags, as in a tag.
+
+    Examples:
+        >>> import wavetag
+        >>> positions_m = [[0, 0, 0], [1000, 0, 0], [0, 1000, 0], [-1000, 0, 0], [0, -1000, 0]]
+        >>> times_ns = [0, -2715, -1567, 2715, 1567]
+        >>> fit = wavetag.reconstruct(positions_m, times_ns)
+        >>> fit.status, fit.ndf
+        ('ok', 2)
+    """
 
     __slots__ = ()
 
     @property
     def status(self) -> str:
+        """Whether there is a direction: ok, too_few_antennas or collinear."""
         return Status(int(self.status_code)).name
 
     @property
     def flags(self) -> list[str]:
+        """The names of its flags, as in a tag."""
         return names_in(int(self.flag_bits), Flag)
 
     @property
     def n_antennas(self) -> int:
+        """The number of hits that were used."""
         return int(self.hit_count)
 
     @property
     def ndf(self) -> int:
+        """The degrees of freedom of `chi2`."""
         return max(self.n_antennas - 3, 0)
 
     @property
@@ -71,7 +97,18 @@ class Fit(PlaneFit):
 
 
 class Fits(Tabular):
-    """Many fits. `fits["zenith_deg"]` or `fits.zenith_deg` is a column, and `fits[i]` a `Fit`."""
+    """The plane fits of many events.
+
+    Each attribute of `Fit` is a column here, as `fits.zenith_deg` or `fits["zenith_deg"]`.
+    `fits[i]` is one `Fit`. `to_pandas`, `to_arrow` and `to_polars` make a data frame.
+
+    Examples:
+        >>> import wavetag
+        >>> positions_m = [[0, 0, 0], [1000, 0, 0], [0, 1000, 0], [-1000, 0, 0], [0, -1000, 0]]
+        >>> times_ns = [0, -2715, -1567, 2715, 1567]
+        >>> wavetag.reconstruct_batch(positions_m, times_ns, [0, 5])[0].n_antennas
+        5
+    """
 
     _headline = ("status", "n_antennas", "zenith_deg", "azimuth_deg", "sigma_psi_deg", "flags")
 

@@ -97,6 +97,7 @@ class Tabular:
         return "\n".join([self._title(), *lines])
 
     def to_pandas(self) -> Any:
+        """The columns as a pandas data frame."""
         require_extra("to_pandas", "pandas")
         import pandas
 
@@ -107,6 +108,7 @@ class Tabular:
         return pandas.DataFrame({name: typed(self._array(name)) for name in self._frame_keys()})
 
     def to_arrow(self) -> Any:
+        """The columns as an Arrow table."""
         require_extra("to_arrow", "pyarrow")
         import pyarrow
 

@@ -84,12 +84,12 @@ class TriggerCollector(Collector):
             ("sky_vetoed_ratio", "Share of the sky under the veto on repeats.", now["sky_vetoed"]),
             (
                 "last_packet_age_seconds",
-                "Since the last packet, or the start.",
+                "The time since the last packet, or since the start.",
                 seconds_since(now["packet_ns"]),
             ),
             (
                 "loop_age_seconds",
-                "Since the trigger loop last showed life.",
+                "The time since the trigger loop last showed life.",
                 seconds_since(now["loop_ns"]),
             ),
         ):

@@ -117,7 +117,7 @@ function showMetrics(metrics) {
   const flow = metrics ? [["all events", "", fixed(events), bar()]] : [["no metrics"]];
   for (const [name, failed, first] of cuts) {
     left -= first;
-    flow.push([name, fixed(failed), fixed(left), bar()]);
+    if (failed || !["zone", "chance", "score"].includes(name)) flow.push([name, fixed(failed), fixed(left), bar()]);
   }
   fillTable("flow", flow);
   const names = { processing: "in the service", transit: "DAQ to service", hit_wait: "wait for hits" };
@@ -171,7 +171,7 @@ const isDown = (bridge) => !(bridge.loop_age_seconds < 5);
 function showBridge(bridge) {
   byId("bridge-tile").hidden = !bridge;
   if (!bridge) return;
-  const working = bridge.triggering ? "triggers" : bridge.trigger_mode ? "failed open" : "listens";
+  const working = bridge.triggering ? "triggers" : bridge.trigger_mode ? "handed back" : "listens";
   byId("bridge").textContent = isDown(bridge) ? "down" : working;
   byId("units").textContent = `bridge · ${fixed(bridge.units_reporting)} of ${fixed(bridge.units)} units report`;
   if (bridge.trigger_mode) byId("units").textContent += ` · ${fixed(bridge.lost)} of ${fixed(bridge.lost + bridge.passed)} waveforms lost`;
@@ -185,9 +185,9 @@ function judge(state) {
   if (state.heartbeat_age_s == null) return ["stale", "STALE: no heartbeat yet"];
   if (state.stale) return ["stale", `STALE: no heartbeat for ${fixed(state.heartbeat_age_s)} s`];
   if (state.blind.length) return ["warning", `Blind: ${state.blind.join("; ")}`];
-  if (bridge?.trigger_mode && !bridge.triggering) return ["warning", "The bridge has failed open: the DAQ triggers"];
-  if (!state.input_connected) return ["warning", "DAQ not connected"];
-  if (!metrics) return ["warning", "Metrics unreachable"];
+  if (bridge?.trigger_mode && !bridge.triggering) return ["warning", "The bridge has handed back, so the DAQ triggers by itself"];
+  if (!state.input_connected) return ["warning", "The DAQ is not connected"];
+  if (!metrics) return ["warning", "The metrics cannot be reached"];
   if (metrics.packet_age_s > SILENT_AFTER_S) return ["warning", `No packet for ${fixed(metrics.packet_age_s)} s`];
   if (metrics.recently_lost) return ["warning", `Losing input: ${fixed(metrics.recently_lost)} in the last minute`];
   if (metrics.reload_failing) return ["warning", "The last reload was refused"];

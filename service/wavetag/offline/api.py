@@ -33,12 +33,21 @@ def config_of(config: Settings) -> Config:
 
 
 class Events(Tabular):
-    """A file's events, in memory. Its length counts events, and its columns have a row for each
-    hit.
+    """Events in memory. Its length counts the events, and its columns have a row for each hit.
 
-    `events[3]` is one event, as a packet. `notes` says what was assumed in reading them, and
-    `truth_deg` holds a simulation's true zenith and azimuth. A
-    recording has packets and no columns: its hits are in `select(events).hits`.
+    `events[3]` is one event, in the form of a packet. `to_pandas`, `to_arrow` and `to_polars` make
+    a data frame. A recording has packets and no columns, so find its hits in `select(events).hits`.
+
+    Attributes:
+        notes: Sentences that say what was assumed in reading the events.
+        truth_deg: For a simulation, each event's true zenith angle and azimuth in degrees.
+
+    Examples:
+        >>> import wavetag
+        >>> hits = {"event": [1] * 5, "time_ns": [0, -2715, -1567, 2715, 1567], "up_m": [0] * 5}
+        >>> hits |= {"north_m": [0, 1000, 0, -1000, 0], "west_m": [0, 0, 1000, 0, -1000]}
+        >>> wavetag.read_events(hits)[0]["event"]
+        1
     """
 
     def __init__(self, source: Source, notes: list[str]) -> None:
@@ -111,10 +120,21 @@ class Events(Tabular):
 def read_layout(
     source: Any, frame: str | None = None, *, columns: Mapping[str, str] | None = None
 ) -> Layout:
-    """A layout, from a file or a data frame. Its `notes` say what was assumed.
+    """Read the antennas' ids and positions.
 
-    `frame` is "nwu" (north, west, up: the default) or "enu", for axes not named by the compass.
-    `columns` maps a header's own names to ours, as in {"x_geo": "north_m"}.
+    Parameters:
+        source: A path, or a table with a row for each antenna.
+        frame: "enu" if axes that are not named by the compass are east, north and up.
+        columns: A dict from the header's own names to ours, such as {"x_geo": "north_m"}.
+
+    Returns:
+        A `Layout`.
+
+    Examples:
+        >>> import wavetag
+        >>> table = {"id": [1, 2], "east_m": [0, 500], "north_m": [0, 0], "up_m": [10, 12]}
+        >>> wavetag.read_layout(table).position_m[1].tolist()
+        [0.0, -500.0, 12.0]
     """
     note = Notebook()
     layout = layouts.read_layout(source, Reading(frame=frame).frame, note, renamed=columns)
@@ -134,9 +154,33 @@ def read_events(
     threshold: str | float = "5x",
     channels: Sequence[int] | None = None,
 ) -> Events:
-    """Read whatever `wavetag reconstruct` reads, or a data frame. The arguments are its options.
+    """Read events from any file that the commands read, or from a data frame.
 
-    A doubt that could change the answer is an `InputWarning`, and a fault is a `ValueError`.
+    Parameters:
+        source: A path, a list of paths, a folder or a table.
+        layout: The antennas, as a path, a table or a `Layout`, if the events have only their ids.
+        frame: "enu" if the positions are east, north and up. The default is north, west and up.
+        time_unit: The unit of times whose header has none, such as "s" or "5ns".
+        group: With "id", all rows of one id are an event. With "run", each stretch of them is.
+        columns: A dict from the header's own names to ours, or to "ignore".
+        times: For traces, "peaks" takes the peak of the envelope, and "trigger" the trigger time.
+        recipe: For traces, "vector" adds the arms' envelopes, and "grand" adds the arms first.
+        threshold: For traces, the least peak, as an amplitude or a multiple of the median.
+        channels: For traces, the numbers of the arms' channels. The default is the last three.
+
+    Returns:
+        An `Events`.
+
+    Raises:
+        ValueError: The input cannot be read. A doubt that could change the answer is only an
+            `InputWarning`.
+
+    Examples:
+        >>> import wavetag
+        >>> hits = {"event": [1] * 5, "time_ns": [0, -2715, -1567, 2715, 1567], "up_m": [0] * 5}
+        >>> hits |= {"north_m": [0, 1000, 0, -1000, 0], "west_m": [0, 0, 1000, 0, -1000]}
+        >>> len(wavetag.read_events(hits))
+        1
     """
     picking = Picking(times, recipe, threshold, channels)
     return _read(source, Reading(layout, frame, time_unit, group, columns, picking))
@@ -148,12 +192,31 @@ def _read(source: Any, how: Reading) -> Events:
 
 
 def select(events: Any, config: Settings = None, layout: Any = None, *, hits: bool = True) -> Tags:
-    """The service's own decisions: wrong hits left out, the cuts, and the veto.
+    """Tag events as the service would: leave out the outliers, apply the cuts, and veto the
+    repeats.
 
-    `events` comes from `read_events`, or is a path, or a pandas, Polars or Arrow table with a row
-    for each hit, in any order. `config` is a path, a loaded configuration or a mapping like one.
-    `layout` overrides the events' own, which overrides the configuration's. Each call starts with
-    a veto that has seen nothing. `hits=False` saves the memory and time of `Tags.hits`.
+    Each call starts with a veto that has seen nothing, so give it a whole run at once.
+
+    Parameters:
+        events: The result of `read_events`, a path, or a table with a row for each hit in any
+            order. A table needs the columns `event` and `time_ns`, and either `antenna` or all of
+            `north_m`, `west_m` and `up_m`. It may also have `amplitude` and `sigma_ns`.
+        config: A path, a loaded configuration, or a dict such as {"cuts": {"min_antennas": 6}}.
+        layout: The antennas, as a path, a table or a `Layout`. It overrides the events' own layout,
+            which overrides the configuration's.
+        hits: With False, the result has no `hits`, which saves time and memory.
+
+    Returns:
+        A `Tags`, with a row for each event. Its main columns are `event`, `accept`, `reasons`,
+        `zenith_deg`, `azimuth_deg`, `error_deg` and `score`.
+
+    Examples:
+        >>> import wavetag
+        >>> hits = {"event": [1] * 5, "time_ns": [0, -2715, -1567, 2715, 1567], "up_m": [0] * 5}
+        >>> hits |= {"north_m": [0, 1000, 0, -1000, 0], "west_m": [0, 0, 1000, 0, -1000]}
+        >>> tag = wavetag.select(hits)[0]
+        >>> tag.accept, round(tag.zenith_deg), round(tag.azimuth_deg)
+        (True, 70, 30)
     """
     config, note = config_of(config), Notebook()
     if not isinstance(events, Events):

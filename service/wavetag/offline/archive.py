@@ -90,8 +90,20 @@ class Archive:
 
 
 def read_tags(source: Any) -> Tags:
-    """The tags in an archive (a file, a folder or a list of files), or in a folder that `process`
-    wrote. Missing ones get a warning. They are all held in memory, at about 1 kB each."""
+    """Read tags that were saved. They are all held in memory, at about 1 kB each.
+
+    Parameters:
+        source: The file, the files or the folder that `wavetag record --tags` wrote, or the folder
+            that `process` wrote.
+
+    Returns:
+        A `Tags`. If the numbers show that some are missing, there is an `InputWarning`.
+
+    Examples:
+        >>> import wavetag
+        >>> wavetag.read_tags("tags.rec")[0].instance
+        'wavetag'
+    """
     note, folder = Notebook(), season_in(source)
     archive = (
         Season(folder, note, hits=True)

@@ -177,12 +177,24 @@ def rows_of_event(tags: Tags, event: int | str) -> list[int]:
 
 
 def explain(tags: Tags, event: int | str) -> Message:
-    """Why the first event with this id was accepted or rejected. `tags` come from `select` or
-    `read_tags`.
+    """Say why an event was accepted or rejected.
 
-    Returns a dict. Its `cuts` has each cut's `name`, `value`, `limit` and `failed`. `dropped` has
-    the hits that were left out and why, and `source` the known source that vetoed the event.
-    `score` has the score's `terms`, and the `neighbour` that weighs most against it.
+    Parameters:
+        tags: The result of `select` or `read_tags`.
+        event: The event's id. If several events have it, the first is taken.
+
+    Returns:
+        The dict that `wavetag explain --format json` prints. Its `cuts` gives each cut's `name`,
+        `value`, `limit` and `failed`. `dropped` has the outliers, and `source` has the known source
+        that vetoed the event. `score` has the score's `terms`, and its strongest `neighbour`.
+
+    Examples:
+        >>> import wavetag
+        >>> hits = {"event": [1] * 5, "time_ns": [0, -2715, -1567, 2715, 1567], "up_m": [0] * 5}
+        >>> hits |= {"north_m": [0, 1000, 0, -1000, 0], "west_m": [0, 0, 1000, 0, -1000]}
+        >>> why = wavetag.explain(wavetag.select(hits, {"cuts": {"min_antennas": 6}}), 1)
+        >>> [(cut["name"], cut["value"]) for cut in why["cuts"] if cut["failed"]]
+        [('antennas', 5)]
     """
     if not (rows := rows_of_event(tags, event)):
         raise InputError(f"there is no event {event!r}")

@@ -123,10 +123,27 @@ class Context:
 
 
 class Tags(Tabular):
-    """A row for each event, with the keys of a tag. A nil number is NaN, or masked if it is whole.
+    """A row for each event, and a column for each key of a tag.
 
-    `tags["accept"]` and `tags.accept` are a column, `tags[3]` is one tag, and `tags[tags.accept]`
-    are some of them.
+    `tags.accept` or `tags["accept"]` is a column, `tags[3]` is one tag, and `tags[tags.accept]` is
+    some of the rows. A nil number is NaN, or is masked in a column of integers. `to_pandas`,
+    `to_arrow` and `to_polars` make a data frame of the tags, or of either table below.
+
+    Attributes:
+        cut_flow: For each cut, the events that `failed` it, that `failed_first` at it, and that are
+            `left` after it.
+        hits: A row for each hit. `residual_ns` is its time behind the plane, and
+            `front_residual_ns` that behind the curved front. `used` and `dropped` say whether it
+            was in the fit, or an outlier. `tag` is its event's row here, and `row` is its own row
+            in the input.
+
+    Examples:
+        >>> import wavetag
+        >>> hits = {"event": [1] * 5, "time_ns": [0, -2715, -1567, 2715, 1567], "up_m": [0] * 5}
+        >>> hits |= {"north_m": [0, 1000, 0, -1000, 0], "west_m": [0, 0, 1000, 0, -1000]}
+        >>> tags = wavetag.select(hits)
+        >>> len(tags[tags.accept]), len(tags.hits)
+        (1, 5)
     """
 
     _headline = (

@@ -76,14 +76,22 @@ class Ranker:
 
 
 def rank(tags: Tags) -> Tags:
-    """The accepted events, best first, scored again with the ten seconds after each.
+    """Score the accepted events again with the ten seconds after each, and put the best first.
 
-    `tags` come from `select` or `read_tags`. Give all of them in their order, for the rejected ones
-    show where the background is. In the result, `score` is that in hindsight and `score_at_once`
-    that of the tag. `false_per_day` says how often this stream's background scores as well.
+    Parameters:
+        tags: The result of `select` or `read_tags`. Give all the tags in their order, because the
+            rejected ones show where the background is.
 
-    >>> ranked = wavetag.rank(wavetag.select("run.csv"))  # doctest: +SKIP
-    >>> ranked[ranked.false_per_day < 100].to_pandas()  # doctest: +SKIP
+    Returns:
+        A `Tags` of the candidates. Its `score` is that in hindsight, and `score_at_once` is that of
+        the tag. `false_per_day` says how often this stream's background scores as well.
+
+    Examples:
+        >>> import wavetag
+        >>> hits = {"event": [1] * 5, "time_ns": [0, -2715, -1567, 2715, 1567], "up_m": [0] * 5}
+        >>> hits |= {"north_m": [0, 1000, 0, -1000, 0], "west_m": [0, 0, 1000, 0, -1000]}
+        >>> wavetag.rank(wavetag.select(hits)).event.tolist()
+        [1]
     """
     if not isinstance(tags, Tags):
         raise TypeError(f"rank takes what select or read_tags returns, not a {type(tags).__name__}")

@@ -28,14 +28,30 @@ def process(
     progress: Callable[[str, int, int], None] = lambda step, done, total: None,
     **reading: Any,
 ) -> Summary:
-    """Tag all the events in some files and folders, and write them to the folder `out` as Parquet.
+    """Tag all the events in some files and folders, and write them to a folder of Parquet.
 
-    `client` is a Dask client, or a scheduler's address. Without one, `workers` processes start on
-    this machine, by default one for each core. `config` and `layout` are as for `select`, and any
-    other keyword is as for `read_events`. `progress` is called after each task.
+    A second call with the same `out` does only the work that is missing.
 
-    A second call does only what is missing. A damaged file gets an `InputWarning`, and is listed in
-    the result's `damaged`.
+    Parameters:
+        inputs: A file or a folder, or a list of them.
+        out: The folder to write.
+        config: The settings, as for `select`.
+        layout: The antennas, as for `select`.
+        client: A Dask client, or a scheduler's address. Without it, workers start on this machine.
+        workers: How many of those to start. The default is one for each core.
+        slice_events: The most events in a slice. The default depends on their rate.
+        progress: After each task, this is called with the step, the tasks done, and their total.
+        reading: Any other keyword is as for `read_events`.
+
+    Returns:
+        A summary of the whole folder, with the numbers of `events`, `accepted`, `copies` and
+        `files`. Its `damaged` maps each damaged file to the cause, and each also gets a warning.
+
+    Examples:
+        >>> import wavetag
+        >>> done = wavetag.process("run.csv", "season", workers=1)
+        >>> done.events == len(wavetag.read_tags("season"))
+        True
     """
     require_extra("process", "distributed", "pyarrow")
     from wavetag.season.run import Processing

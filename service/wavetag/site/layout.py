@@ -25,7 +25,22 @@ class Origin(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Layout:
-    """One row for each antenna, in order of id."""
+    """The antennas, with a row for each in order of id. `to_pandas` makes a data frame.
+
+    Attributes:
+        ids: Their ids.
+        position_m: Their north, west and up, in metres.
+        sigma_ns: Their timing errors in nanoseconds, or NaN for the default.
+        offset_ns: How far each clock is ahead, in nanoseconds.
+        masked: Whether each one's hits are left out.
+        gain: The number by which each one's amplitudes are divided.
+        notes: Sentences that say what was assumed in reading them.
+
+    Examples:
+        >>> import wavetag
+        >>> len(wavetag.Layout.of([1, 2], [[0, 0, 0], [500, 0, 0]]))
+        2
+    """
 
     ids: Integers
     position_m: Floats  # north, west, up
@@ -47,6 +62,7 @@ class Layout:
         masked: ArrayLike = False,
         gain: ArrayLike = 1.0,
     ) -> Self:
+        """A layout from ids, positions in metres, and any of the other columns."""
         keys = np.asarray(ids, np.int64)
         order = np.argsort(keys)
         return cls(

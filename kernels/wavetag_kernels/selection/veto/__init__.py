@@ -1,6 +1,6 @@
 """The veto on repeating sources: a multi-target tracker, or GRAND's cone.
 
-The words are those of radar tracking, and docs/selection.md gives the equations.
+The words are those of radar tracking, and docs/concepts/veto.md gives the equations.
 
 - A *source* is a transmitter, and a *track* is what the veto believes about it.
 - A *seed* is a track of a single event.

@@ -1,0 +1,94 @@
+"""The manual says what the code does."""
+
+import doctest
+import inspect
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import wavetag
+from manual import reference
+from rig import ROOT, next_message, run
+from wavetag.wire import meanings
+from wavetag.wire.fields import REAL_KEYS
+from wavetag.wire.tag import Field, constant_fields
+from wavetag_kernels.plane.fit import Flag
+
+
+def test_the_tutorial_prints_what_it_shows(tmp_path):
+    text, commands = (ROOT / "docs/tutorial.md").read_text(), 0
+    for name, content in re.findall(r"Save this as `(.*?)`.*?```\w+\n(.*?)```", text, re.S):
+        (tmp_path / name).write_text(content)
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    for block in re.findall(r"```console\n(.*?)```", text, re.S):
+        for command, shown in re.findall(r"(?m)^\$ (.*)\n((?:[^$\n].*\n|\n)*)", block):
+            printed = subprocess.check_output(
+                command,
+                shell=True,
+                cwd=tmp_path,
+                env=os.environ | {"PATH": path, "COLUMNS": "100"},
+                stderr=subprocess.STDOUT,
+                text=True,
+            )
+            flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+            assert doctest.OutputChecker().check_output(shown, printed, flags), printed
+            commands += 1
+    assert commands == text.count("\n$ ")
+
+
+def test_the_reference_is_up_to_date():
+    for path, page in reference.pages().items():
+        assert path.read_text() == page, "run `make reference`"
+
+
+def test_every_key_has_a_meaning(bench):
+    def keys(group):
+        return {key for keys in group for key in keys.split()}
+
+    real = {*REAL_KEYS, *Field.__members__, *constant_fields("", ""), "error"}
+    assert keys(meanings.TAG) | keys(meanings.CANDIDATE) == real
+    assert keys(meanings.FLAGS) == set(Flag.__members__)
+    beat = next_message(bench.service("--hits").consumer, b"heartbeat")
+    assert keys(meanings.HEARTBEAT) == {*beat, "antennas"} - {"topic"}
+
+
+@pytest.mark.parametrize("name", wavetag.__all__)
+def test_each_public_name_has_an_example_that_runs(name, bench, monkeypatch):
+    text, names = inspect.getdoc(thing := getattr(wavetag, name)), {}
+    if not inspect.isclass(thing):
+        described = re.findall(r"(?m)^    (\w+): ", text)
+        inherited = inspect.signature(wavetag.reconstruct).parameters if "batch" in name else ()
+        assert set(inspect.signature(thing).parameters) <= {*described, *inherited}
+        assert "Returns:" in text
+    monkeypatch.chdir(bench.folder)
+    shutil.copy(ROOT / "tests/released/52b6f0c/archive.rec", bench.folder / "tags.rec")
+    if "run.csv" in text:
+        run("simulate", "--table", "run.csv", "--count", 20)
+    if "subscribe(" in text:
+        names["endpoint"] = (service := bench.service(daq=False, consumer=False)).output
+        bench.start("simulate", "--output", service.input, "--rate", 50, "--showers", 1)
+    test = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
+    failed, tried = doctest.DocTestRunner().run(test)
+    assert (failed, tried > 1) == (0, True)
+
+
+def test_the_links_out_of_the_site_lead_somewhere():
+    """Sphinx checks those between the pages."""
+    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
+    for page in pages:
+        for target, _, anchor in re.findall(
+            r"\]\((?!https?:)([^)#]+)(#([^)]*))?\)", page.read_text()
+        ):
+            path = page.parent / target
+            assert path.exists(), (page, target)
+            if anchor:
+                headings = re.findall(r"(?m)^#+ (.*)", path.read_text().lower())
+                assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+    for source in (*ROOT.glob("[sk]*/**/*.py"), *(ROOT / "config").rglob("*.*")):
+        for target in re.findall(r"docs/[\w/]+\.md", source.read_text()):
+            assert (ROOT / target).exists(), source
