@@ -44,7 +44,7 @@ soak: .venv/.dev
 	$(BIN)/python -m benchmarks soak
 
 fast-soak: .venv/.dev
-	$(BIN)/python -m benchmarks fast_soak
+	$(BIN)/python -m benchmarks fast_soak hit_soak
 
 install: .venv/.dev
 

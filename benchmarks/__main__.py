@@ -14,6 +14,7 @@ def main():
         compute,
         fast_soak,
         files,
+        hit_soak,
         hits,
         released,
         season,
@@ -27,11 +28,11 @@ def main():
     usual += [compute.beyond_the_plane, service.transports, hits.large_arrays]
     usual += [released.starts, released.bursts, released.hard_sky]
     usual += [files.clean_csv, bridge.bridge, season.traces, season.season]
-    long = [files.large_tables, soak.soak, fast_soak.fast_soak]
+    long = [files.large_tables, soak.soak, fast_soak.fast_soak, hit_soak.hit_soak]
     groups = {group.__name__: group for group in (*usual, *long)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "groups", nargs="*", help=f"of {', '.join(groups)}; the last three only if named"
+        "groups", nargs="*", help=f"of {', '.join(groups)}; the last four only if named"
     )
     parser.add_argument("--out", type=Path, default=Path("build/bench"), help="for plots and JSON")
     arguments = parser.parse_args()

@@ -25,7 +25,7 @@ from wavetag.wire.format import pack, unpack
 _NOISE_HZ, _SHOWERS_HZ = 1000.0, 5.0
 
 
-def _stream(layout, seconds):
+def hit_stream(layout, seconds):
     simulator = Simulator(layout, shower_share=1.0)
     events = list(
         itertools.takewhile(
@@ -37,7 +37,7 @@ def _stream(layout, seconds):
     return [(at_ns, pack(packet)) for at_ns, packet in timed], span_s
 
 
-def _grid(count):
+def grid(count):
     """Of 1 km, on gently rolling ground."""
     north, west = np.divmod(np.arange(count), math.isqrt(count - 1) + 1)
     up_m = 1200 + np.random.default_rng(1).normal(0, 10, count)
@@ -81,7 +81,7 @@ def _through_sockets(layout, stream, out):
 def event_builder(out):
     with one_core():
         layout = hexagonal_array(300)
-        stream, span_s = _stream(layout, 10.0)
+        stream, span_s = hit_stream(layout, 10.0)
         cpu_s, lost = _through_sockets(layout, stream, out)
         detail = f"{cpu_s / span_s:.0%} of a core, through sockets"
         yield Figure(
@@ -94,7 +94,7 @@ def large_arrays(out):
     sides, job = ({}, released.unpack(out, released.LAST)), "benchmarks.jobs.hits"
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         for count, seconds in ((300, 10.0), (10_000, 1.0)):
-            stream = _stream(layout := _grid(count), seconds)[0]
+            stream = hit_stream(layout := grid(count), seconds)[0]
             Path(folder, str(count)).write_bytes(pickle.dumps((layout.position_m, stream)))
         runs = [(sides[0], 10_000), (sides[1], 10_000), (sides[0], 300)]
         rivals = [stack.enter_context(released.rival(e, job, f"{folder}/{n}")) for e, n in runs]

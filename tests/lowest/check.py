@@ -33,6 +33,7 @@ with tempfile.TemporaryDirectory() as name:
     assert np.isfinite(tags.ra_deg[tags.accept]).all()
     assert len(run("reconstruct", table, "--format", "csv").splitlines()) == 601
     run("candidates", table, "--report", folder / "night.html")
+    assert "600 events" in run("process", table, "--out", folder / "season", "--workers", 1)
     assert "Measured" in run("align", table, "--out", folder / "layout.csv")
 
     built = run("reconstruct", RELEASED / "hits.rec", "--format", "jsonl").splitlines()

@@ -112,5 +112,7 @@ def show_daq_demo(plan: DemoPlan, is_2026: bool) -> None:
         f"Traffic saved:   {1 - seen.waveform_bytes / max(seen.waveform_bytes_by_rule, 1):.0%}"
     )
     console.print("Hit to decision: p50 {:.2f} s, p99 {:.2f} s".format(*seen.delay_s))
-    console.print(f"The bridge wanted {seen.wanted:,} waveforms, and the centre stored {seen.stored:,}.")
+    console.print(
+        f"The bridge wanted {seen.wanted:,} waveforms, and the centre stored {seen.stored:,}."
+    )
     console.print(f"The centre had to take over {seen.fail_opens} times.")

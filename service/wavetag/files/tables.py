@@ -190,7 +190,8 @@ class Table:
         self.antennas, self.events, self._runs = Numbering(), Numbering(), Numbering()
         self.clock, self._epoch_ns = _clock_of(sheet, shape, note)
         joined = self._join(places)
-        units = " plus ".join(unit.text if unit else "dates" for _, unit in shape.times)
+        names = (unit.text if unit else "dates" for _, unit in shape.times)
+        units = " and ".join(dict.fromkeys(names))
         scale = f", on the {self.clock.upper()} clock" if self.clock in ("gps", "tai") else ""
         note(f"{sheet.source}: a {shape.family}, {joined}; times in {units}{scale}")
 

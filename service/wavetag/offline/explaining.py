@@ -194,7 +194,7 @@ def explain(tags: Tags, event: int | str) -> Message:
         >>> hits |= {"north_m": [0, 1000, 0, -1000, 0], "west_m": [0, 0, 1000, 0, -1000]}
         >>> why = wavetag.explain(wavetag.select(hits, {"cuts": {"min_antennas": 6}}), 1)
         >>> [(cut["name"], cut["value"]) for cut in why["cuts"] if cut["failed"]]
-        [('antennas', 5)]
+        [('antennas', 5.0)]
     """
     if not (rows := rows_of_event(tags, event)):
         raise InputError(f"there is no event {event!r}")
