@@ -18,8 +18,8 @@ test: .venv/.dev
 test-lowest:
 	$(PYTHON) -m venv build/lowest
 	$(PYTHON) tests/lowest/versions.py > build/lowest/versions.txt
-	build/lowest/bin/pip install --quiet --constraint build/lowest/versions.txt --editable '.[analysis,cluster]'
-	build/lowest/bin/python tests/lowest/check.py
+	build/lowest/bin/pip install --quiet --no-compile --constraint build/lowest/versions.txt --editable '.[analysis,cluster]'
+	PYTHONDONTWRITEBYTECODE= build/lowest/bin/python tests/lowest/check.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

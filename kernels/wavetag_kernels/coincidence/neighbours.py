@@ -115,7 +115,8 @@ def new_ground(
     for own, others, apart_m in _distances(position_m, order, max(link_m, gap_m)):
         nearest = np.argsort(apart_m, axis=1, kind="stable")[:, : tuning.MAX_NEIGHBOURS]
         nearest_m = np.take_along_axis(apart_m, nearest, axis=1)
-        is_near, is_far = nearest_m <= link_m, (apart_m <= gap_m) & (apart_m > 0)
+        is_near = (nearest_m <= link_m) & np.isfinite(nearest_m)  # its own distance is infinite
+        is_far = (apart_m <= gap_m) & (apart_m > 0)
         pairs.append((own.repeat(is_near.sum(axis=1)), others[nearest[is_near]]))
         far.append(_as_masks(own.repeat(is_far.sum(axis=1)), bit[others[is_far.nonzero()[1]]]))
         windows_ns = 2.0 * (np.where(is_far, apart_m, 0.0) * ns_per_m + tolerance_ns * is_far)

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from wavetag.wire.decoded import Hit, Packet
 from wavetag.wire.faults import Key, event_of, explain, too_many_frames
 from wavetag.wire.format import MAX_HITS, Message
-from wavetag.wire.packet import decode_event, open_hits, read_times
+from wavetag.wire.hit_packet import open_hits
+from wavetag.wire.packet import decode_event, read_times
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.foreign import address_of, bytes_at

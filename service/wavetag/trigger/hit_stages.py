@@ -8,7 +8,8 @@ from wavetag.trigger.event import find_slot, locate
 from wavetag.trigger.stages import encode, seal, tag_event
 from wavetag.trigger.state import State
 from wavetag.wire.faults import Key
-from wavetag.wire.packet import open_hits, read_times, read_whole_times
+from wavetag.wire.hit_packet import open_hits, read_whole_times
+from wavetag.wire.packet import read_times
 from wavetag.wire.tag import put_hits
 from wavetag_kernels.coincidence.clusters import keep_open, link_hits
 from wavetag_kernels.coincidence.gaps import bridge_gaps

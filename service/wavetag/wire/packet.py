@@ -1,4 +1,4 @@
-"""Event packets and hit packets, decoded into preallocated records."""
+"""Event packets, decoded into preallocated records; and what hit packets share with them."""
 
 import math
 
@@ -17,7 +17,6 @@ from wavetag.wire.reader import (
     head,
     skip,
 )
-from wavetag_kernels.aliases import Integers
 from wavetag_kernels.native.compiler import inline, kernel, part, variable
 from wavetag_kernels.native.memory import (
     Buffer,
@@ -30,7 +29,6 @@ from wavetag_kernels.native.memory import (
 from wavetag_kernels.plane.table import is_sigma
 from wavetag_kernels.records import Records
 
-_MODERATE = 2**61  # two such times add up safely
 _KEYS = len(Key)
 _FIRST_ARRAY_KEY = Key.time_ns.value
 # Each name as its length and two little-endian words, which compare at once.
@@ -40,7 +38,7 @@ _NAMES = np.array(
 
 
 @inline
-def _fail(packet: Packet, fault: Fault, key: int, number: int) -> int:
+def fail(packet: Packet, fault: Fault, key: int, number: int) -> int:
     packet.fault_key, packet.fault_number = key, number
     return fault.value
 
@@ -84,7 +82,7 @@ def _index(data: Buffer, packet: Packet) -> int:
             key = _find_key(data, body, value) if kind == Kind.text.value else -1
         elif key >= 0 and kind != Kind.nil.value:
             if packet.at[key] and not _is_harmless(key):
-                return _fail(packet, Fault.repeated, key, 0)
+                return fail(packet, Fault.repeated, key, 0)
             packet.at[key] = at
             if kind == Kind.real.value:  # JavaScript has no integers above 2³²
                 kind, value = as_whole(as_real(kind, value, body - at))
@@ -94,7 +92,7 @@ def _index(data: Buffer, packet: Packet) -> int:
                 packet.number[key], packet.is_read[key] = value, True
                 packet.event_is_huge |= kind == Kind.huge.value and key == Key.event.value
         at = end
-    return Fault.none.value if at == len(data) else _fail(packet, Fault.trailing, 0, len(data) - at)
+    return Fault.none.value if at == len(data) else fail(packet, Fault.trailing, 0, len(data) - at)
 
 
 @kernel
@@ -104,16 +102,16 @@ def _open(data: Buffer, packet: Packet, key: int, item_bytes: int) -> tuple[int,
     packed = kind == Kind.binary.value and item_bytes > 0
     if packed:
         if count % item_bytes:
-            return _fail(packet, Fault.ragged_bin, key, count), packed, at
+            return fail(packet, Fault.ragged_bin, key, count), packed, at
         count //= item_bytes
     elif kind != Kind.array.value:
-        return _fail(packet, Fault.wrong_type, key, 0), packed, at
+        return fail(packet, Fault.wrong_type, key, 0), packed, at
     if count > MAX_HITS:
-        return _fail(packet, Fault.too_many_hits, key, count), packed, at
+        return fail(packet, Fault.too_many_hits, key, count), packed, at
     if key == Key.time_ns.value:
         packet.count = count
     elif count != packet.count:
-        return _fail(packet, Fault.wrong_length, key, count), packed, at
+        return fail(packet, Fault.wrong_length, key, count), packed, at
     return Fault.none.value, packed, at
 
 
@@ -175,14 +173,14 @@ def _item(data: Buffer, at: int, packet: Packet) -> tuple[int, int, float, int]:
 def _close(packet: Packet, key: int, fault: int) -> int:
     """One strange element costs its hit. A column of them is the sender's fault."""
     mostly, packet.strange = 2 * packet.strange > packet.count, 0
-    return fault or (_fail(packet, Fault.wrong_type, key, 0) if mostly else Fault.none.value)
+    return fault or (fail(packet, Fault.wrong_type, key, 0) if mostly else Fault.none.value)
 
 
 @kernel
 def read_times(data: Buffer, packet: Packet, hits: Records[Hit]) -> int:
     key = variable(Key.time_ns.value)
     if not packet.at[key]:
-        return _fail(packet, Fault.missing, key, 0)
+        return fail(packet, Fault.missing, key, 0)
     fault, packed, at = _open(data, packet, key, variable(8))
     t0_ns, doubtful = packet.number[Key.t0_ns.value], 0
     for i in range(0 if fault else packet.count):
@@ -288,7 +286,7 @@ def _read_arms(data: Buffer, packet: Packet) -> None:
 
 
 @kernel
-def _read_envelope(data: Buffer, packet: Packet) -> int:
+def read_envelope(data: Buffer, packet: Packet) -> int:
     """What event packets and hit packets share."""
     for key in range(_KEYS):
         packet.at[key], packet.number[key], packet.is_read[key] = 0, 0, False
@@ -298,19 +296,19 @@ def _read_envelope(data: Buffer, packet: Packet) -> int:
     if fault:
         return fault
     if packet.is_read[Key.v.value] and packet.number[Key.v.value] != VERSION:
-        return _fail(packet, Fault.version, Key.v.value, packet.number[Key.v.value])
+        return fail(packet, Fault.version, Key.v.value, packet.number[Key.v.value])
     for key in range(_FIRST_ARRAY_KEY):
         if packet.at[key] and not (packet.is_read[key] or _is_harmless(key)):
-            return _fail(packet, Fault.wrong_type, key, 0)
+            return fail(packet, Fault.wrong_type, key, 0)
     return Fault.none.value
 
 
 @part(data=np.zeros(1, np.uint8))
 def decode_event(data: Buffer, packet: Packet, hits: Records[Hit]) -> int:
     """Fill `packet` and the first `packet.count` of `hits`. Returns a Fault."""
-    fault = _read_envelope(data, packet)
+    fault = read_envelope(data, packet)
     if not fault and not packet.at[Key.event.value]:
-        fault = _fail(packet, Fault.missing, Key.event.value, 0)
+        fault = fail(packet, Fault.missing, Key.event.value, 0)
     fault = fault or read_times(data, packet, hits)
     if not (fault or packet.at[Key.antenna.value] or packet.at[Key.position_m.value]):
         fault = Fault.no_antennas.value
@@ -324,30 +322,3 @@ def decode_event(data: Buffer, packet: Packet, hits: Records[Hit]) -> int:
     if not fault and packet.at[Key.arm_amplitudes.value]:
         _read_arms(data, packet)
     return fault
-
-
-@kernel
-def open_hits(data: Buffer, packet: Packet) -> int:
-    """All of one antenna's packet but its times. Its id is `packet.number[Key.antenna]`."""
-    fault = _read_envelope(data, packet)
-    if not fault and not packet.at[Key.antenna.value]:
-        fault = _fail(packet, Fault.missing, Key.antenna.value, 0)
-    if not fault and not packet.is_read[Key.antenna.value]:
-        fault = _fail(packet, Fault.wrong_type, Key.antenna.value, 0)
-    return fault
-
-
-@inline
-def read_whole_times(data: Buffer, packet: Packet, out_ns: Integers) -> bool:
-    """The short way for the usual times, which are moderate integers. False if any is not."""
-    kind, count, at = head(data, packet.at[Key.time_ns.value])
-    t0_ns = packet.number[Key.t0_ns.value]
-    if kind != Kind.array.value or count > MAX_HITS or not -_MODERATE < t0_ns < _MODERATE:
-        return False
-    for i in range(count):
-        kind, value, at = head(data, at)
-        if kind != Kind.integer.value or not -_MODERATE < value < _MODERATE:
-            return False
-        out_ns[i] = t0_ns + value
-    packet.count = count
-    return True
