@@ -101,12 +101,13 @@ def large_arrays(out):
         with one_core():
             rivals.append(stack.enter_context(released.rival({}, job, f"{folder}/10000")))
         turns = np.array([[once() for once in rivals] for _ in range(6)][1:])
-    (ours, theirs, small, single), sums = np.median(turns[..., 0], axis=0), turns[0, :, 1]
+    (ours, theirs, small, single), sums = np.median(turns[..., 0], axis=0), turns[0, :, 1:]
     for what, base, limit in ((released.LAST, theirs, 0.25), ("300 antennas", small, 1.3)):
         detail = f"{ours:.0f} ns against {base:.0f} ns"
         yield Figure(f"a hit among 10,000, against {what}", ours / base, "×", None, limit, detail)
     yield Figure("  the same on one core", single, " ns")
     yield Figure("  the floor: msgpack and NumPy's sort", _floor_ns(stream), " ns")
     yield Figure(
-        "  runs with other events of 7 hits or more", np.sum(sums[[1, 3]] != sums[0]), "", at_most=0
+        "  other showers than the release finds", int(sums[1, 0] != sums[0, 0]), "", None, 0
     )
+    yield Figure("  other events on one core", int(sums[3, 1] != sums[0, 1]), "", None, 0)

@@ -1,7 +1,6 @@
 """`process`: the reading of traces, and how the whole grows with workers and files."""
 
 import itertools
-import os
 import shutil
 import struct
 import subprocess
@@ -25,6 +24,12 @@ _ROOT = Path(__file__).resolve().parents[2] / "shared/data/grand-root"
 _SIMULATION = _ROOT / "sim_Xiaodushan_20221026_000000_RUN1_CD_ZHAireS_0000"
 _FILE_EVENTS, _ANTENNAS, _SAMPLES = 275, 8, 1024  # as in a file of GRANDProto300's
 _SEASON_EVENTS = 5.5e6
+# A child's peak starts from its parent's size, so a small process stands between.
+_PEAK = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def _write_runs(folder, files):
@@ -69,11 +74,9 @@ def _seconds(client, paths, out):
 
 def _command(*arguments):
     """Its seconds, and the peak megabytes of its largest process."""
-    start_s, quiet = time.perf_counter(), dict.fromkeys(("stdout", "stderr"), subprocess.DEVNULL)
-    process = subprocess.Popen([sys.executable, "-m", "wavetag", *map(str, arguments)], **quiet)
-    _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0
-    return time.perf_counter() - start_s, usage.ru_maxrss / 1000
+    start_s, command = time.perf_counter(), [sys.executable, "-m", "wavetag", *map(str, arguments)]
+    peak_kb = subprocess.check_output([sys.executable, "-c", _PEAK, *command])
+    return time.perf_counter() - start_s, int(peak_kb) / 1000
 
 
 def season(_out):

@@ -1,4 +1,4 @@
-"""From hit packets to tags: the nanoseconds for each hit, and a checksum of the events."""
+"""From hit packets to tags: the ns for each hit, and checksums of the accepted and of all events."""
 
 import pickle
 import time
@@ -28,7 +28,8 @@ def job(path):
         tags += [bytes(tag) for _, tag in pipeline.flush()]
         seconds, record = time.perf_counter() - start, pipeline.counters.record
         assert record["overflow_hits"] == record["late_hits"] == 0
-        large = [tag["time_ns"] for tag in map(msgpack.unpackb, tags) if len(tag["time_ns"]) > 6]
-        return 1e9 * seconds / int(record["hits"]), zlib.crc32(repr(large).encode())
+        events = [(tag["accept"], tag["time_ns"]) for tag in map(msgpack.unpackb, tags)]
+        sums = (zlib.crc32(repr(own).encode()) for own in ([e for e in events if e[0]], events))
+        return 1e9 * seconds / int(record["hits"]), *sums
 
     return run
