@@ -1,4 +1,4 @@
-"""From hit packets to tags: the ns for each hit, and checksums of the accepted and of all events."""
+"""From hit packets to tags: ns for each hit, and checksums of the accepted and of all events."""
 
 import pickle
 import time
