@@ -30,7 +30,7 @@ from wavetag.site.settings import Config
 from wavetag.wire.tag import error_tag
 from wavetag_kernels.selection.veto.memory import FIRST_LEARNT_ID
 
-_WINDOW_ROWS = 100_000  # of `Stretch.size`. It bounds the memory, and makes a row group
+_WINDOW_ROWS = 50_000  # of `Stretch.size`. It bounds the memory, and makes a row group
 # A slice numbers its sources, and the events that it builds, from its first second times these.
 _SOURCE_IDS, _EVENT_IDS = 10**6, 10**8
 _TEXTS = [
