@@ -3,6 +3,7 @@
 project, html_title, html_theme = "wavetag", "wavetag", "furo"
 extensions, myst_heading_anchors, html_show_copyright = ["myst_parser"], 3, False
 highlight_language, html_static_path, html_css_files = "text", ["style"], ["tables.css"]
+smartquotes = False  # they would turn the two hyphens of a flag into a dash
 
 _MENU = {
     "Start": "tutorial",

@@ -1,8 +1,10 @@
 """Writes the pages of the reference that come from the code: `python -m manual.reference`."""
 
+import enum
 import inspect
 import re
 import textwrap
+import typing
 from pathlib import Path
 
 import typer
@@ -90,10 +92,20 @@ def _names(names):
     return ", ".join(f"`{name}`" for name in names)
 
 
-def _parameter(parameter):
+def _choices(hint):
+    if typing.get_origin(hint) is typing.Literal:
+        return list(typing.get_args(hint))
+    if isinstance(hint, enum.EnumType):
+        return [member.value for member in hint]
+    return [choice for part in typing.get_args(hint) for choice in _choices(part)]
+
+
+def _parameter(parameter, hint):
     text, _, stated = (parameter.help or "").partition(" [default: ")
     is_shown = parameter.default not in (None, "", ()) and not isinstance(parameter.default, bool)
     default = stated.rstrip("]") or (f"`{parameter.default}`" if is_shown else "")
+    if choices := _choices(hint):
+        text += f" The choices are {_names(choices[:-1])} and `{choices[-1]}`."
     flags = [*parameter.opts, *parameter.secondary_opts]
     names = _names(flags) if flags[0].startswith("-") else f"`{parameter.name.upper()}`"
     return names, text, "required" if parameter.required else default
@@ -102,7 +114,9 @@ def _parameter(parameter):
 def commands():
     parts = [_COMMANDS]
     for name, command in typer.main.get_command(new_app(COMMANDS)).commands.items():
-        table = _table(("argument", "meaning", "default"), map(_parameter, command.params))
+        hints = typing.get_type_hints(command.callback)
+        rows = (_parameter(parameter, hints[parameter.name]) for parameter in command.params)
+        table = _table(("argument", "meaning", "default"), rows)
         parts.append(f"## wavetag {name}\n\n{inspect.cleandoc(command.help)}\n\n{table}")
     return "\n".join(parts)
 

@@ -17,7 +17,7 @@ from wavetag.site.layout import AXES
 from wavetag.site.settings import Config
 from wavetag_kernels.pointing.ring import KNOTS
 
-_MOST_LABELS = 30
+_MOST_LABELS = 12  # for the hits that miss by most; more would cover each other
 _LINE_IN, _LINE_CHARACTERS = 0.2, 130
 
 

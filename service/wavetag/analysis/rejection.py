@@ -66,9 +66,10 @@ class Rejection(NamedTuple):
     def summary(self) -> str:
         rows = {name: (kept, false) for name, kept, false in reversed(self.rows())}
         parts = (
-            f"{name} {false} with {kept:.0%}" for name, (kept, false) in reversed(rows.items())
+            f"{name} passes {false} and keeps {kept:.0%}"
+            for name, (kept, false) in reversed(rows.items())
         )
-        return f"false events of {self.events:,}, and showers kept: {'; '.join(parts)}"
+        return f"of {self.events:,} false events, and of the showers: {'; '.join(parts)}"
 
 
 def simulated_background(layout: Layout, config: Config, seconds: float, seed: int) -> Source:

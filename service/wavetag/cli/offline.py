@@ -136,7 +136,7 @@ def calibrate(
     Console().print(report)
     if result.comparison:
         headings = ("showers", "number", "median°", "mean°", "68%", "95%")
-        report = new_table("The plane fit, then the axis, judged likewise", *headings)
+        report = new_table("The plane fit, then the axis, in each pair of numbers", *headings)
         for row in result.comparison:
             errors = (" ".join(f"{x:.3f}" for x in pair) for pair in (row.median_deg, row.mean_deg))
             shares = (" ".join(f"{side[i]:4.0%}" for side in row.coverage) for i in (0, 1))

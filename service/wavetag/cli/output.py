@@ -24,7 +24,7 @@ _COLUMNS = (  # heading, key, width, format
     ("hits", "n_antennas", 4, ""),
     ("zenith°", "zenith_deg", 8, ".3f"),
     ("azimuth°", "azimuth_deg", 8, ".3f"),
-    ("error°", "sigma_psi_deg", 8, ".3f"),
+    ("error°", "error_deg", 8, ".3f"),
     ("rms ns", "residual_ns", 8, ".1f"),
 )
 _IF_ACCEPTED = {
@@ -48,6 +48,7 @@ def printable(value: Any) -> str:
 
 def _table_row(tag: Message, with_instance: bool) -> str:
     cells = [printable(tag.get("instance")).ljust(12)] if with_instance else []
+    tag = {"error_deg": tag.get("sigma_psi_deg")} | tag  # a tag of version 0.1 has only that
     for _, key, width, style in _COLUMNS:
         value = tag.get(key)
         cells.append((format(value, style) if isinstance(value, int | float) else "-").rjust(width))
@@ -184,8 +185,8 @@ def show_alignment(result: "Alignment", has_beacon: bool) -> None:
     unmeasured = (row for row in (~clocks.measured).nonzero()[0] if row not in result.faults)
     if unknown := [printable(names[row]) for row in unmeasured]:
         print(f"Unmeasurable, and left as they were: {', '.join(unknown)}")
-    slope = "" if has_beacon else ", nor without --beacon a slope across the array"
-    print(f"No event can tell a constant{slope}: the errors include that.")
+    slope = "" if has_beacon else ", nor a slope across the array without --beacon"
+    print(f"No event can reveal an offset that all clocks share{slope}. The errors include that.")
     print(
         f"Residual on events left out of the fit: {result.before_ns:.1f} ns before, "
         f"{result.after_ns:.1f} ns after"
