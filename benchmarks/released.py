@@ -133,13 +133,14 @@ def bursts(out):
 
 
 def hard_sky(out):
-    """Every round is a new stretch of one stream, so the veto is as full as in a long run."""
+    """Every round is a new stretch of one stream, so the veto is as full as in a long run.
+    The rounds are short, so that both sides meet the same load on the host."""
     events = Simulator(hexagonal_array(), 1, 0.01, hard=True).events(1000.0)
     with tempfile.NamedTemporaryFile() as file, one_core():
         pickle.dump([pack(event.packet()) for event in itertools.islice(events, 120_000)], file)
         file.flush()
         ours, theirs = in_turns(
-            ({}, unpack(out, LAST)), "benchmarks.jobs.packets", file.name, rounds=11
+            ({}, unpack(out, LAST)), "benchmarks.jobs.packets", file.name, rounds=119
         )
     for what, index, limit in (("mean", 0, 1), ("p99", 1, 1.25)):
         yield _figure(f"hard sky, {what}, against {LAST}", ours[index], theirs[index], "µs", limit)

@@ -15,7 +15,7 @@ def job(path):
 
     def stretch():
         clock_ns = [time.perf_counter_ns()]
-        for payload in itertools.islice(payloads, 10_000):
+        for payload in itertools.islice(payloads, 1_000):
             process(payload)
             clock_ns.append(time.perf_counter_ns())
         return np.diff(clock_ns).mean() / 1000, np.percentile(np.diff(clock_ns), 99) / 1000

@@ -160,7 +160,7 @@ def _rate(table, numbers):
     n = numbers
     centre_km, toward = neighbours.Vector(n[1], n[2], n[3]), neighbours.Vector(n[4], n[5], n[6])
     event = neighbours.Pulse(n[0], centre_km, toward, n[7], n[8], n[9], n[10], 1.0, 1.0)
-    return neighbours.find_neighbours(table, 0, 1, event, 1e9, 0.0).rate
+    return neighbours.find_neighbours(table, 0, 1, event, neighbours.frame_of(event), 1e9).rate
 
 
 def test_a_neighbours_rate_is_students_density_of_the_parallax(rng):

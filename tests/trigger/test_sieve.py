@@ -64,6 +64,6 @@ def test_the_masks_hold_exactly_the_neighbours(rng, count, link_m):
     for reach, wanted in ((ground.near, near), (ground.far, apart_m <= 2000)):
         found = np.eye(count, dtype=bool)
         rows, columns, bits = np.nonzero(reach.masks[..., None] >> np.arange(PATCH) & 1)
-        found[rows, ground.row_of_bit[PATCH * reach.patches[rows, columns] + bits]] = True
+        found[rows, ground.bits.argsort()[PATCH * reach.patches[rows, columns] + bits]] = True
         assert (found == wanted).all()
         assert reach.window_ns == pytest.approx(3.0 * apart_m[wanted].max() + 150.0)

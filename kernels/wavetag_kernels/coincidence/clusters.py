@@ -4,17 +4,21 @@ A hit is compared only with the latest hits of the antennas around it, so the co
 does not depend on the size of the array.
 """
 
-import numpy as np
-
 from wavetag_kernels.coincidence import tuning
-from wavetag_kernels.coincidence.neighbours import Ground, is_in_reach, new_ground
+from wavetag_kernels.coincidence.neighbours import Ground, is_in_reach
 from wavetag_kernels.coincidence.ordering import StreamHit
-from wavetag_kernels.coincidence.pairs import Node, Recent, clear, list_pairs, new_recent
+from wavetag_kernels.coincidence.pairs import (
+    EXAMPLES,
+    NEAR,
+    Indices,
+    Node,
+    Progress,
+    Recent,
+    list_pairs,
+)
 from wavetag_kernels.native.compiler import inline, kernel, part
 from wavetag_kernels.native.memory import assign
 from wavetag_kernels.records import Records
-
-EXAMPLES = {"ground": new_ground(np.eye(3), 1.0, 1.0, 2.0, 2.0), "recent": new_recent(1)}
 
 
 @inline
@@ -37,22 +41,26 @@ def unite(hits: Records[StreamHit], nodes: Records[Node], a: int, b: int, max_sp
 
 @part(**EXAMPLES)
 def link_hits(
-    hits: Records[StreamHit], nodes: Records[Node], ground: Ground, recent: Recent, max_span_ns: int
+    hits: Records[StreamHit],
+    nodes: Records[Node],
+    lists: Indices,
+    ground: Ground,
+    recent: Recent,
+    max_span_ns: int,
 ) -> None:
-    """Cluster the hits, which are in time order."""
-    clear(recent)
+    """Cluster the hits, which are in time order. `lists` is room for an index of each."""
     for hit in range(len(hits)):
-        nodes[hit].root, nodes[hit].first, nodes[hit].size = hit, hit, 1
-    done, oldest, pairs = 0, 0, recent.pairs
-    while done < len(hits):
-        start, linked = done, 0
-        done, oldest, count = list_pairs(hits, nodes, ground, recent, ground.near, 1, start, oldest)
+        nodes[hit].root, nodes[hit].first, nodes[hit].size, lists[hit] = hit, hit, 1, hit
+    progress, pairs, every = Progress(0, 0, 0), recent.pairs, lists[: len(hits)]
+    while progress.seekers < len(hits):
+        start, linked = progress.seekers, 0
+        progress, count = list_pairs(hits, nodes, ground, recent, NEAR, every, every, progress)
         for i in range(count):
             assign(pairs[linked], pairs[i])
             linked += is_in_reach(hits, pairs[i].hit, pairs[i].other, ground)
         for i in range(linked):
             unite(hits, nodes, pairs[i].other, pairs[i].hit, max_span_ns)
-        for hit in range(start, done):  # an antenna that rings
+        for hit in range(start, progress.seekers):  # an antenna that rings
             own = nodes[hit].previous if hits[hit].pause_ns <= tuning.RINGING_NS else -1
             if own >= 0 and hits[own].time_ns >= hits[hit].time_ns - tuning.RINGING_NS:
                 unite(hits, nodes, own, hit, max_span_ns)

@@ -7,14 +7,15 @@ import numpy as np
 
 from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.coincidence import tuning
-from wavetag_kernels.geometry import Vector, add_scaled, cross, dot, scaled
+from wavetag_kernels.geometry import Vector, add_scaled, cross, dot, larger, scaled
 from wavetag_kernels.native.bundle import Bundle
-from wavetag_kernels.native.compiler import inline, kernel
-from wavetag_kernels.native.lanes import Real, where, zeros
-from wavetag_kernels.native.sweeps import load, store, sweep, total
+from wavetag_kernels.native.compiler import inline, kernel, variable
+from wavetag_kernels.native.lanes import WIDTH, Real, where, zeros
+from wavetag_kernels.native.sweeps import load, store
 from wavetag_kernels.plane.table import TIME, WEIGHT, copy_row, new_table, position
 
 FREE, TRIAL = 0, -1  # labels; events count from 1
+_VOTES = TIME + 1  # a column of `Cluster.planes`
 SAMPLE_SIZE = 62  # the hits that planes are drawn through: as many as fit the bits of an integer
 
 
@@ -27,6 +28,8 @@ class Cluster(Bundle):
     partners: Integers  # for each sampled hit, the bits of those that light could connect it to
     voter: Integers  # for each antenna, its hit in the front on trial
     subset: Floats
+    triples: Floats  # the first hit of four triples, then the second, then the third
+    planes: Floats  # two through each: their slowness, time and votes
 
 
 class Search(NamedTuple):
@@ -43,9 +46,8 @@ class Plane(NamedTuple):
 def new_cluster(capacity: int, antennas: int) -> Cluster:
     sizes = (capacity, capacity, capacity, SAMPLE_SIZE, SAMPLE_SIZE, antennas)
     rows, groups, labels, sample, partners, voter = (np.zeros(size, np.int64) for size in sizes)
-    return Cluster(
-        new_table(capacity), rows, groups, labels, sample, partners, voter, new_table(capacity)
-    )
+    table, *others = (new_table(size) for size in (capacity, capacity, 3 * WIDTH, 2 * WIDTH))
+    return Cluster(table, rows, groups, labels, sample, partners, voter, *others)
 
 
 @inline
@@ -103,50 +105,58 @@ def _choose_voters(cluster: Cluster, n: int) -> int:
 
 
 @inline
-def _vote(voters: Floats, n: int, plane: Plane, per_tolerance: float) -> Real:
+def _votes(voters: Floats, n: int, slowness: Vector, time_ns: Real, per_tolerance: float) -> Real:
+    """For each of four planes: up to 1 from each free hit."""
     votes: Real = zeros()
-    for i in sweep(voters, n):
-        rows = i, n
-        p, s = position(voters, rows), plane.slowness
-        off_ns = load(voters, rows, TIME) - plane.time_ns - (s.x * p.x + s.y * p.y + s.z * p.z)
-        miss = abs(off_ns) * per_tolerance
-        vote = load(voters, rows, WEIGHT) * (1.0 - tuning.EDGE_PENALTY * miss * miss)
+    for i in range(n):
+        miss = abs(voters[i, TIME] - time_ns - dot(slowness, position(voters, i))) * per_tolerance
+        vote = voters[i, WEIGHT] * (1.0 - tuning.EDGE_PENALTY * miss * miss)
         votes += where(miss <= 1.0, vote, 0.0)
     return votes
 
 
 @inline
-def _best_through(
-    cluster: Cluster, voters: int, i: int, j: int, k: int, search: Search
+def _corner(triples: Floats, count: int, corner: int) -> tuple[Vector, Real]:
+    rows = corner * WIDTH, corner * WIDTH + count
+    return position(triples, rows), load(triples, rows, TIME)
+
+
+@kernel
+def _elect(
+    cluster: Cluster, voters: int, count: int, search: Search, best: Plane, most: float
 ) -> tuple[Plane, float]:
-    """The better of the two planes through three hits, and its vote: up to 1 from each free hit."""
-    table = cluster.table
-    origin = position(table, i)
-    a, b = (
-        add_scaled(position(table, j), origin, -1.0),
-        add_scaled(position(table, k), origin, -1.0),
-    )
-    lag_a, lag_b = table[j, TIME] - table[i, TIME], table[k, TIME] - table[i, TIME]
+    """The best of the plane so far, and of the two planes through each waiting triple."""
+    origin, time_ns = _corner(cluster.triples, count, variable(0))
+    a, a_ns = _corner(cluster.triples, count, variable(1))
+    b, b_ns = _corner(cluster.triples, count, variable(2))
+    a, b = add_scaled(a, origin, -1.0), add_scaled(b, origin, -1.0)
     normal = cross(a, b)
     inverse = 1.0 / dot(normal, normal)
     # The slowness s has s·a = Δt_a and s·b = Δt_b. Its part along the normal makes |s| = 1/c.
-    in_plane = add_scaled(scaled(cross(b, normal), lag_a), cross(normal, a), lag_b)
-    in_plane = scaled(in_plane, inverse)
-    rise = math.sqrt(max(search.ns_per_m**2 - dot(in_plane, in_plane), 0.0) * inverse)
-    up, down = add_scaled(in_plane, normal, rise), add_scaled(in_plane, normal, -rise)
-    a_plane = Plane(down, table[i, TIME] - dot(down, origin))
-    b_plane = Plane(up, table[i, TIME] - dot(up, origin))
-    subset, per_ns = cluster.subset, 1.0 / search.tolerance_ns
-    a_vote, b_vote = total(
-        subset, (_vote(subset, voters, a_plane, per_ns), _vote(subset, voters, b_plane, per_ns))
+    in_plane = add_scaled(
+        scaled(cross(b, normal), a_ns - time_ns), cross(normal, a), b_ns - time_ns
     )
-    return (b_plane, b_vote) if b_vote > a_vote else (a_plane, a_vote)
+    in_plane = scaled(in_plane, inverse)
+    rise = math.sqrt(larger(search.ns_per_m**2 - dot(in_plane, in_plane), 0.0) * inverse)
+    planes = cluster.planes
+    for side in range(2):
+        slowness, rows = add_scaled(in_plane, normal, rise * (2.0 * side - 1.0)), (side * WIDTH, 0)
+        start_ns = time_ns - dot(slowness, origin)
+        votes = _votes(cluster.subset, voters, slowness, start_ns, 1.0 / search.tolerance_ns)
+        for column, value in enumerate((slowness.x, slowness.y, slowness.z, start_ns, votes)):
+            store(planes, rows, column, value)
+    for lane in range(count):
+        for row in (lane, lane + WIDTH):
+            if planes[row, _VOTES] > most:
+                best, most = Plane(position(planes, row), planes[row, TIME]), planes[row, _VOTES]
+    return best, most
 
 
 @kernel
 def consensus(cluster: Cluster, n: int, sampled: int, search: Search) -> tuple[Plane, float]:
+    """Triples wait until they are four, and are then tried side by side."""
     partners, at, voters = cluster.partners, cluster.sample, _choose_voters(cluster, n)
-    best, most = Plane(Vector(0.0, 0.0, 0.0), 0.0), 0.0
+    best, most, waiting = Plane(Vector(0.0, 0.0, 0.0), 0.0), 0.0, variable(0)
     others = min(search.min_hits, SAMPLE_SIZE // 4) - 3  # that a triple needs in reach to matter
     for i in range(sampled):
         tries = 0
@@ -156,10 +166,14 @@ def consensus(cluster: Cluster, n: int, sampled: int, search: Search) -> tuple[P
             for k in range(sampled - 1, j if common and tries < limit else sampled, -1):
                 in_reach = count_bits(common & partners[k]) if (common >> k) & 1 else -1
                 if tries < limit and in_reach >= others:
-                    tries += 1
-                    plane, vote = _best_through(cluster, voters, at[i], at[j], at[k], search)
-                    if vote > most:
-                        best, most = plane, vote
+                    for corner, hit in enumerate((at[i], at[j], at[k])):
+                        copy_row(cluster.table, hit, cluster.triples, corner * WIDTH + waiting)
+                    tries, waiting = tries + 1, waiting + 1
+                    if waiting == WIDTH:
+                        best, most = _elect(cluster, voters, waiting, search, best, most)
+                        waiting = 0
+        if waiting:
+            (best, most), waiting = _elect(cluster, voters, waiting, search, best, most), 0
         if most > tuning.CLEAR_MAJORITY * n:
             break
     return best, most

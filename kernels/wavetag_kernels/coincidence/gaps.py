@@ -5,13 +5,28 @@ are joined only if two of their near partners lie on one front with them.
 """
 
 from wavetag_kernels.coincidence import tuning
-from wavetag_kernels.coincidence.clusters import EXAMPLES, list_clusters, unite
+from wavetag_kernels.coincidence.clusters import list_clusters, unite
 from wavetag_kernels.coincidence.neighbours import Ground, Place, is_in_reach
 from wavetag_kernels.coincidence.ordering import StreamHit
-from wavetag_kernels.coincidence.pairs import LAYERS, Node, Recent, clear, is_quiet, list_pairs
-from wavetag_kernels.native.compiler import inline, part
+from wavetag_kernels.coincidence.pairs import (
+    EXAMPLES,
+    FAR,
+    FAR_BOTH_WAYS,
+    Indices,
+    Node,
+    Progress,
+    Recent,
+    list_pairs,
+)
+from wavetag_kernels.native.compiler import inline, kernel, part, unsigned, variable
 from wavetag_kernels.native.memory import assign
 from wavetag_kernels.records import Records
+
+
+@inline
+def _is_quiet(hit: StreamHit, ground: Ground) -> bool:
+    """Noise is so rare around it that it forms no chains, and a gap needs no witnesses."""
+    return bool(ground.places[hit.row].open_ns * hit.rate_per_ns < tuning.QUIET_LINKS)
 
 
 @inline
@@ -50,11 +65,12 @@ def _has_witnesses(
 ) -> bool:
     count, witnesses = 0, recent.witnesses
     for own, far in ((hit, other), (other, hit)):
-        partner = nodes[own].group
-        for _ in range(min(nodes[own].partners + 1, tuning.WITNESSES_TRIED)):
-            witnesses[count] = partner
-            count += (partner != own) & is_in_reach(hits, partner, far, ground)
-            partner = nodes[partner].next
+        partner = unsigned(nodes[own].group)
+        for _ in range(min(nodes[own].partners, tuning.WITNESSES_TRIED)):
+            partner = unsigned(nodes[partner].next if partner == own else partner)
+            witnesses[unsigned(count)] = partner
+            count += is_in_reach(hits, partner, far, ground)
+            partner = unsigned(nodes[partner].next)
     for j in range(1, count):
         for i in range(j):
             if _share_a_plane(hits, hit, (other, witnesses[i], witnesses[j]), ground):
@@ -62,20 +78,20 @@ def _has_witnesses(
     return False
 
 
-@part(**EXAMPLES)
-def bridge_gaps(
-    hits: Records[StreamHit], nodes: Records[Node], ground: Ground, recent: Recent, max_span_ns: int
+@kernel
+def _bridge(
+    hits: Records[StreamHit],
+    nodes: Records[Node],
+    ground: Ground,
+    recent: Recent,
+    where: int,
+    seekers: Indices,
+    targets: Indices,
+    max_span_ns: int,
 ) -> None:
-    """After `link_hits`, whose clusters become each hit's `group`."""
-    for hit in range(len(hits)):
-        root = nodes[nodes[hit].root]
-        nodes[hit].group, nodes[hit].partners = root.first, root.size - 1
-    clear(recent)
-    done, oldest, pairs = 0, 0, recent.pairs
-    while done < len(hits):
-        done, oldest, count = list_pairs(
-            hits, nodes, ground, recent, ground.far, LAYERS, done, oldest
-        )
+    progress, pairs = Progress(0, 0, 0), recent.pairs
+    while progress.seekers < len(seekers):
+        progress, count = list_pairs(hits, nodes, ground, recent, where, seekers, targets, progress)
         left = 0
         for i in range(count):
             hit, other = pairs[i].hit, pairs[i].other
@@ -83,8 +99,39 @@ def bridge_gaps(
             left += (nodes[hit].group != nodes[other].group) & is_in_reach(hits, hit, other, ground)
         for i in range(left):
             hit, other = pairs[i].hit, pairs[i].other
-            if is_quiet(hits[hit], ground) or _has_witnesses(
-                hits, nodes, hit, other, ground, recent
-            ):
+            is_quiet = nodes[max(hit, other)].is_quiet
+            if is_quiet or _has_witnesses(hits, nodes, hit, other, ground, recent):
                 unite(hits, nodes, hit, other, max_span_ns)
-    list_clusters(len(hits), nodes)
+
+
+@part(**EXAMPLES)
+def bridge_gaps(
+    hits: Records[StreamHit],
+    nodes: Records[Node],
+    lists: Indices,
+    ground: Ground,
+    recent: Recent,
+    max_span_ns: int,
+) -> None:
+    """After `link_hits`, whose clusters become each hit's `group`.
+
+    Most hits are alone, and two such have no witnesses. So they are only sought, and never seek.
+    """
+    n, alone, seeking = len(hits), 0, 0
+    for hit in range(n):
+        node, root = nodes[hit], nodes[nodes[hit].root]
+        node.group, node.partners = root.first, root.size - 1
+        node.is_quiet = _is_quiet(hits[hit], ground)
+        alone += (node.partners == 0) & (not node.is_quiet)
+    front, back = 0, n - alone
+    for hit in range(n):  # first those with company, and then the rest
+        is_alone = (nodes[hit].partners == 0) & (not nodes[hit].is_quiet)
+        lists[back if is_alone else front] = hit
+        front, back = front + (not is_alone), back + is_alone
+    _bridge(hits, nodes, ground, recent, variable(FAR), lists[:front], lists[:front], max_span_ns)
+    for i in range(front):
+        node, lists[seeking] = nodes[lists[i]], lists[i]
+        seeking += (node.partners >= tuning.WITNESSES) | node.is_quiet
+    seekers, targets = lists[: seeking if alone else 0], lists[front:n]
+    _bridge(hits, nodes, ground, recent, variable(FAR_BOTH_WAYS), seekers, targets, max_span_ns)
+    list_clusters(n, nodes)

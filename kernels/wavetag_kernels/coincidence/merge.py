@@ -20,8 +20,8 @@ from wavetag_kernels.coincidence.ordering import (
     bins_per_ns,
     tick_of,
 )
-from wavetag_kernels.coincidence.rates import AntennaRate, note_rate
-from wavetag_kernels.native.compiler import inline, kernel, variable
+from wavetag_kernels.coincidence.rates import AntennaRate, Pace, note_rate
+from wavetag_kernels.native.compiler import inline, kernel, unsigned, variable
 from wavetag_kernels.native.memory import assign
 from wavetag_kernels.records import Record, Records
 
@@ -40,8 +40,9 @@ class MergeState(Record):
     watermark_ns: int
     last_arrival_ns: int
     newest_aged_ns: int
-    ring_end: int  # this and the next three only ever grow
+    ring_end: int  # this and the next four only ever grow
     oldest_batch: int
+    oldest_unspent: int  # the batches before it have no hits left
     next_to_age: int
     batch_end: int
     since_ns: int  # the first hit that was ever released, ...
@@ -107,7 +108,7 @@ def new_merger(antennas: int, capacity: int) -> Merger:
 
 @inline
 def _at(ring: Records[_Item], position: int) -> _Item:
-    return ring[position & (len(ring) - 1)]
+    return ring[unsigned(position & (len(ring) - 1))]
 
 
 @inline
@@ -133,7 +134,7 @@ def _store(
     batch.start, batch.next, batch.end = state.ring_end, state.ring_end, state.ring_end + len(hits)
     batch.row, batch.arrival_ns, batch.last_ns, batch.held = row, now_ns, last_ns, held
     for i in range(len(hits)):
-        assign(merger.ring[(batch.start + i) & (len(merger.ring) - 1)], hits[i])
+        assign(merger.ring[unsigned((batch.start + i) & (len(merger.ring) - 1))], hits[i])
     state.ring_end, state.batch_end = batch.end, state.batch_end + 1
     state.pending += len(hits)
 
@@ -242,10 +243,12 @@ def _mark_due(merger: Merger, watermark_ns: int, room: int) -> tuple[int, int, i
     """Returns the first batch with such hits, their number, and their first and last time."""
     state, ring = merger.state[0], merger.ring
     first, count, first_ns, last_ns = state.batch_end, 0, LATEST_NS, EARLIEST_NS
-    for index in range(state.oldest_batch, state.batch_end):
+    state.oldest_unspent = max(state.oldest_unspent, state.oldest_batch)
+    for index in range(state.oldest_unspent, state.batch_end):
         batch = _at(merger.batches, index)
+        state.oldest_unspent += (index == state.oldest_unspent) & (batch.next == batch.end)
         due, end = batch.next, batch.next if batch.held else batch.end
-        if due < end and _at(ring, end - 1).time_ns < watermark_ns:
+        if batch.last_ns < watermark_ns:
             due = end
         while due < end and _at(ring, due).time_ns < watermark_ns:
             due += 1
@@ -279,13 +282,15 @@ def _release(merger: Merger, watermark_ns: int, out: Records[StreamHit], size: i
     for index in range(first, state.batch_end):
         batch = _at(merger.batches, index)
         row, arrival = batch.row, tick_of(batch.arrival_ns)
+        rate = merger.rates[row]
+        pace = Pace(rate.last_ns, rate.mean_pause_ns, rate.hits)
         for position in range(batch.next, batch.due):
             time_ns, rest_ns = _at(ring, position).time_ns, _at(ring, position).rest_ns
             own = bin_of(time_ns, first_ns, scale)
-            hit = out[ends[own]]
+            hit, ends[own] = out[unsigned(ends[own])], ends[own] + 1
             hit.time_ns, hit.rest_ns, hit.row, hit.arrival = time_ns, rest_ns, row, arrival
-            note_rate(hit, merger.rates[row])
-            ends[own] += 1
+            pace = note_rate(hit, pace)
+        rate.last_ns, rate.mean_pause_ns, rate.hits = pace
         batch.next = batch.due
     return slices
 

@@ -15,14 +15,13 @@ from wavetag_kernels.coincidence import tuning
 from wavetag_kernels.coincidence.ordering import StreamHit
 from wavetag_kernels.native.bundle import Bundle
 from wavetag_kernels.native.compiler import inline
-from wavetag_kernels.records import Float32, Record, Records, Uint32
+from wavetag_kernels.records import Float32, Record, Records
 
 PATCH = 64
 
 
 class Place(Record):
     position_m: Annotated[Floats, 3]
-    bit: Uint32  # its patch times 64, plus its number there
     open_ns: Float32  # the time in which a hit within the gap could link to one here, summed
 
 
@@ -36,7 +35,7 @@ class Reach(NamedTuple):
 
 class Ground(Bundle):
     places: Records[Place]  # one for each antenna
-    row_of_bit: NDArray[np.uint32]
+    bits: NDArray[np.uint32]  # likewise: its patch times 64, plus its number there
     near: Reach
     far: Reach  # within the widest gap
     antennas_per_m2: Floats  # around each
@@ -109,7 +108,7 @@ def new_ground(
         Place.array(count),
         np.zeros(count),
     )
-    places["position_m"], places["bit"] = position_m, (bit := np.argsort(order))
+    places["position_m"], bit = position_m, np.argsort(order)
     link_m = link_m or max(tuning.LINK_M, tuning.LINK_SPACINGS * _spacing_m(position_m, order))
     pairs, far, longest_m = [], [], np.zeros(2)
     for own, others, apart_m in _distances(position_m, order, max(link_m, gap_m)):
@@ -131,7 +130,7 @@ def new_ground(
     near_ns, far_ns = np.multiply(longest_m, ns_per_m) + tolerance_ns
     near = _reach(count, [_as_masks(np.r_[a, b], bit[np.r_[b, a]])], near_ns)
     rest = _reach(count, far, far_ns), density, float(ns_per_m), float(tolerance_ns)
-    return Ground(places, order.astype(np.uint32), near, *rest)
+    return Ground(places, bit.astype(np.uint32), near, *rest)
 
 
 @inline

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from wavetag_kernels.native.compiler import inline, kernel, part
+from wavetag_kernels.native.compiler import inline, kernel, part, unsigned
 from wavetag_kernels.native.memory import assign
 from wavetag_kernels.records import Float32, Record, Records, Uint32
 
@@ -82,7 +82,7 @@ def sort_hits(hits: Records[StreamHit], spare: Records[StreamHit], start: int, s
 @inline
 def bin_of(time_ns: int, first_ns: int, bins_per_ns: float) -> int:
     """It never falls as the time rises. Halving first keeps the difference inside int64."""
-    return int(((time_ns >> 1) - (first_ns >> 1)) * 2.0 * bins_per_ns)
+    return unsigned(int(((time_ns >> 1) - (first_ns >> 1)) * 2.0 * bins_per_ns))
 
 
 @inline

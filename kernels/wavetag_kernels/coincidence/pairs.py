@@ -4,20 +4,21 @@ An antenna's bit is lit while it has a recent hit, so a handful of ANDs finds th
 The pairs are listed by the thousand and judged afterwards, since branches cost more than sums here.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from wavetag_kernels.aliases import Integers
 from wavetag_kernels.coincidence import tuning
-from wavetag_kernels.coincidence.neighbours import PATCH, Ground, Reach
+from wavetag_kernels.coincidence.neighbours import PATCH, Ground, new_ground
 from wavetag_kernels.coincidence.ordering import StreamHit
 from wavetag_kernels.native.bundle import Bundle
-from wavetag_kernels.native.compiler import inline
+from wavetag_kernels.native.compiler import inline, part, unsigned
 from wavetag_kernels.native.lanes import lowest_bit
 from wavetag_kernels.native.sweeps import prefetch
 from wavetag_kernels.records import Int32, Record, Records, Uint32
 
-LAYERS = tuning.WITNESSES + 1  # layer n shows only the hits that have n near partners or more
 _PAIRS = 512  # are listed at a time, so that their hits are still in the fastest cache
 _AHEAD = 8  # hits, whose antennas' masks are fetched early
 _OVERDUE = 1.2  # lights are put out in bunches, once the oldest has burnt for so many windows
@@ -27,24 +28,25 @@ class Node(Record):
     """A hit's place in its cluster, which is a union-find tree."""
 
     root: Uint32  # a later hit of the same cluster; after `link_hits`, its last
-    previous: Int32  # the hit before it on its antenna, or -1
+    previous: Int32  # the target before it on its antenna, or -1
     first: Uint32  # for a root: the cluster's first hit ...
     size: Int32  # ... and its number of hits
     next: Int32  # the cluster's next hit, or -1
     group: Uint32  # the first hit of its cluster before gaps were bridged, ...
     partners: Int32  # ... and how many others that had
+    is_quiet: bool
 
 
 class Pair(Record):
     hit: Uint32
-    other: Uint32  # the earlier one
+    other: Uint32
 
 
 class Recent(Bundle):
     """The state of one pass over the hits."""
 
-    lit: Integers  # for each layer and patch
-    latest: NDArray[np.int32]  # each antenna's latest hit, or -1
+    lit: Integers  # a word for each patch
+    latest: NDArray[np.int32]  # for each antenna's bit: its latest target, or -1
     found: Integers  # the patches with lit neighbours that are yet to be visited, and their bits
     pairs: Records[Pair]
     witnesses: NDArray[np.uint32]
@@ -53,7 +55,7 @@ class Recent(Bundle):
 def new_recent(antennas: int) -> Recent:
     patches = antennas // PATCH + 1
     return Recent(
-        np.zeros((LAYERS, patches), np.int64),
+        np.zeros(patches, np.int64),
         np.zeros(antennas, np.int32),
         np.zeros((patches + 1, 2), np.int64),
         Pair.array(_PAIRS + (antennas + 1) * tuning.NEIGHBOUR_HITS),
@@ -61,83 +63,109 @@ def new_recent(antennas: int) -> Recent:
     )
 
 
-@inline
-def clear(recent: Recent) -> None:
-    for patch in range(recent.lit.shape[1]):
-        for layer in range(LAYERS):
-            recent.lit[layer, patch] = 0
-    for row in range(len(recent.latest)):
-        recent.latest[row] = -1
+class Progress(NamedTuple):
+    """Of one pass: so many seekers are done, and the targets from `oldest` to `newest` are lit."""
+
+    seekers: int
+    oldest: int
+    newest: int
+
+
+Indices = NDArray[np.uint32]  # of some hits, in time order
+NEAR, FAR, FAR_BOTH_WAYS = range(3)  # where a seeker looks; the first two only at earlier hits
+EXAMPLES = {
+    "ground": new_ground(np.eye(3), 1.0, 1.0, 2.0, 2.0),
+    "recent": new_recent(1),
+    **dict.fromkeys(("lists", "seekers", "targets"), np.zeros(1, np.uint32)),
+}
 
 
 @inline
-def is_quiet(hit: StreamHit, ground: Ground) -> bool:
-    """Noise is so rare around it that it forms no chains, and a gap needs no witnesses."""
-    return bool(ground.places[hit.row].open_ns * hit.rate_per_ns < tuning.QUIET_LINKS)
+def _light(
+    hits: Records[StreamHit], nodes: Records[Node], ground: Ground, recent: Recent, index: int
+) -> None:
+    bit = int(ground.bits[hits[index].row])
+    nodes[index].previous, recent.latest[bit] = recent.latest[bit], index
+    recent.lit[unsigned(bit >> 6)] |= 1 << (bit & 63)
 
 
 @inline
-def _at(index: int) -> int:
-    """Compiled code need not then test whether it counts from the end."""
-    return np.uint32(index)  # type: ignore[return-value]
+def _put_out(hits: Records[StreamHit], ground: Ground, recent: Recent, index: int) -> None:
+    """Unless a later target has lit the antenna again."""
+    bit = int(ground.bits[hits[index].row])
+    recent.lit[unsigned(bit >> 6)] &= ~((recent.latest[bit] == index) << (bit & 63))
 
 
 @inline
+def _time_ns(hits: Records[StreamHit], indices: Indices, place: int) -> int:
+    hit: StreamHit = hits[indices[unsigned(place)]]
+    return hit.time_ns
+
+
+@part(**EXAMPLES)
 def list_pairs(
     hits: Records[StreamHit],
     nodes: Records[Node],
     ground: Ground,
     recent: Recent,
-    reach: Reach,
-    layers: int,
-    start: int,
-    oldest: int,
-) -> tuple[int, int, int]:
-    """Go on from the hit `start`, with those from `oldest` on lit. Returns where both have got to,
-    and the number of pairs. With more layers than one, only pairs that have enough partners."""
+    where: int,
+    seekers: Indices,
+    targets: Indices,
+    progress: Progress,
+) -> tuple[Progress, int]:
+    """Go on pairing each seeker with the targets around it. Returns how far that has come, and the
+    number of pairs. Unless the seekers look both ways, they must be the targets too."""
     lit, found, latest, pairs = recent.lit, recent.found, recent.latest, recent.pairs
+    reach, most = (ground.near, PATCH) if where == NEAR else (ground.far, tuning.PATCH_ANTENNAS)
     window_ns, overdue_ns, listed = int(reach.window_ns) + 1, int(_OVERDUE * reach.window_ns), 0
-    most = PATCH if layers == 1 else tuning.PATCH_ANTENNAS
-    for index in range(start, len(hits)):
-        hit, node, width = hits[_at(index)], nodes[_at(index)], reach.masks.shape[1]
-        ahead = hits[_at(min(index + _AHEAD, len(hits) - 1))].row
+    lit_ns = window_ns + overdue_ns * (where == FAR_BOTH_WAYS)
+    (done, oldest, newest), width = progress, reach.masks.shape[1]
+    if not done:
+        for patch in range(len(lit)):
+            lit[patch] = 0
+        for bit in range(len(latest)):
+            latest[bit] = -1
+    while done < len(seekers) and listed < _PAIRS:
+        index, coming = (
+            seekers[unsigned(done)],
+            seekers[unsigned(min(done + _AHEAD, len(seekers) - 1))],
+        )
+        row, time_ns, ahead = hits[index].row, hits[index].time_ns, hits[coming].row
         prefetch(reach.masks, ahead * width)
         prefetch(reach.masks, ahead * width + width - 1)
         prefetch(reach.patches, ahead * width)
-        prefetch(ground.places, ahead)
-        if hits[_at(oldest)].time_ns < hit.time_ns - overdue_ns:
-            while hits[_at(oldest)].time_ns < hit.time_ns - window_ns:
-                row = hits[_at(oldest)].row
-                bit, is_last = ground.places[row].bit, latest[row] == oldest
-                for layer in range(layers):
-                    lit[layer, _at(bit >> 6)] &= ~(is_last << (bit & 63))
+        prefetch(reach.patches, ahead * width + width - 1)
+
+        if where == FAR_BOTH_WAYS:
+            while newest < len(targets) and _time_ns(hits, targets, newest) <= time_ns + window_ns:
+                _light(hits, nodes, ground, recent, targets[unsigned(newest)])
+                newest += 1
+        if oldest < newest and _time_ns(hits, targets, oldest) < time_ns - overdue_ns:
+            while oldest < newest and _time_ns(hits, targets, oldest) < time_ns - window_ns:
+                _put_out(hits, ground, recent, targets[unsigned(oldest)])
                 oldest += 1
 
-        lacking = (
-            max(layers - 1 - node.partners, 0) * (not is_quiet(hit, ground)) if layers > 1 else 0
-        )
-        count, tried, needed = 0, 1, _at(lacking)
+        count, tried = 0, 1
         for column in range(width):
-            patch = reach.patches[hit.row, column]
-            bits = reach.masks[hit.row, column] & lit[needed, patch]
-            found[_at(count), 0], found[_at(count), 1] = patch, bits
+            patch = reach.patches[row, column]
+            bits = reach.masks[row, column] & lit[patch]
+            found[unsigned(count), 0], found[unsigned(count), 1] = patch, bits
             count += bits != 0
         while count:
-            patch_start, bits = PATCH * found[_at(count - 1), 0], found[_at(count - 1), 1]
-            other = latest[ground.row_of_bit[_at(patch_start + lowest_bit(bits))]]
-            found[_at(count - 1), 1] = bits & (bits - 1)
+            patch_start, bits = PATCH * found[unsigned(count - 1), 0], found[unsigned(count - 1), 1]
+            other = latest[unsigned(patch_start + lowest_bit(bits))]
+            found[unsigned(count - 1), 1] = bits & (bits - 1)
             goes_on = (bits & (bits - 1) != 0) & (tried < most)
             count, tried = count - 1 + goes_on, tried * goes_on + 1
             for _ in range(tuning.NEIGHBOUR_HITS):  # and those before it on its antenna
-                pairs[_at(listed)].hit, pairs[_at(listed)].other = index, other
-                listed, is_soon = listed + 1, hits[_at(other)].pause_ns <= window_ns
-                other = nodes[_at(other)].previous
+                pairs[unsigned(listed)].hit, pairs[unsigned(listed)].other = index, other
+                listed, is_soon = listed + 1, hits[unsigned(other)].pause_ns <= lit_ns
+                other = nodes[unsigned(other)].previous
                 if not is_soon or other < 0:
                     break
 
-        bit, node.previous, latest[hit.row] = ground.places[hit.row].bit, latest[hit.row], index
-        for layer in range(layers):
-            lit[layer, _at(bit >> 6)] |= (layer == 0 or node.partners >= layer) << (bit & 63)
-        if listed >= _PAIRS:
-            return index + 1, oldest, listed
-    return len(hits), oldest, listed
+        done += 1
+        if where != FAR_BOTH_WAYS:
+            _light(hits, nodes, ground, recent, index)
+            newest = done
+    return Progress(done, oldest, newest), listed

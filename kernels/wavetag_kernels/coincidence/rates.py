@@ -1,11 +1,16 @@
 """Each antenna's recent rate of hits. It depends on no batching."""
 
+from typing import NamedTuple
+
+import numpy as np
+
 from wavetag_kernels.coincidence import tuning
 from wavetag_kernels.coincidence.ordering import StreamHit
 from wavetag_kernels.native.compiler import inline
 from wavetag_kernels.records import Record, Records
 
 _UNKNOWN = -1.0
+_SHARES = 1.0 / np.arange(tuning.RATE_HITS + 1).clip(1)  # of the latest pause, in the mean
 
 
 class AntennaRate(Record):
@@ -14,16 +19,26 @@ class AntennaRate(Record):
     hits: int
 
 
+class Pace(NamedTuple):
+    """An `AntennaRate` while a batch is read. In memory, each hit would wait for the last."""
+
+    last_ns: int
+    mean_pause_ns: float
+    hits: int
+
+
 @inline
-def note_rate(hit: StreamHit, antenna: AntennaRate) -> None:
+def note_rate(hit: StreamHit, pace: Pace) -> Pace:
     """Give an antenna's next hit its pause and its rate."""
-    pause_ns = ((hit.time_ns >> 1) - (antenna.last_ns >> 1)) * 2.0  # which cannot overflow
-    hit.pause_ns, antenna.last_ns = abs(pause_ns), hit.time_ns
+    last_ns, mean_ns, hits = pace
+    pause_ns = ((hit.time_ns >> 1) - (last_ns >> 1)) * 2.0  # which cannot overflow
     if 0.0 <= pause_ns < tuning.LONGEST_PAUSE_NS:
-        antenna.hits = min(antenna.hits + 1, tuning.RATE_HITS)
-        antenna.mean_pause_ns += (pause_ns - antenna.mean_pause_ns) * (1.0 / antenna.hits)
-    rate_per_ns = 1.0 / max(antenna.mean_pause_ns, tuning.LEAST_MEAN_PAUSE_NS)
-    hit.rate_per_ns = rate_per_ns if antenna.hits >= tuning.LEAST_RATE_HITS else _UNKNOWN
+        hits = min(hits + 1, tuning.RATE_HITS)
+        mean_ns += (pause_ns - mean_ns) * _SHARES[hits]
+    rate_per_ns = 1.0 / max(mean_ns, tuning.LEAST_MEAN_PAUSE_NS)
+    hit.pause_ns = abs(pause_ns)
+    hit.rate_per_ns = rate_per_ns if hits >= tuning.LEAST_RATE_HITS else _UNKNOWN
+    return Pace(hit.time_ns, mean_ns, hits)
 
 
 @inline

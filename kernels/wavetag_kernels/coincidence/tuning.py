@@ -26,7 +26,7 @@ PATCH_ANTENNAS = 24
 # --- Slices of time ------------------------------------------------------------------------------
 
 # Hits are sorted and sieved in slices of about this many. Shorter ones have too much edge.
-SLICE_HITS = 1 << 16
+SLICE_HITS = 1 << 15
 
 # --- An antenna's rate ---------------------------------------------------------------------------
 

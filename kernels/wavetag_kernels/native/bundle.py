@@ -12,6 +12,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import (
     NativeValue,
@@ -112,7 +113,16 @@ def _read(context: Any, builder: Any, kind: _BundleType, address: Any, name: str
 
 @unbox(_BundleType)
 def _unbox(_kind: Any, bundle: Any, context: Any) -> Any:
-    number = context.pyapi.object_getattr_string(bundle, "address")
-    address = context.pyapi.long_as_longlong(number)
-    context.pyapi.decref(number)
-    return NativeValue(address, is_error=context.pyapi.c_api_error())
+    """The name is made once. To make it at each call would cost as much as encoding a tag."""
+    builder, api = context.builder, context.pyapi
+    name = ir.GlobalVariable(builder.module, api.pyobj, builder.module.get_unique_name("address"))
+    name.linkage, name.initializer = "internal", api.pyobj(None)
+    with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(name))):
+        text = context.context.insert_const_string(builder.module, "address")
+        shape = ir.FunctionType(api.pyobj, [text.type])
+        intern = cgutils.get_or_insert_function(builder.module, shape, "PyUnicode_InternFromString")
+        builder.store(builder.call(intern, [text]), name)
+    number = api.object_getattr(bundle, builder.load(name))
+    address = builder.ptrtoint(api.long_as_voidptr(number), _WORD)
+    api.decref(number)
+    return NativeValue(address, is_error=api.c_api_error())

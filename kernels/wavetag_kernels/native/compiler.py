@@ -20,6 +20,8 @@ _INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_cla
 
 # Numba compiles a function again for each constant that it is called with. This hides a constant.
 variable = cast(Callable[[int], int], np.int64)
+# For an index under 2³². Compiled code need not then test whether it counts from the end.
+unsigned = cast(Callable[[int], int], np.int64 if numba.config.DISABLE_JIT else np.uint32)
 
 
 class _Kernel:

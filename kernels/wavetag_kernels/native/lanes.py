@@ -1,4 +1,4 @@
-"""Eight numbers that behave as one: eight hits of an event, or one number of eight events.
+"""Four numbers that behave as one: four hits of an event, or one number of four events.
 
 Kernels are written for `Real` values. Given floats, Numba compiles plain code. Given `Lanes`, each
 operation becomes one SIMD instruction. Such code cannot branch on a value: it chooses with `where`

@@ -24,6 +24,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
+from wavetag_kernels.cores import usable_cores
 from wavetag_kernels.native.cache import DigestCache, folder_of, index_of, is_unchanged, sources_of
 from wavetag_kernels.native.linking import program, take_over_numba, without_collection
 from wavetag_kernels.native.turns import turn
@@ -136,12 +137,11 @@ def leading(module: str, lacks_entry: Callable[[], bool] = lambda: False) -> Ite
     def is_needed() -> bool:
         return bool(lacks_entry() or missing())
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with contextlib.ExitStack() as stack:
         if is_needed() and stack.enter_context(turn(_lock_of(module), is_needed)):
             parts = missing()
             command = [sys.executable, "-P", "-m", __name__, *{part.module for part in parts}]
-            for _ in range(min((cores or 1) - 1, len(parts) // 2, _MOST_HELPERS)):
+            for _ in range(min(usable_cores() - 1, len(parts) // 2, _MOST_HELPERS)):
                 with contextlib.suppress(OSError):  # what a helper fails at is compiled here
                     quiet: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
                     stack.callback(stack.enter_context(subprocess.Popen(command, **quiet)).kill)

@@ -13,7 +13,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-WIDTH = 8
+WIDTH = 4  # fills an AVX2 register. With 8 the code is twice as long, and slower.
 
 # --- Arithmetic as in compiled code: 0.0 / 0.0 is NaN and no exception, and integers wrap ---------
 
@@ -49,7 +49,7 @@ def with_compiled_arithmetic(function: Callable[..., Any]) -> Callable[..., Any]
 
 
 class Lanes(np.ndarray[Any, Any]):
-    """Eight numbers. Like a float, they are replaced by `+=` and never changed in place."""
+    """Four numbers. Like a float, they are replaced by `+=` and never changed in place."""
 
     def __iadd__(self, other: Any) -> Any:  # type: ignore[misc]
         return self + other

@@ -1,8 +1,8 @@
 """Tables, read and written as `lanes`. There are two kinds, and one loop sweeps either.
 
-- table[row, column], from `empty_table`, holds one event. A sweep takes eight rows at a time, and
+- table[row, column], from `empty_table`, holds one event. A sweep takes four rows at a time, and
   `total` then adds up the lanes.
-- table[row, column, lane], from `empty_lanes`, holds eight events. A sweep takes one row at a time,
+- table[row, column, lane], from `empty_lanes`, holds four events. A sweep takes one row at a time,
   and each lane keeps its own total.
 """
 
@@ -15,7 +15,17 @@ from numba.core import cgutils
 
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.native.compiler import inline, instruction
-from wavetag_kernels.native.lanes import LANES, VECTOR, WIDTH, fold
+from wavetag_kernels.native.lanes import (
+    LANES,
+    VECTOR,
+    WIDTH,
+    Real,
+    bits_of,
+    fold,
+    least,
+    lowest_bit,
+    where,
+)
 
 # One row; or (i, n), the step of a sweep that begins at row i. Rows from n on then read as zero.
 Rows: TypeAlias = int | tuple[int, int]
@@ -36,6 +46,15 @@ def empty_table(rows: int, columns: int) -> Floats:
 @inline
 def sweep(table: Floats, n: int) -> range:
     return range(0, n, WIDTH if table.ndim == 2 else 1)
+
+
+@inline
+def least_and_row(values: Real, steps: Real) -> tuple[float, int]:
+    """Each lane has kept its least value, and the step of the sweep at which it came. Returns the
+    least of all, and the first row that has it."""
+    value = least(values)
+    step = least(where(values <= value, steps, np.inf))
+    return value, int(step) + lowest_bit(bits_of((values <= value) & (steps <= step)))
 
 
 def _is_step(table: Any, rows: Any) -> bool:

@@ -1,4 +1,4 @@
-"""The fit on a caller's arrays: one event, or many, eight at a time."""
+"""The fit on a caller's arrays: one event, or many, four at a time."""
 
 import math
 
@@ -111,10 +111,10 @@ def _stage_lanes(
     one_sigma = sigmas_ns.strides[0] == 0
     for row in range(longest):
         # The lanes jump about too much for the hardware to foresee the next group.
-        for ahead in range(bounds[WIDTH] + row * WIDTH, bounds[WIDTH] + (row + 1) * WIDTH, 8):
-            prefetch(times_ns, ahead)
-            for line in range(3):
-                prefetch(positions_m, 3 * ahead + 8 * line)
+        ahead = bounds[WIDTH] + row * WIDTH
+        prefetch(times_ns, ahead)
+        prefetch(positions_m, 3 * ahead)
+        prefetch(positions_m, 3 * ahead + 3 * WIDTH // 2)
         p, time_ns = _gather_position(positions_m, bounds, row), gather(times_ns, bounds, row, 0)
         sigma_ns = sigmas_ns[0] if one_sigma else gather(sigmas_ns, bounds, row, 0)
         plain = is_position(p) & (abs(time_ns) <= MAX_TIME_NS)

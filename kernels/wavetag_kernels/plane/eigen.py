@@ -13,6 +13,7 @@ from wavetag_kernels.native.lanes import Mask, Real, any_of, where
 from wavetag_kernels.plane.moments import Symmetric
 
 _MAX_SWEEPS = 12
+_SMALL_RAD = 1e-5  # under this, sin θ = θ to double precision, and the square roots are spared
 
 
 class Axis(NamedTuple):
@@ -32,11 +33,14 @@ class Basis(NamedTuple):
 def _rotate(p: Axis, q: Axis, pq: Real, pr: Real, qr: Real) -> tuple[Axis, Axis, Real, Real]:
     """Turn axes p and q so that their coupling `pq` vanishes; `pr` and `qr` turn with them."""
     half_gap = 0.5 * (q.value - p.value)
-    radius = math.sqrt(half_gap * half_gap + pq * pq) + 1e-140  # the identity if both are zero
-    run = abs(half_gap) + radius
-    rise = pq * math.copysign(1.0, half_gap)
-    inverse = 1.0 / math.sqrt(run * run + rise * rise)
-    cos, sin, shift = run * inverse, rise * inverse, pq * rise / run
+    if any_of(abs(pq) >= _SMALL_RAD * abs(half_gap)):
+        radius = math.sqrt(half_gap * half_gap + pq * pq) + 1e-140  # the identity if both are zero
+        run, rise = abs(half_gap) + radius, pq * math.copysign(1.0, half_gap)
+        inverse = 1.0 / math.sqrt(run * run + rise * rise)
+        cos, sin, shift = run * inverse, rise * inverse, pq * rise / run
+    else:
+        sin = 0.5 * pq / half_gap
+        cos, shift = 1.0 - 0.5 * sin * sin, pq * sin
     new_p = Axis(p.value - shift, add_scaled(scaled(p.vector, cos), q.vector, -sin))
     new_q = Axis(q.value + shift, add_scaled(scaled(q.vector, cos), p.vector, sin))
     return new_p, new_q, cos * pr - sin * qr, sin * pr + cos * qr

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.geometry import Vector
 from wavetag_kernels.native.compiler import inline
-from wavetag_kernels.native.lanes import bits_of, least, lowest_bit, where
-from wavetag_kernels.native.sweeps import Rows, empty_table, load, store, sweep
+from wavetag_kernels.native.lanes import where, zeros
+from wavetag_kernels.native.sweeps import Rows, empty_table, least_and_row, load, store, sweep
 
 # Metres and nanoseconds from a reference near the event, the timing variance in ns², and the
 # weight in 1/ns², which the fit fills in. A row of infinite variance counts for nothing. The veto
@@ -73,13 +73,10 @@ def copy_row(source: NDArray[Any], row: int, target: NDArray[Any], target_row: i
 @inline
 def earliest_row(table: Floats, n: int) -> int:
     """Of those that count; -1 if none does."""
-    row, earliest_ns = -1, math.inf
+    steps, earliest_ns = zeros(), zeros() + math.inf
     for i in sweep(table, n):
-        variance = load(table, (i, n), VARIANCE)
-        times_ns = where(
-            (variance > 0.0) & (variance < math.inf), load(table, (i, n), TIME), math.inf
-        )
-        first_ns = least(times_ns)
-        first = i + lowest_bit(bits_of(times_ns <= first_ns))
-        row, earliest_ns = (first, first_ns) if first_ns < earliest_ns else (row, earliest_ns)
-    return row
+        variance, time_ns = load(table, (i, n), VARIANCE), load(table, (i, n), TIME)
+        earlier = (variance > 0.0) & (variance < math.inf) & (time_ns < earliest_ns)
+        steps, earliest_ns = where(earlier, float(i), steps), where(earlier, time_ns, earliest_ns)
+    first_ns, row = least_and_row(earliest_ns, steps)
+    return row if first_ns < math.inf else -1

@@ -21,7 +21,9 @@ from wavetag_kernels.scoring.neighbours import (
     COLUMNS,
     Column,
     Pulse,
+    count_company,
     find_neighbours,
+    frame_of,
     new_pulses,
     put_pulse,
     with_prior,
@@ -126,12 +128,13 @@ def remember(history: History, pulse: Pulse, event: int, event_is_huge: bool, la
 @inline
 def look_back(history: History, event: Pulse) -> Past:
     (x, y), rate, strongest, row = _on_the_grid(history, event, 0.5), 0.0, 0.0, -1
+    frame = frame_of(event)
     for corner in range(4):
         index = (x + corner // 2) * _SIDE + y + corner % 2
         cell, first = history.cells[index], index * _CELL_ROWS
         if cell.pulses:
             stop = first + min(cell.pulses, tuning.RECENT) + min(cell.older, tuning.OLDER)
-            found = find_neighbours(history.table, first, stop, event, math.inf, 0.0)
+            found = find_neighbours(history.table, first, stop, event, frame, math.inf)
             rate += found.rate
             if found.strongest > strongest:
                 strongest, row = found.strongest, found.row
@@ -148,13 +151,13 @@ def _gathering(
     history: History, event: Pulse, pulses: int, chi2: float, shower_share: float
 ) -> tuple[float, float]:
     stop = _LATEST + history.state[0].pulses % tuning.BRANCH_PULSES + tuning.BRANCH_PULSES
-    found = find_neighbours(history.table, stop - pulses, stop, event, math.inf, chi2)
+    found = count_company(history.table, stop - pulses, stop, event, frame_of(event), chi2)
 
     # P(n or more of N) ≤ C(N, n) pⁿ
     chance = 1.0
-    for i in range(int(found.company) if found.company >= tuning.LEAST_COMPANY else 0):
+    for i in range(int(found.near) if found.near >= tuning.LEAST_COMPANY else 0):
         chance *= (found.recent - i) / (i + 1.0) * shower_share * found.expected / found.recent
-    return found.company, min(chance, 1.0)
+    return found.near, min(chance, 1.0)
 
 
 @inline

@@ -10,25 +10,31 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from wavetag_kernels.aliases import Floats
-from wavetag_kernels.geometry import Frame, Vector, add_scaled, dot, scaled, smaller, tangent_frame
+from wavetag_kernels.geometry import (
+    Frame,
+    Vector,
+    add_scaled,
+    dot,
+    larger,
+    scaled,
+    smaller,
+    tangent_frame,
+)
 from wavetag_kernels.native.compiler import inline, kernel, part
 from wavetag_kernels.native.lanes import WIDTH as LANES
 from wavetag_kernels.native.lanes import (
     Mask,
     Real,
     any_of,
-    bits_of,
-    least,
-    lowest_bit,
     where,
     zeros,
 )
-from wavetag_kernels.native.sweeps import Rows, empty_table, load, total
+from wavetag_kernels.native.sweeps import Rows, empty_table, least_and_row, load, total
 from wavetag_kernels.plane.shared import A_TABLE
 from wavetag_kernels.scoring import tuning
 
 _FREEDOM = 5.0  # of Student's distribution, for which the density is a plain fourth power
-_STUDENT_PEAK = math.gamma(4.0) / math.gamma(2.5) / (math.pi * _FREEDOM) ** 1.5
+_STUDENT_PEAK: float = math.gamma(4.0) / math.gamma(2.5) / (math.pi * _FREEDOM) ** 1.5
 
 
 class Pulse(NamedTuple):
@@ -64,8 +70,11 @@ class Neighbours(NamedTuple):
     rate: float  # in Hz, for each steradian and each 1/km
     strongest: float  # the largest part of that, ...
     row: int  # ... and whose it is
+
+
+class Company(NamedTuple):
     recent: float  # how many pulses came within the time of a flash, ...
-    company: float  # ... how many of those are within a flash of the event, ...
+    near: float  # ... how many of those are within a flash of the event, ...
     expected: float  # ... and how many would be, if they came from all over the sky
 
 
@@ -96,7 +105,7 @@ def put_pulse(table: Floats, row: int, pulse: Pulse) -> None:
 
 
 class Separation(NamedTuple):
-    """Of eight pulses from the event. The components are across, along the zenith angle, and κ."""
+    """Of four pulses from the event. The components are across, along the zenith angle, and κ."""
 
     apart: Vector
     variance: Vector  # of both measurements, but for the pulse's own κ, ...
@@ -138,25 +147,39 @@ def _separation(table: Floats, rows: Rows, event: Pulse, frame: Frame) -> tuple[
     return Separation(apart, variance, slope, own, y.z * y.z, event.toward.z**2), ratio
 
 
+class Misfit(NamedTuple):
+    """The χ² of a separation is `excess / scale`. Dividing is slow, and so is left for later."""
+
+    excess: Real
+    scale: Real
+    determinant: Real  # of the covariance
+    area2: Real  # the product of the two angles' variances
+
+
 @inline
-def _density(s: Separation, level_km2: Real, upward_km2: Real) -> tuple[Real, Real, Real]:
-    """Student's density of the separation, for a source with these variances of its place. Also
-    the χ², and the product of the two angles' variances."""
+def _misfit(s: Separation, level_km2: Real, upward_km2: Real) -> Misfit:
+    """For a source with these variances of its place."""
     # The covariance is D + σκ² g gᵀ, with D diagonal. A length ℓ is an angle ℓ κ, or a change ℓ κ².
     flat2 = 1.0 - s.rise2
     a = s.variance.x + s.per_km2 * level_km2
     b = s.variance.y + s.per_km2 * (upward_km2 * flat2 + level_km2 * s.rise2)
     c = s.variance.z + s.per_km2 * s.per_km2 * (level_km2 * flat2 + upward_km2 * s.rise2)
-    weights = scaled(Vector(b * c, a * c, a * b), 1.0 / (a * b * c))
 
-    # By Sherman and Morrison:  χ² = yᵀD⁻¹y − σκ² (gᵀD⁻¹y)² / G,  det = G det D,  G = 1 + σκ² gᵀD⁻¹g
-    y, g = s.apart, s.slope
-    weighted = Vector(weights.x * g.x, weights.y * g.y, weights.z * g.z)
-    growth, mixed = 1.0 + s.curvature_variance * dot(weighted, g), dot(weighted, y)
-    chi2 = dot(weights, Vector(y.x * y.x, y.y * y.y, y.z * y.z))
-    chi2 -= s.curvature_variance * mixed * mixed / growth
-    tail = (1.0 + chi2 * (1.0 / _FREEDOM)) * (1.0 + chi2 * (1.0 / _FREEDOM))
-    return _STUDENT_PEAK / (math.sqrt(a * b * c * growth) * tail * tail), chi2, a * b
+    # By Sherman and Morrison, with A = D⁻¹ det D:
+    # det = det D + σκ² gᵀA g,   χ² = (yᵀA y det − σκ² (gᵀA y)²) / (det det D)
+    y, g, adjugate = s.apart, s.slope, Vector(b * c, a * c, a * b)
+    yy = dot(adjugate, Vector(y.x * y.x, y.y * y.y, y.z * y.z))
+    gy = dot(adjugate, Vector(g.x * y.x, g.y * y.y, g.z * y.z))
+    gg = dot(adjugate, Vector(g.x * g.x, g.y * g.y, g.z * g.z))
+    det = a * b * c + s.curvature_variance * gg
+    return Misfit(yy * det - s.curvature_variance * gy * gy, det * (a * b * c), det, a * b)
+
+
+@inline
+def _density(misfit: Misfit) -> Real:
+    """Student's:  peak / (√det (1 + χ²/ν)⁴)."""
+    fall = misfit.scale / (misfit.scale + misfit.excess * (1.0 / _FREEDOM))
+    return fall * fall * (fall * fall) * (_STUDENT_PEAK / math.sqrt(misfit.determinant))
 
 
 @inline
@@ -176,56 +199,79 @@ def _fading_hz(apart_s: Real, duration_s: Real) -> Real:
     return duration_s * duration_s * duration_s / (falling * falling)
 
 
+@inline
+def frame_of(event: Pulse) -> Frame:
+    return tangent_frame(scaled(event.toward, -1.0))
+
+
+@inline
+def _apart_s(table: Floats, rows: Rows, event: Pulse) -> Real:
+    time_ns: Real = load(table, rows, Column.time_ns.value)
+    return abs(time_ns - event.time_ns) * 1e-9
+
+
 @part(table=A_TABLE)
 def find_neighbours(
-    table: Floats, start: int, stop: int, event: Pulse, within_s: float, company_chi2: float
+    table: Floats, start: int, stop: int, event: Pulse, frame: Frame, within_s: float
 ) -> Neighbours:
-    """Among these rows of a table of pulses, those that came within this time of the event. With a
-    `company_chi2`, the pulses that are within it of a flash are counted too."""
-    frame, strongest, row = tangent_frame(scaled(event.toward, -1.0)), 0.0, -1
-    rates = recent = company = expected = zeros()
+    """Among these rows of a table of pulses, those that came within this time of the event."""
+    rates = strongest = steps = zeros()
     for i in range(start, stop, LANES):
         rows = i, stop
-        apart_s = abs(load(table, rows, Column.time_ns.value) - event.time_ns) * 1e-9
+        apart_s = _apart_s(table, rows, event)
         weight = where(apart_s <= within_s, load(table, rows, Column.weight.value), 0.0)
         separation, ratio = _separation(table, rows, event, frame)
         counts, rate = (weight > 0.0) & (ratio > tuning.LEAST_RATIO), zeros()
         may_move = load(table, rows, Column.may_move.value) > 0.0
         in_flash = may_move & (apart_s < tuning.FADED * tuning.FLASH_S)
 
-        # The same place. In the time of a flash, a moving source has not left it either.
-        if any_of(counts & _may_be_one_place(separation)):
-            fixed_hz = tuning.FIXED_WEIGHT / (apart_s + tuning.FIXED_S)
-            size_km2 = zeros() + tuning.FIXED_KM**2
-            density = _density(separation, size_km2, size_km2)[0]
-            density = where(_may_be_one_place(separation), density, 0.0)
-            rate = density * (
-                fixed_hz + where(in_flash, tuning.MOVING_WEIGHT / tuning.MOVING_S, 0.0)
-            )
-
         # Another place: of the same flash, or after that time, of the same flight.
         near_in_time = may_move & (weight > 0.0) & (apart_s < tuning.FADED * tuning.MOVING_S)
         if any_of(near_in_time):
             level_km2 = tuning.FIXED_KM**2 + tuning.LEVEL_KM_PER_S**2 * apart_s * apart_s
             upward_km2 = tuning.FIXED_KM**2 + tuning.CLIMB_KM_PER_S**2 * apart_s * apart_s
-            density, chi2, area2 = _density(
+            misfit = _misfit(
                 separation,
                 where(in_flash, tuning.FLASH_KM**2, level_km2),
                 where(in_flash, tuning.FLASH_KM**2, upward_km2),
             )
-            duration_s = where(in_flash, tuning.FLASH_S, tuning.MOVING_S)
-            density *= where(in_flash, tuning.FLASH_WEIGHT, tuning.MOVING_WEIGHT)
-            rate += where(near_in_time, density * _fading_hz(apart_s, duration_s), 0.0)
-            if company_chi2:
-                share = math.sqrt(area2) * (math.pi * company_chi2 / tuning.SHOWER_SR)
-                recent += where(in_flash & near_in_time, 1.0, 0.0)
-                company += where(in_flash & counts & (chi2 < company_chi2), 1.0, 0.0)
-                expected += where(in_flash & counts, smaller(share, 1.0), 0.0)
+            fading_hz = _fading_hz(apart_s, where(in_flash, tuning.FLASH_S, tuning.MOVING_S))
+            fading_hz *= where(in_flash, tuning.FLASH_WEIGHT, tuning.MOVING_WEIGHT)
+            rate = where(near_in_time, _density(misfit) * fading_hz, 0.0)
+
+        # The same place. In the time of a flash, a moving source has not left it either.
+        one_place = counts & _may_be_one_place(separation)
+        if any_of(one_place):
+            fixed_hz = tuning.FIXED_WEIGHT / (apart_s + tuning.FIXED_S)
+            fixed_hz += where(in_flash, tuning.MOVING_WEIGHT / tuning.MOVING_S, 0.0)
+            size_km2 = zeros() + tuning.FIXED_KM**2
+            density = _density(_misfit(separation, size_km2, size_km2))
+            rate += where(one_place, density * fixed_hz, 0.0)
 
         rate = where(counts & (rate > 0.0), weight * rate, 0.0)
-        rates += rate
-        if any_of(rate > strongest):
-            strongest = -least(-rate)
-            row = i + lowest_bit(bits_of(rate >= strongest))
-    rates, recent, company, expected = total(table, (rates, recent, company, expected))
-    return Neighbours(rates, strongest, row, recent, company, expected)
+        steps = where(rate > strongest, float(i), steps)
+        rates, strongest = rates + rate, larger(rate, strongest)
+    negative, row = least_and_row(-strongest, steps)
+    return Neighbours(total(table, (rates,))[0], -negative, row if negative < 0.0 else -1)
+
+
+@part(table=A_TABLE)
+def count_company(
+    table: Floats, start: int, stop: int, event: Pulse, frame: Frame, chi2: float
+) -> Company:
+    """Among these rows, the pulses that could be of one flash with the event, within this χ²."""
+    recent = near = expected = zeros()
+    size_km2 = zeros() + tuning.FLASH_KM**2
+    for i in range(start, stop, LANES):
+        rows = i, stop
+        in_flash = _apart_s(table, rows, event) < tuning.FADED * tuning.FLASH_S
+        in_flash = in_flash & (load(table, rows, Column.may_move.value) > 0.0)
+        if any_of(in_flash):
+            separation, ratio = _separation(table, rows, event, frame)
+            misfit = _misfit(separation, size_km2, size_km2)
+            counts = in_flash & (ratio > tuning.LEAST_RATIO)
+            share = math.sqrt(misfit.area2) * (math.pi * chi2 / tuning.SHOWER_SR)
+            recent += where(in_flash, 1.0, 0.0)
+            near += where(counts & (misfit.excess < chi2 * misfit.scale), 1.0, 0.0)
+            expected += where(counts, smaller(share, 1.0), 0.0)
+    return Company(*total(table, (recent, near, expected)))

@@ -18,10 +18,18 @@ from wavetag_kernels.selection.plausibility import count_places, instant_chi2s
 BEHIND_PLANE, BEHIND_FRONT = range(2)  # the columns of a table of residuals, in ns
 
 
-class Footprint(NamedTuple):
+class Extent(NamedTuple):
+    """Of the hits in use: their centre, and their rms distance from it."""
+
     centre_m: Vector
-    width_m: float
-    length_m: float
+    width_m: float  # across the direction of the wave, ...
+    length_m: float  # ... and along it
+
+
+class Footprint(NamedTuple):
+    extent: Extent
+    centre: Centre  # weighted, as in the fit
+    apex_m: Vector  # where the curved front is parallel to the plane
     places: int
     instant_chi2: float
     slope_chi2: float
@@ -29,8 +37,7 @@ class Footprint(NamedTuple):
 
 
 @kernel
-def extent_m(table: Floats, n: int, k: Vector) -> tuple[Vector, float, float]:
-    """The centre of the hits in use, and their rms distance from it, across `k` and along it."""
+def extent_of(table: Floats, n: int, k: Vector) -> Extent:
     count = squares = along = zeros()
     sums = Vector(count, count, count)
     for i in sweep(table, n):
@@ -42,13 +49,14 @@ def extent_m(table: Floats, n: int, k: Vector) -> tuple[Vector, float, float]:
     centre_m = scaled(Vector(*total(table, sums)), 1.0 / count)
     length_m2 = abs(along / count - dot(centre_m, k) ** 2)
     width_m2 = abs(squares / count - dot(centre_m, centre_m) - length_m2)
-    return centre_m, math.sqrt(width_m2), math.sqrt(length_m2)
+    return Extent(centre_m, math.sqrt(width_m2), math.sqrt(length_m2))
 
 
 @inline
 def _put_residuals(
     table: Floats, n: int, centre: Centre, k: Vector, ns_per_m: float, out: Floats
-) -> None:
+) -> Vector:
+    """Returns the apex."""
     frame = tangent_frame(k)
     front = residuals(table, n, centre, frame, ns_per_m)
     for i in sweep(table, n):
@@ -56,16 +64,27 @@ def _put_residuals(
         behind_ns = behind_front_ns(table, (i, n), centre, frame, front, ns_per_m)
         store(out, (i, n), BEHIND_PLANE, time_ns - ns_per_m * dot(p, k))
         store(out, (i, n), BEHIND_FRONT, behind_ns)
+    apex_m = add_scaled(centre.position_m, frame.along_zenith, 0.5 * front.tilt_u)
+    return add_scaled(apex_m, frame.across, 0.5 * front.tilt_v)
 
 
 @part(table=A_TABLE, residuals_ns=A_TABLE, scratch=A_TABLE)
 def measure_footprint(
-    table: Floats, n: int, fit: PlaneFit, ns_per_m: float, residuals_ns: Floats, scratch: Floats
+    table: Floats,
+    n: int,
+    fit: PlaneFit,
+    ns_per_m: float,
+    are_apart: bool,
+    residuals_ns: Floats,
+    scratch: Floats,
 ) -> Footprint:
-    """Of the hits that the fit kept. This also fills in the residuals, of dropped hits too."""
+    """Of the hits that the fit kept. This also fills in the residuals, of dropped hits too.
+
+    `are_apart` says that no two hits can be at one place."""
     centre, k = weigh(table, n, 0.0), propagation(fit)
-    _put_residuals(table, n, centre, k, ns_per_m, residuals_ns)
-    centre_m, width_m, length_m = extent_m(table, n, k)
-    instant_chi2, slope_chi2, acausal = instant_chi2s(table, n, centre, ns_per_m)
-    places = count_places(table, n, centre.used, ns_per_m, scratch)
-    return Footprint(centre_m, width_m, length_m, places, instant_chi2, slope_chi2, acausal)
+    apex_m = _put_residuals(table, n, centre, k, ns_per_m, residuals_ns)
+    places = int(centre.used)
+    if not are_apart:
+        places = count_places(table, n, centre.used, ns_per_m, scratch)
+    instant = instant_chi2s(table, n, centre, ns_per_m)
+    return Footprint(extent_of(table, n, k), centre, apex_m, places, *instant)

@@ -4,14 +4,12 @@ import math
 
 import numpy as np
 
-from wavetag_kernels.aliases import Floats
 from wavetag_kernels.atmosphere import EARTH_RADIUS_M, SCALE_HEIGHT_M, distance_to_depth_m, height_m
-from wavetag_kernels.geometry import Vector
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.plane.fit import PlaneFit
 from wavetag_kernels.records import Record
 from wavetag_kernels.selection import tuning
-from wavetag_kernels.selection.footprint import extent_m
+from wavetag_kernels.selection.footprint import Extent
 from wavetag_kernels.selection.sphere import KM, Sphere
 
 # The usual maximum's height above the sea, by the cosine of the zenith angle. The site's altitude
@@ -67,11 +65,11 @@ def usual_curvature_per_km(rise: float, altitude_m: float) -> float:
 
 
 @inline
-def note_ground(rules: FrontRules, table: Floats, n: int, altitude_m: float) -> None:
+def note_ground(rules: FrontRules, extent: Extent, altitude_m: float) -> None:
     """Call this before an event's front is judged. `altitude_m` is that of the table's origin."""
-    centre_m, radius_m, _ = extent_m(table, n, Vector(0.0, 0.0, 0.0))
+    radius_m = math.sqrt(extent.width_m**2 + extent.length_m**2)
     rules.least_distance_m = (radius_m - tuning.LIT_RADIUS_M) / tuning.LIT_ANGLE
-    rules.altitude_m = altitude_m + centre_m.z
+    rules.altitude_m = altitude_m + extent.centre_m.z
 
 
 @kernel

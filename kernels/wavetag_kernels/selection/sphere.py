@@ -14,8 +14,8 @@ from wavetag_kernels.aliases import Floats
 from wavetag_kernels.geometry import Vector, add_scaled, dot, larger, scaled
 from wavetag_kernels.matrices import Matrix, about, apply, inverse, plus, quadratic
 from wavetag_kernels.native.compiler import inline, kernel, part
-from wavetag_kernels.native.lanes import any_of, bits_of, least, lowest_bit, where, zeros
-from wavetag_kernels.native.sweeps import load, sweep, total
+from wavetag_kernels.native.lanes import where, zeros
+from wavetag_kernels.native.sweeps import least_and_row, load, sweep, total
 from wavetag_kernels.plane.shared import A_TABLE
 from wavetag_kernels.plane.table import TIME, WEIGHT, position
 from wavetag_kernels.selection import tuning
@@ -199,7 +199,7 @@ def descend(
 @kernel
 def worst_hit(table: Floats, n: int, end: Descent, ns_per_m: float) -> tuple[int, float]:
     """The hit whose removal would lower χ² most, allowing for its pull; and that gain."""
-    normal, worst, most = end.normal, -1, 0.0
+    normal, steps, most = end.normal, zeros(), zeros()
     ray = ray_to(end.place)
     mean_ns = normal.mean_ns - dot(normal.mean_slope, end.step)
     for i in sweep(table, n):
@@ -210,10 +210,9 @@ def worst_hit(table: Floats, n: int, end: Descent, ns_per_m: float) -> tuple[int
         # Without a hit of leverage h, its residual is r / (1 − h), and χ² falls by w r² / (1 − h).
         freedom = 1.0 - weight * (1.0 / normal.weight + quadratic(end.covariance, slope))
         gain = where(freedom > 1e-6, weight * r * r / freedom, 0.0)
-        if any_of(gain > most):
-            most = -least(-larger(gain, most))
-            worst = i + lowest_bit(bits_of(gain >= most))
-    return worst, most
+        steps, most = where(gain > most, float(i), steps), larger(gain, most)
+    negative, worst = least_and_row(-most, steps)
+    return worst if negative < 0.0 else -1, -negative
 
 
 @kernel

@@ -6,7 +6,7 @@ python -m wavetag.bench.compiled_relay INPUT OUTPUT
 import numpy as np
 
 from wavetag.bench.relay import TOPIC, open_sockets
-from wavetag.net.raw import Got, Wire, WireState, receive, send
+from wavetag.net.raw import Got, Wire, WireState, make_way, receive, send
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.foreign import bytes_at
 from wavetag_kernels.records import Records
@@ -19,6 +19,7 @@ def _relay(wires: Records[WireState]) -> int:
     got = receive(wire, wire.flags)
     while got == Got.packet.value:
         send(wire, _TOPIC, bytes_at(wire.data, wire.size))
+        make_way(wire)
         got = receive(wire, wire.flags)
     return got
 

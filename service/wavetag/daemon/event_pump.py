@@ -3,7 +3,7 @@
 import numpy as np
 import zmq
 
-from wavetag.net.raw import OUTBOX_TAGS, Got, WireState, receive, send
+from wavetag.net.raw import OUTBOX_TAGS, Got, WireState, make_way, receive, send
 from wavetag.trigger.stages import tag_bytes
 from wavetag.trigger.state import State
 from wavetag.wire.format import ACCEPT, REJECT, TOPICS
@@ -53,6 +53,8 @@ def pump_events(wires: Records[WireState], state: State) -> int:
         _queue(wire, result & 1, state.out, result >> 1)
         if not was_waiting or wire.queued == OUTBOX_TAGS or read_ns() - first_ns > _HOLD_NS:
             _flush(wire)
+        if not was_waiting:
+            make_way(wire)
         got, done_ns = Got.time_for_chores.value, read_ns()
         if wire.received_ns < wire.due_ns:
             got = receive(wire, _DONT_WAIT if wire.queued else wire.flags)

@@ -192,11 +192,11 @@ class Rows:
         if grave and not self.header:
             self._note(
                 f"{WARNING}{self._path}, line {grave[-1].line}: {grave[-1].text.strip()[:80]!r} "
-                "does "
-                "not name each column, so any axes or units in it are not applied"
+                "does not name each column, so any axes or units in it are not applied"
             )
         elif skipped:
-            shown = f"line {skipped[-1].line}, {skipped[-1].text.strip()[:60]!r}"
+            text = skipped[-1].text.strip()
+            shown = f"line {skipped[-1].line}, {text[:60] + '...' * (len(text) > 60)!r}"
             more = f", and {len(skipped) - 1} above it" * (len(skipped) > 1)
             self._note(f"{self._path}: passing over {shown}{more}, as a title or a comment")
 

@@ -112,7 +112,7 @@ def _encoding(start: bytes, path: Path) -> str:
     for name, high, low in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):  # UTF-16 without its mark
         if start[high::2].count(0) > len(start) // 4 and not start[low::2].count(0):
             return name
-    raise InputError(f"{path}: this is not a text file")
+    raise InputError(f"{path}: this is not a text file, nor of any other kind that wavetag reads")
 
 
 def read_pieces(file: Opened) -> Iterator[tuple[int, str]]:

@@ -22,6 +22,9 @@ _FUNCTIONS = ("msg_recv", "msg_more", "msg_data", "send", "errno")
 _MORE, _EINTR = int(zmq.SNDMORE), errno.EINTR
 OUTBOX_TAGS, OUTBOX_TAG_BYTES = 64, 4096
 _SLOTS, _LONGEST_HASHED = 1 << 14, 257
+# Sending a tag takes far less than the first time. After such a wait, the second passes without
+# a yield, so that under 1% of the packets can be held up by one.
+_BUSY_CORE_NS, _NO_YIELD_NS = 500_000, 1_000_000_000
 
 
 class Got(IntEnum):
@@ -46,6 +49,8 @@ class WireState(Record):
     msg_data: int
     send: int
     errno: int
+    sched_yield: int  # and the C library's
+    yields_from_ns: int
     received_ns: int  # of the latest message
     data: int
     size: int
@@ -72,6 +77,7 @@ class Wire:
                 record[name] = ctypes.cast(function, ctypes.c_void_p).value
         except AttributeError:
             raise RunError("this pyzmq hides its libzmq; install pyzmq's own wheel") from None
+        record["sched_yield"] = ctypes.cast(ctypes.CDLL(None).sched_yield, ctypes.c_void_p).value
         record["inlet"], record["outlet"] = inlet.underlying, outlet.underlying
         self._library.zmq_msg_init(ctypes.c_void_p(np.asarray(self.array).ctypes.data))
 
@@ -145,3 +151,14 @@ def send(wire: WireState, topic: Buffer, body: Buffer) -> None:
     """A publisher never waits: what a full queue drops, its reader sees as a gap."""
     _send_frame(wire, topic, _MORE)
     _send_frame(wire, body, 0)
+
+
+@kernel
+def make_way(wire: WireState) -> None:
+    """After a send. If libzmq's thread shares this core, it need not wait until we have gone to
+    sleep. But other work there would take its whole turn, and the next packet would wait."""
+    start_ns = read_ns()
+    if start_ns >= wire.yields_from_ns:
+        call_for_int(wire.sched_yield, (wire.flags,))
+        if read_ns() - start_ns > _BUSY_CORE_NS:
+            wire.yields_from_ns = start_ns + _NO_YIELD_NS

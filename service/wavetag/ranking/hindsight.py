@@ -19,7 +19,13 @@ from wavetag_kernels.native.compiler import entry, inline
 from wavetag_kernels.records import Records
 from wavetag_kernels.scoring import tuning
 from wavetag_kernels.scoring.history import Label, new_periods
-from wavetag_kernels.scoring.neighbours import Column, find_neighbours, new_pulses, put_pulse
+from wavetag_kernels.scoring.neighbours import (
+    Column,
+    find_neighbours,
+    frame_of,
+    new_pulses,
+    put_pulse,
+)
 from wavetag_kernels.scoring.shape import new_curvature_density, new_hz_per_sr
 
 AHEAD_S = tuning.AHEAD_S
@@ -76,7 +82,7 @@ def _look_ahead(
         tag.score_at_once = tag.score
         if not math.isnan(tag.score_history):
             found = find_neighbours(
-                table, next_rows[i], count if stop < 0 else stop, pulse, AHEAD_S, 0.0
+                table, next_rows[i], count if stop < 0 else stop, pulse, frame_of(pulse), AHEAD_S
             )
             # score_history = −ln(1 + (B_before + B_after) / B_new)
             new = new_hz_per_sr(tag.n_antennas, scatter_of(tag)) * new_curvature_density(pulse)

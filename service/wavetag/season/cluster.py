@@ -4,7 +4,6 @@ import contextlib
 import functools
 import itertools
 import logging
-import os
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -16,6 +15,7 @@ import distributed
 from wavetag.errors import InputError, RunError
 from wavetag.offline.stored import INDEX
 from wavetag.wire.tag import SOFTWARE
+from wavetag_kernels.cores import usable_cores
 
 Job = TypeVar("Job")
 _LEAST_IN_FLIGHT, _IN_FLIGHT_PER_THREAD = 128, 4  # so the scheduler never holds a whole season
@@ -33,15 +33,12 @@ def connected(client: Any, workers: int | None, work: Path) -> Iterator[Any]:
         return
     with contextlib.ExitStack() as stack:
         if client is None:
-            cores = (
-                len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-            )
             settings = {f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in _MALLOC.items()}
             stack.enter_context(
                 dask.config.set(settings | {"distributed.worker.profile.enabled": False})
             )
             local = distributed.LocalCluster(
-                n_workers=workers or cores,
+                n_workers=workers or usable_cores(),
                 threads_per_worker=1,
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",

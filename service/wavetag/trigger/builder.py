@@ -12,13 +12,14 @@ from wavetag_kernels.coincidence.fronts import find_events
 from wavetag_kernels.coincidence.merge import Merger
 from wavetag_kernels.coincidence.neighbours import Ground
 from wavetag_kernels.coincidence.ordering import Arrived, StreamHit
-from wavetag_kernels.coincidence.pairs import Node, Recent, new_recent
+from wavetag_kernels.coincidence.pairs import Indices, Node, Recent, new_recent
 from wavetag_kernels.geometry import Vector, add_scaled
 from wavetag_kernels.native.bundle import Bundle
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.native.memory import assign
 from wavetag_kernels.plane.table import set_hit
 from wavetag_kernels.records import Record, Records
+from wavetag_kernels.selection.footprint import extent_of
 from wavetag_kernels.selection.showers import FrontRules, note_ground
 
 
@@ -62,11 +63,11 @@ def new_workspace(antennas: int, largest_cluster: int) -> Workspace:
 class Builder(Bundle):
     cursor: Records[Cursor]
     merger: Merger
-    times_ns: Integers  # one packet's, as it gives them, ...
-    arrived: Records[Arrived]  # ... and on the array's clock
+    arrived: Records[Arrived]  # one packet's hits, on the array's clock
     released: Records[StreamHit]
     spare: Records[StreamHit]
     nodes: Records[Node]
+    lists: Indices  # room for one index for each node
     kept: Integers  # for each slice: how many of its hits have passed the sieve
     ground: Ground
     work: Workspace
@@ -135,5 +136,5 @@ def search_cluster(
     search = Search(settings.options.ns_per_m, tolerance_ns, settings.cuts.min_antennas)
     assign(rules, settings.rules)
     ground_m = ground_altitude_m(settings.altitude_m, state.antennas[hits[root].row].z_m)
-    note_ground(rules, work.cluster.table, count, ground_m)
+    note_ground(rules, extent_of(work.cluster.table, count, Vector(0.0, 0.0, 0.0)), ground_m)
     return count, find_events(work.cluster, count, search, settings.options, rules)

@@ -68,11 +68,11 @@ class HitPipeline(Trigger):
         return Builder(
             cursor=Cursor.array(),
             merger=merger,
-            times_ns=np.zeros(MAX_HITS, np.int64),
             arrived=Arrived.array(MAX_HITS + 1),
             released=StreamHit.array(room),
             spare=StreamHit.array(room),
             nodes=Node.array(room),
+            lists=np.zeros(room, np.uint32),
             kept=np.zeros_like(merger.slices),
             ground=self._ground(),
             work=new_workspace(antennas, MAX_HITS),

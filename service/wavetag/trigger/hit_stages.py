@@ -7,8 +7,9 @@ from wavetag.trigger.builder import Builder, search_cluster
 from wavetag.trigger.event import find_slot, locate
 from wavetag.trigger.stages import encode, seal, tag_event
 from wavetag.trigger.state import State
+from wavetag.wire.decoded import TIMES
 from wavetag.wire.faults import Key
-from wavetag.wire.hit_packet import open_hits, read_whole_times
+from wavetag.wire.hit_packet import has_whole_times, open_hits
 from wavetag.wire.packet import read_times
 from wavetag.wire.tag import put_hits
 from wavetag_kernels.coincidence.clusters import keep_open, link_hits
@@ -47,7 +48,7 @@ def take_bytes(
     settings, counters = state.settings[0], state.counters[0]
     packet, slots = state.scratch[0].packet, state.antenna_slots
     fault = open_hits(payload, packet)
-    are_whole = not fault and read_whole_times(payload, packet, builder.times_ns)
+    are_whole = not fault and has_whole_times(payload, packet)
     fault = fault or (0 if are_whole else read_times(payload, packet, state.hits))
     count_packet(
         counters,
@@ -72,9 +73,9 @@ def take_bytes(
     offset_ns, kept, disorder = round(state.antennas[row].offset_ns), 0, 0
     arrived = builder.arrived
     if are_whole:
-        kept = packet.count
+        kept, start_ns = packet.count, packet.number[Key.t0_ns.value] - offset_ns
         for i in range(kept):
-            arrived[i].time_ns, arrived[i].rest_ns = builder.times_ns[i] - offset_ns, offset_ns
+            arrived[i].time_ns, arrived[i].rest_ns = start_ns + packet.integers[TIMES, i], offset_ns
     for i in range(kept, packet.count):
         hit, out = state.hits[i], arrived[kept]
         if -LIMIT_NS < hit.whole_ns < LIMIT_NS and not math.isnan(hit.rest_ns):
@@ -133,8 +134,8 @@ def link_kept(index: int, builder: Builder) -> None:
     elif kept:
         cursor.closed_ns = hits[cursor.size - 1].time_ns - cursor.link_ns
     hits, recent = hits[: cursor.size], builder.work.recent
-    link_hits(hits, builder.nodes, builder.ground, recent, cursor.max_span_ns)
-    bridge_gaps(hits, builder.nodes, builder.ground, recent, cursor.max_span_ns)
+    link_hits(hits, builder.nodes, builder.lists, builder.ground, recent, cursor.max_span_ns)
+    bridge_gaps(hits, builder.nodes, builder.lists, builder.ground, recent, cursor.max_span_ns)
 
 
 @inline

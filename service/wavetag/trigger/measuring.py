@@ -9,11 +9,12 @@ from wavetag.trigger.state import A_STATE, State
 from wavetag.trigger.veto import known_source, observe
 from wavetag.wire.fields import FIT_KEYS, TagRecord
 from wavetag_kernels.coincidence.chance import chance_per_min
+from wavetag_kernels.geometry import Vector, add_scaled
 from wavetag_kernels.native.compiler import inline, part
 from wavetag_kernels.native.memory import reals_of
 from wavetag_kernels.plane.fit import Flag, PlaneFit, propagation
 from wavetag_kernels.plane.shared import fit_plane
-from wavetag_kernels.selection.footprint import BEHIND_FRONT, measure_footprint
+from wavetag_kernels.selection.footprint import BEHIND_FRONT, Footprint, measure_footprint
 from wavetag_kernels.selection.outliers import Dropped, clean_front, clean_plane
 from wavetag_kernels.selection.showers import (
     FrontRules,
@@ -59,15 +60,19 @@ def _put_front(tag: TagRecord, fit: PlaneFit, sphere: Sphere, rules: FrontRules)
 
 
 @inline
-def _put_footprint(state: State, seen: Observation, fit: PlaneFit) -> None:
-    tag, scratch = state.tag[0], state.scratch[0]
-    footprint = measure_footprint(
-        state.table, seen.size, fit, seen.ns_per_m, state.residuals_ns, scratch.places[:].T
+def _footprint_of(state: State, size: int, fit: PlaneFit) -> Footprint:
+    settings, scratch = state.settings[0], state.scratch[0].places[:].T
+    are_apart = settings.antennas_are_apart and state.hits[0].row >= 0
+    return measure_footprint(
+        state.table, size, fit, settings.options.ns_per_m, are_apart, state.residuals_ns, scratch
     )
-    tag.centre_north_m = seen.origin_m.x + footprint.centre_m.x
-    tag.centre_west_m = seen.origin_m.y + footprint.centre_m.y
-    tag.centre_up_m = seen.origin_m.z + footprint.centre_m.z
-    tag.width_m, tag.length_m = footprint.width_m, footprint.length_m
+
+
+@inline
+def _put_footprint(state: State, footprint: Footprint, origin_m: Vector) -> None:
+    tag, scratch = state.tag[0], state.scratch[0]
+    centre_m, tag.width_m, tag.length_m = footprint.extent
+    tag.centre_north_m, tag.centre_west_m, tag.centre_up_m = add_scaled(origin_m, centre_m, 1.0)
     tag.instant_chi2, tag.slope_chi2 = footprint.instant_chi2, footprint.slope_chi2
     tag.n_places = footprint.places
     tag.flags |= Flag.acausal.value * footprint.acausal
@@ -82,21 +87,24 @@ def measure(state: State, size: int, reference_ns: int) -> Measured:
     """The event is the first `size` rows of the table, whose times count from `reference_ns`."""
     settings, scratch, tag, table = state.settings[0], state.scratch[0], state.tag[0], state.table
     options, rules = settings.options, settings.rules
-    note_ground(rules, table, size, ground_altitude_m(settings.altitude_m, state.hits[0].z_m))
     fit = fit_plane(table, size, options)
-    seen = observe(state, size, reference_ns, fit)
+    footprint = _footprint_of(state, size, fit)
+    note_ground(rules, footprint.extent, ground_altitude_m(settings.altitude_m, state.hits[0].z_m))
+    seen, rough = observe(state, size, reference_ns, fit, footprint)
 
     # An event of a known source already has its sphere, and is spared the search for a shower.
-    sphere, dropped = known_source(state, seen), Dropped(scratch.dropped[:], scratch.variances[:])
-    tag.dropped_count = 0
+    sphere = known_source(state, seen, rough)
+    dropped, tag.dropped_count = Dropped(scratch.dropped[:], scratch.variances[:]), 0
     if not tag.source:
         fit, sphere, tag.dropped_count = clean_front(table, size, fit, options, rules, dropped)
     elif math.isnan(sphere.chi2):
         fit, tag.dropped_count = clean_plane(table, size, fit, options, rules, dropped)
+    if tag.dropped_count:
+        footprint = _footprint_of(state, size, fit)
 
     tag.first_hit_ns = first_hit_ns(state.hits, size, table)
     _put_front(tag, fit, sphere, rules)
-    _put_footprint(state, seen, fit)
+    _put_footprint(state, footprint, seen.origin_m)
     if scratch.rate_per_ns:
         rate, density, k = scratch.rate_per_ns, scratch.antennas_per_m2, propagation(fit)
         tag.chance_per_min = chance_per_min(

@@ -61,6 +61,7 @@ class Memory:
         tracks = np.concatenate(parts)[:MAX_TRACKS]
         self.tracker.tracks[:MAX_TRACKS] = Track.array()
         self.tracker.tracks[: len(tracks)], self._state.tracks = tracks, len(tracks)
+        self._state.noted = 0
 
     def configure(self, veto: Veto, layout: Layout, altitude_m: float) -> None:
         veto.fill(self._state)

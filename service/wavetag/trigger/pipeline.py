@@ -29,12 +29,14 @@ from wavetag.wire.faults import event_of, explain, too_many_frames
 from wavetag.wire.fields import TagRecord
 from wavetag.wire.format import ACCEPT, ERROR, MAX_HITS, REJECT, TOPICS, Message, pack
 from wavetag.wire.tag import MAX_TAG_BYTES, constant_fields, error_tag, write_preamble
+from wavetag_kernels.coincidence.neighbours import most_neighbours
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.stopwatch import monotonic_ns
 from wavetag_kernels.native.sweeps import empty_table
 from wavetag_kernels.plane.table import new_table
 from wavetag_kernels.pointing import sky
 from wavetag_kernels.scoring.history import new_history
+from wavetag_kernels.selection.tuning import SAME_PLACE_M
 from wavetag_kernels.selection.veto import cone
 from wavetag_kernels.selection.veto.cone import Cone, new_cone
 
@@ -94,6 +96,7 @@ class Trigger:
         ground_m = ground_altitude_m(settings[0].altitude_m, layout.position_m[:, 2].mean())
         self.memory.configure(veto, layout, ground_m)
         settings[0].working_antennas = int(np.sum(~layout.masked))
+        settings[0].antennas_are_apart = not most_neighbours(layout.position_m, 2 * SAME_PLACE_M)
         self.config, self.layout, self.digest = config, layout, digest_of(config, layout)
         self.constants: Message = constant_fields(self.digest, config.instance)
         settings[0].preamble_bytes = write_preamble(self._buffers["out"], self.constants)
@@ -182,12 +185,11 @@ class Pipeline(Trigger):
 
     def process(self, payload: bytes, topic: bytes = b"", received_ns: int = 0) -> Frames:
         """`received_ns`, on the monotonic clock, starts the tag's latency. The default is now."""
-        received_ns = received_ns or monotonic_ns()
         try:
             sender = self._topics[topic]
         except KeyError:
             sender = self.sender_of(topic)
         result = self._tag_packet(payload, sender, received_ns, self.state)
         if result < 0:
-            return self.explain(-result, len(payload), received_ns)
+            return self.explain(-result, len(payload), int(self.counters.record.packet_ns))
         return TOPICS[result & 1], self._out[: result >> 1]

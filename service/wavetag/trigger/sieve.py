@@ -5,7 +5,6 @@ near its ends, which may go on in the next slice. The few that are left are then
 stream. The slices depend only on the hits, so the events do not depend on the number of threads.
 """
 
-import os
 import threading
 from collections.abc import Callable, Iterator
 
@@ -16,6 +15,7 @@ from wavetag_kernels.coincidence.clusters import link_hits
 from wavetag_kernels.coincidence.gaps import bridge_gaps
 from wavetag_kernels.coincidence.ordering import sort_slice
 from wavetag_kernels.coincidence.rates import fill_in_rates
+from wavetag_kernels.cores import usable_cores
 from wavetag_kernels.native.memory import assign
 
 _MOST_THREADS = 8  # by then the part that only one thread can do takes most of the time
@@ -33,8 +33,9 @@ def sieve(index: int, state: State, builder: Builder, work: Workspace) -> None:
     fill_in_rates(hits, merged.earlier + start - bounds[0], merged.since_ns, len(state.antennas))
     if cursor.slices == 1:
         return
-    link_hits(hits, nodes, builder.ground, work.recent, cursor.max_span_ns)
-    bridge_gaps(hits, nodes, builder.ground, work.recent, cursor.max_span_ns)
+    lists = builder.lists[start:stop]
+    link_hits(hits, nodes, lists, builder.ground, work.recent, cursor.max_span_ns)
+    bridge_gaps(hits, nodes, lists, builder.ground, work.recent, cursor.max_span_ns)
     edge_ns, least = cursor.link_ns, state.settings[0].cuts.min_antennas
     for root in range(len(hits)):
         node = nodes[root]
@@ -72,8 +73,7 @@ class Crew:
                 finally:
                     done[index].set()
 
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        others = self.workspaces[1 : min(cores or 1, slices)]
+        others = self.workspaces[1 : min(usable_cores(), slices)]
         threads = [threading.Thread(target=work, args=(workspace,)) for workspace in others]
         for thread in threads:
             thread.start()

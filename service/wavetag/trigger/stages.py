@@ -125,4 +125,5 @@ def tag_bytes(payload: Buffer, sender: int, received_ns: int, state: State) -> i
 
 
 def tag_packet(payload: bytes, sender: int, received_ns: int, state: State) -> int:
-    return tag_bytes(bytes_at(address_of(payload), len(payload)), sender, received_ns, state)
+    data = bytes_at(address_of(payload), len(payload))
+    return tag_bytes(data, sender, received_ns or read_ns(), state)

@@ -51,6 +51,7 @@ class Settings(Record):
 
     sigma_ns: float
     working_antennas: int
+    antennas_are_apart: bool  # no two of the layout are at one place
     preamble_bytes: int
     unix_minus_monotonic_ns: int
     options: FitOptions

@@ -5,28 +5,31 @@ import math
 from wavetag.trigger.state import State
 from wavetag.wire.fields import TagRecord
 from wavetag.wire.format import NO_CLOCK_NS
-from wavetag_kernels.geometry import DEG_PER_RAD, Vector, add_scaled, smaller
+from wavetag_kernels.geometry import Vector, add_scaled, smaller
 from wavetag_kernels.native.compiler import inline, kernel, variable
 from wavetag_kernels.native.lanes import least, zeros
 from wavetag_kernels.native.sweeps import load, store, sweep
 from wavetag_kernels.plane.fit import PlaneFit
-from wavetag_kernels.plane.moments import weigh
 from wavetag_kernels.plane.table import FIRST_WEIGHT, TIME, WEIGHT
+from wavetag_kernels.selection.footprint import Footprint
 from wavetag_kernels.selection.showers import is_nearby
-from wavetag_kernels.selection.sphere import PARAMETERS, Sphere, no_sphere, position_of, ray_to
+from wavetag_kernels.selection.sphere import Sphere, no_sphere, position_of, ray_to
 from wavetag_kernels.selection.veto import cone, learning, tuning
+from wavetag_kernels.selection.veto.gating import rough_place
 from wavetag_kernels.selection.veto.kalman import place_of, speed_m_per_s
-from wavetag_kernels.selection.veto.memory import Match, Observation
+from wavetag_kernels.selection.veto.memory import Match, Observation, RoughPlace
 from wavetag_kernels.selection.veto.tracker import match_seeds, match_tracks
 
 _LONGEST_EVENT_NS = 1000 * NO_CLOCK_NS
 
 
 @inline
-def observe(state: State, size: int, reference_ns: int, fit: PlaneFit) -> Observation:
+def observe(
+    state: State, size: int, reference_ns: int, fit: PlaneFit, footprint: Footprint
+) -> tuple[Observation, RoughPlace]:
     """The event as the veto sees it, before any hit is dropped."""
     table, first, settings = state.table, state.hits[0], state.settings[0]
-    centre, earliest = weigh(table, size, 0.0), zeros()
+    centre, earliest = footprint.centre, zeros()
     for i in sweep(table, size):
         store(table, (i, size), FIRST_WEIGHT, load(table, (i, size), WEIGHT))
         earliest = smaller(load(table, (i, size), TIME), earliest)
@@ -41,16 +44,11 @@ def observe(state: State, size: int, reference_ns: int, fit: PlaneFit) -> Observ
     chi2 = fit.chi2 - (explained if explained > 0.0 else 0.0) if fit.chi2 >= 0.0 else math.inf
 
     # A wrong hit can feign a near source, so only a small event, or a very plain one, is given up.
-    among = is_nearby(fit, settings.rules) and fit.curvature_per_km > tuning.AMONG_ANTENNAS_PER_KM
+    among = fit.curvature_per_km > tuning.AMONG_ANTENNAS_PER_KM and is_nearby(fit, settings.rules)
     may_pass = size >= settings.cuts.min_antennas and not among
 
-    # Only a front that fits has no wrong hit to turn its bearing.
-    fits = size > PARAMETERS and chi2 < tuning.TRUSTED_CHI2 * (size - PARAMETERS)
-    error_deg = max(abs(fit.k_z) * fit.sigma_zenith_deg, fit.sigma_azimuth_deg)
-    margin = tuning.BEARING_SIGMAS * math.sqrt(max(chi2 / size, 1.0)) * error_deg / DEG_PER_RAD
-
     origin_m = Vector(first.x_m, first.y_m, first.z_m)
-    return Observation(
+    seen = Observation(
         size=size,
         origin_m=origin_m,
         centre_m=add_scaled(origin_m, centre.position_m, 1.0),
@@ -60,8 +58,8 @@ def observe(state: State, size: int, reference_ns: int, fit: PlaneFit) -> Observ
         ns_per_m=settings.options.ns_per_m,
         chi2=chi2,
         may_pass=may_pass,
-        bearing=(-fit.k_x, -fit.k_y, margin if fits and not among else math.inf),
     )
+    return seen, rough_place(fit, footprint, seen, among)
 
 
 @kernel
@@ -75,11 +73,11 @@ def _put_source(tag: TagRecord, match: Match, source: int) -> None:
 
 
 @inline
-def known_source(state: State, seen: Observation) -> Sphere:
+def known_source(state: State, seen: Observation, rough: RoughPlace) -> Sphere:
     """Give the tag its source, if that has a track. Returns a sphere as `match_tracks` does."""
     veto, source, sphere = state.settings[0].veto, variable(0), no_sphere()
     if veto.enabled and not veto.uses_cone:
-        source, sphere = match_tracks(state.tracker, state.table, seen)
+        source, sphere = match_tracks(state.tracker, state.table, seen, rough)
     _put_source(state.tag[0], state.tracker.state[0].match, source)
     return sphere
 
@@ -87,12 +85,12 @@ def known_source(state: State, seen: Observation) -> Sphere:
 @inline
 def refined(state: State, seen: Observation, sphere: Sphere) -> Observation:
     """With what the sphere fit and the built-in cuts have since found."""
-    size, origin_m, centre_m, time_ns, altitude_m, sigma_ns, ns_per_m, chi2, _, bearing = seen
+    size, origin_m, centre_m, time_ns, altitude_m, sigma_ns, ns_per_m, chi2, _ = seen
     tag = state.tag[0]
     chi2 = min(chi2, sphere.chi2) if sphere.chi2 >= 0.0 and not tag.dropped_count else chi2
     passes = tag.reasons == 0
     return Observation(
-        size, origin_m, centre_m, time_ns, altitude_m, sigma_ns, ns_per_m, chi2, passes, bearing
+        size, origin_m, centre_m, time_ns, altitude_m, sigma_ns, ns_per_m, chi2, passes
     )
 
 

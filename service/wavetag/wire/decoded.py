@@ -9,11 +9,15 @@ from wavetag_kernels.aliases import Bytes, Floats, Integers
 from wavetag_kernels.records import Int32, Record
 from wavetag_kernels.selection.rounding import Time
 
+TIMES, IDS = range(2)  # the rows of `Packet.integers`
+
 
 class Packet(Record):
     at: Annotated[Integers, len(Key)]  # where each key's value starts; 0 if it is absent or nil
     number: Annotated[Integers, len(Key)]  # the value of each key that holds one integer
     is_read: Annotated[Bytes, len(Key)]  # whether `number` holds it
+    # The usual times and ids are arrays of integers. Those are read on the first pass.
+    are_integers: Annotated[Bytes, 2]
     event_is_huge: bool
     count: int
     strange: int  # elements of the column in hand that are of the wrong type
@@ -21,6 +25,7 @@ class Packet(Record):
     fault_number: int
     stack: Annotated[Integers, MAX_DEPTH]
     has_arms: bool
+    integers: Annotated[Integers, 2, MAX_HITS]
     arms: Annotated[
         Floats, MAX_HITS, 3
     ]  # amplitudes north, west and up, in the order of the packet

@@ -137,3 +137,4 @@ GROUPS = (
 OPTIONAL_KEYS = tuple(key for group in GROUPS for key in group)
 REAL_KEYS = TagRecord.FIELDS[: TagRecord.FIELDS.index("seq")]
 USUAL_KEYS = tuple(key for key in REAL_KEYS if key not in OPTIONAL_KEYS)
+assert REAL_KEYS == USUAL_KEYS + OPTIONAL_KEYS, "declare a usual key before the groups"

@@ -1,11 +1,9 @@
 """The packet of one antenna's hits."""
 
-from wavetag.wire.decoded import Packet
+from wavetag.wire.decoded import TIMES, Packet
 from wavetag.wire.faults import Fault, Key
-from wavetag.wire.format import MAX_HITS
 from wavetag.wire.packet import fail, read_envelope
-from wavetag.wire.reader import Kind, head
-from wavetag_kernels.aliases import Integers
+from wavetag.wire.reader import head
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.native.memory import Buffer
 
@@ -24,16 +22,12 @@ def open_hits(data: Buffer, packet: Packet) -> int:
 
 
 @inline
-def read_whole_times(data: Buffer, packet: Packet, out_ns: Integers) -> bool:
-    """The short way for the usual times, which are moderate integers. False if any is not."""
-    kind, count, at = head(data, packet.at[Key.time_ns.value])
-    t0_ns = packet.number[Key.t0_ns.value]
-    if kind != Kind.array.value or count > MAX_HITS or not -_MODERATE < t0_ns < _MODERATE:
+def has_whole_times(data: Buffer, packet: Packet) -> bool:
+    """Whether its times are the usual ones: moderate integers, which `packet.integers` holds."""
+    if not packet.are_integers[TIMES]:
         return False
-    for i in range(count):
-        kind, value, at = head(data, at)
-        if kind != Kind.integer.value or not -_MODERATE < value < _MODERATE:
-            return False
-        out_ns[i] = t0_ns + value
-    packet.count = count
-    return True
+    packet.count = head(data, packet.at[Key.time_ns.value])[1]
+    least = most = packet.number[Key.t0_ns.value]
+    for i in range(packet.count):
+        least, most = min(least, packet.integers[TIMES, i]), max(most, packet.integers[TIMES, i])
+    return bool(least > -_MODERATE and most < _MODERATE)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from wavetag.wire.decoded import Hit, Packet
+from wavetag.wire.decoded import IDS, TIMES, Hit, Packet
 from wavetag.wire.faults import Fault, Key
 from wavetag.wire.format import MAX_HITS, MAX_PACKET_BYTES, VERSION
 from wavetag.wire.reader import (
@@ -15,6 +15,7 @@ from wavetag.wire.reader import (
     as_timestamp,
     as_whole,
     head,
+    read_integers,
     skip,
 )
 from wavetag_kernels.native.compiler import inline, kernel, part, variable
@@ -45,11 +46,14 @@ def fail(packet: Packet, fault: Fault, key: int, number: int) -> int:
 
 @inline
 def _find_key(data: Buffer, at: int, size: int) -> int:
-    low = high = 0
-    for i in range(min(size, 8)):
-        low |= read8(data, at + i) << 8 * i
-    for i in range(min(size, 16) - 8):
-        high |= read8(data, at + 8 + i) << 8 * i
+    if 0 < size < 8 and at + 8 <= len(data):  # nearly every name is one word
+        low, high = read64_little(data, at) & (1 << 8 * size) - 1, 0
+    else:
+        low = high = 0
+        for i in range(min(size, 8)):
+            low |= read8(data, at + i) << 8 * i
+        for i in range(min(size, 16) - 8):
+            high |= read8(data, at + 8 + i) << 8 * i
     for key in range(_KEYS):
         if _NAMES[key, 1] == low and _NAMES[key, 2] == high and _NAMES[key, 0] == size:
             return key
@@ -74,7 +78,13 @@ def _index(data: Buffer, packet: Packet) -> int:
     key = -1
     for item in range(2 * pairs):
         kind, value, body = head(data, at)
-        end = body if kind <= Kind.boolean.value else skip(data, at, packet.stack)
+        end, column = body if kind <= Kind.boolean.value else 0, key - Key.time_ns.value
+        if item % 2 and TIMES <= column <= IDS and kind == Kind.array.value and value <= MAX_HITS:
+            end = read_integers(data, body, value, packet.integers[column])
+            packet.are_integers[column] = end > 0
+        elif kind == Kind.text.value and body + value <= len(data):
+            end = body + value
+        end = end or skip(data, at, packet.stack)
         if end < 0:
             broken = Fault.too_deep.value if end == TOO_DEEP else Fault.malformed.value
             return Fault.truncated.value if end == TRUNCATED else broken
@@ -186,7 +196,9 @@ def read_times(data: Buffer, packet: Packet, hits: Records[Hit]) -> int:
     for i in range(0 if fault else packet.count):
         hit = hits[i]
         hit.sigma_ns = hit.amplitude = math.nan
-        if packed:
+        if packet.are_integers[TIMES]:
+            kind, value, time_ns = Kind.integer.value, packet.integers[TIMES, i], 0.0
+        elif packed:
             kind, value, time_ns = Kind.real.value, 0, as_float64(read64_little(data, at + 8 * i))
             doubtful += not _may_be_time(time_ns)
         else:
@@ -209,8 +221,8 @@ def _read_ids(data: Buffer, packet: Packet, hits: Records[Hit]) -> int:
         return Fault.none.value
     fault, packed, at = _open(data, packet, key, variable(4))
     for i in range(0 if fault else packet.count):
-        if packed:
-            hits[i].id = read32_little(data, at + 4 * i)
+        if packed or packet.are_integers[IDS]:
+            hits[i].id = read32_little(data, at + 4 * i) if packed else packet.integers[IDS, i]
             continue
         kind, value, real, at = _item(data, at, packet)  # above int64 it turns negative
         if kind == Kind.real.value:
@@ -291,6 +303,7 @@ def read_envelope(data: Buffer, packet: Packet) -> int:
     for key in range(_KEYS):
         packet.at[key], packet.number[key], packet.is_read[key] = 0, 0, False
     packet.event_is_huge, packet.has_arms, packet.count, packet.strange = False, False, 0, 0
+    packet.are_integers[TIMES] = packet.are_integers[IDS] = False
     # The head of an oversized packet is not searched for an id: the refusal must be quick.
     fault = Fault.too_large.value if len(data) > MAX_PACKET_BYTES else _index(data, packet)
     if fault:

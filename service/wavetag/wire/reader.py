@@ -129,13 +129,21 @@ def as_timestamp(data: Buffer, at: int, size: int) -> tuple[int, int]:
     return Kind.extension.value, 0
 
 
+@inline
+def read_integers(data: Buffer, at: int, count: int, out: Integers) -> int:
+    """Where this many integers from `at` on end, or 0 if there is anything else among them."""
+    for i in range(count):
+        kind, out[i], at = head(data, at)
+        if kind != Kind.integer.value:
+            return 0
+    return at
+
+
 @kernel
 def skip(data: Buffer, at: int, stack: Integers) -> int:
     """Where the value at `at` ends, or a negative fault. Takes at most one step for each byte."""
     depth, left = 0, 1
     while True:
-        while left > 1 and at < len(data) and read8(data, at) == 0xCE:  # as in `head`
-            at, left = at + 5, left - 1
         kind, value, at = head(data, at)
         left -= 1
         if kind > Kind.boolean.value:

@@ -62,9 +62,9 @@ def constant_fields(digest: str, instance: str) -> Message:
 _KEYS, _REAL_KEYS = words(field.name for field in Field), words(REAL_KEYS)
 _STATUSES = words(status.name for status in Status)
 _FLAGS = words(flag.name for flag in Flag)
-# For each real: the one that must be a number for it to be sent, or −1 if it always is.
-_FIRST_OF = {key: REAL_KEYS.index(group[0]) for group in GROUPS for key in group}
-_LEADERS = np.array([_FIRST_OF.get(key, -1) for key in REAL_KEYS], np.int8)
+# The usual reals come first. Each group after them is sent only if its first is a number.
+_USUAL = len(USUAL_KEYS)
+_GROUPS = np.array([(REAL_KEYS.index(keys[0]), REAL_KEYS.index(keys[-1]) + 1) for keys in GROUPS])
 _PAIRS = len(constant_fields("", "")) + Field.antenna
 _HIT_PAIRS = len(Field) - Field.antenna
 _BYTES = np.zeros(1, np.uint8)
@@ -90,10 +90,15 @@ def _put_id(out: Buffer, at: int, bits: int, is_huge: bool) -> int:
 
 @inline
 def _put_reals(out: Buffer, at: int, tag: TagRecord) -> int:
-    reals, pairs = reals_of(tag), _PAIRS
-    for i in range(len(reals)):
-        if _LEADERS[i] < 0 or not math.isnan(reals[_LEADERS[i]]):
-            at, pairs = put_real(out, put_word(out, at, _REAL_KEYS, i), reals[i]), pairs + 1
+    reals, pairs = reals_of(tag), _PAIRS + _USUAL
+    for i in range(_USUAL):
+        at = put_real(out, put_word(out, at, _REAL_KEYS, i), reals[i])
+    for group in range(len(_GROUPS)):
+        start, stop = _GROUPS[group, 0], _GROUPS[group, 1]
+        if not math.isnan(reals[start]):
+            for i in range(start, stop):
+                at = put_real(out, put_word(out, at, _REAL_KEYS, i), reals[i])
+            pairs += stop - start
     out[2] = pairs
     return at
 

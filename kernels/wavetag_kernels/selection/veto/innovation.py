@@ -21,7 +21,7 @@ from wavetag_kernels.selection.sphere import (
     worst_hit,
 )
 from wavetag_kernels.selection.veto import tuning
-from wavetag_kernels.selection.veto.memory import Observation
+from wavetag_kernels.selection.veto.memory import EventClass, Observation
 
 
 class Prior(NamedTuple):
@@ -112,7 +112,9 @@ def innovation_of(table: Floats, seen: Observation, prior: Prior, window: Window
         if not has_room or drops == tuning.MAX_DROPS:
             break
         worst, gain = worst_hit(table, n, joint, ns_per_m)
-        if not gain > tuning.DROP_CHI2 * scatter:
+        excess = joint.chi2 - scatter * (kept + tuning.GATE_CHI2[EventClass.rejected.value])
+        hopeless = gain * (tuning.MAX_DROPS - drops) < tuning.DROP_SHARE * excess
+        if hopeless or not gain > tuning.DROP_CHI2 * scatter:
             break
         table[worst, WEIGHT], kept, drops = 0.0, kept - 1.0, drops + 1
 

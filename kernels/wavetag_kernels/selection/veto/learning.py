@@ -6,25 +6,25 @@ from wavetag_kernels.matrices import put_vector, times
 from wavetag_kernels.native.compiler import inline, part
 from wavetag_kernels.native.memory import assign
 from wavetag_kernels.plane.fit import PlaneFit
-from wavetag_kernels.selection.sphere import PARAMETERS, Sphere, ray_to, shifted
+from wavetag_kernels.selection.sphere import PARAMETERS, Sphere, shifted
 from wavetag_kernels.selection.veto import tuning
 from wavetag_kernels.selection.veto.association import angular_covariance, class_of
-from wavetag_kernels.selection.veto.gating import put_seed
+from wavetag_kernels.selection.veto.gating import note_place
 from wavetag_kernels.selection.veto.kalman import start
 from wavetag_kernels.selection.veto.memory import (
     MAX_TRACKS,
     OTHER_RING,
     PROBES,
     SHOWER_RING,
+    Column,
     EventClass,
     Observation,
-    SeedColumn,
     Status,
     Track,
     Tracker,
     TrackerState,
     is_alive,
-    seed_row,
+    seed_slot,
 )
 from wavetag_kernels.selection.veto.tracker import A_TRACKER, is_point_source
 
@@ -86,6 +86,7 @@ def _move_up(tracker: Tracker, slot: int) -> None:
         assign(spare, track)
         assign(track, ahead)
         assign(ahead, spare)
+        note_place(tracker, slot - 1)
 
 
 @inline
@@ -102,8 +103,8 @@ def _make_seed(tracker: Tracker, seen: Observation, sphere: Sphere, fit: PlaneFi
     state.clutter_hz[ring] += 1.0 / tuning.CLUTTER_TIME_S
 
     # The array's scatter stands in for the degrees of freedom that the fit has used up.
-    row, place = seed_row(ring, number), shifted(sphere.place, seen.origin_m, 1.0)
-    seed = tracker.tracks[MAX_TRACKS + row]
+    slot, place = seed_slot(ring, number), shifted(sphere.place, seen.origin_m, 1.0)
+    seed = tracker.tracks[slot]
     seed.scatter_ndf = fit.hit_count
     seed.scatter = (PARAMETERS * max(state.scatter, 1.0) + sphere.chi2) / seed.scatter_ndf
     covariance = times(sphere.covariance, max(seed.scatter, 1.0))
@@ -113,10 +114,10 @@ def _make_seed(tracker: Tracker, seen: Observation, sphere: Sphere, fit: PlaneFi
     seed.clutter[0], seed.clutter[1] = state.clutter[0], state.clutter[1]
     seed.first_s, seed.last_s, seed.gap_s = state.clock_s, state.clock_s, 0.0
 
-    put_seed(tracker.seeds, row, ray_to(place), covariance, seen.time_ns)
+    note_place(tracker, slot)
     life_s = tuning.SHOWER_LIFE_S if shower_like else state.forget_s
-    tracker.seeds[row, SeedColumn.until_s.value] = state.clock_s + life_s
-    tracker.seeds[row, SeedColumn.number.value] = number
+    tracker.places[slot, Column.until_s.value] = state.clock_s + life_s
+    tracker.places[slot, Column.number.value] = number
 
 
 @part(tracker=A_TRACKER)
@@ -130,10 +131,12 @@ def learn(tracker: Tracker, seen: Observation, sphere: Sphere, fit: PlaneFit, so
         if source and not track.id:
             track.id, state.next_id = source, source + 1
         if slot >= MAX_TRACKS:  # the seed has become a track
-            assign(tracker.tracks[_free_slot(tracker, seen.time_ns)], track)
+            tracker.places[slot, Column.until_s.value] = -1.0
+            slot = _free_slot(tracker, seen.time_ns)
+            assign(tracker.tracks[slot], track)
             track.status = Status.empty.value
-            tracker.seeds[slot - MAX_TRACKS, SeedColumn.until_s.value] = -1.0
         elif slot:
             _move_up(tracker, slot)
+        note_place(tracker, slot)
     if not source and is_point_source(state, seen, sphere):
         _make_seed(tracker, seen, sphere, fit)

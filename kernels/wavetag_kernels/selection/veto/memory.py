@@ -8,6 +8,7 @@ from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.geometry import Vector
 from wavetag_kernels.native.bundle import Bundle
 from wavetag_kernels.native.compiler import inline, kernel
+from wavetag_kernels.native.lanes import WIDTH
 from wavetag_kernels.native.sweeps import empty_table
 from wavetag_kernels.records import Record, Records
 from wavetag_kernels.selection.veto import tuning
@@ -15,6 +16,7 @@ from wavetag_kernels.selection.veto.kalman import Motion, is_at_rest
 
 MAX_LISTED, MAX_TRACKS = 64, 128
 SEEDS = 64  # in each of two rings: as many as an integer has bits
+SLOTS = MAX_TRACKS + 2 * SEEDS
 PROBES = 16
 FIRST_LEARNT_ID = 1001
 # Shower-like seeds have a ring of their own, so that a flood of showers pushes out no others.
@@ -73,11 +75,13 @@ class TrackerState(Record):
     clock_s: float  # event time without its jumps
     scatter: float  # as a track's, over all sources
     tracks: int  # how many slots are in use
+    noted: int  # how many of those `Tracker.places` has
     next_id: int
     clutter: Annotated[Integers, 2]  # the seeds made so far in each ring, ...
     clutter_hz: Annotated[Floats, 2]  # ... and their recent rate
     fits: int  # made for the event in hand
     match: Match
+    unlikely: Annotated[Integers, MAX_TRACKS // WIDTH]  # bits for the tracks that it tries last
 
 
 class Probe(Record):
@@ -89,8 +93,8 @@ class Probe(Record):
     altitude_m: float
 
 
-class SeedColumn(IntEnum):
-    """All that the coarse gate needs of a seed."""
+class Column(IntEnum):
+    """All that the coarse gates need of a track or a seed."""
 
     anchor_m = 0  # and the next two
     toward = 3  # likewise
@@ -98,15 +102,33 @@ class SeedColumn(IntEnum):
     across_variance = 7  # in rad², ...
     along_variance = 8  # ... and in 1/m²
     last_ns = 9
-    until_s = 10
-    number = 11  # among the seeds of its ring
+    may_move = 10  # 1 or 0, ...
+    is_listed = 11  # ... and likewise
+    scatter = 12
+    until_s = 13  # only for a seed: the end of its life, ...
+    number = 14  # ... and its number among those of its ring
 
 
 class Tracker(Bundle):
     state: Records[TrackerState]
     tracks: Records[Track]  # MAX_TRACKS, the busiest first; then the two rings; then a spare
-    seeds: Floats  # the rings again, as a table of `SeedColumn`s
+    places: Floats  # the same slots again, as a table of `Column`s
     probes: Records[Probe]
+
+
+class RoughPlace(NamedTuple):
+    """Where the plane fit and its curvature put an event's source."""
+
+    apex_m: Vector  # from here, ...
+    toward: Vector  # ... the source lies in this direction, ...
+    per_m: float  # ... and at this inverse distance
+    angular_variance: float  # in rad², for x and for y of `toward`
+    curvature_variance: float
+    radius_m2: float  # the mean square distance of the hits from the apex
+    skew: float  # the error of the apex, in such radii
+    scatter: float  # the hits' χ²/ndf about that front, and at least 1
+    is_among: bool  # the source seems to stand among the antennas
+    leeway: float  # the factor by which a wrong hit may have raised its χ² to the true source
 
 
 class Observation(NamedTuple):
@@ -121,23 +143,22 @@ class Observation(NamedTuple):
     ns_per_m: float
     chi2: float  # of the best front through all its hits, or more
     may_pass: bool  # the cuts, as far as is known yet
-    bearing: tuple[float, float, float]  # x and y of the unit vector toward it, and their margin
 
 
 def new_tracker() -> Tracker:
-    states, seeds = TrackerState.array(), empty_table(2 * SEEDS, max(SeedColumn) + 1)
+    states, places = TrackerState.array(), empty_table(SLOTS, max(Column) + 1)
     state, probes = states[0], Probe.array(PROBES)
-    state.scatter, state.next_id, seeds[:, SeedColumn.until_s] = 1.0, FIRST_LEARNT_ID, -1.0
+    state.scatter, state.next_id, places[:, Column.until_s] = 1.0, FIRST_LEARNT_ID, -1.0
     state.last_ns[:] = state.newest_ns = math.nan
     probes["angular_covariance"] = tuning.USUAL_ANGULAR_COVARIANCE
     probes["sigma_per_km"] = tuning.USUAL_SIGMA_PER_KM
-    return Tracker(states, Track.array(MAX_TRACKS + 2 * SEEDS + 1), seeds, probes)
+    return Tracker(states, Track.array(SLOTS + 1), places, probes)
 
 
 @inline
-def seed_row(ring: int, number: int) -> int:
-    """A ring fills backward, so that from its newest row on, each seed is older."""
-    return ring * SEEDS + (-number & (SEEDS - 1))
+def seed_slot(ring: int, number: int) -> int:
+    """A ring fills backward, so that from its newest slot on, each seed is older."""
+    return MAX_TRACKS + ring * SEEDS + (-number & (SEEDS - 1))
 
 
 @inline

@@ -15,8 +15,8 @@ from wavetag_kernels.selection.veto.kalman import is_at_rest, place_of, predict,
 from wavetag_kernels.selection.veto.memory import (
     MAX_TRACKS,
     PROBES,
-    SEEDS,
     SHOWER_RING,
+    SLOTS,
     EventClass,
     Probe,
     Status,
@@ -76,7 +76,7 @@ def vetoed_share(tracker: Tracker, whole_sphere: bool) -> float:
     """The share of the visible sky where a shower like the latest ones would be vetoed now."""
     state, total_sr = tracker.state[0], 0.0
     probes = max(min(state.clutter[SHOWER_RING], PROBES), 1)
-    for slot in range(MAX_TRACKS + 2 * SEEDS):
+    for slot in range(SLOTS):
         track = tracker.tracks[slot]
         if is_alive(state, track, state.last_ns[0]):
             each = probes if slot < MAX_TRACKS else variable(1)  # many seeds average by themselves

@@ -8,26 +8,32 @@ import math
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.matrices import times
 from wavetag_kernels.native.compiler import inline, part, variable
-from wavetag_kernels.native.lanes import lowest_bit
+from wavetag_kernels.native.lanes import WIDTH, lowest_bit
 from wavetag_kernels.plane.fit import PlaneFit
 from wavetag_kernels.plane.shared import A_TABLE
 from wavetag_kernels.selection.sphere import PARAMETERS, Sphere, no_sphere, ray_to, shifted
 from wavetag_kernels.selection.veto import tuning
 from wavetag_kernels.selection.veto.association import angular_covariance, associate, class_of
-from wavetag_kernels.selection.veto.gating import has_another_bearing, seeds_in_gate, variances
+from wavetag_kernels.selection.veto.gating import (
+    note_place,
+    seeds_in_gate,
+    tracks_in_gate,
+    variances,
+)
 from wavetag_kernels.selection.veto.memory import (
-    MAX_TRACKS,
     OTHER_RING,
     SHOWER_RING,
     Observation,
+    RoughPlace,
     Status,
+    Track,
     Tracker,
     TrackerState,
     follow_clock,
     is_alive,
     may_veto,
     new_tracker,
-    seed_row,
+    seed_slot,
     silence_s,
 )
 
@@ -40,25 +46,45 @@ def _id_of_match(tracker: Tracker) -> int:
     return tracker.tracks[state.match.slot].id or state.next_id
 
 
+@inline
+def _is_worth_a_fit(state: TrackerState, track: Track, time_ns: float) -> bool:
+    if track.status == Status.listed.value:
+        return True
+    affordable = state.fits < tuning.MAX_FITS * (1 + (track.status >= Status.confirmed.value))
+    return affordable and not math.isnan(time_ns) and is_alive(state, track, time_ns)
+
+
 @part(tracker=A_TRACKER, table=A_TABLE)
-def match_tracks(tracker: Tracker, table: Floats, seen: Observation) -> tuple[int, Sphere]:
-    """The id of the event's source, or 0; and a sphere, as `associate` gives it."""
-    state, has_clock = tracker.state[0], not math.isnan(seen.time_ns)
+def match_tracks(
+    tracker: Tracker, table: Floats, seen: Observation, rough: RoughPlace
+) -> tuple[int, Sphere]:
+    """The id of the event's source, or 0; and a sphere, as `associate` gives it.
+
+    Tracks near the event's rough place are tried first. Those that it could have come from only
+    with a wrong hit are tried last.
+    """
+    state = tracker.state[0]
     state.fits, state.match.slot = 0, -1
-    if has_clock:
+    if not math.isnan(seen.time_ns):
         follow_clock(state, seen.time_ns)
-    for slot in range(state.tracks if seen.size >= PARAMETERS else 0):
-        track = tracker.tracks[slot]
-        if has_another_bearing(track.motion, seen):
-            continue
-        affordable = state.fits < tuning.MAX_FITS * (1 + (track.status >= Status.confirmed.value))
-        if track.status == Status.listed.value or (
-            has_clock and affordable and is_alive(state, track, seen.time_ns)
-        ):
-            found, sphere = associate(state, track, table, seen)
-            if found:
-                state.match.slot = slot
-                return _id_of_match(tracker), sphere
+    for slot in range(state.noted, state.tracks):
+        note_place(tracker, slot)
+    state.noted = state.tracks
+
+    groups = (state.tracks + WIDTH - 1) // WIDTH if seen.size >= PARAMETERS else 0
+    for turn in range(2 * groups):
+        group = turn if turn < groups else turn - groups
+        if turn < groups:
+            bits, state.unlikely[group] = tracks_in_gate(tracker, group * WIDTH, seen, rough)
+        else:
+            bits = state.unlikely[group]
+        while bits:
+            slot, bits = group * WIDTH + lowest_bit(bits), bits & (bits - 1)
+            if _is_worth_a_fit(state, tracker.tracks[slot], seen.time_ns):
+                found, sphere = associate(state, tracker.tracks[slot], table, seen)
+                if found:
+                    state.match.slot = slot
+                    return _id_of_match(tracker), sphere
     return 0, no_sphere()
 
 
@@ -90,7 +116,7 @@ def match_seeds(
         newer = lowest_bit(others | showers)
         ring = OTHER_RING if others >> newer & 1 else SHOWER_RING
         others, showers = others & ~(1 << newer), showers & ~(ring << newer)
-        slot = MAX_TRACKS + seed_row(ring, state.clutter[ring] - 1 - newer)
+        slot = seed_slot(ring, state.clutter[ring] - 1 - newer)
         seed = tracker.tracks[slot]
         if is_alive(state, seed, time_ns) and associate(state, seed, table, seen)[0]:
             state.match.slot = slot

@@ -84,6 +84,9 @@ WRONG_NS, WRONG_TIMING_SIGMAS, WRONG_PREDICTION_SIGMAS = 150.0, 5.0, 8.0
 KEPT_SHARE, LEAST_KEPT = 0.7, 4.0
 # A fit may lose this many more hits, each of which lowers χ² by this much: five errors.
 MAX_DROPS, DROP_CHI2 = 3, 25.0
+# Of m wrong hits, the worst holds about 1/m of the excess in χ². If it holds under this part of
+# that, the event is of another source, and no hit is left out.
+DROP_SHARE = 0.5
 # Each hit that is left out adds this to χ², so that a sphere through all the hits can win.
 LEFT_OUT_CHI2 = 10.0
 # The fit stops once a step gains less than this in χ². It is linear over such a step.
@@ -91,15 +94,25 @@ LINEAR_CHI2 = 30.0
 
 # --- Coarse gates, which only save time and so are generous ---------------------------------------
 
-# Bearings agree within this many errors, plus this angle, which covers a fit's own faults.
-BEARING_SIGMAS, BEARING_RAD = 6.0, 0.03
+# A track is not tried if its rough χ² is this many times the gate's.
+ROUGH_GATES = 2.0
+# The errors that follow are a seventh of the worst case, which that gate then still lets in.
 # No source is faster than 600 m/s.
-FASTEST_M_PER_NS = 6e-7
-# A lopsided footprint's plane can be tangent to the front this far from the hits' centre.
-SKEW_M = 2000.0
-# An event's bearing is trusted up to this χ² for each degree of freedom.
+FLIGHT_M_PER_NS = 600e-9 / 7
+# A plane fit's own faults, such as a wrong index of refraction: in its direction, and as a share of
+# its curvature.
+FIT_FAULT_RAD, CURVATURE_FAULT = 0.003, 0.02
+# A parabola misjudges κ by this share of κ r, where r is the footprint's radius.
+PARABOLA_FAULT = 0.1
+# The apex of a lopsided footprint may lie this many radii from its estimate, or without one, from
+# the centre.
+SKEW_RADII, BLIND_SKEW_RADII = 0.5 / 7, 2.0 / 7
+# An event's rough place is trusted up to this χ² for each degree of freedom.
 TRUSTED_CHI2 = 16.0
-# A source within 5 km is among the antennas, where its bearing says nothing.
+# Beyond that, the gate widens by this for each degree of freedom. It then allows for a wrong hit
+# with a leverage of up to 0.96. Among few hits it can be higher, so the gate doubles at least.
+LEEWAY_PER_NDF, LEAST_LEEWAY = 0.5, 2.0
+# A source within 5 km is among the antennas, where the plane fit says nothing of it.
 AMONG_ANTENNAS_PER_KM = 0.2
 
 # --- The share of the sky that is hidden ----------------------------------------------------------
