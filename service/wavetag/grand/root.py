@@ -230,7 +230,9 @@ class RootFiles:
 
     def _read(self, tree: Any, start: int, runs: dict[int, _Run], path: Path) -> Recorded:
         rows = {"entry_start": start, "entry_stop": start + _STEP_EVENTS}
-        entries = {b: tree[b].array(library="np", **rows) for b in _BRANCHES if b in tree}
+        # uproot would search all the branches again for each name that is absent.
+        branches = dict(tree.iteritems(full_paths=False))
+        entries = {b: branches[b].array(library="np", **rows) for b in _BRANCHES if b in branches}
         run, event = (entries[b].astype(np.int64) for b in ("run_number", "event_number"))
         pulses = self._pulses(entries, sizes := [len(ids) for ids in entries["du_id"]])
         for i, own in enumerate(np.split(pulses, np.cumsum(sizes)[:-1]) if runs else ()):
@@ -238,7 +240,7 @@ class RootFiles:
                 own, runs.get(run[i]) or next(iter(runs.values())), f"{path}, event {event[i]}"
             )
         if self._picking.times == "peaks":
-            done, branch = 0, tree["trace" if "trace" in tree else "trace_ch"]
+            done, branch = 0, branches["trace" if "trace" in branches else "trace_ch"]
             for traces in read_traces(branch, start, sizes):
                 own = pulses[done : (done := done + len(traces.counts))]
                 find_peaks(traces, own, self._picking, str(path))

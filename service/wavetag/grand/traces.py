@@ -18,6 +18,8 @@ from wavetag_kernels.aliases import Bytes, Floats, Integers, Singles
 from wavetag_kernels.records import Record
 
 _BATCH_SAMPLES = 1 << 17  # so that a batch and its spectrum stay in the processor's cache
+_AT_ONCE = 4  # NumPy transforms this many traces in the time of one, and any left over one by one
+_REUSED_BYTES = 8 << 20  # more than a batch needs, with the file's bytes that it comes from
 _PULSE_NS = 100.0  # an arm's amplitude is taken within this time of the envelope's peak
 
 
@@ -141,10 +143,17 @@ def _chosen(traces: Traces, picking: Picking, source: str) -> list[int]:
     return list(picking.channels or range(channels)[-3:])
 
 
+def _reuse_memory() -> None:
+    """glibc would hand each batch's memory back to the system, and getting it again takes a third
+    of the time. It keeps blocks that are smaller than one it has freed before: see mallopt(3)."""
+    np.empty(_REUSED_BYTES, np.uint8)
+
+
 def find_peaks(traces: Traces, pulses: NDArray[Any], picking: Picking, source: str) -> None:
     """Fill in the peak of each `Pulse`, which has the trace of the same row."""
     if not traces.counts.size:
         return
+    _reuse_memory()
     chosen = _chosen(traces, picking, source)
     starts, counts = traces.starts[:, chosen], traces.counts[:, chosen]
     # Traces of one shape are taken together. There is nearly always just one shape.
@@ -158,7 +167,7 @@ def find_peaks(traces: Traces, pulses: NDArray[Any], picking: Picking, source: s
         alike, waiting = waiting[is_alike], waiting[~is_alike]
         arms = np.flatnonzero(counts[alike[0]])
         count = int(counts[alike[0], arms].min())
-        step = max(_BATCH_SAMPLES // (count * len(arms)), 4)
+        step = _AT_ONCE * max(_BATCH_SAMPLES // (_AT_ONCE * count * len(arms)), 1)
         for first in range(0, len(alike), step):
             rows = alike[first : first + step]
             _measure(traces.samples(starts[rows][:, arms], count), pulses, rows, picking)
