@@ -14,7 +14,8 @@ from wavetag_kernels.native.stopwatch import read_ns
 from wavetag_kernels.records import Records
 
 _DONT_WAIT = int(zmq.DONTWAIT)
-_AT_ONCE_NS, _HOLD_NS = 2_000, 250_000  # no thread wakes as quickly as the first
+_AT_ONCE_NS = 2_000  # no thread wakes so quickly, so a packet that comes sooner was waiting
+_HOLD_NS = 250_000  # a group of tags leaves once its first packet is this old
 _TOPICS = np.zeros((2, len(TOPICS[ACCEPT])), np.uint8)
 _TOPICS[ACCEPT], _TOPICS[REJECT] = list(TOPICS[ACCEPT]), list(TOPICS[REJECT])
 
@@ -44,17 +45,18 @@ def pump_events(wires: Records[WireState], state: State) -> int:
     wire, done_ns, first_ns = wires[0], 0, 0
     got = receive(wire, wire.flags)
     while got == Got.packet.value:
-        was_waiting = wire.received_ns - done_ns < _AT_ONCE_NS
+        was_waiting = wire.queued > 0 or wire.received_ns - done_ns < _AT_ONCE_NS
         result = tag_bytes(bytes_at(wire.data, wire.size), wire.sender, wire.received_ns, state)
         if result < 0:
             _flush(wire)
             return result
         first_ns = first_ns if wire.queued else wire.received_ns
         _queue(wire, result & 1, state.out, result >> 1)
-        if not was_waiting or wire.queued == OUTBOX_TAGS or read_ns() - first_ns > _HOLD_NS:
-            _flush(wire)
         if not was_waiting:
+            _flush(wire)
             make_way(wire)
+        elif wire.queued == OUTBOX_TAGS or read_ns() - first_ns > _HOLD_NS:
+            _flush(wire)
         got, done_ns = Got.time_for_chores.value, read_ns()
         if wire.received_ns < wire.due_ns:
             got = receive(wire, _DONT_WAIT if wire.queued else wire.flags)

@@ -22,9 +22,10 @@ _FUNCTIONS = ("msg_recv", "msg_more", "msg_data", "send", "errno")
 _MORE, _EINTR = int(zmq.SNDMORE), errno.EINTR
 OUTBOX_TAGS, OUTBOX_TAG_BYTES = 64, 4096
 _SLOTS, _LONGEST_HASHED = 1 << 14, 257
-# Sending a tag takes far less than the first time. After such a wait, the second passes without
-# a yield, so that under 1% of the packets can be held up by one.
-_BUSY_CORE_NS, _NO_YIELD_NS = 500_000, 1_000_000_000
+# Sending a tag takes far less than this, so a longer yield went to other work on our core.
+_BUSY_CORE_NS = 500_000
+# We then do not yield for this long, so that under 1% of the packets can be held up by a yield.
+_NO_YIELD_NS = 1_000_000_000
 
 
 class Got(IntEnum):
