@@ -72,7 +72,7 @@ def _csv_against_pandas(events, what, at_most):
             "small": (lambda: _seconds("reconstruct", small, "--format", "csv"), 1),
             "pandas": (lambda: pandas.read_csv(large), 1),
         }
-        seconds = interleaved(jobs, 3)
+        seconds = interleaved(jobs, 9)
     ours = (seconds["large"] - seconds["small"]) / 0.99
     detail = f"{ours:.2f} s against {seconds['pandas']:.2f} s"
     ratio = ours / seconds["pandas"]

@@ -100,7 +100,7 @@ def large_arrays(out):
         rivals = [stack.enter_context(released.rival(e, job, f"{folder}/{n}")) for e, n in runs]
         with one_core():
             rivals.append(stack.enter_context(released.rival({}, job, f"{folder}/10000")))
-        turns = np.array([[once() for once in rivals] for _ in range(6)][1:])
+        turns = np.array([[once() for once in rivals] for _ in range(8)][1:])
     (ours, theirs, small, single), sums = np.median(turns[..., 0], axis=0), turns[0, :, 1:]
     for what, base, limit in ((released.LAST, theirs, 0.25), ("300 antennas", small, 1.3)):
         detail = f"{ours:.0f} ns against {base:.0f} ns"

@@ -5,7 +5,6 @@ import itertools
 import json
 import os
 import pickle
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -24,7 +23,8 @@ from wavetag.simulation.feeds import write_table
 from wavetag.site.layout import hexagonal_array
 from wavetag.wire.format import pack
 
-FIRST, LAST, _BURST = "5c8ff48", "52b6f0c", 20_000
+FIRST, LAST = "5c8ff48", "52b6f0c"
+_EVENTS, _BURST, _BURSTS = 20_000, 5_000, 100  # the events come round again
 _RIVAL = """
 import importlib, json, sys
 job = importlib.import_module(sys.argv[1]).job(*sys.argv[2:])
@@ -63,11 +63,11 @@ def rival(environment, module, *arguments):
         yield once
 
 
-def in_turns(environments, module, *arguments, rounds=7):
-    """The median result of a job in each environment, after a first round to warm it."""
+def in_turns(environments, module, *arguments, rounds):
+    """The results of a job, by environment and by round, after a first round to warm it."""
     with contextlib.ExitStack() as stack:
         sides = [stack.enter_context(rival(e, module, *arguments)) for e in environments]
-        return np.median([[once() for once in sides] for _ in range(rounds + 1)][1:], axis=0)
+        return np.stack([[once() for once in sides] for _ in range(rounds + 1)][1:], axis=1)
 
 
 def cpu_s(pid):
@@ -77,20 +77,21 @@ def cpu_s(pid):
 
 
 def _cpu_us(environments, stream):
-    """For each version: the median over bursts, in a service that has seen nothing else."""
+    """For each version and each burst, in a service that has seen nothing else. The bursts
+    are many and short, so that both sides meet the same load on the host."""
     with contextlib.ExitStack() as stack:
         sides = []
         for environment in environments:
             with mock.patch.dict(os.environ, environment):
                 target = stack.enter_context(own_service([]))
-            workload = Workload(hexagonal_array(), stream, 20, False, 1, _BURST)
+            workload = Workload(hexagonal_array(), stream, 20, False, 1, _EVENTS)
             sides.append((target.pid, stack.enter_context(Harness(target, workload)), []))
-        for _ in range(7):
+        for _ in range(_BURSTS):
             for pid, harness, costs in sides:
                 before_s = cpu_s(pid)
                 harness.run_block(SERVICE, np.zeros(_BURST, np.int64), Samples())
                 costs.append((cpu_s(pid) - before_s) / _BURST * 1e6)
-    return [statistics.median(costs) for _, _, costs in sides]
+    return [costs for _, _, costs in sides]
 
 
 def _ready_s(environment):
@@ -106,9 +107,10 @@ def _reconstruct_s(environment, table):
 
 
 def _figure(what, ours, theirs, unit, at_most):
-    return Figure(
-        what, ours / theirs, "×", None, at_most, f"{ours:.3g} {unit} against {theirs:.3g} {unit}"
-    )
+    """From the results of each round. The host's load changes least within one, so it gives the
+    ratio."""
+    detail = f"{np.median(ours):.3g} {unit} against {np.median(theirs):.3g} {unit}"
+    return Figure(what, np.median(np.divide(ours, theirs)), "×", None, at_most, detail)
 
 
 def starts(out):
@@ -118,12 +120,12 @@ def starts(out):
             [_ready_s(side | {"WAVETAG_CACHE_DIR": f"{folder}/{turn}"}) for side in sides]
             for turn in range(3)
         ]
-        yield _figure(f"cold cache to ready, against {LAST}", *np.median(turns, axis=0), "s", 1)
+        yield _figure(f"cold cache to ready, against {LAST}", *np.transpose(turns), "s", 1)
         with (table := Path(folder, "three.csv")).open("w", newline="") as stream:
             events = itertools.islice(Simulator(hexagonal_array()).events(1000.0), 3)
             write_table(events, hexagonal_array(), stream)
         turns = [[_reconstruct_s(side, table) for side in sides] for _ in range(8)][1:]
-    yield _figure("reconstruct of three events, likewise", *np.median(turns, axis=0), "s", 0.6)
+    yield _figure("reconstruct of three events, likewise", *np.transpose(turns), "s", 0.6)
 
 
 def bursts(out):
@@ -143,4 +145,6 @@ def hard_sky(out):
             ({}, unpack(out, LAST)), "benchmarks.jobs.packets", file.name, rounds=119
         )
     for what, index, limit in (("mean", 0, 1), ("p99", 1, 1.25)):
-        yield _figure(f"hard sky, {what}, against {LAST}", ours[index], theirs[index], "µs", limit)
+        yield _figure(
+            f"hard sky, {what}, against {LAST}", ours[:, index], theirs[:, index], "µs", limit
+        )

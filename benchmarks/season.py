@@ -58,10 +58,10 @@ def traces(out):
             paths["ROOT, field"] = _SIMULATION / "efield_1618-13790_L1_0000.root"
         for kind, path in paths.items():
             sides = {}, unpack(out, LAST)
-            ours, theirs = in_turns(sides, "benchmarks.jobs.traces", path, rounds=31)
-            detail = f"{ours * 1e3:.1f} ms against {theirs * 1e3:.1f} ms"
+            ours, theirs = in_turns(sides, "benchmarks.jobs.traces", path, rounds=61)
+            detail = f"{np.median(ours) * 1e3:.1f} ms against {np.median(theirs) * 1e3:.1f} ms"
             what = f"traces to peaks, {kind}, against {LAST}"
-            yield Figure(what, theirs / ours, "×", at_least=4, detail=detail)
+            yield Figure(what, np.median(theirs / ours), "×", at_least=4, detail=detail)
 
 
 def _seconds(client, paths, out):
