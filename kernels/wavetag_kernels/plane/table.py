@@ -29,6 +29,13 @@ def new_table(rows: int) -> Floats:
 
 
 @inline
+def vector_in(table: Floats, rows: Rows, column: int) -> Vector:
+    """From this column and the next two, of any table."""
+    x, y = load(table, rows, column), load(table, rows, column + 1)
+    return Vector(x, y, load(table, rows, column + 2))
+
+
+@inline
 def position(table: Floats, rows: Rows) -> Vector:
     return Vector(load(table, rows, X), load(table, rows, Y), load(table, rows, Z))
 

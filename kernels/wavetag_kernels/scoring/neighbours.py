@@ -31,6 +31,7 @@ from wavetag_kernels.native.lanes import (
 )
 from wavetag_kernels.native.sweeps import Rows, empty_table, least_and_row, load, total
 from wavetag_kernels.plane.shared import A_TABLE
+from wavetag_kernels.plane.table import vector_in
 from wavetag_kernels.scoring import tuning
 
 _FREEDOM = 5.0  # of Student's distribution, for which the density is a plain fourth power
@@ -116,18 +117,12 @@ class Separation(NamedTuple):
 
 
 @inline
-def _vector(table: Floats, rows: Rows, column: int) -> Vector:
-    x, y = load(table, rows, column), load(table, rows, column + 1)
-    return Vector(x, y, load(table, rows, column + 2))
-
-
-@inline
 def _separation(table: Floats, rows: Rows, event: Pulse, frame: Frame) -> tuple[Separation, Real]:
     """Also the ratio of each source's distance from the event to that from its own pulse."""
     # From the event's centre, a baseline b away, a pulse's source lies along v = u − κ b.
     per_km = load(table, rows, Column.per_km.value)
-    back_km = add_scaled(_vector(table, rows, Column.centre_km.value), event.centre_km, -1.0)
-    v = add_scaled(_vector(table, rows, Column.toward.value), back_km, per_km)
+    back_km = add_scaled(vector_in(table, rows, Column.centre_km.value), event.centre_km, -1.0)
+    v = add_scaled(vector_in(table, rows, Column.toward.value), back_km, per_km)
     ratio = dot(v, event.toward)
     per_ratio, along_km = 1.0 / ratio, dot(back_km, event.toward)
 
@@ -217,9 +212,9 @@ def find_neighbours(
     """Among these rows of a table of pulses, those that came within this time of the event."""
     rates = strongest = steps = zeros()
     for i in range(start, stop, LANES):
-        rows = i, stop
+        rows = i, i + LANES  # those from `stop` on get no weight
         apart_s = _apart_s(table, rows, event)
-        weight = where(apart_s <= within_s, load(table, rows, Column.weight.value), 0.0)
+        weight = where(apart_s <= within_s, load(table, (i, stop), Column.weight.value), 0.0)
         separation, ratio = _separation(table, rows, event, frame)
         counts, rate = (weight > 0.0) & (ratio > tuning.LEAST_RATIO), zeros()
         may_move = load(table, rows, Column.may_move.value) > 0.0
@@ -263,9 +258,9 @@ def count_company(
     recent = near = expected = zeros()
     size_km2 = zeros() + tuning.FLASH_KM**2
     for i in range(start, stop, LANES):
-        rows = i, stop
+        rows = i, i + LANES
         in_flash = _apart_s(table, rows, event) < tuning.FADED * tuning.FLASH_S
-        in_flash = in_flash & (load(table, rows, Column.may_move.value) > 0.0)
+        in_flash = in_flash & (load(table, (i, stop), Column.may_move.value) > 0.0)
         if any_of(in_flash):
             separation, ratio = _separation(table, rows, event, frame)
             misfit = _misfit(separation, size_km2, size_km2)

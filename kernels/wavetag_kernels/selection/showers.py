@@ -135,10 +135,12 @@ def is_too_near(fit: PlaneFit, sphere: Sphere, rules: FrontRules) -> bool:
 
 
 @inline
-def is_at_shower_distance(sphere: Sphere, altitude_m: float) -> bool:
-    """Also if the distance cannot be told."""
-    least = sphere.curvature_per_km - tuning.NEAR_SIGMAS * sphere.sigma_curvature_per_km
-    return not least > tuning.MOST_CURVATURE * usual_curvature_per_km(sphere.rise, altitude_m)
+def is_at_shower_distance(
+    per_km: float, sigma_per_km: float, rise: float, altitude_m: float
+) -> bool:
+    """For a front of this curvature. It is also true if the distance cannot be told."""
+    least = per_km - tuning.NEAR_SIGMAS * sigma_per_km
+    return not least > tuning.MOST_CURVATURE * usual_curvature_per_km(rise, altitude_m)
 
 
 @kernel

@@ -76,7 +76,8 @@ def no_sphere() -> Sphere:
 @kernel
 def ray_to(place: Place) -> Ray:
     length = math.sqrt(dot(place.m, place.m))
-    return Ray(place.anchor_m, scaled(place.m, 1.0 / length), (length - 1.0) / KM, 1.0 / length)
+    per_m, per_length = (length - 1.0) * (1.0 / KM), 1.0 / length
+    return Ray(place.anchor_m, scaled(place.m, per_length), per_m, per_length)
 
 
 @inline

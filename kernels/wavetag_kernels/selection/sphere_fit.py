@@ -80,11 +80,12 @@ def _fits(end: Descent) -> bool:
 
 
 @kernel
-def descend_freely(table: Floats, n: int, fit: PlaneFit, ns_per_m: float) -> Descent:
+def _descend_weighed(
+    table: Floats, n: int, centre: Centre, fit: PlaneFit, ns_per_m: float
+) -> Descent:
     """From the plane fit and its curvature, unless the front is a deep bowl:
-    the plane says little of that. This sets the weights, from the variances."""
-    centre, curvature = weigh(table, n, 0.0), fit.curvature_per_km
-    radius_km = _radius_km(table, n, centre)
+    the plane says little of that."""
+    curvature, radius_km = fit.curvature_per_km, _radius_km(table, n, centre)
     per_km = curvature if abs(curvature) < tuning.PARABOLA_PER_KM else 0.0
     start = Place(centre.position_m, scaled(propagation(fit), -1.0 - per_km))
     if not curvature * radius_km > tuning.BOWL_RATIO:
@@ -96,10 +97,17 @@ def descend_freely(table: Floats, n: int, fit: PlaneFit, ns_per_m: float) -> Des
     return near if near.chi2 < far.chi2 else far
 
 
+@kernel
+def descend_freely(table: Floats, n: int, fit: PlaneFit, ns_per_m: float) -> Descent:
+    """This sets the weights, from the variances."""
+    return _descend_weighed(table, n, weigh(table, n, 0.0), fit, ns_per_m)
+
+
 @part(table=A_TABLE)
 def fit_sphere(table: Floats, n: int, fit: PlaneFit, ns_per_m: float, good_ns: float) -> Sphere:
     """If the residual is over `good_ns`, a source among the antennas is tried too."""
-    end, centre = descend_freely(table, n, fit, ns_per_m), weigh(table, n, 0.0)
+    centre = weigh(table, n, 0.0)
+    end = _descend_weighed(table, n, centre, fit, ns_per_m)
     sphere = sphere_of(end, centre.position_m)
     strained = sphere.curvature_per_km > tuning.CLOSE_PER_KM and not _fits(end)
     if sphere.residual_ns > good_ns or (strained and good_ns < math.inf):

@@ -12,9 +12,11 @@ from wavetag_kernels.native.sweeps import load, store, sweep
 from wavetag_kernels.plane.fit import PlaneFit
 from wavetag_kernels.plane.table import FIRST_WEIGHT, TIME, WEIGHT
 from wavetag_kernels.selection.footprint import Footprint
-from wavetag_kernels.selection.showers import is_nearby
+from wavetag_kernels.selection.showers import is_at_shower_distance, is_nearby
 from wavetag_kernels.selection.sphere import Sphere, no_sphere, position_of, ray_to
+from wavetag_kernels.selection.tuning import FITS_CHI2
 from wavetag_kernels.selection.veto import cone, learning, tuning
+from wavetag_kernels.selection.veto.association import direction_sr
 from wavetag_kernels.selection.veto.gating import rough_place
 from wavetag_kernels.selection.veto.kalman import place_of, speed_m_per_s
 from wavetag_kernels.selection.veto.memory import Match, Observation, RoughPlace
@@ -46,6 +48,10 @@ def observe(
     # A wrong hit can feign a near source, so only a small event, or a very plain one, is given up.
     among = fit.curvature_per_km > tuning.AMONG_ANTENNAS_PER_KM and is_nearby(fit, settings.rules)
     may_pass = size >= settings.cuts.min_antennas and not among
+    is_clean = may_pass and chi2 < FITS_CHI2 * size
+    seems_far = is_clean and is_at_shower_distance(
+        fit.curvature_per_km, fit.sigma_curvature_per_km, -fit.k_z, settings.rules.altitude_m
+    )
 
     origin_m = Vector(first.x_m, first.y_m, first.z_m)
     seen = Observation(
@@ -58,6 +64,8 @@ def observe(
         ns_per_m=settings.options.ns_per_m,
         chi2=chi2,
         may_pass=may_pass,
+        seems_far=seems_far,
+        own_sr=direction_sr(fit) if seems_far else 0.0,
     )
     return seen, rough_place(fit, footprint, seen, among)
 
@@ -85,12 +93,12 @@ def known_source(state: State, seen: Observation, rough: RoughPlace) -> Sphere:
 @inline
 def refined(state: State, seen: Observation, sphere: Sphere) -> Observation:
     """With what the sphere fit and the built-in cuts have since found."""
-    size, origin_m, centre_m, time_ns, altitude_m, sigma_ns, ns_per_m, chi2, _ = seen
+    size, origin_m, centre_m, time_ns, altitude_m, sigma_ns, ns_per_m, chi2, _, far, own_sr = seen
     tag = state.tag[0]
     chi2 = min(chi2, sphere.chi2) if sphere.chi2 >= 0.0 and not tag.dropped_count else chi2
     passes = tag.reasons == 0
     return Observation(
-        size, origin_m, centre_m, time_ns, altitude_m, sigma_ns, ns_per_m, chi2, passes
+        size, origin_m, centre_m, time_ns, altitude_m, sigma_ns, ns_per_m, chi2, passes, far, own_sr
     )
 
 

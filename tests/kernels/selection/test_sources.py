@@ -128,6 +128,32 @@ def test_showers_alone_make_no_source_and_hardly_veto_each_other(tagger, rng, ra
     assert (lost <= 45, tag.memory.describe()) == (True, [])
 
 
+def test_a_flash_that_is_long_over_hides_less_than_a_source_that_has_only_paused(tagger, rng):
+    """Both have had as many pulses, from where a shower's maximum can be, and as long a silence."""
+    place_m, lost = -70e3 * propagation(78, 40) + [0, 0, 1200], {}
+    for lasts_s in (0.5, 300):
+        tag = tagger()
+        for seconds in np.linspace(-lasts_s, 0, 30):
+            tag(pulse(rng, place_m, seconds, size=20))
+        assert len(tag.memory.sources()) == 1
+        for seconds in range(100):
+            tag(shower(rng, seconds))
+        lost[lasts_s] = tag(pulse(rng, place_m, 100, size=6, lit=100))["source"] is not None
+    assert lost == {0.5: False, 300: True}
+
+
+def test_a_flood_of_grazing_showers_hardly_vetoes_itself(tagger, rng):
+    """Each lights a narrow strip, which tells little of its distance, and all share a thin band of
+    the sky. A track must not lend them its own distance."""
+    tag, lost = tagger(), 0
+    for step in range(6000):
+        core_m, k = rng.choice(POSITION_M), propagation(rng.uniform(85, 87.5), rng.uniform(0, 360))
+        position_m = POSITION_M[np.sum(np.cross(POSITION_M - core_m, k) ** 2, 1).argsort()[:20]]
+        time_ns = rng.normal(sphere_times(position_m, core_m - 200e3 * k), 10)
+        lost += "repeat" in tag(packet_of(1, position_m, time_ns, t0_ns=at(step / 1000)))["reasons"]
+    assert (lost <= 110, len(tag.memory.sources()) <= 2) == (True, True)
+
+
 def test_a_flood_of_new_sources_does_not_push_out_a_steady_one(tagger, rng):
     tag, leaks = tagger(), 0
     for step in range(6000):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.geometry import DEG_PER_RAD, Vector, add_scaled, dot, scaled, tangent_frame
 from wavetag_kernels.matrices import Matrix, apply, plus, quadratic, times
-from wavetag_kernels.native.compiler import inline, kernel, part
+from wavetag_kernels.native.compiler import inline, kernel, part, variable
 from wavetag_kernels.native.memory import assign
 from wavetag_kernels.plane.fit import PlaneFit
 from wavetag_kernels.plane.shared import A_TABLE
@@ -47,8 +47,19 @@ class Gate(NamedTuple):
 def class_of(sphere: Sphere, seen: Observation) -> int:
     if not seen.may_pass:
         return EventClass.rejected.value
-    is_far = is_at_shower_distance(sphere, seen.altitude_m)
+    # A sphere that starts from a track's place can stay there, if the hits tell little of the
+    # distance. The plane owes nothing to any track.
+    is_far = seen.seems_far or is_at_shower_distance(
+        sphere.curvature_per_km, sphere.sigma_curvature_per_km, sphere.rise, seen.altitude_m
+    )
     return EventClass.shower_like.value if is_far else EventClass.passing.value
+
+
+@inline
+def _is_overdue(state: TrackerState, track: Track) -> bool:
+    """A flash that has ended, or an aircraft that has gone, can look like a silent fixed source."""
+    seen_s = max(track.last_s - track.first_s, tuning.COAST_S)
+    return state.clock_s - track.last_s > tuning.OVERDUE_SPANS * seen_s
 
 
 @kernel
@@ -66,7 +77,10 @@ def gate_of(state: TrackerState, track: Track, silent_s: float, event_class: int
     # the better explanation however busy the sky is.
     widest_sr = math.inf if event_class == EventClass.rejected.value else tuning.WIDEST_SR
     if track.status != Status.listed.value:
-        tolerated = tuning.MAX_FALSE_MATCH[event_class, track.status - Status.seed.value]
+        status = (
+            min(track.status, Status.tentative.value) if _is_overdue(state, track) else track.status
+        )
+        tolerated = tuning.MAX_FALSE_MATCH[event_class, status - Status.seed.value]
         widest_sr = min(tolerated / per_sr, widest_sr)
     return Gate(tuning.GATE_CHI2[event_class], widest_sr, per_sr)
 
@@ -79,6 +93,13 @@ def angular_covariance(fit: PlaneFit) -> Covariance:
     across = min(across_deg / DEG_PER_RAD, tuning.WIDEST_ERROR_RAD)
     correlation = fit.correlation if abs(fit.correlation) < 1.0 else 0.0
     return Covariance(zenith * zenith, across * across, correlation * zenith * across)
+
+
+@inline
+def direction_sr(fit: PlaneFit) -> float:
+    """The solid angle of the plane's 1σ ellipse. Every match with the event covers more."""
+    own = angular_covariance(fit)
+    return math.pi * math.sqrt(own.zenith * own.across - own.mixed * own.mixed)
 
 
 @kernel
@@ -113,6 +134,12 @@ def associate(
     """Whether the event belongs to the track. If so, this fills in `state.match` but for its slot,
     and also returns the event's own sphere, unless that took leaving out a hit."""
     silent_s, scatter = silence_s(state, track, seen.time_ns), max(track.scatter, 1.0)
+    if seen.may_pass and seen.seems_far:  # its class is known, so its gate is too
+        widest_sr = gate_of(
+            state, track, silent_s, variable(EventClass.shower_like.value)
+        ).widest_sr
+        if widest_sr < seen.own_sr:
+            return False, no_sphere()
     may_move = not (track.motion.fixed or silent_s > tuning.COAST_S)
     for attempt in range(0 if seems_fixed(track, silent_s) else 1, 2 if may_move else 1):
         moving = attempt == 1

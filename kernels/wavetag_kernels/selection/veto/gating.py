@@ -11,6 +11,7 @@ from wavetag_kernels.native.compiler import inline, kernel, variable
 from wavetag_kernels.native.lanes import WIDTH, Mask, Real, any_of, bits_of, where
 from wavetag_kernels.native.sweeps import Rows, load
 from wavetag_kernels.plane.fit import Flag, PlaneFit, propagation
+from wavetag_kernels.plane.table import vector_in
 from wavetag_kernels.selection.footprint import Footprint
 from wavetag_kernels.selection.sphere import KM, PARAMETERS, Ray, ray_to
 from wavetag_kernels.selection.tuning import AMPLE_HITS
@@ -53,12 +54,6 @@ def note_place(tracker: Tracker, slot: int) -> None:
 
 
 @inline
-def _vector(places: Floats, rows: Rows, column: int) -> Vector:
-    x, y = load(places, rows, column), load(places, rows, column + 1)
-    return Vector(x, y, load(places, rows, column + 2))
-
-
-@inline
 def rough_place(fit: PlaneFit, footprint: Footprint, seen: Observation, among: bool) -> RoughPlace:
     extent, ndf, apex_m = footprint.extent, seen.size - PARAMETERS, footprint.apex_m
     per_km, sigma_per_km, skew = fit.curvature_per_km, fit.sigma_curvature_per_km, tuning.SKEW_RADII
@@ -97,8 +92,8 @@ def _rough_chi2(places: Floats, rows: Rows, own: RoughPlace, time_ns: float) -> 
     # From the apex, a baseline b away from the anchor, the source lies along a = u − κ b. Its
     # direction there is v = a / |a|, and its curvature is κ / |a|.
     per_m = load(places, rows, Column.per_m.value)
-    back_m = add_scaled(_vector(places, rows, variable(Column.anchor_m.value)), own.apex_m, -1.0)
-    a = add_scaled(_vector(places, rows, variable(Column.toward.value)), back_m, per_m)
+    back_m = add_scaled(vector_in(places, rows, variable(Column.anchor_m.value)), own.apex_m, -1.0)
+    a = add_scaled(vector_in(places, rows, variable(Column.toward.value)), back_m, per_m)
     nearer = 1.0 / math.sqrt(dot(a, a))
     v, per_m = scaled(a, nearer), per_m * nearer
     y = Vector(v.x - own.toward.x, v.y - own.toward.y, per_m - own.per_m)
@@ -138,14 +133,15 @@ def tracks_in_gate(
     """Of the four tracks from `first` on: bits for the likely sources, and for the unlikely ones.
     The rest are not worth a fit."""
     places, tracks = tracker.places, tracker.state[0].tracks
-    chi2, per_m = _rough_chi2(places, (first, tracks), own, seen.time_ns)
+    rows = first, first + WIDTH
+    chi2, per_m = _rough_chi2(places, rows, own, seen.time_ns)
     widest = EventClass.passing.value if seen.may_pass else EventClass.rejected.value
     gate_chi2 = tuning.ROUGH_GATES * tuning.GATE_CHI2[widest]
     outside, excluded = bits_of(chi2 > gate_chi2), bits_of(chi2 > gate_chi2 * own.leeway)
     possible = ((1 << min(tracks - first, WIDTH)) - 1) & ~excluded
     among = bits_of(per_m > tuning.AMONG_ANTENNAS_PER_KM * _PER_KM)
     likely = among if own.is_among else ~(among | outside)
-    likely |= bits_of(load(places, (first, tracks), Column.is_listed.value) > 0.0)
+    likely |= bits_of(load(places, rows, Column.is_listed.value) > 0.0)
     return possible & likely, possible & ~likely
 
 
@@ -156,7 +152,7 @@ def _may_agree(
     time_ns: float,
     own: Ray,
     own_variances: tuple[float, float],
-    gate_chi2: float,
+    gate_chi2: Real,
     widest_sr: Real,
 ) -> Mask:
     """Whether the directions agree, allowing for parallax and motion, and the distances too."""
@@ -164,9 +160,9 @@ def _may_agree(
     along = load(seeds, rows, Column.along_variance.value)
 
     # From the event's anchor the seed lies along a = u − κ b. Its length is a ratio of distances.
-    anchor_m = _vector(seeds, rows, variable(Column.anchor_m.value))
+    anchor_m = vector_in(seeds, rows, variable(Column.anchor_m.value))
     baseline_m = scaled(add_scaled(anchor_m, own.anchor_m, -1.0), -1.0)
-    toward = add_scaled(_vector(seeds, rows, variable(Column.toward.value)), baseline_m, -per_m)
+    toward = add_scaled(vector_in(seeds, rows, variable(Column.toward.value)), baseline_m, -per_m)
     ratio, square = dot(toward, own.toward), dot(toward, toward)
 
     # The variance of the angle between them: both errors, and the flight since the seed.
@@ -202,7 +198,7 @@ def seeds_in_gate(
     state, seeds, bits = tracker.state[0], tracker.places, 0
     newest, among_per_m = state.clutter[ring] - 1, tuning.AMONG_ANTENNAS_PER_KM * _PER_KM
     may_be_among = event_class == EventClass.rejected.value and own.per_m > among_per_m
-    gate_chi2 = tuning.GATE_CHI2[event_class]
+    per_own_sr = 1.0 / own_sr
     sky_sr = tuning.MAX_FALSE_MATCH[event_class, 0] * tuning.CLUTTER_SR
     for i in range(0, SEEDS, WIDTH):
         rows = MAX_TRACKS + ring * SEEDS + i, MAX_TRACKS + ring * SEEDS + i + WIDTH
@@ -211,7 +207,9 @@ def seeds_in_gate(
         alive = load(seeds, rows, Column.until_s.value) >= state.clock_s
         alive = alive & ~(sky_sr < own_sr * clutter)
         if any_of(alive):
+            # A match covers at least  ω(own) (χ² + 1),  which limits its χ².
             widest_sr = sky_sr / clutter
+            gate_chi2 = smaller(widest_sr * per_own_sr - 1.0, tuning.GATE_CHI2[event_class])
             among = (load(seeds, rows, Column.per_m.value) > among_per_m) & may_be_among
             agree = _may_agree(seeds, rows, time_ns, own, own_variances, gate_chi2, widest_sr)
             bits |= bits_of(alive & (among | agree)) << i

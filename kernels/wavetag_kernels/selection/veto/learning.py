@@ -50,8 +50,8 @@ def _add_event(state: TrackerState, track: Track) -> None:
         state.scatter += (scatter - state.scatter) * tuning.ARRAY_SCATTER_GAIN
 
     # evidence = Σ [−ln P(false match) − cost]
-    track.evidence += max(-math.log(match.false_match) - tuning.EVIDENCE_COST, 0.0)
     if track.status < Status.confirmed.value:
+        track.evidence += max(-math.log(match.false_match) - tuning.EVIDENCE_COST, 0.0)
         sure = track.events >= tuning.CONFIRMED_EVENTS
         sure &= track.evidence > tuning.CONFIRMED_EVIDENCE
         track.status = Status.confirmed.value if sure else Status.tentative.value

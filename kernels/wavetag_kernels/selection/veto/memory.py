@@ -46,7 +46,7 @@ class Track(Record):
     id: int  # 0 until it first vetoes an event
     events: int
     clutter: Annotated[Integers, 2]  # `TrackerState.clutter` at its last event
-    evidence: float  # the log of the odds against chance having made it
+    evidence: float  # the log of the odds against chance having made it, until it is confirmed
     scatter: float  # its events' χ² for each degree of freedom, ...
     scatter_ndf: float  # ... and how many degrees of freedom that rests on
     first_s: float  # on `TrackerState.clock_s`
@@ -143,6 +143,8 @@ class Observation(NamedTuple):
     ns_per_m: float
     chi2: float  # of the best front through all its hits, or more
     may_pass: bool  # the cuts, as far as is known yet
+    seems_far: bool  # it may pass, and all its hits fit a front of a shower's curvature
+    own_sr: float  # the 1σ ellipse of its direction, if so
 
 
 def new_tracker() -> Tracker:

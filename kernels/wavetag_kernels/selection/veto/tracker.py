@@ -13,7 +13,7 @@ from wavetag_kernels.plane.fit import PlaneFit
 from wavetag_kernels.plane.shared import A_TABLE
 from wavetag_kernels.selection.sphere import PARAMETERS, Sphere, no_sphere, ray_to, shifted
 from wavetag_kernels.selection.veto import tuning
-from wavetag_kernels.selection.veto.association import angular_covariance, associate, class_of
+from wavetag_kernels.selection.veto.association import associate, class_of, direction_sr
 from wavetag_kernels.selection.veto.gating import (
     note_place,
     seeds_in_gate,
@@ -105,8 +105,8 @@ def match_seeds(
     if not is_point_source(state, seen, sphere):
         return 0
     ray, event_class = ray_to(shifted(sphere.place, seen.origin_m, 1.0)), class_of(sphere, seen)
-    errors, own = variances(times(sphere.covariance, scatter), ray.toward), angular_covariance(fit)
-    own_sr = math.pi * scatter * math.sqrt(own.zenith * own.across - own.mixed * own.mixed)
+    errors = variances(times(sphere.covariance, scatter), ray.toward)
+    own_sr = scatter * direction_sr(fit)
     others = seeds_in_gate(tracker, variable(OTHER_RING), time_ns, ray, errors, own_sr, event_class)
     showers = seeds_in_gate(
         tracker, variable(SHOWER_RING), time_ns, ray, errors, own_sr, event_class

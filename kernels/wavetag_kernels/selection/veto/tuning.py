@@ -30,6 +30,9 @@ COAST_S = 20.0
 SHOWER_LIFE_S, SHOWER_LIFE_EVENTS = 30.0, 100
 # A track is confirmed, and listed, with this many events and this log of the odds against chance.
 CONFIRMED_EVENTS, CONFIRMED_EVIDENCE = 4, 15.0
+# It counts as tentative again after a silence of this many times as long as it was seen for. A
+# steady source of four events is silent for so long once in 27 times.
+OVERDUE_SPANS = 2.0
 # Each match is charged this much evidence, because some twenty events had a try at the track.
 EVIDENCE_COST = 3.0
 # A longer step of the events' clock is a jump or a pause in the run, and ages no track by more.
