@@ -2,14 +2,15 @@
 
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from wavetag.cli import options as opt
-from wavetag.cli.output import Format, printable, tag_printer
+from wavetag.cli.output import Column, Format, heading_cells, number_cells, printable, tag_printer
+from wavetag.cli.reading import USUAL_READING, ReadingOptions, reads_files
 from wavetag.errors import WARNING, InputError
 from wavetag.extras import require_extra
 from wavetag.wire.endpoints import DEFAULT_CANDIDATES, DEFAULT_OUTPUT
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 _FILES_HELP = "Tables, recordings, archives of tags, or a season. Without any, a running service."
 _TOP_HELP = "Print only this many, at the end. [default: 20 as a table of files, or else all]"
 _TABLE_TOP, _REPORT_TOP = 20, 50
-_COLUMNS = (  # heading, key, width, format
+_COLUMNS: Sequence[Column] = (
     ("score", "score", 6, ".1f"),
     ("false/day", "false_per_day", 9, ".3g"),
     ("hits", "n_antennas", 4, ""),
@@ -34,14 +35,14 @@ _COLUMNS = (  # heading, key, width, format
 def _printer(style: Format) -> Callable[["Tags"], None]:
     from wavetag.offline.wording import shown_time
 
-    headings = ["event".rjust(13), "time".ljust(23), *(c[0].rjust(c[2]) for c in _COLUMNS)]
+    headings = ["event".rjust(13), "time".ljust(23), *heading_cells(_COLUMNS)]
 
     def show_row(tag: Message) -> None:
         if headings:
             print(*headings, sep="  ")
             headings.clear()
-        values = ((tag.get(f"axis_{key}", tag.get(key)), w, f) for _, key, w, f in _COLUMNS)
-        cells = (("-" if x is None else format(x, f)).rjust(width) for x, width, f in values)
+        axis = {key.removeprefix("axis_"): tag[key] for key in tag if key.startswith("axis_")}
+        cells = number_cells(_COLUMNS, tag | axis)
         notes = [f"run {tag['run']}"] if tag.get("run") is not None else []
         notes += [f"{tag['energy_eev']:.2g} EeV"] if "energy_eev" in tag else []
         notes += [printable(Path(tag["file"]).name)] if "file" in tag else []
@@ -58,6 +59,7 @@ def _printer(style: Format) -> Callable[["Tags"], None]:
     return show_all
 
 
+@reads_files
 def candidates(
     files: Annotated[list[Path] | None, Argument(metavar="[FILE...]", help=_FILES_HELP)] = None,
     input: opt.Services = None,
@@ -76,14 +78,7 @@ def candidates(
     duration: opt.Duration = None,
     layout: opt.LayoutPath = None,
     config: opt.ConfigPath = None,
-    time_unit: opt.TimeUnit = None,
-    group: opt.Group = "auto",
-    column: opt.Renamed = None,
-    times: opt.Times = "peaks",
-    recipe: opt.Recipe = "vector",
-    threshold: opt.Threshold = "5x",
-    channels: opt.Channels = None,
-    frame: opt.Frame = None,
+    reading: ReadingOptions = USUAL_READING,
     key: opt.OwnKey = None,
     peer_key: opt.PeerKeys = None,
     allow: Annotated[
@@ -102,9 +97,8 @@ def candidates(
     from wavetag.net.keys import load_keys
     from wavetag.net.sockets import Link
     from wavetag.offline.archive import Archive
-    from wavetag.offline.run import tags_of
+    from wavetag.offline.run import settings_of, tags_of
     from wavetag.offline.sources import open_source
-    from wavetag.offline.stored import Season
     from wavetag.offline.tags import Tags
     from wavetag.processes import until_interrupted
     from wavetag.ranking.live import LiveRanker, publish_candidates
@@ -118,7 +112,7 @@ def candidates(
         require_extra("--report", "matplotlib", "jinja2")
         opt.check_target(report, *files or (), layout, config)
     settings, night, show = (
-        load_config(config, layout=layout, frame=frame),
+        load_config(config, layout=layout, frame=reading.frame),
         Night(),
         _printer(format),
     )
@@ -129,17 +123,19 @@ def candidates(
         if sentence.startswith(WARNING) and len(warnings) < _REPORT_TOP:
             warnings.append(sentence.removeprefix(WARNING))
 
+    top = top or (_TABLE_TOP if files and format == Format.table else None)
+    kept = max(top or 0, _REPORT_TOP)
     if files:
-        top, name = top or (_TABLE_TOP if format == Format.table else None), str(files[0])
-        how = opt.reading(settings, time_unit, group, column, (times, recipe, threshold, channels))
+        name = str(files[0])
+        how = reading.under(settings)
         with (
             open_source(files, replace(how, takes_tags=True), note) as source,
             tempfile.TemporaryFile() as spare,
         ):
             run = tags_of(source, settings, note, hits=bool(report) and not source.holds_tags)
-            ranker, spool = Ranker(run.context, max(top or 0, _REPORT_TOP)), Spool(spare)
+            ranker, spool = Ranker(run.context, kept), Spool(spare)
             keep = spool.add if top is None else lambda _: None
-            settings = run.config if isinstance(run, Season) else settings
+            settings = settings_of(run, settings)
             if isinstance(run, Archive):
                 run.on_heartbeat = night.add_heartbeat
             for tagged in run:
@@ -149,13 +145,11 @@ def candidates(
             for tagged in spool.best_first():
                 show(ranker.rated(tagged))
     else:
-        live, name = (
-            LiveRanker(max(top or 0, _REPORT_TOP), watch),
-            " and ".join(input or [DEFAULT_OUTPUT]),
-        )
+        endpoints = input or [DEFAULT_OUTPUT]
+        live, name = LiveRanker(kept, watch), " and ".join(endpoints)
         readers = load_keys(key, allow or (), True, ("--key", "--allow"))
         links = (
-            opt.services(input or [DEFAULT_OUTPUT], standby, key, peer_key),
+            opt.services(endpoints, standby, key, peer_key),
             Link(output or DEFAULT_CANDIDATES, True, readers),
         )
         with until_interrupted(duration) as interrupted:

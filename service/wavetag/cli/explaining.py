@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from wavetag.cli import options as opt
 from wavetag.cli.output import printable
+from wavetag.cli.reading import USUAL_READING, ReadingOptions, reads_files
 from wavetag.errors import InputError
 from wavetag.extras import require_extra
 from wavetag.wire.format import Message, to_json
@@ -32,6 +33,7 @@ def _show(explanation: Message) -> None:
         console.print(printable(sentence), soft_wrap=True)
 
 
+@reads_files
 def explain(
     files: Annotated[list[Path], Argument(metavar="FILE...", help=_FILE_HELP)],
     event: Annotated[str, Option(metavar="ID", help="The event's id, or its name in a table.")],
@@ -41,14 +43,7 @@ def explain(
     run: Annotated[int | None, Option(help="Its run, if several runs have this id.")] = None,
     nth: Annotated[int, Option(min=1, help="Which one, if several events have this id.")] = 1,
     plot: Annotated[Path | None, Option(metavar="FILE", help="Also draw the event.")] = None,
-    time_unit: opt.TimeUnit = None,
-    group: opt.Group = "auto",
-    column: opt.Renamed = None,
-    times: opt.Times = "peaks",
-    recipe: opt.Recipe = "vector",
-    threshold: opt.Threshold = "5x",
-    channels: opt.Channels = None,
-    frame: opt.Frame = None,
+    reading: ReadingOptions = USUAL_READING,
 ) -> None:
     """Say why one event was accepted or rejected.
 
@@ -59,12 +54,11 @@ def explain(
     from wavetag.files.config import load_config
     from wavetag.files.saving import replacing
     from wavetag.offline.explaining import explain_row, rows_of_event
-    from wavetag.offline.run import tags_of
+    from wavetag.offline.run import settings_of, tags_of
     from wavetag.offline.sources import open_source
-    from wavetag.offline.stored import Season
     from wavetag.offline.tags import Tags
 
-    settings, found, count = load_config(config, layout=layout, frame=frame), None, 0
+    settings, found, count = load_config(config, layout=layout, frame=reading.frame), None, 0
     if plot:
         require_extra("--plot", "matplotlib")
         from wavetag.analysis.event_plot import event_figure
@@ -72,7 +66,7 @@ def explain(
 
         opt.check_target(plot, *files, layout, config)
         check_format(plot)
-    how = opt.reading(settings, time_unit, group, column, (times, recipe, threshold, channels))
+    how = reading.under(settings)
     with open_source(files, replace(how, takes_tags=True), opt.note) as source:
         if plot and source.holds_tags and not source.season:
             raise InputError(f"{source.name} holds tags and no hits, so there is nothing to draw")
@@ -98,7 +92,6 @@ def explain(
     if plot:
         if not len(found.hits):
             raise InputError("only accepted events have their hits here; draw it from its own file")
-        settings = tagging.config if isinstance(tagging, Season) else settings
         with replacing(plot, opt.note) as target:
-            event_figure(found, settings).savefig(target)
+            event_figure(found, settings_of(tagging, settings)).savefig(target)
         opt.note(f"wrote {plot}")

@@ -11,6 +11,7 @@ from typer import Argument, Option
 
 from wavetag.cli import options as opt
 from wavetag.cli.output import Format, cut_flow_table, new_table, show_alignment, tags_printer
+from wavetag.cli.reading import USUAL_READING, ReadingOptions, reads_files
 from wavetag.errors import InputError
 from wavetag.extras import require_extra
 from wavetag.files.saving import replacing
@@ -21,19 +22,13 @@ _TRUTH_HELP = (
 )
 
 
+@reads_files
 def reconstruct(
     table: opt.TablePaths,
     layout: opt.LayoutPath = None,
     config: opt.ConfigPath = None,
     format: Annotated[Format, Option(help="How to print the tags.")] = Format.table,
-    time_unit: opt.TimeUnit = None,
-    group: opt.Group = "auto",
-    column: opt.Renamed = None,
-    times: opt.Times = "peaks",
-    recipe: opt.Recipe = "vector",
-    threshold: opt.Threshold = "5x",
-    channels: opt.Channels = None,
-    frame: opt.Frame = None,
+    reading: ReadingOptions = USUAL_READING,
     event: Annotated[int | None, Option(help="Print and plot only the event with this id.")] = None,
     plot: Annotated[
         Path | None,
@@ -52,7 +47,10 @@ def reconstruct(
     from wavetag.offline.sources import open_source
     from wavetag.offline.tags import Tags
 
-    settings, console = load_config(config, layout=layout, frame=frame), Console(stderr=True)
+    settings, console = (
+        load_config(config, layout=layout, frame=reading.frame),
+        Console(stderr=True),
+    )
     if plot:
         require_extra("--plot", "matplotlib")
         from wavetag.analysis.run_plots import RunPlot
@@ -63,11 +61,7 @@ def reconstruct(
     # Rows that scroll past on the same terminal are progress enough, and would tear the bar.
     quiet = not sys.stderr.isatty() or (sys.stdout.isatty() and event is None)
     bar = Progress(console=console, transient=True, disable=quiet, redirect_stdout=False)
-    with open_source(
-        table,
-        opt.reading(settings, time_unit, group, column, (times, recipe, threshold, channels)),
-        opt.note,
-    ) as source:
+    with open_source(table, reading.under(settings), opt.note) as source:
         run = OfflineRun(source, settings, opt.note, hits=bool(plot))
         with bar, ThreadPoolExecutor(1) as writer:  # it prints while the next rows are read
             written = writer.submit(sys.stdout.flush)
@@ -90,6 +84,7 @@ def reconstruct(
         opt.note(f"wrote {plot}")
 
 
+@reads_files
 def calibrate(
     table: opt.TablePath,
     out: Annotated[Path, Option(metavar="FILE", help="The configuration to write.")],
@@ -98,14 +93,7 @@ def calibrate(
     config: Annotated[
         Path | None, Option(metavar="FILE", help="Start from these settings.")
     ] = None,
-    time_unit: opt.TimeUnit = None,
-    group: opt.Group = "auto",
-    column: opt.Renamed = None,
-    times: opt.Times = "peaks",
-    recipe: opt.Recipe = "vector",
-    threshold: opt.Threshold = "5x",
-    channels: opt.Channels = None,
-    frame: opt.Frame = None,
+    reading: ReadingOptions = USUAL_READING,
     seed: opt.Seed = 1,
 ) -> None:
     """Fit the errors and the energy to simulated showers.
@@ -118,14 +106,8 @@ def calibrate(
     from wavetag.files.config import load_config
 
     opt.check_target(out, table, truth, layout)
-    settings = load_config(config, layout=layout, frame=frame)
-    sample = read_sample(
-        table,
-        truth,
-        settings,
-        opt.reading(settings, time_unit, group, column, (times, recipe, threshold, channels)),
-        opt.note,
-    )
+    settings = load_config(config, layout=layout, frame=reading.frame)
+    sample = read_sample(table, truth, settings, reading.under(settings), opt.note)
     result = calibration.calibrate(sample, settings, seed, opt.note)
     calibration.write_config(out, result, config, opt.note)
     headings = ("showers", "number", "68% before", "68% after", "95% before", "95% after")
@@ -153,6 +135,7 @@ def calibrate(
     opt.note(f"wrote {out}")
 
 
+@reads_files
 def align(
     table: opt.TablePaths,
     out: Annotated[Path, Option(metavar="FILE", help="The layout to write.")],
@@ -164,14 +147,7 @@ def align(
         ),
     ] = None,
     config: opt.ConfigPath = None,
-    time_unit: opt.TimeUnit = None,
-    group: opt.Group = "auto",
-    column: opt.Renamed = None,
-    times: opt.Times = "peaks",
-    recipe: opt.Recipe = "vector",
-    threshold: opt.Threshold = "5x",
-    channels: opt.Channels = None,
-    frame: opt.Frame = None,
+    reading: ReadingOptions = USUAL_READING,
     seed: opt.Seed = 1,
 ) -> None:
     """Find the offset of each antenna's clock.
@@ -186,14 +162,10 @@ def align(
 
     opt.check_target(out, *table, config)
     settings, beacon_m = (
-        load_config(config, layout=layout, frame=frame),
+        load_config(config, layout=layout, frame=reading.frame),
         opt.place("--beacon", beacon),
     )
-    with open_source(
-        table,
-        opt.reading(settings, time_unit, group, column, (times, recipe, threshold, channels)),
-        opt.note,
-    ) as source:
+    with open_source(table, reading.under(settings), opt.note) as source:
         if layout and source.layout is None:  # it runs row by row with the table, and must stay
             opt.check_target(out, layout)
         result = alignment.align(source, settings, beacon_m, seed, opt.note)
@@ -202,6 +174,7 @@ def align(
     opt.note(f"wrote {out}")
 
 
+@reads_files
 def validate(
     table: Annotated[
         Path | None,
@@ -213,14 +186,7 @@ def validate(
     ),
     layout: opt.LayoutPath = None,
     config: opt.ConfigPath = None,
-    time_unit: opt.TimeUnit = None,
-    group: opt.Group = "auto",
-    column: opt.Renamed = None,
-    times: opt.Times = "peaks",
-    recipe: opt.Recipe = "vector",
-    threshold: opt.Threshold = "5x",
-    channels: opt.Channels = None,
-    frame: opt.Frame = None,
+    reading: ReadingOptions = USUAL_READING,
     background: Annotated[
         Path | None,
         Option(metavar="FILE", help="A recording or a table to inject the showers into."),
@@ -245,15 +211,9 @@ def validate(
     if truth and not table:
         raise InputError("--truth goes with a TABLE; give neither for the built-in simulation")
     opt.check_target(out, table, truth, layout, config, background)
-    settings = load_config(config, layout=layout, frame=frame)
+    settings = load_config(config, layout=layout, frame=reading.frame)
     if table:
-        sample = read_sample(
-            table,
-            truth,
-            settings,
-            opt.reading(settings, time_unit, group, column, (times, recipe, threshold, channels)),
-            opt.note,
-        )
+        sample = read_sample(table, truth, settings, reading.under(settings), opt.note)
         showers = sample
     else:
         showers = simulate_sample(settings, events, seed, opt.note, [None])

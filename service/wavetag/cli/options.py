@@ -3,9 +3,8 @@
 import contextlib
 import re
 import sys
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -14,42 +13,13 @@ from wavetag.wire.endpoints import DEFAULT_OUTPUT
 
 if TYPE_CHECKING:
     from wavetag.net.sockets import Link
-    from wavetag.offline.sources import Reading
-    from wavetag.site.settings import Config
 
 _EVENTS_HELP = "A table, a recording, ROOT or .dat files, or a folder; - for standard input."
 TablePath = Annotated[Path, Argument(metavar="TABLE", help=_EVENTS_HELP)]
 TablePaths = Annotated[list[Path], Argument(metavar="TABLE...", help=_EVENTS_HELP)]
-Times = Annotated[
-    Literal["peaks", "trigger"], Option(help="Take the time of a trace's peak or trigger.")
-]
-Recipe = Annotated[
-    Literal["vector", "grand"], Option(help="Add the arms' envelopes, or as GRAND, the arms.")
-]
-Threshold = Annotated[
-    str,
-    Option(
-        metavar="PEAK", help="A trace's peak must reach this amplitude, or multiple of its median."
-    ),
-]
-Channels = Annotated[
-    str | None,
-    Option(metavar="N,N", help="The arms' channels in a trace. [default: the last three]"),
-]
 ConfigPath = Annotated[Path | None, Option(metavar="FILE", help="The TOML file of your settings.")]
 LayoutPath = Annotated[
     Path | None, Option(metavar="FILE", help="The table of the antennas' positions.")
-]
-TimeUnit = Annotated[
-    str | None, Option(metavar="UNIT", help="The times' unit: s, ms, us, ns, or such as 5ns.")
-]
-Group = Annotated[
-    Literal["auto", "id", "run"],
-    Option(help="An event is all the rows with one id, or each stretch of them."),
-]
-Renamed = Annotated[
-    list[str] | None,
-    Option("--column", metavar="NAME=OURS", help="Read a column as time_ns, say, or ignore it."),
 ]
 Frame = Annotated[
     str | None,
@@ -95,24 +65,6 @@ def check_target(path: Path, *inputs: Path | None) -> None:
         raise InputError(f"{path} cannot be written: name a file in a folder that exists")
     if any(given and given.resolve() == path.resolve() for given in inputs):
         raise InputError(f"{path} is also an input; name another file to write")
-
-
-def reading(
-    settings: "Config",
-    time_unit: str | None,
-    group: Group,
-    renamed: list[str] | None,
-    traces: tuple[Times, Recipe, Threshold, Channels],
-) -> "Reading":
-    from wavetag.grand.traces import Picking
-    from wavetag.offline.sources import Reading
-
-    picking = Picking(*traces[:3], whole_numbers("--channels", traces[3] or "") or None)
-    if wrong := [pair for pair in renamed or () if "=" not in pair]:
-        raise InputError(f"--column {wrong[0]!r}: write it as NAME=time_ns, or NAME=ignore")
-    columns = dict(pair.rpartition("=")[::2] for pair in renamed or ())
-    how = Reading.of(settings)
-    return replace(how, time_unit=time_unit, group=group, columns=columns, picking=picking)
 
 
 def whole_numbers(flag: str, text: str) -> list[int]:

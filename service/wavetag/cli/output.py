@@ -5,7 +5,7 @@ import importlib.util
 import sys
 from collections.abc import Callable, Sequence
 from enum import StrEnum
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from rich import box
 from rich.console import Console
@@ -18,8 +18,9 @@ if TYPE_CHECKING:
     from wavetag.analysis.alignment import Alignment
     from wavetag.offline.tags import Tags
 
+Column: TypeAlias = tuple[str, str, int, str]  # heading, key, width, format
 _SHOWN_CLOCKS, _MANY_TAGS = 20, 200
-_COLUMNS = (  # heading, key, width, format
+_COLUMNS: Sequence[Column] = (
     ("event", "event", 13, ""),
     ("hits", "n_antennas", 4, ""),
     ("zenith°", "zenith_deg", 8, ".3f"),
@@ -46,12 +47,21 @@ def printable(value: Any) -> str:
     return text if text.isprintable() else repr(text)[1:-1]
 
 
+def heading_cells(columns: Sequence[Column]) -> list[str]:
+    return [heading.rjust(width) for heading, _, width, _ in columns]
+
+
+def number_cells(columns: Sequence[Column], tag: Message) -> list[str]:
+    return [
+        (format(tag[key], style) if isinstance(tag.get(key), int | float) else "-").rjust(width)
+        for _, key, width, style in columns
+    ]
+
+
 def _table_row(tag: Message, with_instance: bool) -> str:
     cells = [printable(tag.get("instance")).ljust(12)] if with_instance else []
     tag = {"error_deg": tag.get("sigma_psi_deg")} | tag  # a tag of version 0.1 has only that
-    for _, key, width, style in _COLUMNS:
-        value = tag.get(key)
-        cells.append((format(value, style) if isinstance(value, int | float) else "-").rjust(width))
+    cells += number_cells(_COLUMNS, tag)
     decision = "error" if "error" in tag else "accept" if tag.get("accept") else "reject"
     notes = [printable(tag.get("error") or tag.get("reasons") or "")]
     notes += [
@@ -102,7 +112,7 @@ def tag_printer(
             if style == Format.csv:
                 writer.writerow(map(csv_cell, columns))
             else:
-                headings = [heading.rjust(width) for heading, _, width, _ in _COLUMNS]
+                headings = heading_cells(_COLUMNS)
                 print(
                     *["instance".ljust(12)] * with_instance, *headings, "decision  notes", sep="  "
                 )

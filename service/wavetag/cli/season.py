@@ -15,6 +15,7 @@ from typer import Argument, Exit, Option
 
 from wavetag.cli import options as opt
 from wavetag.cli.output import cut_flow_table, printable
+from wavetag.cli.reading import USUAL_READING, ReadingOptions, reads_files
 from wavetag.errors import listed
 from wavetag.extras import require_extra
 
@@ -45,6 +46,7 @@ def _progress() -> Iterator[Callable[[str, int, int], None]]:
         yield show
 
 
+@reads_files
 def process(
     inputs: Annotated[
         list[Path],
@@ -61,14 +63,7 @@ def process(
         str | None, Option(metavar="ADDRESS", help="Use the workers of this Dask scheduler.")
     ] = None,
     slice_events: Annotated[int | None, Option(help=_SLICE_HELP)] = None,
-    time_unit: opt.TimeUnit = None,
-    group: opt.Group = "auto",
-    column: opt.Renamed = None,
-    times: opt.Times = "peaks",
-    recipe: opt.Recipe = "vector",
-    threshold: opt.Threshold = "5x",
-    channels: opt.Channels = None,
-    frame: opt.Frame = None,
+    reading: ReadingOptions = USUAL_READING,
 ) -> None:
     """Tag a whole season of files.
 
@@ -81,8 +76,8 @@ def process(
     from wavetag.files.config import load_config
     from wavetag.season.run import Processing
 
-    settings = load_config(config, layout=layout, frame=frame)
-    how = opt.reading(settings, time_unit, group, column, (times, recipe, threshold, channels))
+    settings = load_config(config, layout=layout, frame=reading.frame)
+    how = reading.under(settings)
     how = replace(how, layout=how.layout and how.layout.absolute())
     with _progress() as progress:
         processing = Processing(

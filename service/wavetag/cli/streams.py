@@ -11,6 +11,7 @@ from typer import Argument, Option
 
 from wavetag.cli import options as opt
 from wavetag.cli.output import Format, tag_printer
+from wavetag.cli.reading import USUAL_READING, ReadingOptions, reads_files
 from wavetag.client import Stream, links_to
 from wavetag.errors import InputError
 from wavetag.files.saving import replacing
@@ -125,6 +126,7 @@ def simulate(
         )
 
 
+@reads_files
 def replay(
     table: opt.TablePaths,
     layout: opt.LayoutPath = None,
@@ -137,14 +139,7 @@ def replay(
             help="Send at this rate, or with 0, at once. [default: 1000, or as recorded]",
         ),
     ] = None,
-    time_unit: opt.TimeUnit = None,
-    group: opt.Group = "auto",
-    column: opt.Renamed = None,
-    times: opt.Times = "peaks",
-    recipe: opt.Recipe = "vector",
-    threshold: opt.Threshold = "5x",
-    channels: opt.Channels = None,
-    frame: opt.Frame = None,
+    reading: ReadingOptions = USUAL_READING,
     config: opt.ConfigPath = None,
     ids_only: Annotated[
         bool, Option("--ids-only", help="Send no positions: the service's layout applies.")
@@ -168,15 +163,11 @@ def replay(
     from wavetag.simulation import feeds
 
     settings, link = (
-        load_config(config, layout=layout, frame=frame),
+        load_config(config, layout=layout, frame=reading.frame),
         opt.link(output, bind, key, peer_key),
     )
     rate_hz = 1000.0 if rate is None else rate
-    with open_source(
-        table,
-        opt.reading(settings, time_unit, group, column, (times, recipe, threshold, channels)),
-        opt.note,
-    ) as source:
+    with open_source(table, reading.under(settings), opt.note) as source:
         schedule: Any
         if source.clock in ("gps", "tai"):
             opt.note(

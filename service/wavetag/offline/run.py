@@ -213,3 +213,8 @@ def tags_of(
     if source.holds_tags:
         return Archive(source.name, source.messages or (), note)
     return OfflineRun(source, config, note, hits)
+
+
+def settings_of(run: OfflineRun | Archive | Season, given: Config) -> Config:
+    """A season keeps the settings that made its tags."""
+    return run.config if isinstance(run, Season) else given
