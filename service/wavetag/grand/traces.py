@@ -17,7 +17,7 @@ from wavetag.errors import InputError
 from wavetag_kernels.aliases import Bytes, Floats, Integers, Singles
 from wavetag_kernels.records import Record
 
-_BATCH_SAMPLES = 1 << 17  # so that a batch and its spectrum stay in the processor's cache
+_BATCH_SAMPLES = 1 << 19  # a batch and its spectrum then stay in the processor's last cache
 _AT_ONCE = 4  # NumPy transforms this many traces in the time of one, and any left over one by one
 _REUSED_BYTES = 8 << 20  # more than a batch needs, with the file's bytes that it comes from
 _PULSE_NS = 100.0  # an arm's amplitude is taken within this time of the envelope's peak
@@ -112,7 +112,8 @@ def _is_visible(squares: Singles, peak: Singles, threshold: str) -> NDArray[np.b
         return visible
     # peak ≥ k × median if over half of the samples are under peak / k.
     # Counting them is faster than finding the median.
-    excess = 2 * np.count_nonzero(squares <= (peak / least**2)[:, None], axis=1) - squares.shape[1]
+    are_under = np.packbits(squares <= (peak / least**2)[:, None], axis=1)
+    excess = 2 * np.bitwise_count(are_under).sum(axis=1, dtype=int) - squares.shape[1]
     visible = excess > 0
     for row in np.flatnonzero(excess == 0):
         visible[row] = math.sqrt(peak[row]) >= least * np.median(np.sqrt(squares[row]))
