@@ -37,13 +37,16 @@ class _NoEngine:
         pass
 
 
-class _Piece(codegen.JITCodeLibrary):
+class _Library(codegen.JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        """They are optimised once, with the whole program."""
+        module.data_layout = self._codegen._data_layout
+
+
+class _Piece(_Library):
     @property
     def codegen(self) -> Any:
         return _NoEngine(self._codegen)
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
 
     def finalize(self) -> None:
         self._finalized = True
@@ -63,7 +66,7 @@ def _callers_first(libraries: list[Any], seen: set[Any]) -> list[Any]:
     return order
 
 
-class _Program(codegen.JITCodeLibrary):
+class _Program(_Library):
     def finalize(self) -> None:
         self._linking_libraries: list[Any] = _callers_first(self._linking_libraries, set())
         super().finalize()
@@ -95,8 +98,10 @@ def _compiler_into(kind: Any) -> Any:
             super().__init__(typing, target, library, *rest)
 
         def define_pipelines(self) -> Any:
-            """Less the passes for array expressions, and for closures where there is none."""
-            (manager,), idle = super().define_pipelines(), {typed_passes.NopythonRewrites}
+            """Less the passes for array expressions, for releasing variables, which own nothing
+            here, and for closures where there is none."""
+            (manager,) = super().define_pipelines()
+            idle = {typed_passes.NopythonRewrites, typed_passes.IRLegalization}
             code = self.state.func_id.func.__code__
             if not any(isinstance(constant, type(code)) for constant in code.co_consts):
                 idle.add(untyped_passes.InlineClosureLikes)

@@ -169,7 +169,7 @@ def _misreading(data: Buffer, at: int, count: int) -> int:
     return Fault.times_absurd.value if 2 * absurd >= count else Fault.none.value
 
 
-@inline
+@kernel
 def _item(data: Buffer, at: int, packet: Packet) -> tuple[int, int, float, int]:
     """An array's element: its kind, as an integer, as a real (NaN for no number), and its end."""
     kind, value, end = head(data, at)
