@@ -4,7 +4,7 @@ import math
 
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.geometry import Vector, add_scaled, dot, scaled
-from wavetag_kernels.matrices import Matrix, about, apply, inverse, plus
+from wavetag_kernels.matrices import Matrix, about, apply, inverse
 from wavetag_kernels.native.compiler import inline, kernel, part
 from wavetag_kernels.native.lanes import zeros
 from wavetag_kernels.native.sweeps import sweep, total
@@ -37,15 +37,20 @@ def place_at(source_m: Vector, centre_m: Vector) -> Place:
 def _nearby_start(table: Floats, n: int, centre: Centre, ns_per_m: float) -> Place:
     """For a source among the antennas. On flat ground, squared ranges are linear in its x and y."""
     # With s = c t:  px² + py² − s² = 2 (px x + py y − s s₀) + constant,  solved for x, y and s₀.
-    zero = Vector(0.0, 0.0, 0.0)
-    matrix, b, mean = Matrix(zero, zero, zero), zero, 0.0
-    for i in range(n):
-        p, time_ns, weight = centred(table, i, centre)
-        row = Vector(p.x, p.y, -time_ns / ns_per_m)
+    squares = zeros()
+    by_x = by_y = by_s = b = Vector(squares, squares, squares)
+    for i in sweep(table, n):
+        p, time_ns, weight = centred(table, (i, n), centre)
+        row = Vector(p.x, p.y, time_ns * (-1.0 / ns_per_m))
         square, w = p.x * p.x + p.y * p.y - row.z * row.z, scaled(row, weight)
-        matrix = plus(matrix, Matrix(scaled(row, w.x), scaled(row, w.y), scaled(row, w.z)), 1.0)
-        b, mean = add_scaled(b, w, 0.5 * square), mean + weight * square / centre.weight
-    x, y, start_m = apply(inverse(matrix), b)
+        by_x, by_y = add_scaled(by_x, row, w.x), add_scaled(by_y, row, w.y)
+        by_s, b = add_scaled(by_s, row, w.z), add_scaled(b, w, 0.5 * square)
+        squares += weight * square
+    matrix = Matrix(
+        Vector(*total(table, by_x)), Vector(*total(table, by_y)), Vector(*total(table, by_s))
+    )
+    x, y, start_m = apply(inverse(matrix), Vector(*total(table, b)))
+    mean = total(table, (squares,))[0] / centre.weight
     height_m = math.sqrt(max(start_m * start_m - x * x - y * y - mean, tuning.LEAST_HEIGHT_M**2))
     return place_at(add_scaled(centre.position_m, Vector(x, y, height_m), 1.0), centre.position_m)
 
