@@ -6,7 +6,7 @@ import numpy as np
 
 import wavetag
 from benchmarks.baselines import numpy_fit
-from benchmarks.measure import Figure, interleaved, one_core
+from benchmarks.measure import Figure, each_round, interleaved, one_core
 from wavetag.analysis.figures import BLUE, GREEN, GREY, ORANGE, label, new_figure
 from wavetag.analysis.minimiser import minimise_pairs
 from wavetag.bench.load import Stream, Workload
@@ -140,7 +140,8 @@ def scaling(out):
                     for event in events[: 1 + 300 // count // 10]
                 ]
                 jobs["pairwise minimiser", count] = _each(minimise_pairs, pairs)
-        seconds = interleaved(jobs, rounds)
+        turns = each_round(dict(sorted(jobs.items())), rounds)  # those of one kind in a row
+    seconds = {job: np.median(values) for job, values in turns.items()}
     figure = new_figure(7.5, 4.5)
     axes = figure.subplots()
     colours = {
@@ -160,6 +161,7 @@ def scaling(out):
     for name in ("reconstruct", "packet to tag"):
         small, large = seconds[name, 1000], seconds[name, 10_000]
         detail = f"{large * 1e6:.0f} µs against {small * 1e6:.1f} µs"
+        ratio = np.median(np.divide(turns[name, 10_000], turns[name, 1000]))
         yield Figure(
-            f"10,000 against 1,000 antennas, {name}", large / small, "×", at_most=12, detail=detail
+            f"10,000 against 1,000 antennas, {name}", ratio, "×", at_most=12, detail=detail
         )

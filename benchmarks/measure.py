@@ -29,15 +29,20 @@ class Figure(NamedTuple):
         return not (too_low or (self.at_most is not None and not self.value <= self.at_most))
 
 
-def interleaved(jobs, rounds=15):
-    """Median seconds per item of {name: (function, items)}. Turns spread the noise evenly."""
+def each_round(jobs, rounds):
+    """Seconds per item of {name: (function, items)}. Turns spread the noise evenly."""
     times = {name: [] for name in jobs}
     for _ in range(rounds + 1):
         for name, (function, items) in jobs.items():
             start = time.perf_counter()
             function()
             times[name].append((time.perf_counter() - start) / items)
-    return {name: statistics.median(values[1:]) for name, values in times.items()}
+    return {name: values[1:] for name, values in times.items()}
+
+
+def interleaved(jobs, rounds=15):
+    """The medians of `each_round`."""
+    return {name: statistics.median(values) for name, values in each_round(jobs, rounds).items()}
 
 
 def last_core():

@@ -118,7 +118,7 @@ def starts(out):
     with tempfile.TemporaryDirectory() as folder:
         turns = [
             [_ready_s(side | {"WAVETAG_CACHE_DIR": f"{folder}/{turn}"}) for side in sides]
-            for turn in range(3)
+            for turn in range(5)
         ]
         yield _figure(f"cold cache to ready, against {LAST}", *np.transpose(turns), "s", 1)
         with (table := Path(folder, "three.csv")).open("w", newline="") as stream:
