@@ -83,10 +83,11 @@ def season(_out):
     with tempfile.TemporaryDirectory() as name:
         paths, out = _write_runs(Path(name), 100), Path(name, "out")
         with connected(None, 1, Path(name)) as one, connected(None, 2, Path(name)) as two:
-            turns = [[_seconds(client, paths, out) for client in (one, two)] for _ in range(4)]
+            turns = [[_seconds(client, paths, out) for client in (one, two)] for _ in range(12)]
         one_s, two_s = np.median(turns[1:], axis=0)
         detail = f"{two_s:.1f} s against {one_s:.1f} s"
-        yield Figure("process: two workers against one", one_s / two_s, "×", 1.6, detail=detail)
+        ratio = np.median([first / second for first, second in turns[1:]])
+        yield Figure("process: two workers against one", ratio, "×", 1.6, detail=detail)
         hours = one_s / (len(paths) * _FILE_EVENTS) * _SEASON_EVENTS / 3600
         yield Figure("process: core-hours for 5.5 million events", hours, "")
         costs = []
