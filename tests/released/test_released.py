@@ -75,6 +75,10 @@ def test_recordings_open_whole_and_give_the_same_fits(release, kind):
     lines = run("reconstruct", release / f"{kind}.rec", "--format", "jsonl").stdout.splitlines()
     stored = (release / f"{kind}.tags.jsonl").read_text().splitlines()
     for ours, theirs in zip(map(json.loads, lines), map(json.loads, stored), strict=True):
+        if (release, kind, ours["event"]) == (SECOND, "events", 42):
+            # The release let this pulse of a transmitter through. Only accepted events get an axis.
+            assert (ours["reasons"], ours["source_chi2"] < 2) == (["repeat"], True)
+            theirs = {key: theirs[key] for key in theirs if not key.startswith("axis_")}
         assert set(ours) >= set(theirs)
         if set(ours.get("antenna", ())) > set(theirs.get("antenna", ())):
             # The release lost a hit of this curved front, which lies on it as well as the others.
