@@ -25,6 +25,11 @@ def read(data, notes=None):
     )
 
 
+def recorded(path):
+    """How many packets a running recorder has saved. It subscribes before it makes its file."""
+    return len(read(path.read_bytes())) if path.exists() else 0
+
+
 def test_format_1_is_written_and_read(tmp_path):
     with recording.create(tmp_path / "run") as stream:
         for message in MESSAGES:
@@ -92,7 +97,7 @@ def test_a_recording_decides_alike_live_replayed_and_offline(bench, mode):
     simulate = ("--count", 200, "--showers", 0.2, "--rate", 400, "--subscribers", 2, *mode)
     sent = int(run("simulate", "--output", live.input, *simulate).stderr.split()[-2])
     live.wait_for("packets_total", sent)
-    until(lambda: len(read(path.read_bytes())) == sent, "the recorder")
+    until(lambda: recorded(path) == sent, "the recorder")
     recorder.send_signal(signal.SIGINT)
     assert recorder.wait() == 0
     offline = [
@@ -115,7 +120,7 @@ def test_a_killed_recorder_keeps_what_it_had_even_bad_packets(bench):
     daq = bench.publisher(source)
     for frames in ([msgpack.packb(shower(t0_ns=at(0)))], [b"\xc1"], [b"a", b"b", b"c"]):
         daq.send_multipart(frames)
-    until(lambda: len(read(path.read_bytes())) == 3, "the flush")
+    until(lambda: recorded(path) == 3, "the flush")
     recorder.kill()
     lines = run("reconstruct", path, "--format", "jsonl").stdout.splitlines()
     assert [json.loads(line)["status"] for line in lines] == ["ok", "bad_packet", "bad_packet"]
