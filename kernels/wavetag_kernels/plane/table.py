@@ -37,7 +37,7 @@ def vector_in(table: Floats, rows: Rows, column: int) -> Vector:
 
 @inline
 def position(table: Floats, rows: Rows) -> Vector:
-    return Vector(load(table, rows, X), load(table, rows, Y), load(table, rows, Z))
+    return vector_in(table, rows, X)
 
 
 @inline
