@@ -26,26 +26,31 @@ _FLUSH_NS = 100_000_000
 _MAX_TOPICS = 65_536
 
 
-class Rotation(NamedTuple):
-    size_mb: float | None = None
-    seconds: float | None = None
+class Plan(NamedTuple):
+    """Where to save, when to start another file, and when to stop."""
+
+    path: Path
+    rotate_mb: float | None
+    rotate_s: float | None
+    count: int | None
+    duration_s: float | None
 
 
-class _Archive(contextlib.AbstractContextManager["_Archive"]):
-    """One recording, or with a rotation, a series whose names sort in order of time."""
+class _Recorder(contextlib.AbstractContextManager["_Recorder"]):
+    """It writes one recording, or with a rotation, a series whose names sort in order of time."""
 
-    def __init__(self, path: Path, rotation: Rotation, note: Notes) -> None:
-        self._path, self._rotation, self._note, self._serial = (
-            path,
-            rotation,
-            note,
-            itertools.count(1),
-        )
-        self._stream, self._is_empty = self._create(), True
+    def __init__(self, plan: Plan, note: Notes) -> None:
+        self._plan, self._note, self._serial = plan, note, itertools.count(1)
+        self._flushed_ns = time.monotonic_ns()
+        # This stays fixed, because a step of the wall clock must not reorder the messages.
+        self._unix_offset_ns = time.time_ns() - self._flushed_ns
+        self._stream, self._is_empty, self.saved = self._create(), True, 0
+        self._supervisor = Supervisor()
+        self._supervisor.ready()
 
     def _create(self) -> BinaryIO:
-        path, self._opened_s = self._path, time.monotonic()
-        if any(self._rotation):
+        path, self._opened_s = self._plan.path, time.monotonic()
+        if self._plan.rotate_mb or self._plan.rotate_s:
             stem = f"{path.stem}-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}"
             names = (path.with_name(f"{stem}-{n:06d}{path.suffix}") for n in self._serial)
             path = next(name for name in names if not name.exists())
@@ -53,17 +58,23 @@ class _Archive(contextlib.AbstractContextManager["_Archive"]):
         self._note(f"recording in {path}")
         return stream
 
-    def append(self, message: recording.Received) -> None:
-        size_mb, seconds = (limit or math.inf for limit in self._rotation)
-        due = self._stream.tell() >= size_mb * 1e6 or time.monotonic() - self._opened_s >= seconds
-        if due and not self._is_empty:
+    def append(self, now_ns: int, frames: list[bytes]) -> None:
+        is_large = self._stream.tell() >= (self._plan.rotate_mb or math.inf) * 1e6
+        is_old = time.monotonic() - self._opened_s >= (self._plan.rotate_s or math.inf)
+        if (is_large or is_old) and not self._is_empty:
             self.__exit__()
             self._stream = self._create()
-        recording.append(self._stream, message)
+        recording.append(self._stream, recording.Received(now_ns + self._unix_offset_ns, frames))
         self._is_empty = False
+        self.saved += frames[0] != HEARTBEAT
 
-    def flush(self) -> None:
-        self._stream.flush()
+    def flush_if_due(self, now_ns: int, is_idle: bool) -> bool:
+        """Returns whether it was due."""
+        if is_due := is_idle or now_ns - self._flushed_ns > _FLUSH_NS:
+            self._stream.flush()
+            self._supervisor.alive()
+            self._flushed_ns = now_ns
+        return is_due
 
     def __exit__(self, *_: object) -> None:
         with self._stream:
@@ -71,80 +82,47 @@ class _Archive(contextlib.AbstractContextManager["_Archive"]):
             os.fsync(self._stream.fileno())
 
 
-def record_stream(
-    link: Link,
-    topic: str,
-    path: Path,
-    rotation: Rotation,
-    count: int | None,
-    duration_s: float | None,
-    note: Notes,
-) -> tuple[int, int]:
+def record_stream(link: Link, topic: str, plan: Plan, note: Notes) -> tuple[int, int]:
     """Returns how many packets or tags were saved, and how many their numbers show to be
     missing."""
-    last_ns = flushed_ns = time.monotonic_ns()
-    unix_offset_ns = time.time_ns() - last_ns  # fixed: a step of the clock must not reorder them
-    saved, lost, last_seq, gaps, supervisor = 0, 0, dict[bytes, int](), GapCounter(), Supervisor()
-    with Sockets() as sockets, until_interrupted(duration_s) as interrupted:
+    last_ns, lost, last_seq, gaps = time.monotonic_ns(), 0, dict[bytes, int](), GapCounter()
+    with Sockets() as sockets, until_interrupted(plan.duration_s) as interrupted:
         inlet = Inlet(sockets, link, Input(topic=topic), _IDLE_MS)
-        with _Archive(path, rotation, note) as archive:
-            supervisor.ready()
-            while saved != count and not interrupted():
+        with _Recorder(plan, note) as recorder:
+            while recorder.saved != plan.count and not interrupted():
                 try:
                     frames = inlet.socket.recv_multipart()
                 except zmq.Again:
                     frames = []
                 now_ns = time.monotonic_ns()
                 if frames:
-                    archive.append(recording.Received(now_ns + unix_offset_ns, frames))
-                    saved, last_ns = saved + (frames[0] != HEARTBEAT), now_ns
+                    recorder.append(last_ns := now_ns, frames)
                     if len(frames) == 2 and frames[0].startswith((TAG_PREFIX, HEARTBEAT)):
                         lost += gaps.see(frames[0], unpack(frames[1]) or {}, DECISIONS)
                     else:
                         lost += _gap(frames, last_seq)
-                if not frames or now_ns - flushed_ns > _FLUSH_NS:
-                    archive.flush()
-                    supervisor.alive()
-                    flushed_ns = now_ns
-                    if inlet.watch(now_ns, last_ns):
-                        note(WARNING + "a message too large to receive is not in the recording")
-    return saved, lost
+                if recorder.flush_if_due(now_ns, not frames) and inlet.watch(now_ns, last_ns):
+                    note(WARNING + "a message too large to receive is not in the recording")
+    return recorder.saved, lost
 
 
-def record_pair(
-    links: Sequence[Link],
-    topic: str,
-    path: Path,
-    rotation: Rotation,
-    count: int | None,
-    duration_s: float | None,
-    note: Notes,
-) -> tuple[int, int]:
+def record_pair(links: Sequence[Link], topic: str, plan: Plan, note: Notes) -> tuple[int, int]:
     """As `record_stream`, for the tags of services that stand by for each other."""
-    flushed_ns, saved, supervisor = time.monotonic_ns(), 0, Supervisor()
-    unix_offset_ns = time.time_ns() - flushed_ns
     with (
         Stream(links, topic or TAG_PREFIX.decode(), None, note, standby=True) as stream,
-        until_interrupted(duration_s) as interrupted,
-        _Archive(path, rotation, note) as archive,
+        until_interrupted(plan.duration_s) as interrupted,
+        _Recorder(plan, note) as recorder,
     ):
-        supervisor.ready()
         for item in stream.as_one(interrupted):
             now_ns = time.monotonic_ns()
             if item:
-                archive.append(
-                    recording.Received(now_ns + unix_offset_ns, [item[0], pack(item[1])])
-                )
-                saved += item[0] != HEARTBEAT
-            if now_ns - flushed_ns > _FLUSH_NS:
-                archive.flush()
-                supervisor.alive()
+                recorder.append(now_ns, [item[0], pack(item[1])])
+            if recorder.flush_if_due(now_ns, is_idle=False):
                 stream.require_welcome()
-                flushed_ns = now_ns
-            if saved == count:
+            if recorder.saved == plan.count:
                 break
     note(f"the services disagreed on {stream.disagreements:,} events")
-    return saved, stream.missed
+    return recorder.saved, stream.missed
 
 
 def _gap(frames: list[bytes], last_seq: dict[bytes, int]) -> int:

@@ -252,14 +252,14 @@ def record(
 
     `replay` and `reconstruct` read the packets. `candidates` and `explain` read the tags.
     """
-    from wavetag.recorder import Rotation, record_pair, record_stream
+    from wavetag.recorder import Plan, record_pair, record_stream
 
     endpoints, tags = input or [DEFAULT_OUTPUT if tags else DEFAULT_INPUT], tags or standby
-    rest = file, Rotation(rotate_mb, rotate_s), count, duration, opt.note
+    rest = topic, Plan(file, rotate_mb, rotate_s, count, duration), opt.note
     if standby or len(endpoints) > 1:
-        saved, lost = record_pair(opt.services(endpoints, standby, key, peer_key), topic, *rest)
+        saved, lost = record_pair(opt.services(endpoints, standby, key, peer_key), *rest)
     else:
-        saved, lost = record_stream(opt.link(endpoints[0], bind, key, peer_key), topic, *rest)
+        saved, lost = record_stream(opt.link(endpoints[0], bind, key, peer_key), *rest)
     opt.note(
         f"saved {saved} {'tags' if tags else 'packets'} in {file}; {lost} were lost on the way, "
         "by their seq"
