@@ -71,20 +71,15 @@ def process(
     damaged.
     """
     require_extra("process", "distributed", "pyarrow")
-    from dataclasses import replace
-
     from wavetag.files.config import load_config
     from wavetag.season.run import Processing
 
     settings = load_config(config, layout=layout, frame=reading.frame)
-    how = reading.under(settings)
-    how = replace(how, layout=how.layout and how.layout.absolute())
     with _progress() as progress:
         processing = Processing(
-            out, settings, how, lambda text: opt.note(printable(text)), progress
+            out, settings, reading.under(settings), lambda text: opt.note(printable(text)), progress
         )
-        skipped = [path for path in (how.layout, config) if path]
-        done = processing.run(inputs, scheduler, workers, slice_events, skipped)
+        done = processing.run(inputs, scheduler, workers, slice_events, config)
     Console().print(cut_flow_table(done.events - done.unreadable, done.cut_flow))
     print(f"{out} holds {done.events:,} events from {done.files:,} files.", end=" ")
     print(f"Of those, {done.accepted:,} are accepted.")

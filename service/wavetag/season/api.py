@@ -59,9 +59,6 @@ def process(
     settings, note = config_of(config), Notebook()
     picking = Picking(**{key: reading.pop(key) for key in _PICKING if key in reading})
     how = replace(Reading.of(settings, layout), picking=picking, **reading)
-    skipped = [Path(path) for path in (how.layout, config) if isinstance(path, str | os.PathLike)]
-    is_path = isinstance(how.layout, str | os.PathLike)
-    how = replace(how, layout=Path(how.layout).absolute() if is_path else how.read_layout(note))
     paths = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
     processing = Processing(Path(out), settings, how, note, progress)
-    return processing.run(paths, client, workers, slice_events, skipped)
+    return processing.run(paths, client, workers, slice_events, config)

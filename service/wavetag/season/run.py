@@ -2,8 +2,10 @@
 
 import contextlib
 import functools
+import os
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +42,9 @@ class Processing:
     def __init__(
         self, out: Path, config: Config, how: Reading, note: Notes, progress: Progress
     ) -> None:
+        # A worker may start in another folder. A layout that is not a file is read here, once.
+        is_path = isinstance(how.layout, str | os.PathLike)
+        how = replace(how, layout=Path(how.layout).absolute() if is_path else how.read_layout(note))
         self._folder, self._config, self._how = Folder(out), config, how
         self._note, self._progress = note, progress
         self._options = Options.of(how, config.hits.enabled)
@@ -135,14 +140,16 @@ class Processing:
         client: Any = None,
         workers: int | None = None,
         slice_events: int | None = None,
-        skipped: Sequence[Path] = (),
+        config_file: object = None,
     ) -> Summary:
-        """`skipped` are files that hold no events, such as the layout."""
+        """The files of the layout and of the configuration may lie among the inputs."""
         folder, config = self._folder, self._config
         if client is not None and workers is not None:
             raise InputError("give either a number of workers or a scheduler, and not both")
         if slice_events is not None and slice_events < LEAST_SLICE_EVENTS:
             raise InputError(f"a slice must have room for at least {LEAST_SLICE_EVENTS:,} events")
+        others = self._how.layout, config_file
+        skipped = [Path(path) for path in others if isinstance(path, str | os.PathLike)]
         given = find_inputs(inputs, folder.path, skipped)
         with folder.opened(), contextlib.ExitStack() as stack:
             self._client = functools.cache(
