@@ -1,7 +1,6 @@
 """The command that turns tags into a short list."""
 
 import sys
-import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -90,33 +89,22 @@ def candidates(
 
     It scores them in hindsight, from files or from a running service.
     """
-    from dataclasses import replace
-
     from wavetag.files.config import load_config
     from wavetag.files.saving import replacing
     from wavetag.net.keys import load_keys
     from wavetag.net.sockets import Link
-    from wavetag.offline.archive import Archive
-    from wavetag.offline.run import settings_of, tags_of
-    from wavetag.offline.sources import open_source
-    from wavetag.offline.tags import Tags
     from wavetag.processes import until_interrupted
+    from wavetag.ranking.from_files import rank_files
     from wavetag.ranking.live import LiveRanker, publish_candidates
     from wavetag.ranking.night import Night
-    from wavetag.ranking.ranker import Ranker
-    from wavetag.ranking.spool import Spool
 
     if files and (input or standby or output or duration):
         raise InputError("--input, --output and --duration are for a live stream; give no file")
     if report:
         require_extra("--report", "matplotlib", "jinja2")
         opt.check_target(report, *files or (), layout, config)
-    settings, night, show = (
-        load_config(config, layout=layout, frame=reading.frame),
-        Night(),
-        _printer(format),
-    )
-    watch, warnings = night.add if report else lambda _: None, list[str]()
+    settings = load_config(config, layout=layout, frame=reading.frame)
+    night, show, warnings = Night(), _printer(format), list[str]()
 
     def note(sentence: str) -> None:
         opt.note(sentence)
@@ -126,27 +114,13 @@ def candidates(
     top = top or (_TABLE_TOP if files and format == Format.table else None)
     kept = max(top or 0, _REPORT_TOP)
     if files:
-        name = str(files[0])
-        how = reading.under(settings)
-        with (
-            open_source(files, replace(how, takes_tags=True), note) as source,
-            tempfile.TemporaryFile() as spare,
-        ):
-            run = tags_of(source, settings, note, hits=bool(report) and not source.holds_tags)
-            ranker, spool = Ranker(run.context, kept), Spool(spare)
-            keep = spool.add if top is None else lambda _: None
-            settings = settings_of(run, settings)
-            if isinstance(run, Archive):
-                run.on_heartbeat = night.add_heartbeat
-            for tagged in run:
-                watch(Tags(tagged, run.context))
-                keep(ranker.add(tagged))
-            keep(ranker.release(ranker.hindsight.waiting))
-            for tagged in spool.best_first():
-                show(ranker.rated(tagged))
+        name, how, show_all = str(files[0]), reading.under(settings), None if top else show
+        watcher = night if report else None
+        ranker, settings = rank_files(files, how, settings, kept, watcher, show_all, note)
     else:
         endpoints = input or [DEFAULT_OUTPUT]
-        live, name = LiveRanker(kept, watch), " and ".join(endpoints)
+        live = LiveRanker(kept, night.add) if report else LiveRanker(kept)
+        name = " and ".join(endpoints)
         readers = load_keys(key, allow or (), True, ("--key", "--allow"))
         links = (
             opt.services(endpoints, standby, key, peer_key),
