@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reference import EPOCH_NS, C, mean_index
+from hard_sky import joined, on_the_clock, travel_ns
 
 
 def busy_sky(
@@ -51,30 +51,21 @@ def busy_sky(
         (t, "shower", i) for t, i in zip(times_s, rng.permutation(len(showers)), strict=False)
     ]
     pulses.sort(key=lambda pulse: pulse[0])
-    rows = []
-    for event, (time_s, kind, source) in enumerate(pulses):
+    pieces, wrongs = [], []
+    for _, kind, source in pulses:  # only the draws, since sums are quicker over the whole sky
         if kind == "shower":
-            position_m, time_ns = showers[source][:2]
+            pieces.append(showers[source][:2])
         else:
             size = rng.integers(5, 41)
-            pool = neighbours[rng.integers(len(antennas_m)), : int(size * rng.choice([1, 2, 6]))]
-            position_m = antennas_m[lit := rng.choice(pool, size, replace=False)]
-            time_ns = (
-                np.linalg.norm(position_m - source, axis=1)
-                * mean_index(position_m[:, 2], source[2])
-                / C
-            )
-            time_ns += rng.normal(0, noise_ns, size) + clocks_ns[lit]
-        time_ns = time_ns + (rng.random(len(time_ns)) < 0.01) * rng.uniform(
-            -2000, 2000, len(time_ns)
-        )
-        time_ns = EPOCH_NS + int(time_s * 1e9) + np.rint(time_ns - time_ns.min()).astype(int)
-        rows.append((np.full(len(time_ns), event), time_ns, position_m))
-    table = dict(
-        zip(
-            ("event", "time_ns", "position_m"),
-            map(np.concatenate, zip(*rows, strict=True)),
-            strict=True,
-        )
-    )
-    return table, np.array([kind for _, kind, _ in pulses])
+            pool = neighbours[rng.integers(len(antennas_m)), : size * (1, 2, 6)[rng.integers(3)]]
+            lit = rng.choice(pool, size, replace=False)
+            pieces.append((antennas_m[lit], rng.normal(0, noise_ns, size) + clocks_ns[lit]))
+        wrongs.append(rng.random((2, len(pieces[-1][1]))))
+
+    kinds = np.array([kind for _, kind, _ in pulses])
+    event, position_m, time_ns = joined(pieces)
+    places_m = np.array([centre_m if kind == "shower" else at for _, kind, at in pulses])
+    wave, (wrong, wrongness) = (kinds != "shower")[event], np.hstack(wrongs)
+    time_ns[wave] += travel_ns(position_m[wave], places_m[event[wave]])
+    time_ns += (wrong < 0.01) * (4000 * wrongness - 2000)
+    return on_the_clock([pulse[0] for pulse in pulses], event, position_m, time_ns), kinds

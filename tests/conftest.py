@@ -1,5 +1,8 @@
 import os
 
+# Before NumPy loads. Its idle threads would spin, and take a core from the other tests.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import msgpack
 import numpy as np
 import pytest

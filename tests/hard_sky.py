@@ -95,7 +95,7 @@ def real_flights(rng):
 
 def travel_ns(position_m, source_m):
     distance_m = np.linalg.norm(position_m - source_m, axis=1)
-    return distance_m * mean_index(position_m[:, 2], source_m[2]) / C
+    return distance_m * mean_index(position_m[:, 2], source_m[..., 2]) / C
 
 
 def observe(rng, antennas_m, pulses, showers, gap_s=11.0, sigma_ns=6.0, beams=False):
@@ -107,30 +107,50 @@ def observe(rng, antennas_m, pulses, showers, gap_s=11.0, sigma_ns=6.0, beams=Fa
     due_s += rng.uniform(-0.4, 0.4, len(due_s)) * gap_s
     pulses = [*pulses, *((t, "shower", turn[i % len(turn)]) for i, t in enumerate(due_s))]
     pulses.sort(key=lambda pulse: pulse[0])
-    rows = []
-    for event, (time_s, kind, source) in enumerate(pulses):
+    apart_m = antennas_m - antennas_m[:, None]
+    squares, pieces, drawn = np.sum(apart_m**2, axis=2), [], []
+    nearest = squares.argsort(axis=1)
+    for _, kind, source in pulses:  # only the draws, since sums are quicker over the whole sky
         if kind == "shower":
-            position_m, time_ns = showers[source][:2]
+            pieces.append(showers[source][:2])
+            continue
+        size = rng.integers(5, 7 if kind == "chance" else min(41, len(antennas_m) // 2 + 1))
+        order = nearest[middle := rng.integers(len(antennas_m))]
+        if beams and kind != "chance":
+            along = (apart_m[middle] @ source) ** 2 / (source @ source)
+            order = (squares[middle] - along).argsort()
+        pool = order[: (1 if beams else 2) * size]
+        position_m = antennas_m[lit := rng.choice(pool, size, replace=False)]
+        if kind == "chance":
+            time_ns = rng.uniform(0, np.ptp(position_m, axis=0).max() / C, size)
         else:
-            size = rng.integers(5, 7 if kind == "chance" else min(41, len(antennas_m) // 2 + 1))
-            apart_m = antennas_m - antennas_m[rng.integers(len(antennas_m))]
-            squares = np.sum(apart_m**2, axis=1)
-            if beams and kind != "chance":
-                squares -= (apart_m @ source) ** 2 / (source @ source)
-            lit = rng.choice(squares.argsort()[: (1 if beams else 2) * size], size, replace=False)
-            position_m = antennas_m[lit]
-            if kind == "chance":
-                time_ns = rng.uniform(0, np.ptp(position_m, axis=0).max() / C, size)
-            else:
-                time_ns = travel_ns(position_m, centre_m + source)
-            time_ns += sigma_ns * rng.standard_t(4, size) + clocks_ns[lit]
-            time_ns += (rng.random(size) < 0.04) * rng.uniform(2.5, 10, size) * sigma_ns
-            time_ns += (rng.random(size) < 0.01) * rng.uniform(-2000, 2000, size)
-        time_ns = EPOCH_NS + int(time_s * 1e9) + np.rint(time_ns - time_ns.min()).astype(int)
-        rows.append((np.full(len(time_ns), event), time_ns, position_m))
-    columns = map(np.concatenate, zip(*rows, strict=True))
-    table = dict(zip(("event", "time_ns", "position_m"), columns, strict=True))
-    return table, np.array([kind for _, kind, _ in pulses])
+            time_ns = np.full(size, np.nan)
+        pieces.append((position_m, time_ns))
+        drawn.append((lit, rng.standard_t(4, size), rng.random((4, size))))
+
+    kinds = np.array([kind for _, kind, _ in pulses])
+    event, position_m, time_ns = joined(pieces)
+    places_m = np.array([UP if kind in ("shower", "chance") else at for _, kind, at in pulses])
+    wave = np.isnan(time_ns)
+    time_ns[wave] = travel_ns(position_m[wave], centre_m + places_m[event[wave]])
+    lit, core, (late, lateness, wrong, wrongness) = map(np.hstack, zip(*drawn, strict=True))
+    errors_ns = sigma_ns * (core + (late < 0.04) * (2.5 + 7.5 * lateness)) + clocks_ns[lit]
+    time_ns[(kinds != "shower")[event]] += errors_ns + (wrong < 0.01) * (4000 * wrongness - 2000)
+    return on_the_clock([pulse[0] for pulse in pulses], event, position_m, time_ns), kinds
+
+
+def joined(pieces):
+    """From each event's positions and times: the event, the position and the time of each hit."""
+    position_m, time_ns = map(np.concatenate, zip(*pieces, strict=True))
+    return np.repeat(np.arange(len(pieces)), [len(t) for _, t in pieces]), position_m, time_ns
+
+
+def on_the_clock(times_s, event, position_m, time_ns):
+    """A table in which each event's first hit is at its time."""
+    first_ns = np.minimum.reduceat(time_ns, event.searchsorted(np.arange(len(times_s))))
+    start_ns = EPOCH_NS + (np.array(times_s) * 1e9).astype(int)
+    time_ns = start_ns[event] + np.rint(time_ns - first_ns[event]).astype(int)
+    return {"event": event, "time_ns": time_ns, "position_m": position_m}
 
 
 def public_array(folder):
