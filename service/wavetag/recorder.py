@@ -32,7 +32,7 @@ class Plan(NamedTuple):
     path: Path
     rotate_mb: float | None
     rotate_s: float | None
-    count: int | None
+    messages: int | None  # packets or tags; heartbeats do not count
     duration_s: float | None
 
 
@@ -89,7 +89,7 @@ def record_stream(link: Link, topic: str, plan: Plan, note: Notes) -> tuple[int,
     with Sockets() as sockets, until_interrupted(plan.duration_s) as interrupted:
         inlet = Inlet(sockets, link, Input(topic=topic), _IDLE_MS)
         with _Recorder(plan, note) as recorder:
-            while recorder.saved != plan.count and not interrupted():
+            while recorder.saved != plan.messages and not interrupted():
                 try:
                     frames = inlet.socket.recv_multipart()
                 except zmq.Again:
@@ -119,7 +119,7 @@ def record_pair(links: Sequence[Link], topic: str, plan: Plan, note: Notes) -> t
                 recorder.append(now_ns, [item[0], pack(item[1])])
             if recorder.flush_if_due(now_ns, is_idle=False):
                 stream.require_welcome()
-            if recorder.saved == plan.count:
+            if recorder.saved == plan.messages:
                 break
     note(f"the services disagreed on {stream.disagreements:,} events")
     return recorder.saved, stream.missed
