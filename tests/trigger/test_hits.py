@@ -1,6 +1,7 @@
 """The event builder, on a clock of arrival that the tests control."""
 
 import itertools
+import operator
 
 import msgpack
 import numpy as np
@@ -32,8 +33,9 @@ class Builder(HitPipeline):
         assert self.process(msgpack.packb(packet), b"", round(now_ms * MS)) is None
 
     def send_hits(self, now_ms, hits):
-        for antenna in sorted({antenna for antenna, _ in hits}):
-            self.send(now_ms, antenna, [t for a, t in hits if a == antenna])
+        first = operator.itemgetter(0)
+        for antenna, own in itertools.groupby(sorted(hits, key=first), first):
+            self.send(now_ms, antenna, [t for _, t in own])
 
     def report(self, now_ms, antennas, passed_ms):
         for antenna in antennas:
