@@ -20,8 +20,15 @@ from wavetag_kernels.cores import usable_cores
 Job = TypeVar("Job")
 _LEAST_IN_FLIGHT, _IN_FLIGHT_PER_THREAD = 128, 4  # so the scheduler never holds a whole season
 _CONNECT_S = 10
-# Dask has malloc return memory at once. Faulting it in again would cost as much as the traces do.
-_MALLOC = {"MALLOC_TRIM_THRESHOLD_": 1 << 26, "MALLOC_MMAP_THRESHOLD_": 1 << 25}
+_LOCAL_SETTINGS = {
+    # Dask has malloc return memory at once. Faulting it in again costs as much as the traces do.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 26,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 1 << 25,
+    # These feed a dashboard that is off. At their usual pace they take a tenth of a core.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+}
 
 
 @contextlib.contextmanager
@@ -33,10 +40,7 @@ def connected(client: Any, workers: int | None, work: Path) -> Iterator[Any]:
         return
     with contextlib.ExitStack() as stack:
         if client is None:
-            settings = {f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in _MALLOC.items()}
-            stack.enter_context(
-                dask.config.set(settings | {"distributed.worker.profile.enabled": False})
-            )
+            stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
             local = distributed.LocalCluster(
                 n_workers=workers or usable_cores(),
                 threads_per_worker=1,
