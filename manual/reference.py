@@ -24,6 +24,9 @@ _COMMANDS = """# Commands
 
 `wavetag COMMAND --help` prints the same as this page. Every command exits with 0 for success, with
 2 for bad input or bad settings, and with 1 for any other failure.
+
+If you pipe a command into `head`, it ends when `head` has read enough. But if it has a file to
+write, or is `bench`, it finishes its work first.
 """
 _SETTINGS = """# Settings
 

@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import os
 import re
 import subprocess
 
@@ -49,11 +50,20 @@ def test_reconstruct_works_in_a_pipe_that_closes_early(table):
 
 
 @pytest.mark.parametrize(
-    ("options", "title"), [([], "Cut flow"), (["--event", 7], "Event 7: plane")]
+    ("command", "words"),
+    [
+        ("reconstruct --plot out.svg", "Cut flow"),
+        ("reconstruct --event 7 --plot out.svg", "Event 7: plane"),
+        ("candidates --format csv --report out.html", "live time"),
+    ],
 )
-def test_plots(table, tmp_path, options, title):
-    run("reconstruct", table, "--plot", tmp_path / "plot.svg", *options)
-    assert title in (tmp_path / "plot.svg").read_text()
+def test_a_plot_or_a_report_is_written_even_if_nobody_reads_on(table, tmp_path, command, words):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer) as closed:
+        arguments = [*WAVETAG, *command.split(), table]
+        subprocess.run(arguments, stdout=closed, stderr=closed, cwd=tmp_path, check=True)
+    assert words in (tmp_path / command.split()[-1]).read_text()
 
 
 def test_the_simulation_follows_its_seed(table, tmp_path):

@@ -102,7 +102,7 @@ def candidates(
         raise InputError("--input, --output and --duration are for a live stream; give no file")
     if report:
         require_extra("--report", "matplotlib", "jinja2")
-        opt.check_target(report, *files or (), layout, config)
+        opt.prepare_target(report, *files or (), layout, config)
     settings = load_config(config, layout=layout, frame=reading.frame)
     night, show, warnings = Night(), _printer(format), list[str]()
 

@@ -33,7 +33,7 @@ def compare(
     from wavetag.offline.comparing import Comparison, Row
 
     if out:
-        opt.check_target(out, archive, *daq)
+        opt.prepare_target(out, archive, *daq)
     found = Comparison(archive, daq, opt.note)
     if out:
         with replacing(out, opt.note) as target, target.open("w", newline="") as stream:

@@ -64,7 +64,7 @@ def explain(
         from wavetag.analysis.event_plot import event_figure
         from wavetag.analysis.figures import check_format
 
-        opt.check_target(plot, *files, layout, config)
+        opt.prepare_target(plot, *files, layout, config)
         check_format(plot)
     how = reading.under(settings)
     with open_source(files, replace(how, takes_tags=True), opt.note) as source:

@@ -11,6 +11,7 @@ from typer import Exit, Option
 from wavetag.bench.results import PERCENTILES, compare, failures
 from wavetag.cli import options as opt
 from wavetag.cli.output import new_table
+from wavetag.cli.pipes import outlive_the_reader
 from wavetag.errors import InputError
 from wavetag.extras import require_extra
 from wavetag.files.saving import replacing
@@ -120,6 +121,7 @@ def bench(
     from wavetag.files.config import load_config
     from wavetag.files.layouts import read_layout
 
+    outlive_the_reader()
     limit_us, cores = _microseconds(max_p99) if max_p99 else None, opt.whole_numbers("--cpus", cpus)
     if (input is None) != (output is None):
         raise InputError("give both --input and --output for a running service, or neither")
@@ -130,7 +132,7 @@ def bench(
 
         check_format(plot)
     for path in filter(None, (plot, json)):
-        opt.check_target(path, config, layout)
+        opt.prepare_target(path, config, layout)
     settings = load_config(config, layout=layout, frame=frame, hits=hits or None)
     if settings.security.key and not input:
         raise InputError("with security.key set, start the service, and give --input and --output")

@@ -55,7 +55,7 @@ def reconstruct(
         require_extra("--plot", "matplotlib")
         from wavetag.analysis.run_plots import RunPlot
 
-        opt.check_target(plot, *table, layout, config)
+        opt.prepare_target(plot, *table, layout, config)
         picture = RunPlot(plot, settings, opt.note)
     show, shown = tags_printer(format), 0
     # Rows that scroll past on the same terminal are progress enough, and would tear the bar.
@@ -105,7 +105,7 @@ def calibrate(
     from wavetag.analysis.samples import read_sample
     from wavetag.files.config import load_config
 
-    opt.check_target(out, table, truth, layout)
+    opt.prepare_target(out, table, truth, layout)
     settings = load_config(config, layout=layout, frame=reading.frame)
     sample = read_sample(table, truth, settings, reading.under(settings), opt.note)
     result = calibration.calibrate(sample, settings, seed, opt.note)
@@ -160,14 +160,14 @@ def align(
     from wavetag.files.layouts import write_layout
     from wavetag.offline.sources import open_source
 
-    opt.check_target(out, *table, config)
+    opt.prepare_target(out, *table, config)
     settings, beacon_m = (
         load_config(config, layout=layout, frame=reading.frame),
         opt.place("--beacon", beacon),
     )
     with open_source(table, reading.under(settings), opt.note) as source:
         if layout and source.layout is None:  # it runs row by row with the table, and must stay
-            opt.check_target(out, layout)
+            opt.prepare_target(out, layout)
         result = alignment.align(source, settings, beacon_m, seed, opt.note)
     write_layout(out, result.layout, result.clocks.error_ns, opt.note)
     show_alignment(result, beacon_m is not None)
@@ -210,7 +210,7 @@ def validate(
 
     if truth and not table:
         raise InputError("--truth goes with a TABLE; give neither for the built-in simulation")
-    opt.check_target(out, table, truth, layout, config, background)
+    opt.prepare_target(out, table, truth, layout, config, background)
     settings = load_config(config, layout=layout, frame=reading.frame)
     if table:
         sample = read_sample(table, truth, settings, reading.under(settings), opt.note)

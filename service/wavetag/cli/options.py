@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from wavetag.cli.pipes import outlive_the_reader
 from wavetag.errors import InputError
 from wavetag.wire.endpoints import DEFAULT_OUTPUT
 
@@ -59,8 +60,9 @@ def note(sentence: str) -> None:
     print(f"wavetag: {sentence}", file=sys.stderr)
 
 
-def check_target(path: Path, *inputs: Path | None) -> None:
-    """Before the work, so that none is lost to a typing mistake."""
+def prepare_target(path: Path, *inputs: Path | None) -> None:
+    """Before the work, so that none is lost to a typing mistake or to a closed pipe."""
+    outlive_the_reader()
     if not path.parent.is_dir() or path.is_dir():
         raise InputError(f"{path} cannot be written: name a file in a folder that exists")
     if any(given and given.resolve() == path.resolve() for given in inputs):

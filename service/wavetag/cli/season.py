@@ -15,6 +15,7 @@ from typer import Argument, Exit, Option
 
 from wavetag.cli import options as opt
 from wavetag.cli.output import cut_flow_table, printable
+from wavetag.cli.pipes import outlive_the_reader
 from wavetag.cli.reading import USUAL_READING, ReadingOptions, reads_files
 from wavetag.errors import listed
 from wavetag.extras import require_extra
@@ -74,6 +75,7 @@ def process(
     from wavetag.files.config import load_config
     from wavetag.season.run import Processing
 
+    outlive_the_reader()
     settings = load_config(config, layout=layout, frame=reading.frame)
     with _progress() as progress:
         processing = Processing(

@@ -82,7 +82,7 @@ def simulate(
         raise InputError("--table needs --count or --duration")
     array = (settings := load_config(layout=layout, frame=frame)).array
     for path in filter(None, (table, truth)):
-        opt.check_target(path, array.layout, truth if path is table else None)
+        opt.prepare_target(path, array.layout, truth if path is table else None)
     antennas = read_layout(array.layout, array.frame, opt.note, renamed=array.columns)
     simulator = Simulator(
         antennas,
@@ -260,7 +260,8 @@ def record(
         saved, lost = record_pair(opt.services(endpoints, standby, key, peer_key), *rest)
     else:
         saved, lost = record_stream(opt.link(endpoints[0], bind, key, peer_key), *rest)
+    where = file.with_stem(f"{file.stem}-*") if rotate_mb or rotate_s else file
     opt.note(
-        f"saved {saved} {'tags' if tags else 'packets'} in {file}; {lost} were lost on the way, "
+        f"saved {saved} {'tags' if tags else 'packets'} in {where}; {lost} were lost on the way, "
         "by their seq"
     )
