@@ -15,6 +15,7 @@ from reference import propagation, sphere_times
 from rig import ROOT, at, endpoint, next_message, packet_of, run, shower, until
 from wavetag.files import recording
 from wavetag.ranking.false_rate import LiveTime
+from wavetag.ranking.night import Night
 from wavetag.ranking.ranker import Ranker
 from wavetag.site.layout import hexagonal_array
 from wavetag.wire.format import pack
@@ -179,3 +180,13 @@ def test_live_time_leaves_out_stops_jumps_and_absurd_times(rng):
     for part in np.array_split(1.8e9 + times_s, 7):
         live.add(part)
     assert (live.seconds, len(live.gaps)) == (pytest.approx(2970, abs=40), 4)
+
+
+def test_a_source_is_heard_from_its_earliest_to_its_latest_event_whatever_their_order(table):
+    tags, night = wavetag.select(table), Night()
+    for rows in np.array_split(np.arange(len(tags))[::-1], 3):
+        night.add(tags[rows])
+    expected = tags.to_pandas().groupby("source").first_hit_ns.agg(["count", "min", "max"])
+    found = {source: [log.events, log.first_ns, log.last_ns] for source, log in night.busiest(999)}
+    assert len(found) > 5
+    assert found == dict(zip(expected.index, expected.to_numpy().tolist(), strict=True))

@@ -91,15 +91,12 @@ class Night:
         return (indices + 0.5) * self.bin_s, counts / self.bin_s
 
     def _add_sources(self, records: NDArray[Any]) -> None:
-        ids, firsts, counts = np.unique(records["source"], return_index=True, return_counts=True)
-        lasts = len(records) - 1 - np.unique(records["source"][::-1], return_index=True)[1]
-        for source, first, last, count in zip(
-            ids.tolist(), records[firsts], records[lasts], counts, strict=True
-        ):
-            log = self.sources.setdefault(
-                source, SourceLog(0, int(first["first_hit_ns"]), 0, [], 0.0)
-            )
-            log.events, log.last_ns = log.events + int(count), int(last["first_hit_ns"])
+        for source in np.unique(records["source"]).tolist():
+            rows = np.flatnonzero(records["source"] == source)
+            times_ns, last = records["first_hit_ns"][rows].tolist(), records[rows[-1]]
+            log = self.sources.setdefault(source, SourceLog(0, times_ns[0], times_ns[0], [], 0.0))
+            log.events += len(rows)
+            log.first_ns, log.last_ns = min(log.first_ns, *times_ns), max(log.last_ns, *times_ns)
             log.place_m = [float(last[f"source_{axis}"]) for axis in AXES]
             log.speed_m_per_s = float(last["source_speed_m_per_s"])
         if len(self.sources) > _MOST_SOURCES:
