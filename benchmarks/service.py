@@ -128,5 +128,7 @@ def memory(_out):
             sizes.append(resident_mb(target.pid))
     detail = f"service and exporter; {lost} lost"
     yield Figure("memory over 5 million packets", max(sizes), " MB", at_most=350, detail=detail)
-    growth = statistics.median(sizes[-20:]) - statistics.median(sizes[20:40])
+    # When the host pauses a core, packets queue, and hold up to 12 MB for a while. Only a leak
+    # raises the least size.
+    growth = min(sizes[-20:]) - min(sizes[20:40])
     yield Figure("its growth, second to fifth million", growth, " MB", at_most=5)
