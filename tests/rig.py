@@ -6,7 +6,9 @@ import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import msgpack
@@ -15,6 +17,8 @@ import pytest
 import zmq
 
 from reference import EPOCH_NS, plane_times
+from wavetag.cli.main import run_command
+from wavetag.cli.pipes import outlive_the_reader
 from wavetag.metrics.reading import read_metrics
 from wavetag.net.http import fetch
 from wavetag.site.layout import hexagonal_array
@@ -22,6 +26,9 @@ from wavetag.site.layout import hexagonal_array
 ROOT = Path(__file__).resolve().parents[1]
 WAVETAG = [sys.executable, "-m", "wavetag"]
 PATIENCE_S = 60
+_ON_FILES = {"reconstruct", "explain", "candidates", "compare", "check", "keygen"}
+_ON_FILES |= {"calibrate", "align", "validate"}
+_UNSHOWN = DeprecationWarning, PendingDeprecationWarning, ResourceWarning  # by Python, to a user
 # Below the range that the kernel hands out, and apart for each worker: no two tests can collide.
 _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
 _PORTS = iter(range(20_000 + _WORKER % 12 * 1000, 32_000))
@@ -54,12 +61,34 @@ def tool(name):
     return pytest.skip(f"{name} is not installed")
 
 
-def run(*arguments, status=0, **options):
-    command = [*WAVETAG, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=200, **options)
+def run(*arguments, status=0, cwd=".", **options):
+    """A command that only reads and writes files runs in this process, which spares it a second or
+    two of starting. One with sockets, workers or `options` for its process gets its own."""
+    arguments = list(map(str, arguments))
+    on_files = arguments[0] in _ON_FILES and "--input" not in arguments
+    if (on_files or {"--help", "--table"} & {*arguments}) and not options:
+        done = _run_here(arguments, cwd)
+    else:
+        options |= {"capture_output": True, "text": True, "timeout": 200, "cwd": cwd}
+        done = subprocess.run([*WAVETAG, *arguments], **options)
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done
+
+
+def _run_here(arguments, cwd):
+    with contextlib.ExitStack() as stack:
+        out, err = (stack.enter_context(tempfile.TemporaryFile("w+")) for _ in range(2))
+        stack.enter_context(contextlib.chdir(cwd))
+        with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+            outlive_the_reader.cache_clear()
+            with warnings.catch_warnings(record=True, action="default") as warned:
+                returned = run_command(arguments)
+            sys.stderr.writelines(f"{w.message}\n" for w in warned if w.category not in _UNSHOWN)
+            sys.stderr.flush()
+        out.seek(0)
+        err.seek(0)
+        return subprocess.CompletedProcess(arguments, returned, out.read(), err.read())
 
 
 def shower(event=1, zenith_deg=70.0, azimuth_deg=40.0, count=12, **more):

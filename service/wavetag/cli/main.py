@@ -6,7 +6,7 @@ import importlib
 import os
 import signal
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Annotated
 
 import wavetag_kernels
@@ -84,13 +84,20 @@ def main() -> None:
     # exit, would be a fifth of a short command's time.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
+    sys.exit(run_command(sys.argv[1:]))
+
+
+def run_command(arguments: Sequence[str]) -> int:
+    """Returns the exit status. Unlike `main`, it does not take the process for its own."""
     # Only the command that is asked for is imported, since a short run is mostly its start.
-    app = new_app(COMMANDS.keys() & sys.argv[1:2] or COMMANDS)
+    app = new_app(COMMANDS.keys() & arguments[:1] or COMMANDS)
     try:
         try:
-            app(prog_name="wavetag")
-        except SystemExit as end:  # Typer turns a closed pipe into a failure
-            raise end.__context__ if isinstance(end.__context__, BrokenPipeError) else end from None
+            app(arguments, prog_name="wavetag")
+        except SystemExit as end:
+            if isinstance(end.__context__, BrokenPipeError):  # Typer makes a failure of it
+                raise end.__context__ from None
+            return int(end.code or 0)
         finally:
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has all that it wanted
@@ -98,4 +105,5 @@ def main() -> None:
     except (InputError, RunError, OSError) as error:
         print(f"wavetag: error: {error}", file=sys.stderr)
         is_path = isinstance(error, FileNotFoundError | IsADirectoryError | PermissionError)
-        sys.exit(2 if is_path or isinstance(error, InputError) else 1)
+        return 2 if is_path or isinstance(error, InputError) else 1
+    return 0
