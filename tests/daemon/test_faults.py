@@ -12,7 +12,17 @@ import msgpack
 import pytest
 import zmq
 
-from rig import ROOT, address, endpoint, next_message, run, shower, until, wait_for_subscription
+from rig import (
+    PATIENCE_S,
+    ROOT,
+    address,
+    endpoint,
+    next_message,
+    run,
+    shower,
+    until,
+    wait_for_subscription,
+)
 from wavetag.metrics.reading import read_metrics
 from wavetag.net.gaps import GapCounter
 from wavetag.net.http import fetch
@@ -156,7 +166,8 @@ def test_a_daq_that_dies_while_the_queue_is_full_does_not_abort_the_service(benc
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_stop_flushes_the_tags(bench, number):
-    service = bench.service(consumer=False)
+    """On a busy host, this reader needs longer than the default linger."""
+    service = bench.service(consumer=False, config=f"[output]\nlinger_s = {PATIENCE_S}")
     service.consumer = bench.subscriber(service.output, rcvhwm=10, rcvbuf=4096)
     next_message(service.consumer, b"heartbeat")
     for event in range(20_000):
@@ -166,6 +177,19 @@ def test_a_stop_flushes_the_tags(bench, number):
     assert service.tags(20_000)[-1]["event"] == 19_999
     assert next_message(service.consumer, b"heartbeat")["seq"] == 20_000
     assert (service.process.wait(30), "Traceback" in service.log) == (0, False)
+    assert "loses the rest" not in service.log
+
+
+def test_a_stop_says_so_when_a_reader_is_too_slow_for_it(bench):
+    service = bench.service(consumer=False, config="[output]\nlinger_s = 0.3")
+    stalled = bench.subscriber(service.output, rcvhwm=10, rcvbuf=4096)
+    next_message(stalled, b"heartbeat")
+    for event in range(20_000):
+        service.send(shower(event, count=5))
+    service.wait_for("packets_total", 20_000)
+    service.process.terminate()
+    assert service.process.wait(30) == 0
+    assert "had not taken all its tags after 0.3 s, and loses the rest" in service.log
 
 
 def test_a_stop_releases_the_hits_that_wait(bench):

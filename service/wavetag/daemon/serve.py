@@ -33,6 +33,7 @@ from wavetag_kernels.native.stopwatch import monotonic_ns
 from wavetag_kernels.plane.fit import Flag
 
 log = logging.getLogger("wavetag")
+_LINGER_USED = 0.98  # of its length: libzmq counts whole milliseconds
 
 _NEED_RESTART = ("instance", "input", "output", "metrics", "tuning")
 
@@ -161,3 +162,16 @@ def serve(load: Callable[[], Config]) -> None:
         record["ready"] = 0
         memory_file.save_and_wait()
         log.info("stopping after %d packets, %d lost", record["packets"], record["lost"])
+        _close(sockets, config.output.linger_s)
+
+
+def _close(sockets: Sockets, linger_s: float) -> None:
+    """When the linger runs out, libzmq drops the queued tags. Only the time tells of it."""
+    start_ns = monotonic_ns()
+    sockets.close()
+    if 0 < linger_s * _LINGER_USED <= (monotonic_ns() - start_ns) * 1e-9:
+        log.warning(
+            "a reader had not taken all its tags after %g s, and loses the rest; "
+            "raise output.linger_s",
+            linger_s,
+        )
