@@ -2,23 +2,34 @@
 PYTHON ?= python3
 BIN := .venv/bin
 ARGS ?=
+# `$(call install,VENV,WHAT)`. With UV set to uv's path it is ten times as quick, and pip steps in if
+# uv cannot reach the packages.
+install = $(if $(UV),$(UV) pip install --quiet --python $(1)/bin/python $(2) ||) $(1)/bin/pip install --quiet $(2)
 
-.PHONY: demo test test-lowest lint docs reference pictures bench soak fast-soak install clean
+.PHONY: demo test quick quick-tests compile test-lowest lint docs reference pictures bench soak fast-soak install clean
 
 demo: .venv/.core
 	$(BIN)/wavetag demo $(ARGS)
 
-# Many tests wait for real time to pass, so three at once suit two cores.
-test: .venv/.dev
+# Many tests wait for real time to pass, so four at once suit two cores.
+test: compile
+	$(BIN)/pytest -n 4 --dist loadgroup -rs $(ARGS)
+
+quick: .venv/.dev
+	$(MAKE) --jobs=2 --output-sync --no-print-directory lint quick-tests
+
+quick-tests: compile
+	$(BIN)/pytest -n 2 -m 'not slow' --quiet $(ARGS)
+
+compile: .venv/.dev
 	$(BIN)/python -m compileall -q service kernels
 	$(BIN)/wavetag check --compile
-	$(BIN)/pytest -n 3 --dist loadgroup -rs $(ARGS)
 
 # A short check with each dependency at the lowest version that pyproject.toml allows.
 test-lowest:
 	$(PYTHON) -m venv build/lowest
 	$(PYTHON) tests/lowest/versions.py > build/lowest/versions.txt
-	build/lowest/bin/pip install --quiet --no-compile --constraint build/lowest/versions.txt --editable '.[analysis,cluster]'
+	$(call install,build/lowest,--constraint build/lowest/versions.txt --editable '.[analysis,cluster]')
 	PYTHONDONTWRITEBYTECODE= build/lowest/bin/python tests/lowest/check.py
 
 lint: .venv/.dev
@@ -56,9 +67,9 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/.core: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
+	$(call install,.venv,--editable .)
 	@touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(call install,.venv,--editable '.[dev]')
 	@touch $@ .venv/.core

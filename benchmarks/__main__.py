@@ -26,7 +26,7 @@ def main():
     usual = [compute.speed, stages.breakdown, compute.scaling, service.round_trip]
     usual += [service.throughput, service.scraping, service.memory, hits.event_builder]
     usual += [compute.beyond_the_plane, service.transports, hits.large_arrays]
-    usual += [released.starts, released.bursts, released.hard_sky]
+    usual += [released.starts, released.bursts, released.hard_sky, released.largest_event]
     usual += [files.clean_csv, bridge.bridge, season.traces, season.season]
     long = [files.large_tables, soak.soak, fast_soak.fast_soak, hit_soak.hit_soak]
     groups = {group.__name__: group for group in (*usual, *long)}

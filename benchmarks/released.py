@@ -18,12 +18,13 @@ from benchmarks.measure import Figure, one_core
 from wavetag.bench.harness import SERVICE, Harness, own_service
 from wavetag.bench.load import Stream, Workload
 from wavetag.bench.results import Samples
+from wavetag.simulation.dirt import CLEAN, Dirt
 from wavetag.simulation.events import Simulator
 from wavetag.simulation.feeds import write_table
 from wavetag.site.layout import hexagonal_array
 from wavetag.wire.format import pack
 
-FIRST, LAST = "5c8ff48", "52b6f0c"
+FIRST, SECOND, LAST = "5c8ff48", "52b6f0c", "221d7cb"
 _EVENTS, _BURST, _BURSTS = 20_000, 5_000, 100  # the events come round again
 _RIVAL = """
 import importlib, json, sys
@@ -114,13 +115,13 @@ def _figure(what, ours, theirs, unit, at_most):
 
 
 def starts(out):
-    sides = {}, unpack(out, LAST)
+    sides = {}, unpack(out, SECOND)
     with tempfile.TemporaryDirectory() as folder:
         turns = [
             [_ready_s(side | {"WAVETAG_CACHE_DIR": f"{folder}/{turn}"}) for side in sides]
             for turn in range(5)
         ]
-        yield _figure(f"cold cache to ready, against {LAST}", *np.transpose(turns), "s", 1)
+        yield _figure(f"cold cache to ready, against {SECOND}", *np.transpose(turns), "s", 1)
         with (table := Path(folder, "three.csv")).open("w", newline="") as stream:
             events = itertools.islice(Simulator(hexagonal_array()).events(1000.0), 3)
             write_table(events, hexagonal_array(), stream)
@@ -134,17 +135,33 @@ def bursts(out):
         yield _figure(f"CPU a packet, {stream}, against {FIRST}", *costs_us, "µs", 0.7)
 
 
+def _hard_sky_in(folder, name, dirt):
+    events = Simulator(hexagonal_array(), 1, 0.01, hard=True, dirt=dirt).events(1000.0)
+    packets = [pack(event.packet()) for event in itertools.islice(events, 120_000)]
+    Path(folder, name).write_bytes(pickle.dumps(packets))
+    return Path(folder, name)
+
+
 def hard_sky(out):
     """Every round is a new stretch of one stream, so the veto is as full as in a long run.
-    The rounds are short, so that both sides meet the same load on the host."""
-    events = Simulator(hexagonal_array(), 1, 0.01, hard=True).events(1000.0)
-    with tempfile.NamedTemporaryFile() as file, one_core():
-        pickle.dump([pack(event.packet()) for event in itertools.islice(events, 120_000)], file)
-        file.flush()
-        ours, theirs = in_turns(
-            ({}, unpack(out, LAST)), "benchmarks.jobs.packets", file.name, rounds=119
-        )
-    for what, index, limit in (("mean", 0, 1), ("p99", 1, 1.25)):
-        yield _figure(
-            f"hard sky, {what}, against {LAST}", ours[:, index], theirs[:, index], "µs", limit
-        )
+    The rounds are short, so that all sides meet the same load on the host."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        clean = _hard_sky_in(folder, "clean", CLEAN)
+        dirty = _hard_sky_in(folder, "dirty", Dirt(random_hz=400.0))
+        stack.enter_context(one_core())
+        sides = [
+            stack.enter_context(rival(environment, "benchmarks.jobs.packets", path))
+            for environment, path in (({}, clean), ({}, dirty), (unpack(out, LAST), clean))
+        ]
+        rounds = [[once() for once in sides] for _ in range(120)][1:]
+    (mean, p99), (dirty_mean, _), (their_mean, their_p99) = np.transpose(rounds, (1, 2, 0))
+    yield _figure(f"hard sky, mean, against {LAST}", mean, their_mean, "µs", 1.15)
+    yield _figure(f"hard sky, p99, against {LAST}", p99, their_p99, "µs", 1.5)
+    yield _figure("with 400 Hz of random hits, mean, likewise", dirty_mean, their_mean, "µs", 3)
+
+
+def largest_event(out):
+    with one_core():
+        ours, theirs = in_turns(({}, unpack(out, LAST)), "benchmarks.jobs.largest", rounds=15)
+    ours, theirs = (side[:, np.median(side, axis=0).argmax()] for side in (ours, theirs))
+    yield _figure(f"the slowest event of 20,000 hits, against {LAST}", ours, theirs, "ms", 2.5)

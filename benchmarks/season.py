@@ -14,7 +14,7 @@ import numpy as np
 
 import wavetag
 from benchmarks.measure import Figure, one_core
-from benchmarks.released import LAST, in_turns, unpack
+from benchmarks.released import SECOND, in_turns, unpack
 from wavetag.grand import blocks, dat
 from wavetag.season.cluster import connected
 from wavetag.simulation.events import Simulator
@@ -57,10 +57,10 @@ def traces(out):
             paths["ROOT, ADC"] = _SIMULATION / "adc_1618-13790_L1_0000.root"
             paths["ROOT, field"] = _SIMULATION / "efield_1618-13790_L1_0000.root"
         for kind, path in paths.items():
-            sides = {}, unpack(out, LAST)
+            sides = {}, unpack(out, SECOND)
             ours, theirs = in_turns(sides, "benchmarks.jobs.traces", path, rounds=61)
             detail = f"{np.median(ours) * 1e3:.1f} ms against {np.median(theirs) * 1e3:.1f} ms"
-            what = f"traces to peaks, {kind}, against {LAST}"
+            what = f"traces to peaks, {kind}, against {SECOND}"
             yield Figure(what, np.median(theirs / ours), "×", at_least=4, detail=detail)
 
 

@@ -13,9 +13,11 @@ from wavetag.bench.load import Stream
 from wavetag.net.sockets import Link, Sockets
 from wavetag.simulation.physics import spherical_times_ns
 from wavetag.trigger.accounting import count_event, count_packet, count_processing
+from wavetag.trigger.choosing import search_event
 from wavetag.trigger.measuring import measure
 from wavetag.trigger.pipeline import Pipeline
-from wavetag.trigger.stages import build_event, encode, place_hits, select
+from wavetag.trigger.scoring import learn_history
+from wavetag.trigger.stages import build_event, encode, place_hits, select, start_tag
 from wavetag.wire.format import pack, unpack
 from wavetag.wire.packet import decode_event
 from wavetag_kernels.native.compiler import entry
@@ -23,7 +25,7 @@ from wavetag_kernels.native.foreign import address_of, bytes_at
 from wavetag_kernels.native.stopwatch import read_ns
 from wavetag_kernels.selection.veto.memory import MAX_TRACKS
 
-_STAGES = ("decode", "measure", "judge and learn", "encode", "metrics")
+_STAGES = ("decode", "search", "measure", "judge and learn", "encode", "metrics")
 
 
 def _timed(payload, state, laps):
@@ -31,20 +33,24 @@ def _timed(payload, state, laps):
     t0 = read_ns()
     fault = decode_event(bytes_at(address_of(payload), len(payload)), packet, state.hits)
     place_hits(state, packet.count, False)
-    size, reference_ns = build_event(state, packet.count, packet.number[0], 0)
+    event = build_event(state, packet.count)
+    start_tag(state.tag[0], event)
     t1 = read_ns()
-    measured = measure(state, size, reference_ns)
+    search_event(state, event.size, event.rows)  # these events are clean, so all their hits stay
     t2 = read_ns()
-    select(state, measured)
+    measured = measure(state, event.size, event.reference_ns)
     t3 = read_ns()
-    encode(state)
+    select(state, measured)
+    learn_history(state, measured.seen.time_ns)
     t4 = read_ns()
-    count_packet(counters, packet, 0, state.senders, 0, fault, t0)
-    count_event(state, size)
-    count_processing(counters, t4 - t0)
+    encode(state)
     t5 = read_ns()
-    clock = read_ns() - t5
-    for stage, lap in enumerate((t1 - t0, t2 - t1, t3 - t2, t4 - t3, t5 - t4)):
+    count_packet(counters, packet, 0, state.senders, 0, fault, t0)
+    count_event(state, event.size, event.rows)
+    count_processing(counters, t5 - t0)
+    t6 = read_ns()
+    clock = read_ns() - t6
+    for stage, lap in enumerate((t1 - t0, t2 - t1, t3 - t2, t4 - t3, t5 - t4, t6 - t5)):
         laps[stage] = lap - clock
 
 

@@ -8,6 +8,8 @@ from matplotlib.patches import Arc, Circle, Ellipse
 
 import wavetag
 from wavetag.analysis.figures import BLUE, GREEN, GREY, ORANGE, label, new_figure
+from wavetag.simulation import physics
+from wavetag.simulation.dirt import Dirt
 from wavetag.simulation.events import Simulator
 from wavetag.site.layout import hexagonal_array
 
@@ -137,6 +139,34 @@ def errors():
     return figure
 
 
+def search():
+    layout, rng = hexagonal_array(), np.random.default_rng(4)
+    axis, source_m, rows = physics.seen_shower(rng, layout.position_m, 80.0, 0.0, 16)
+    time_ns = physics.spherical_times_ns(layout.position_m[rows], source_m, None)
+    hits = Dirt(1000.0, 0.15).added_to(rng, len(layout), rows, rng.normal(time_ns, 10.0))
+    table = {"event": 0 * hits.rows, "antenna": layout.ids[hits.rows], "time_ns": hits.time_ns}
+    used = wavetag.select(table, layout=layout).hits.used
+    km = layout.position_m[hits.rows] / 1000
+    above, side = (figure := new_figure(10, 4.2)).subplots(1, 2)
+    above.plot(-layout.position_m[:, 1] / 1000, layout.position_m[:, 0] / 1000, "+", color="0.85")
+    along_km, time_us = -km @ axis, hits.time_ns / 1000
+    along_km, time_us = along_km - along_km[used].mean(), time_us - time_us[used].mean()
+    is_second = ~used & (np.abs(time_us - along_km / 0.3) < 2.5) & np.isin(hits.rows, rows)
+    for chosen, style in (
+        (used, {"marker": "o", "color": BLUE, "label": "the front that the search finds"}),
+        (is_second, {"marker": "^", "color": GREEN, "label": "second pulses"}),
+        (~used & ~is_second, {"marker": "x", "color": ORANGE, "label": "random hits"}),
+    ):
+        above.plot(-km[chosen, 1], km[chosen, 0], linestyle="", **style)
+        side.plot(along_km[chosen], time_us[chosen], linestyle="", **style)
+    side.axline((0, 0), slope=1 / 0.3, color=GREY, linewidth=1, zorder=0)
+    above.set_aspect("equal", adjustable="datalim")
+    label(above, "east (km)", "north (km)", "One event, from above")
+    label(side, "distance along the wave (km)", "time (µs)", "The line is the speed of light")
+    figure.legend(*side.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    return figure
+
+
 def _sky(hard, rate_hz, share, count):
     layout = hexagonal_array()
     events = list(itertools.islice(Simulator(layout, 2, share, hard=hard).events(rate_hz), count))
@@ -188,5 +218,5 @@ def score():
 
 
 if __name__ == "__main__":
-    for draw in (flow, frame, front, errors, veto, score):
+    for draw in (flow, frame, front, errors, search, veto, score):
         draw().savefig(IMAGES / f"{draw.__name__}.png")

@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Before NumPy loads. Its idle threads would spin, and take a core from the other tests.
@@ -17,6 +18,17 @@ settings.load_profile("seeded")
 
 for name in [name for name in os.environ if name.startswith("WAVETAG_") and "CACHE" not in name]:
     del os.environ[name]
+
+gc.set_threshold(100_000)  # as the command does: the imports make many objects that live on
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The slow tests go first, so that no worker is left alone with one at the end."""
+    for item in items:
+        if "bench" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
+    items.sort(key=lambda item: not item.get_closest_marker("slow"))
 
 
 @pytest.fixture

@@ -107,36 +107,49 @@ def observe(rng, antennas_m, pulses, showers, gap_s=11.0, sigma_ns=6.0, beams=Fa
     due_s += rng.uniform(-0.4, 0.4, len(due_s)) * gap_s
     pulses = [*pulses, *((t, "shower", turn[i % len(turn)]) for i, t in enumerate(due_s))]
     pulses.sort(key=lambda pulse: pulse[0])
-    apart_m = antennas_m - antennas_m[:, None]
-    squares, pieces, drawn = np.sum(apart_m**2, axis=2), [], []
-    nearest = squares.argsort(axis=1)
-    for _, kind, source in pulses:  # only the draws, since sums are quicker over the whole sky
-        if kind == "shower":
-            pieces.append(showers[source][:2])
-            continue
-        size = rng.integers(5, 7 if kind == "chance" else min(41, len(antennas_m) // 2 + 1))
-        order = nearest[middle := rng.integers(len(antennas_m))]
-        if beams and kind != "chance":
-            along = (apart_m[middle] @ source) ** 2 / (source @ source)
-            order = (squares[middle] - along).argsort()
-        pool = order[: (1 if beams else 2) * size]
-        position_m = antennas_m[lit := rng.choice(pool, size, replace=False)]
-        if kind == "chance":
-            time_ns = rng.uniform(0, np.ptp(position_m, axis=0).max() / C, size)
-        else:
-            time_ns = np.full(size, np.nan)
-        pieces.append((position_m, time_ns))
-        drawn.append((lit, rng.standard_t(4, size), rng.random((4, size))))
-
     kinds = np.array([kind for _, kind, _ in pulses])
-    event, position_m, time_ns = joined(pieces)
     places_m = np.array([UP if kind in ("shower", "chance") else at for _, kind, at in pulses])
-    wave = np.isnan(time_ns)
-    time_ns[wave] = travel_ns(position_m[wave], centre_m + places_m[event[wave]])
-    lit, core, (late, lateness, wrong, wrongness) = map(np.hstack, zip(*drawn, strict=True))
+    made_up = np.flatnonzero(kinds != "shower")
+    is_chance = kinds[made_up] == "chance"
+    sizes = rng.integers(5, np.where(is_chance, 7, min(41, len(antennas_m) // 2 + 1)))
+    lit = _lit_antennas(rng, antennas_m, sizes, places_m[made_up], ~is_chance & beams, beams)
+    event, position_m = np.repeat(made_up, sizes), antennas_m[lit]
+    starts = np.cumsum(sizes) - sizes
+    span_m = np.maximum.reduceat(position_m, starts) - np.minimum.reduceat(position_m, starts)
+    time_ns = np.where(
+        np.repeat(is_chance, sizes),
+        rng.uniform(0, np.repeat(span_m.max(axis=1), sizes) / C),
+        travel_ns(position_m, centre_m + places_m[event]),
+    )
+    core, (late, lateness, wrong, wrongness) = (
+        rng.standard_t(4, len(lit)),
+        rng.random((4, len(lit))),
+    )
     errors_ns = sigma_ns * (core + (late < 0.04) * (2.5 + 7.5 * lateness)) + clocks_ns[lit]
-    time_ns[(kinds != "shower")[event]] += errors_ns + (wrong < 0.01) * (4000 * wrongness - 2000)
-    return on_the_clock([pulse[0] for pulse in pulses], event, position_m, time_ns), kinds
+    time_ns += errors_ns + (wrong < 0.01) * (4000 * wrongness - 2000)
+
+    columns = event, position_m, time_ns
+    if len(real := np.flatnonzero(kinds == "shower")):
+        which, *hits = joined([showers[pulses[i][2]][:2] for i in real])
+        columns = [np.concatenate(pair) for pair in zip(columns, (real[which], *hits), strict=True)]
+    order = columns[0].argsort(kind="stable")
+    return on_the_clock([pulse[0] for pulse in pulses], *(c[order] for c in columns)), kinds
+
+
+def _lit_antennas(rng, antennas_m, sizes, sources_m, is_beam, lights_all):
+    """For each pulse, so many of the antennas around a random one: all the nearest, or half of
+    twice as many. A beam's are those nearest to its line."""
+    apart_m, most = antennas_m - antennas_m[:, None], min(2 * sizes.max(), len(antennas_m))
+    squares, middles = np.sum(apart_m**2, axis=2), rng.integers(len(antennas_m), size=len(sizes))
+    nearest = squares.argsort(axis=1)[:, :most][middles]
+    for middle in np.unique(middles[is_beam]):
+        own = is_beam & (middles == middle)
+        along = (sources_m[own] @ apart_m[middle].T) ** 2
+        along /= np.sum(sources_m[own] ** 2, axis=1, keepdims=True)
+        nearest[own] = (squares[middle] - along).argsort(axis=1)[:, :most]
+    in_pool = np.arange(most) < (1 if lights_all else 2) * sizes[:, None]
+    drawn = np.where(in_pool, rng.random(in_pool.shape), 2.0).argsort(axis=1)
+    return np.take_along_axis(nearest, drawn, axis=1)[np.arange(most) < sizes[:, None]]
 
 
 def joined(pieces):

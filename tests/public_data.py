@@ -47,3 +47,8 @@ def trend_events():
 
 def published_candidates():
     return np.loadtxt(data_file("gp80-candidates/Rec_plane_wave_recons.txt"))[:, [2, 4]]
+
+
+def true_directions():
+    """Of the ZHAireS showers."""
+    return np.loadtxt(data_file("dc2-showers/input_simus.txt"))[:, 1:3]

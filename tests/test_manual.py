@@ -20,6 +20,7 @@ from wavetag.wire.tag import Field, constant_fields
 from wavetag_kernels.plane.fit import Flag
 
 
+@pytest.mark.slow
 def test_the_tutorial_prints_what_it_shows(tmp_path):
     text, commands = (ROOT / "docs/tutorial.md").read_text(), 0
     for name, content in re.findall(r"Save this as `(.*?)`.*?```\w+\n(.*?)```", text, re.S):

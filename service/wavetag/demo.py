@@ -19,6 +19,7 @@ from wavetag.metrics.reading import Readings, read_metrics
 from wavetag.net.sockets import Link
 from wavetag.processes import until_interrupted
 from wavetag.ranking.live import LiveRanker
+from wavetag.simulation.dirt import Dirt
 from wavetag.simulation.stage import staged
 from wavetag.wire.format import HEARTBEAT, Message
 
@@ -33,6 +34,7 @@ class DemoPlan(NamedTuple):
     monitor: bool
     metrics: str | None
     seed: int
+    dirt: Dirt
 
 
 @dataclass
@@ -100,6 +102,8 @@ def run_demo(plan: DemoPlan, say: Callable[[str], None], show: Callable[[Tally],
         simulate = ["simulate", "--output", stage.packets, "--truth", truth, *mode]
         simulate += ["--rate", plan.rate_hz, "--duration", plan.duration_s, "--seed", plan.seed]
         simulate += ["--sky", "hard", "--showers", min(_SHOWERS_HZ / plan.rate_hz, 0.5)]
+        simulate += ["--noise-hz" if plan.hits else "--random-hz", plan.dirt.random_hz]
+        simulate += ["--second-pulses", plan.dirt.second_share]
         tally = _consume(Link(stage.tags), service, lambda: stage.start(*simulate), show)
         readings = read_metrics(stage.metrics)
         if readings is None or not truth.exists():

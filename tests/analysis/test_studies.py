@@ -19,6 +19,8 @@ from wavetag.files import recording
 from wavetag.site.settings import Config
 from wavetag.wire.format import pack
 
+pytestmark = pytest.mark.slow
+
 
 def tilted_showers(rng, count):
     """Plane waves with 6 ns of noise, tilted by 0.15° in zenith and 0.05° across."""
@@ -103,7 +105,7 @@ def test_the_report_on_the_built_in_simulation_is_labelled_and_self_contained(tm
     summary = run("validate", cwd=tmp_path).stdout
     page = Page(tmp_path / "validation.html")
     links = [a.get("src") or a.get("href") for _, a in page.elements if {"src", "href"} & set(a)]
-    assert [link[:14] for link in links] == ["data:image/png"] * 6
+    assert [link[:14] for link in links] == ["data:image/png"] * 7
     assert "Built-in simulation, not detector data" in page.text
     held = re.search(r"plane waves.* hold ([\d.]+)%, ([\d.]+)%", summary).groups()
     assert list(map(float, held)) == pytest.approx([68, 95], abs=3.5)

@@ -10,6 +10,8 @@ from rig import endpoint, run
 from wavetag.bench.load import Pattern, schedule_ns
 from wavetag.bench.results import Samples
 
+pytestmark = pytest.mark.slow
+
 FAULTY = """
 import sys, time, zmq
 context = zmq.Context()

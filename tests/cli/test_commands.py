@@ -10,6 +10,8 @@ import pytest
 from rig import WAVETAG, endpoint, run
 from wavetag.cli.output import Format, tag_printer
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def table(tmp_path_factory):

@@ -18,6 +18,7 @@ print(wavetag.reconstruct([[0, 0, 0], [1000, 0, 0], [0, 1000, 0]], [0, 0, 0]).st
 """
 
 
+@pytest.mark.slow
 def test_a_user_without_a_home_runs_without_a_cache(tmp_path):
     bare = {
         k: v

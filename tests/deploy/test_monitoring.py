@@ -117,6 +117,10 @@ PANELS = {
     "Last packet": ({"wavetag_last_packet_age_seconds": "0+3x20"}, [[60]]),
     "Packets lost since start": ({"wavetag_packets_lost_total": "0+6x20"}, [[120]]),
     "Sky vetoed": ({"wavetag_sky_vetoed_ratio": "0.25x20"}, [[0.25]]),
+    "Hits dropped by the search": (
+        {"wavetag_hits_dropped_total": "0+30x20", "wavetag_event_hits_total": "0+600x20"},
+        [[0.05]],
+    ),
     "Tags": (
         {
             'wavetag_tags_total{decision="accept"}': "0+60x20",

@@ -10,6 +10,8 @@ import pytest
 import wavetag
 from rig import address, endpoint, shower, timeless, tool, until
 
+pytestmark = pytest.mark.slow
+
 UNITS = sorted((Path(__file__).parents[2] / "config" / "systemd").glob("*.service"))
 
 

@@ -145,6 +145,7 @@ def test_rows_in_any_order(tags_of, order):
     assert_clean(tags_of(written("time_ns", ORDERS[order])))
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     *(st.sampled_from(sorted(forms)) for forms in (TIMES, ORDERS, LAYOUTS, PACKINGS)),

@@ -13,6 +13,8 @@ import pytest
 import wavetag
 from rig import ROOT, run, timeless
 
+pytestmark = pytest.mark.slow
+
 _FIRST_CALLS = """
 import concurrent.futures as futures, multiprocessing, sys
 import numpy as np, wavetag

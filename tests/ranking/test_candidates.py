@@ -117,6 +117,7 @@ def test_select_an_archive_and_a_live_process_agree(bench, table):
     assert next_message(service.consumer, b"heartbeat")["cuts"]["min_score"] == -np.inf
 
 
+@pytest.mark.slow
 def test_the_report_shows_gaps_sources_antennas_and_plots(table, tmp_path):
     hits = pd.read_csv(table)[["event", "antenna", "t0_ns", "time_ns"]]
     hits.loc[hits.event > 2000, "t0_ns"] += 600 * 10**9

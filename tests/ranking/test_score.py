@@ -14,6 +14,8 @@ from wavetag.site.layout import hexagonal_array
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.scoring import neighbours, tuning
 
+pytestmark = pytest.mark.slow
+
 POSITION_M = hexagonal_array().position_m
 SEEDS = (101, 102)  # no number was tuned on these
 

@@ -3,12 +3,14 @@
 import importlib
 import inspect
 import json
+import math
 import re
 import shutil
 import tomllib
 from pathlib import Path
 
 import msgpack
+import pandas as pd
 import pytest
 
 import wavetag
@@ -18,7 +20,10 @@ from wavetag.grand.units import read_units
 
 RELEASES = [path.parent for path in Path(__file__).parent.glob("*/surface.json")]
 SECOND = Path(__file__).parent / "52b6f0c"  # the first with archives, a memory file and a bridge
+THIRD = Path(__file__).parent / "221d7cb"  # the first with a season
+since_the_second = pytest.mark.parametrize("release", [SECOND, THIRD], ids=lambda path: path.name)
 DECISIONS = {"source", "config", "latency_ns", "accept", "reasons", "topic_seq"}
+FROM_THE_DISTANCE = {"farthest_km", "shower_residual_ns", "pointing_deg"}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
@@ -52,7 +57,8 @@ def test_the_import_paths_of_the_manual_still_work():
 
 def test_every_metric_and_tag_key_is_still_there(bench, release, surface):
     service = bench.service("--layout", release / "layout.csv")
-    assert set(service.tag_all([shower()])[0]) >= set(surface["tag_keys"])
+    packet = shower(count=3, antenna=[101, 102, 103], amplitude=[50, 60, 70])
+    assert set(service.tag_all([packet])[0]) >= set(surface["tag_keys"])
     beat = next_message(service.consumer, b"heartbeat")
     assert set(beat) >= set(surface.get("heartbeat_keys", ()))
     assert set(re.findall(r"# TYPE (\w+)", service.get("metrics"))) >= set(surface["metrics"])
@@ -74,7 +80,14 @@ def test_stored_settings_keep_their_values(path):
 def test_recordings_open_whole_and_give_the_same_fits(release, kind):
     lines = run("reconstruct", release / f"{kind}.rec", "--format", "jsonl").stdout.splitlines()
     stored = (release / f"{kind}.tags.jsonl").read_text().splitlines()
-    for ours, theirs in zip(map(json.loads, lines), map(json.loads, stored), strict=True):
+    tags, stored = list(map(json.loads, lines)), list(map(json.loads, stored))
+    renumbered = set()
+    if (release, kind) == (THIRD, "hits"):
+        # The release cut this aircraft's pulse in two, so its later events have other numbers.
+        whole, parts, renumbered = tags.pop(8), (stored.pop(8), stored.pop(8)), {"event", "seq"}
+        assert sorted(whole["antenna"]) == sorted(parts[0]["antenna"] + parts[1]["antenna"])
+        assert (whole["dropped"], whole["reasons"]) == ([], ["repeat"])
+    for ours, theirs in zip(tags, stored, strict=True):
         if (release, kind, ours["event"]) == (SECOND, "events", 42):
             # The release let this pulse of a transmitter through. Only accepted events get an axis.
             assert (ours["reasons"], ours["source_chi2"] < 2) == (["repeat"], True)
@@ -85,7 +98,11 @@ def test_recordings_open_whole_and_give_the_same_fits(release, kind):
             assert ours["residual_ns"] == pytest.approx(theirs["residual_ns"], rel=0.05)
             assert ours["zenith_deg"] == pytest.approx(theirs["zenith_deg"], abs=0.05)
             continue
-        for key in set(theirs) - DECISIONS:
+        if "error_deg" in theirs and "choice_error_deg" in ours:  # the release had no such doubt
+            theirs["error_deg"] = math.hypot(theirs["error_deg"], ours["choice_error_deg"])
+        # The release could not bound the distance of a source right among the hits.
+        corrected = FROM_THE_DISTANCE if (ours["distance_km"] or 1) < 0.5 else set()
+        for key in set(theirs) - DECISIONS - renumbered - corrected:
             same = theirs[key]
             assert ours[key] == (pytest.approx(same, 1e-6) if isinstance(same, float) else same)
 
@@ -96,26 +113,52 @@ def test_the_keys_of_the_axis_and_the_sky_are_still_there(tagger):
     assert set(tag(shower(t0_ns=at(0), amplitude=list(range(50, 62))))) >= set(keys)
 
 
-def test_an_archive_of_tags_opens_whole():
-    with (SECOND / "archive.rec").open("rb") as stream:
+@since_the_second
+def test_an_archive_of_tags_opens_whole(release):
+    with (release / "archive.rec").open("rb") as stream:
         frames = [m.frames for m in recording.read(stream, "archive", pytest.fail)]
     stored = [msgpack.unpackb(body) for topic, body in frames if topic.startswith(b"tag.")]
-    assert len(stored) == json.loads((SECOND / "surface.json").read_text())["archived_tags"]
-    for ours, theirs in zip(wavetag.read_tags(SECOND / "archive.rec"), stored, strict=True):
+    assert len(stored) == json.loads((release / "surface.json").read_text())["archived_tags"]
+    for ours, theirs in zip(wavetag.read_tags(release / "archive.rec"), stored, strict=True):
         assert {key: ours[key] for key in theirs} == theirs
 
 
-def test_the_sources_of_a_memory_file_are_known_again(bench):
-    shutil.copy(SECOND / "sources.json", bench.folder)
-    stored = json.loads((SECOND / "sources.json").read_text())["sources"]
+@since_the_second
+def test_the_sources_of_a_memory_file_are_known_again(bench, release):
+    shutil.copy(release / "sources.json", bench.folder)
+    stored = json.loads((release / "sources.json").read_text())["sources"]
     service = bench.service(config="[veto]\nmemory_file = 'sources.json'")
     known = until(lambda: next_message(service.consumer, b"heartbeat")["sources"])
     assert {s["id"]: s["events"] for s in known} == {s["id"]: s["events"] for s in stored}
 
 
-def test_the_bridges_list_of_units_is_read():
-    units = read_units(SECOND / "units.csv", print)
+@since_the_second
+def test_the_bridges_list_of_units_is_read(release):
+    units = read_units(release / "units.csv", print)
     assert [tuple(unit) for unit in units] == [
         (1029, "tcp://127.0.0.1:19555", "tcp://127.0.0.1:21029"),
         (1032, "tcp://127.0.0.1:19556", "tcp://127.0.0.1:21032"),
     ]
+
+
+def test_a_season_opens_whole_and_is_ranked():
+    folder, tags = THIRD / "season", wavetag.read_tags(THIRD / "season")
+    stored, hits = (pd.read_parquet(folder / name) for name in ("tags", "_hits"))
+    assert set(tags.keys()) >= set(
+        json.loads((THIRD / "surface.json").read_text())["season_columns"]
+    )
+    for key in ("event", "accept", "zenith_deg", "score"):
+        assert pd.Series(tags[key]).equals(pd.Series(stored[key].to_numpy())), key
+    assert tags.hits.antenna.tolist() == hits.antenna.tolist()
+    assert tags.hits.used.tolist() == hits.used.tolist()
+    ranked = run("candidates", folder, "--format", "jsonl").stdout.splitlines()
+    assert {json.loads(line)["event"] for line in ranked} == set(stored.event[stored.accept])
+
+
+def test_a_stored_limit_on_dropped_hits_still_holds(tagger, release):
+    packet = shower(count=30)
+    for hit, late_ns in ((3, 900), (8, -1300), (15, 1700), (22, 1100)):
+        packet["time_ns"][hit] += late_ns
+    outliers = wavetag.load_config(release / "site.toml").outliers
+    assert tagger(outliers=outliers)(packet)["dropped"] == []
+    assert tagger()(packet)["dropped"] == [3, 8, 15, 22]

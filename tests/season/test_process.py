@@ -26,6 +26,7 @@ from wavetag.simulation.events import EPOCH_NS, Simulator
 from wavetag.site.layout import AXES, hexagonal_array
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.xdist_group("season"),
     pytest.mark.filterwarnings("ignore::wavetag.InputWarning"),
 ]

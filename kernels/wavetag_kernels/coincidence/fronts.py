@@ -1,127 +1,111 @@
-"""The events in one cluster of hits.
+"""The events in one cluster of hits: its fronts, and then any cliques among the hits that are left.
 
 A cluster may hold a shower with chance hits around it, two showers, a nearby source, or only
 chance hits.
 """
 
-from wavetag_kernels.coincidence import tuning
-from wavetag_kernels.coincidence.consensus import (
-    FREE,
-    SAMPLE_SIZE,
-    TRIAL,
+import math
+
+from wavetag_kernels.coincidence.cliques import (
     Cluster,
-    Search,
+    Reach,
     choose_sample,
-    consensus,
-    count_bits,
-    is_causal,
+    label_clique,
+    new_cluster,
+    separate_groups,
 )
-from wavetag_kernels.coincidence.refinement import EXAMPLES, fit_trial, is_event, relabel
 from wavetag_kernels.native.compiler import inline, kernel, part, variable
 from wavetag_kernels.plane.fit import FitOptions
-from wavetag_kernels.selection.showers import FrontRules
-
-
-@kernel
-def _in_reach_of(cluster: Cluster, hit: int, sampled: int, bits: int, search: Search) -> bool:
-    for a in range(sampled):
-        if (bits >> a) & 1 and not is_causal(cluster, hit, cluster.sample[a], search):
-            return False
-    return True
+from wavetag_kernels.plane.shared import fit_plane
+from wavetag_kernels.plane.table import copy_row
+from wavetag_kernels.selection.search.fronts import Limits, find_fronts
+from wavetag_kernels.selection.search.pool import NO_FRONT
+from wavetag_kernels.selection.search.tuning import MAX_FRONTS
+from wavetag_kernels.selection.showers import FrontRules, is_too_near, residual_share
+from wavetag_kernels.selection.sphere_fit import fit_sphere
+from wavetag_kernels.selection.tuning import AMPLE_HITS
 
 
 @inline
-def _is_cut_from_more(cluster: Cluster, n: int, label: int, search: Search) -> bool:
-    """More free hits are in reach of this front than chance explains: it is a slice of a nearby
-    source's curved front, which must reach the selection whole."""
-    sampled, size, companions = choose_sample(cluster, n, label, search), 0, 0
+def _unlabel(cluster: Cluster, n: int, label: int) -> None:
     for i in range(n):
-        size += cluster.labels[i] == label
-        if cluster.labels[i] == FREE:
-            beside = False  # across a gap, light could connect almost anything
-            for a in range(sampled):
-                beside |= cluster.groups[cluster.sample[a]] == cluster.groups[i]
-            companions += beside and _in_reach_of(cluster, i, sampled, (1 << sampled) - 1, search)
-    return companions > 1 + size // tuning.HITS_PER_COMPANION
+        if cluster.search.labels[i] == label:
+            cluster.search.labels[i] = NO_FRONT
 
 
 @inline
-def _separate_groups(cluster: Cluster, sampled: int) -> bool:
-    """Let no sampled hit have a partner across a gap. Returns whether any had."""
-    parted = False
-    for a in range(sampled):
-        for b in range(sampled):
-            if cluster.groups[cluster.sample[a]] != cluster.groups[cluster.sample[b]]:
-                parted |= cluster.partners[a] >> b & 1 != 0
-                cluster.partners[a] &= ~(1 << b)
-    return parted
+def _has_gap(cluster: Cluster, n: int, label: int) -> bool:
+    group, has_gap = -1, False
+    for i in range(n):
+        if cluster.search.labels[i] == label:
+            has_gap |= group >= 0 and cluster.groups[i] != group
+            group = cluster.groups[i]
+    return has_gap
 
 
 @kernel
-def _try_clique(cluster: Cluster, n: int, sampled: int, search: Search) -> bool:
-    """Put on trial a large set of free hits that light could connect pair by pair, if there is
-    one."""
-    clique, candidates = 0, (1 << sampled) - 1
-    while candidates:
-        choice, most = 0, -1
-        for a in range(sampled):
-            partners = count_bits(cluster.partners[a] & candidates)
-            if (candidates >> a) & 1 and partners > most:
-                choice, most = a, partners
-        clique, candidates = clique | 1 << choice, candidates & cluster.partners[choice]
-    size = 0
-    for a in range(sampled):
-        if (clique >> a) & 1:
-            cluster.labels[cluster.sample[a]], size = TRIAL, size + 1
-    for i in range(n if sampled == SAMPLE_SIZE else 0):
-        if cluster.labels[i] == FREE and _in_reach_of(cluster, i, sampled, clique, search):
-            cluster.labels[i], size = TRIAL, size + 1
-    if size < search.min_hits:
-        relabel(cluster.labels, n, TRIAL, FREE)
-    return size >= search.min_hits
+def _fits(cluster: Cluster, n: int, label: int, options: FitOptions, rules: FrontRules) -> bool:
+    """By the exact fits, which judge a few hits more strictly than the search can. Across a gap,
+    light could connect almost anything, so there the front must be one that a shower can have."""
+    chosen, size = cluster.search.chosen, 0
+    for i in range(n):
+        if cluster.search.labels[i] == label:
+            copy_row(cluster.table, i, chosen, size)
+            size += 1
+    fit, good_ns = fit_plane(chosen, size, options), rules.good_residual_ns
+    sphere = fit_sphere(chosen, size, fit, options.ns_per_m, math.inf)
+    if not _has_gap(cluster, n, label):
+        return fit.residual_ns <= good_ns or sphere.residual_ns <= good_ns
+    residual_ns = fit.residual_ns * residual_share(fit, sphere, rules)
+    return residual_ns <= good_ns and not is_too_near(fit, sphere, rules)
 
 
 @inline
 def _find_clique(
-    cluster: Cluster, n: int, sampled: int, search: Search, options: FitOptions, rules: FrontRules
+    cluster: Cluster, n: int, label: int, least_hits: int, options: FitOptions, rules: FrontRules
 ) -> bool:
-    """Across gaps, only a front that can be a shower's counts as one."""
-    if not _try_clique(cluster, n, sampled, search):
-        return False
-    if (
-        not _separate_groups(cluster, sampled)
-        or fit_trial(cluster, n, options, rules)[1] <= rules.good_residual_ns
-    ):
-        return True
-    relabel(cluster.labels, n, TRIAL, FREE)
-    return _try_clique(cluster, n, sampled, search)
+    reach = Reach(options.ns_per_m, rules.min_outlier_ns)
+    sampled = choose_sample(cluster, n, reach)
+    size = label_clique(cluster, n, sampled, label, reach)
+    is_bridged = size >= least_hits and _has_gap(cluster, n, label)
+    if is_bridged and not _fits(cluster, n, label, options, rules):
+        separate_groups(cluster, sampled)
+        _unlabel(cluster, n, label)
+        size = label_clique(cluster, n, sampled, label, reach)
+    if size < least_hits:
+        _unlabel(cluster, n, label)
+    return size >= least_hits
 
 
-@part(**EXAMPLES)
-def find_events(
-    cluster: Cluster, n: int, search: Search, options: FitOptions, rules: FrontRules
-) -> int:
-    """Label the first `n` hits with the events they form. Returns the highest label in use."""
-    labels, free, events = cluster.labels, variable(FREE), 0
+@inline
+def _has_twins(cluster: Cluster, n: int) -> bool:
+    antennas, holder = cluster.search.antennas, cluster.search.holder
     for i in range(n):
-        labels[i] = FREE
-    sampled = choose_sample(cluster, n, free, search)
-    while events < tuning.MAX_FRONTS and sampled >= min(search.min_hits, SAMPLE_SIZE):
-        plane, vote = consensus(cluster, n, sampled, search)
-        if vote <= 3.0 or not is_event(cluster, n, plane, search, options, rules):
-            relabel(labels, n, TRIAL, FREE)
+        holder[antennas[i]] = i
+    twins = 0
+    for i in range(n):
+        twins += holder[antennas[i]] != i
+    return twins > 0
+
+
+@part(cluster=new_cluster(1, 1))
+def find_events(
+    cluster: Cluster, n: int, least_hits: int, options: FitOptions, rules: FrontRules
+) -> tuple[int, int]:
+    """Label the first `n` hits with their events. Returns the highest label of a front, and of
+    any event. Some labels may have no hits."""
+    limits = Limits(least_hits, variable(MAX_FRONTS), _has_twins(cluster, n))
+    fronts = find_fronts(cluster.search, cluster.table, n, limits, options, rules)
+    left, highest = n, 0
+    for label in range(1, fronts + 1):
+        hits = cluster.search.found[label].hits
+        if hits < AMPLE_HITS and not _fits(cluster, n, label, options, rules):
+            _unlabel(cluster, n, label)
+        else:
+            left, highest = left - hits, label
+    events = fronts = highest
+    while events < 2 * MAX_FRONTS and left >= least_hits:
+        if not _find_clique(cluster, n, events + 1, least_hits, options, rules):
             break
         events += 1
-        relabel(labels, n, TRIAL, events)
-        sampled = choose_sample(cluster, n, free, search)
-    for label in range(1, events + 1):
-        if _is_cut_from_more(cluster, n, label, search):
-            relabel(labels, n, label, FREE)
-        sampled = choose_sample(cluster, n, free, search)
-    while events < 2 * tuning.MAX_FRONTS and _find_clique(
-        cluster, n, sampled, search, options, rules
-    ):
-        events += 1
-        relabel(labels, n, TRIAL, events)
-        sampled = choose_sample(cluster, n, free, search)
-    return events
+    return fronts, events

@@ -44,36 +44,6 @@ CROWDED_HITS, CROWDED_HITS_PER_ANTENNA = 12, 2.5
 # There, a hit this soon after another on its antenna is an echo. A front crosses 6 km in that time.
 ECHO_NS = 20_000.0
 
-# --- The search for a plane (RANSAC) -------------------------------------------------------------
-
-# Triples tried for each first hit, and for each pair. With half the hits on a front, these find it.
-TRIES_PER_HIT, TRIES_PER_PAIR = 32, 8
-# In a larger cluster, an even sample of about this many hits votes.
-VOTERS = 256
-# A hit at the edge of the tolerance has this much less than a whole vote, so a closer plane wins.
-EDGE_PENALTY = 0.5
-# The search ends at a plane with this share of the votes. No other can beat it by much.
-CLEAR_MAJORITY = 0.9
-# One cluster yields at most this many plane fronts, and as many others.
-MAX_FRONTS = 16
-# A plane is a slice of a curved front if more than one free hit, plus one for each this many of its
-# own, could be connected to it by light. Chance explains fewer.
-HITS_PER_COMPANION = 4
-
-# --- Refining a front ----------------------------------------------------------------------------
-
-# It is fitted and gathered again at most this often. It has nearly always settled by then.
-REFINEMENTS = 3
-# A shower's curved front lies within this many tolerances of its plane.
-CURVED_TOLERANCES = 4.0
-# A hit joins the sphere within this share of the tolerance, plus this many errors of the sphere.
-SPHERE_TOLERANCE, SPHERE_SIGMAS = 0.4, 3.0
-# At most this many isolated hits of a front are tested, since each test is two fits.
-MAX_ISOLATED = 8
-# Such a hit is a chance one if it adds this much to χ². It is also one if it lies beyond this many
-# widths of the footprint, and turns the plane by this many errors.
-CHANCE_HIT_CHI2, FAR_WIDTHS, TURN_SIGMAS = 12.0, 2.0, 2.0
-
 # --- The rate of chance events -------------------------------------------------------------------
 
 # Chance never makes an event of more hits than this.

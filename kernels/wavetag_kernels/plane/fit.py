@@ -17,9 +17,9 @@ from wavetag_kernels.geometry import (
     zenith_deg,
 )
 from wavetag_kernels.native.compiler import inline, kernel
-from wavetag_kernels.native.lanes import Real, any_of, where
+from wavetag_kernels.native.lanes import Mask, Real, any_of, where
 from wavetag_kernels.native.sweeps import zero_like
-from wavetag_kernels.plane.direction import downward, projection, semi_analytical
+from wavetag_kernels.plane.direction import downward, mirror, projection, semi_analytical
 from wavetag_kernels.plane.eigen import eigenbasis, from_basis, to_basis
 from wavetag_kernels.plane.moments import moments, weigh
 from wavetag_kernels.plane.residuals import residuals
@@ -27,6 +27,7 @@ from wavetag_kernels.plane.table import MAX_SIGMA_NS
 from wavetag_kernels.plane.uncertainty import (
     is_mirror_ambiguous,
     is_near_horizon,
+    mirror_fits,
     tangent_covariance,
 )
 from wavetag_kernels.records import Record, Records
@@ -57,6 +58,7 @@ class Flag(IntEnum):
     bad_sigma = 128
     coarse_times = 256
     acausal = 512
+    other_front = 1024
 
 
 class PlaneFit(NamedTuple):
@@ -78,6 +80,13 @@ class PlaneFit(NamedTuple):
     hit_count: Real
     status_code: Real
     flag_bits: Real
+
+
+class Mirror(NamedTuple):
+    """The other solution: the direction's mirror image in the antennas' plane."""
+
+    k: Vector
+    fits: Mask  # the times allow it
 
 
 class FitOptions(Record):
@@ -128,7 +137,9 @@ def _error_deg(variance_deg2: Real) -> Real:
 
 
 @kernel
-def _fit_with(table: Floats, n: int, options: FitOptions, model_variance_ns2: Real) -> PlaneFit:
+def _fit_with(
+    table: Floats, n: int, options: FitOptions, model_variance_ns2: Real
+) -> tuple[PlaneFit, Mirror]:
     centre = weigh(table, n, model_variance_ns2)
     matrix, b = moments(table, n, centre, options.ns_per_m)
     basis = eigenbasis(matrix)
@@ -157,7 +168,8 @@ def _fit_with(table: Floats, n: int, options: FitOptions, model_variance_ns2: Re
     valid = where(status > 0.0, math.nan, 1.0)
     zenith = DEG_PER_RAD**2 * covariance.zenith + options.floor_zenith_deg**2
     across = DEG_PER_RAD**2 * covariance.across + options.floor_across_deg**2
-    return PlaneFit(
+    other = Mirror(from_basis(basis, mirror(c)), mirror_fits(beta, c, reduced_chi2))
+    fit = PlaneFit(
         zenith_deg=valid * zenith_deg(frame),
         azimuth_deg=valid * azimuth_deg(frame),
         sigma_zenith_deg=valid * _error_deg(zenith),
@@ -175,6 +187,7 @@ def _fit_with(table: Floats, n: int, options: FitOptions, model_variance_ns2: Re
         status_code=status,
         flag_bits=where(status > 0.0, 0.0, flags),
     )
+    return fit, other
 
 
 @inline
@@ -189,10 +202,15 @@ def _model_variance_ns2(zenith: Real, options: FitOptions) -> Real:
 
 
 @inline
-def fit_plane(table: Floats, n: int, options: FitOptions) -> PlaneFit:
+def fit_with_mirror(table: Floats, n: int, options: FitOptions) -> tuple[PlaneFit, Mirror]:
     """Fit the first `n` rows. σ_model needs the zenith and alters the weights: a second fit."""
-    fit = _fit_with(table, n, options, zero_like(table))
+    fit, other = _fit_with(table, n, options, zero_like(table))
     variance = _model_variance_ns2(fit.zenith_deg, options)
     if any_of(variance > 0.0):
-        fit = _fit_with(table, n, options, variance)
-    return fit
+        fit, other = _fit_with(table, n, options, variance)
+    return fit, other
+
+
+@inline
+def fit_plane(table: Floats, n: int, options: FitOptions) -> PlaneFit:
+    return fit_with_mirror(table, n, options)[0]

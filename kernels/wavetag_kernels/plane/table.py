@@ -13,7 +13,7 @@ from wavetag_kernels.native.sweeps import Rows, empty_table, least_and_row, load
 
 # Metres and nanoseconds from a reference near the event, the timing variance in ns², and the
 # weight in 1/ns², which the fit fills in. A row of infinite variance counts for nothing. The veto
-# keeps the weight that each hit had before any was left out.
+# keeps the weight that each hit had in the fit, since it leaves out more of them.
 X, Y, Z, TIME, VARIANCE, WEIGHT, FIRST_WEIGHT = range(7)
 COLUMNS = 7
 

@@ -48,6 +48,12 @@ def is_near_horizon(basis: Basis, c: Vector, frame: Frame, covariance: Covarianc
 
 
 @inline
+def mirror_fits(beta: Vector, c: Vector, reduced_chi2: Real) -> Mask:
+    """The mirror image is not three errors worse. It adds 4 β₃ c₃ to χ²."""
+    return 4.0 * beta.z * c.z < _THREE_SIGMA_SQUARED * larger(reduced_chi2, 1.0)
+
+
+@inline
 def is_mirror_ambiguous(
     basis: Basis,
     beta: Vector,
@@ -60,6 +66,5 @@ def is_mirror_ambiguous(
     separation2 = 4.0 * c.z * c.z
     variance = covariance.zenith + covariance.across
     distinct = (separation2 > variance) | (separation2 > _ONE_DEGREE_SQUARED)
-    chi2_penalty = 4.0 * beta.z * c.z
-    fits = chi2_penalty < _THREE_SIGMA_SQUARED * larger(reduced_chi2, 1.0)
+    fits = mirror_fits(beta, c, reduced_chi2)
     return distinct & fits & ((excluded_rise(basis, mirror(c)) <= 0.0) | allow_upgoing)

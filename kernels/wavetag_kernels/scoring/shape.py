@@ -33,9 +33,12 @@ def new_curvature_density(pulse: Pulse) -> float:
 
 
 @inline
-def new_hz_per_sr(hits: int, scatter: float) -> float:
-    """The rate of new background. Few hits that fit poorly are often an accident."""
+def new_hz_per_sr(hits: int, scatter: float, chance: float) -> float:
+    """The rate of new background. Few hits that fit poorly are often an accident, and more often
+    if they were picked from others. `chance` is that of such a front, or NaN."""
     accidents = tuning.ACCIDENTS * scatter * math.sqrt(scatter)
+    if chance > 0.0:
+        accidents *= 1.0 + math.sqrt(chance / tuning.PICKED_CHANCE)
     for _ in range(min(hits - tuning.LEAST_HITS, 40)):
         accidents *= 1.0 / tuning.ACCIDENTS_PER_HIT
     return tuning.NEW_HZ_PER_SR * (1.0 + accidents)

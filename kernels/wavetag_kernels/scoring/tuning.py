@@ -36,6 +36,9 @@ NEW_LOG_RANGE = 3.0
 # Five hits make a front by accident this many times more often. Each further hit divides that by
 # the second number, and it grows with the third power of the hits' rms scatter.
 ACCIDENTS, ACCIDENTS_PER_HIT = 20.0, 3.0
+# It doubles for a front that was picked with this chance, and then grows with the chance's root.
+# That is so small because a burst of local noise makes far more fronts than steady random hits do.
+PICKED_CHANCE = 1e-6
 
 # --- Neighbours ----------------------------------------------------------------------------------
 

@@ -35,6 +35,8 @@ class FrontRules(Record):
     bad_residual_ns: float
     good_residual_ns: float
     min_outlier_ns: float
+    min_outlier_sigmas: float
+    max_chance: float
     min_distance_km: float
     min_height_km: float
     follows_showers: bool  # the limits give way where a shower can be nearer

@@ -220,8 +220,16 @@ def worst_hit(table: Floats, n: int, end: Descent, ns_per_m: float) -> tuple[int
 def sphere_of(end: Descent, centre_m: Vector) -> Sphere:
     ray, normal = ray_to(end.place), end.normal
     # From the hits' centre, which need not be the anchor.
-    away = add_scaled(ray.toward, add_scaled(centre_m, ray.anchor_m, -1.0), -ray.per_m)
+    baseline_m = add_scaled(centre_m, ray.anchor_m, -1.0)
+    away = add_scaled(ray.toward, baseline_m, -ray.per_m)
     ratio = math.sqrt(dot(away, away))
+
+    # The error of κ is 1/ratio² times the anchor's. That has no bound for a source right among the
+    # hits, so there it is taken over the step to the farthest place that the source can have.
+    sigma_per_km = math.sqrt(quadratic(end.covariance, ray.toward))
+    step = tuning.NEAR_SIGMAS * sigma_per_km * math.sqrt(dot(baseline_m, baseline_m)) / KM
+    is_among = ratio < tuning.AMONG_HITS and step > tuning.AMONG_HITS * ratio
+    far_ratio = ratio + step if is_among else ratio
     valid = 1.0 if normal.used > PARAMETERS else math.nan
     return Sphere(
         end.place,
@@ -229,6 +237,6 @@ def sphere_of(end: Descent, centre_m: Vector) -> Sphere:
         valid * end.chi2,
         valid * math.sqrt(end.chi2 / (normal.used - PARAMETERS) * normal.used / normal.weight),
         valid * KM * ray.per_m / ratio,
-        valid * math.sqrt(quadratic(end.covariance, ray.toward)) / (ratio * ratio),
+        valid * sigma_per_km / (ratio * far_ratio),
         valid * away.z / ratio,
     )

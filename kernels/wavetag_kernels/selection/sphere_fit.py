@@ -102,12 +102,6 @@ def _descend_weighed(
     return near if near.chi2 < far.chi2 else far
 
 
-@kernel
-def descend_freely(table: Floats, n: int, fit: PlaneFit, ns_per_m: float) -> Descent:
-    """This sets the weights, from the variances."""
-    return _descend_weighed(table, n, weigh(table, n, 0.0), fit, ns_per_m)
-
-
 @part(table=A_TABLE)
 def fit_sphere(table: Floats, n: int, fit: PlaneFit, ns_per_m: float, good_ns: float) -> Sphere:
     """If the residual is over `good_ns`, a source among the antennas is tried too."""

@@ -1,6 +1,7 @@
-"""Every tuned number of the sphere fit, the search for wrong hits and the tests of plausibility.
+"""Every tuned number of the sphere fit, a shower's front and the tests of plausibility.
 
-The limits that a user can set are in the configuration. The veto has its own list.
+The limits that a user can set are in the configuration. The search and the veto have their own
+lists.
 """
 
 # --- The sphere fit ------------------------------------------------------------------------------
@@ -27,6 +28,9 @@ BOWL_RATIO = 0.2
 CLOSE_PER_KM = 0.15
 # Such a start is at least this high. On the ground itself the times do not change with height.
 LEAST_HEIGHT_M = 30.0
+# A source is right among the hits if it is under this share as far from them as from the fit's
+# anchor, and two errors of its place are over this share of that distance.
+AMONG_HITS = 0.5
 
 # --- What a shower's front can be ----------------------------------------------------------------
 
@@ -48,27 +52,6 @@ USUAL_LOWEST_M, LOWEST_M = 500.0, 100.0
 # A shower lights the ground to this rms radius however low it is, plus this share of its distance.
 # So a wider footprint needs a farther source. Both are generous: the Cherenkov angle is 0.02.
 LIT_RADIUS_M, LIT_ANGLE = 225.0, 0.1
-
-# --- Wrong hits ----------------------------------------------------------------------------------
-
-# This many hits must stay. Of fewer, almost any subset fits.
-MIN_HITS_LEFT = 5
-# One more hit may be dropped for each six that are spare.
-HITS_PER_DROP = 6
-# A wrong hit misses by this many times its own error, and the scatter of the others.
-STANDS_OUT = 6.0
-# No array is 300 km wide, so a hit this far off is on another second.
-GROSS_NS = 1e6
-# Such a hit is looked for if the residual is over this.
-GROSS_RESIDUAL_NS = 1e3
-# Of m wrong hits the worst holds about 1/m of χ². A search ends if it holds under this part of
-# that, on a plane and on a sphere.
-PLANE_SHARE, SPHERE_SHARE = 0.4, 0.3
-# A nearby source through all the hits is preferred by this χ² to a shower with a wrong hit,
-# because background is far more common.
-BACKGROUND_CHI2 = 10.0
-# Among up to this many hits, a wrong one bends the sphere too far for linear reckoning.
-FEW_HITS = 9
 
 # --- Plausibility --------------------------------------------------------------------------------
 

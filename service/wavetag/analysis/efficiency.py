@@ -88,17 +88,20 @@ def _fates(tags: Tags) -> list[str]:
     return [reasons[0] if reasons else KEPT for reasons in tags.reasons]
 
 
-def alone(sample: Sample, config: Config) -> Efficiency:
+def tags_alone(sample: Sample, config: Config) -> Tags:
     """With no clock, so that only listed sources veto."""
     if sample.altitude_m is not None:
         site = config.site.model_copy(update={"altitude_m": sample.altitude_m})
         config = config.model_copy(update={"site": site})
-    tags = run_quietly(
-        Source(sample.name, [_block(sample, np.zeros(len(sample), np.int64))]), config
-    )
+    block = _block(sample, np.zeros(len(sample), np.int64))
+    return run_quietly(Source(sample.name, [block]), config)
+
+
+def alone(sample: Sample, config: Config) -> Efficiency:
+    tags = tags_alone(sample, config)
     miss_deg = angular_error_deg(tags.zenith_deg, tags.azimuth_deg, sample.truth_deg)
     squared_pulls = 2.0 * (miss_deg / tags.error_deg) ** 2
-    return Efficiency(sample.truth_deg[:, 0], np.diff(sample.offsets), _fates(tags), squared_pulls)
+    return Efficiency(sample.truth_deg[:, 0], sample.sizes, _fates(tags), squared_pulls)
 
 
 def _among_events(
@@ -233,6 +236,6 @@ def injected(
         ]
     if len(chosen) < len(sample):
         note(f"{source.name} lasts {span_ns / 1e9:.0f} s, which has room for {len(chosen)} showers")
-    zenith_deg, sizes = sample.truth_deg[chosen, 0], np.diff(sample.offsets)[chosen]
+    zenith_deg, sizes = sample.truth_deg[chosen, 0], sample.sizes[chosen]
     squared_pulls, accepted = alone(sample, config).squared_pulls[chosen], int(plain.accept.sum())
     return Efficiency(zenith_deg, sizes, fates, squared_pulls, source.name, len(plain), accepted)

@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
-from wavetag.analysis.figures import BLUE, GREY, ORANGE, label, new_figure
+from wavetag.analysis.figures import BLUE, GREEN, GREY, ORANGE, label, new_figure
 from wavetag.library.axis import reconstruct_axis
+from wavetag.library.tabular import Columns
 from wavetag.offline.explaining import explain_row
 from wavetag.offline.tags import Tags
 from wavetag.offline.wording import CUT_HEADINGS, Wording, in_words
 from wavetag.site.altitude import zero_altitude_m
 from wavetag.site.layout import AXES
 from wavetag.site.settings import Config
+from wavetag_kernels.aliases import Floats
 from wavetag_kernels.pointing.ring import KNOTS
 
 _MOST_LABELS = 12  # for the hits that miss by most; more would cover each other
@@ -61,16 +64,53 @@ def event_figure(tags: Tags, config: Config, with_words: bool = True) -> Figure:
     return figure
 
 
+def _left_out(hits: Columns) -> list[tuple[NDArray[np.bool_], dict[str, Any]]]:
+    """The hits of each cause that occurs, and how to draw them."""
+    kinds = (
+        (hits.dropped & ~hits.unconfirmed & ~hits.other_front, "x", ORANGE, "off the front"),
+        (hits.unconfirmed, "D", ORANGE, "too far to confirm"),
+        (hits.other_front, "s", GREEN, "on another front"),
+        (np.isfinite(_misses_ns(hits)) & ~hits.used & ~hits.dropped, "^", "black", "other pulse"),
+    )
+    style = {"linestyle": "", "markersize": 9, "markerfacecolor": "none", "zorder": 5}
+    return [
+        (chosen, style | {"marker": marker, "color": colour, "label": cause})
+        for chosen, marker, colour, cause in kinds
+        if chosen.any()
+    ]
+
+
+def _after_first_ns(hits: Columns) -> Floats:
+    return np.ma.filled((hits.time_ns - hits.time_ns[hits.used].min()).astype(float), np.nan)
+
+
+def _misses_ns(hits: Columns) -> Floats:
+    """Behind the plane. An antenna's other pulses have no residual, so theirs is worked out."""
+    miss_ns: Floats = hits.residual_ns.copy()
+    fitted = np.isfinite(miss_ns)
+    if "antenna" in hits and fitted.any():
+        time_ns = _after_first_ns(hits)
+        plane_ns = dict(zip(hits.antenna[fitted], (time_ns - miss_ns)[fitted], strict=True))
+        for row in np.flatnonzero(~fitted):
+            miss_ns[row] = time_ns[row] - plane_ns.get(hits.antenna[row], np.nan)
+    return miss_ns
+
+
 def _residuals(axes: Axes, tags: Tags) -> None:
     hits = tags.hits
-    time_us, miss_ns = (hits.time_ns - hits.time_ns[hits.used].min()) / 1000, hits.residual_ns
+    time_us, miss_ns = _after_first_ns(hits) / 1000, _misses_ns(hits)
     axes.axhline(0, color=GREY, linewidth=1)
     axes.plot(time_us[hits.used], miss_ns[hits.used], "o", color=BLUE)
-    axes.plot(time_us[hits.dropped], miss_ns[hits.dropped], "x", color=ORANGE, markersize=9)
+    for chosen, style in _left_out(hits):
+        axes.plot(time_us[chosen], miss_ns[chosen], **style)
+    linear_ns = 10 ** np.ceil(np.log10(max(np.abs(miss_ns[hits.used]).max(), 10.0)))
+    if np.nanmax(np.abs(miss_ns)) > linear_ns:  # or the hits in the fit would be one line
+        axes.set_yscale("symlog", linthresh=linear_ns)
+        axes.yaxis.set_major_formatter("{x:,.0f}")
     ids = hits.antenna if "antenna" in hits else hits.row
     for row in np.argsort(-np.abs(miss_ns))[: min(_MOST_LABELS, np.isfinite(miss_ns).sum())]:
         place = time_us[row], miss_ns[row]
-        axes.annotate(str(ids[row]), place, (4, 4), textcoords="offset points", fontsize=8)
+        axes.annotate(str(ids[row]), place, (6, 4), textcoords="offset points", fontsize=8)
     names = "antenna" if "antenna" in hits else "row"
     label(axes, "time after the first hit (µs)", "behind the plane (ns)", f"Residuals, by {names}")
 
@@ -119,8 +159,8 @@ def _footprint(axes: Axes, tags: Tags) -> None:
     time_us = (hits.time_ns[used] - hits.time_ns[used].min()) / 1000
     dots = axes.scatter(km[used, 0], km[used, 1], c=time_us, s=90, cmap="viridis", zorder=3)
     axes.figure.colorbar(dots, label="time after the first hit (µs)")
-    if hits.dropped.any():
-        axes.plot(*km[hits.dropped].T, "x", color=ORANGE, markersize=11, label="dropped hit")
+    for chosen, style in _left_out(hits):
+        axes.plot(*km[chosen].T, **style)
     title = f"Event {tag['event']}: {tag['status']}"
     if tag["zenith_deg"] is not None:
         azimuth, centre = np.radians(tag["azimuth_deg"]), km[used].mean(axis=0)

@@ -16,6 +16,7 @@ from wavetag.offline.tags import Tags
 from wavetag.ranking.false_rate import DAY_S
 from wavetag.ranking.hindsight import is_candidate
 from wavetag.ranking.ranker import Ranker
+from wavetag.simulation.dirt import Dirt
 from wavetag.simulation.events import Simulator
 from wavetag.site.layout import Layout
 from wavetag.site.settings import Config
@@ -72,11 +73,19 @@ class Rejection(NamedTuple):
         return f"of {self.events:,} false events, and of the showers: {'; '.join(parts)}"
 
 
-def simulated_background(layout: Layout, config: Config, seconds: float, seed: int) -> Source:
+def simulated_background(
+    layout: Layout, config: Config, seconds: float, seed: int, dirt: Dirt
+) -> Source:
     """The simulator's hard sky, without showers."""
     altitude_m = config.site.altitude_m
     simulator = Simulator(
-        layout, seed, 0.0, sigma_ns=config.fit.sigma_ns, site_altitude_m=altitude_m, hard=True
+        layout,
+        seed,
+        0.0,
+        sigma_ns=config.fit.sigma_ns,
+        site_altitude_m=altitude_m,
+        hard=True,
+        dirt=dirt,
     )
     first = next(stream := simulator.events(_STEADY_HZ))
     events = [first, *itertools.takewhile(lambda e: e.t0_ns - first.t0_ns < seconds * 1e9, stream)]

@@ -6,6 +6,7 @@ import numpy as np
 
 from wavetag.analysis import study_plots
 from wavetag.analysis.axes import compare, with_amplitudes
+from wavetag.analysis.dirtiness import Dirtiness, dirtiness_plot
 from wavetag.analysis.efficiency import Efficiency
 from wavetag.analysis.pages import embedded, render
 from wavetag.analysis.rejection import Rejection, rejection_plot
@@ -21,6 +22,7 @@ def write_report(
     seed: int,
     efficiency: Efficiency,
     rejection: Rejection,
+    dirtiness: Dirtiness,
 ) -> str:
     """Returns the headline figures, as lines of text."""
     settings, lit = config.fit, with_amplitudes(sample)
@@ -33,6 +35,7 @@ def write_report(
     figures = {
         "rejection": rejection_plot(rejection),
         "efficiency": study_plots.efficiency_plot(efficiency),
+        "dirtiness": dirtiness_plot(dirtiness),
         "accuracy": study_plots.accuracy_plot(zenith_deg, accuracy),
         "scatter": study_plots.scatter_plot(scatter),
         "coverage": study_plots.coverage_plot(
@@ -57,6 +60,7 @@ def write_report(
         bias=bias,
         comparison=comparison,
         efficiency=efficiency,
+        dirtiness=dirtiness,
     )
     path.write_text(page, encoding="utf-8")
     lines = [f"{sample.name}, {len(sample)} events"]
@@ -81,4 +85,4 @@ def write_report(
     span = f"{efficiency.zenith_deg.min():.0f}° to {efficiency.zenith_deg.max():.0f}°"
     shares = ", ".join(f"{share:.1%}" for share in covered)
     lines.append(f"error_deg from the times alone, at {span}: its regions hold {shares}")
-    return "\n".join([*lines, rejection.summary()])
+    return "\n".join([*lines, dirtiness.summary(), rejection.summary()])

@@ -17,6 +17,7 @@ from wavetag.library.fitting import reconstruct_batch
 from wavetag.library.results import Fits
 from wavetag.offline.sources import Reading, open_source
 from wavetag.simulation import physics
+from wavetag.simulation.dirt import CLEAN, Dirt
 from wavetag.site.altitude import layout_zero_m
 from wavetag.site.layout import Layout
 from wavetag.site.settings import Config, FitSettings
@@ -44,6 +45,7 @@ class Sample:
     altitude_m: float | None = None  # of the origin, if the file tells it
     energy_eev: Floats | None = None  # the true electromagnetic energy
     amplitude_unit: str | None = None  # if the file tells it
+    true_sizes: Integers | None = None  # of the showers, if their events have been made dirty
 
     @classmethod
     def of(
@@ -59,6 +61,26 @@ class Sample:
     @property
     def amplitudes(self) -> Floats:
         return np.full(len(self.time_ns), np.nan) if self.amplitude is None else self.amplitude
+
+    @property
+    def sizes(self) -> Integers:
+        return np.diff(self.offsets) if self.true_sizes is None else self.true_sizes
+
+    def with_dirt(self, dirt: Dirt, layout: Layout, seed: int) -> "Sample":
+        """Random hits fall on the working antennas of `layout`. The amplitudes are left out."""
+        if dirt == CLEAN:
+            return self
+        rng, events, working = np.random.default_rng(seed), [], ~layout.masked
+        for event in range(len(self)):
+            rows = self.rows(event)
+            # The shower's own hits come after the layout's antennas, at their own positions.
+            position_m = np.concatenate([layout.position_m[working], self.position_m[rows]])
+            sigma_ns = np.concatenate([layout.sigma_ns[working], self.sigma_ns[rows]])
+            own = np.arange(working.sum(), len(position_m))
+            hits = dirt.added_to(rng, int(working.sum()), own, self.time_ns[rows])
+            events.append((position_m[hits.rows], hits.time_ns, sigma_ns[hits.rows]))
+        dirty = Sample.of(self.name, events, self.truth_deg)
+        return replace(dirty, altitude_m=self.altitude_m, true_sizes=self.sizes)
 
     def layout(self) -> Layout:
         """Of the antennas that the showers light."""
@@ -90,6 +112,7 @@ class Sample:
             truth_deg=self.truth_deg[keep],
             source_m=None if self.source_m is None else self.source_m[keep],
             energy_eev=None if self.energy_eev is None else self.energy_eev[keep],
+            true_sizes=None if self.true_sizes is None else self.true_sizes[keep],
         )
 
 

@@ -2,12 +2,13 @@
 
 import itertools
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from wavetag.analysis.efficiency import Efficiency
+from wavetag.analysis.efficiency import Bin, Efficiency
 from wavetag.analysis.figures import BLUE, COLOURS, GREEN, GREY, MARKERS, ORANGE, label, new_figure
 from wavetag.analysis.samples import LEVELS, contour, wrapped_deg
 from wavetag.analysis.studies import Accuracy, Binned, Scatter
@@ -93,6 +94,16 @@ def index_plot(zenith_deg: Floats, series: Mapping[str, Binned]) -> Figure:
     return figure
 
 
+def kept_bars(axes: Axes, places: Any, bins: list[Bin], **style: Any) -> None:
+    sizes = np.array([b.size for b in bins])
+    kept = np.array([b.kept for b in bins]) / sizes
+    # Wilson's interval, which stays true at 100%.
+    middle = (kept + 0.5 / sizes) / (1 + 1 / sizes)
+    half = np.sqrt(kept * (1 - kept) / sizes + 0.25 / sizes**2) / (1 + 1 / sizes)
+    bars = np.abs([kept - middle + half, middle + half - kept])
+    axes.errorbar(places, 100 * kept, 100 * bars, fmt="o", **style)
+
+
 def efficiency_plot(efficiency: Efficiency) -> Figure:
     figure, overall = new_figure(9.5, 5.6), efficiency.overall()
     grid = figure.subplots(2, 2, sharex="col", sharey="row", height_ratios=(3, 2))
@@ -101,17 +112,7 @@ def efficiency_plot(efficiency: Efficiency) -> Figure:
     sides = (_ZENITH, efficiency.by_zenith()), ("antennas", efficiency.by_size())
     for (top, bottom), (axis, bins) in zip(grid.T, sides, strict=True):
         names, sizes = [f"{b.name}\n({b.size})" for b in bins], np.array([b.size for b in bins])
-        kept = np.array([b.kept for b in bins]) / sizes
-        # Wilson's interval, which stays true at 100%.
-        middle = (kept + 0.5 / sizes) / (1 + 1 / sizes)
-        half = np.sqrt(kept * (1 - kept) / sizes + 0.25 / sizes**2) / (1 + 1 / sizes)
-        top.errorbar(
-            names,
-            100 * kept,
-            100 * np.abs([kept - middle + half, middle + half - kept]),
-            fmt="o",
-            color=BLUE,
-        )
+        kept_bars(top, names, bins, color=BLUE)
         below = np.zeros(len(bins))
         for cause, colour in causes.items():
             lost = 100 * np.array([b.lost[cause] for b in bins]) / sizes

@@ -195,6 +195,8 @@ def validate(
         Path | None, Option(metavar="FILE", help="Its layout, if that is not --layout.")
     ] = None,
     events: Annotated[int, Option(min=40, max=10**6, help="How many showers to simulate.")] = 2000,
+    random_hz: opt.RandomHz = 0.0,
+    second_pulses: opt.SecondPulses = 0.0,
     seed: opt.Seed = 1,
 ) -> None:
     """Measure which showers the selection keeps.
@@ -203,10 +205,13 @@ def validate(
     """
     require_extra("validate", "scipy", "matplotlib", "jinja2")
     from wavetag.analysis import efficiency, rejection
+    from wavetag.analysis.dirtiness import measure_dirtiness
     from wavetag.analysis.report import write_report
     from wavetag.analysis.samples import paper_zeniths, read_sample, simulate_sample
     from wavetag.files.config import load_config
+    from wavetag.files.layouts import layout_of
     from wavetag.offline.sources import Reading, open_source
+    from wavetag.simulation.dirt import Dirt
 
     if truth and not table:
         raise InputError("--truth goes with a TABLE; give neither for the built-in simulation")
@@ -218,6 +223,10 @@ def validate(
     else:
         showers = simulate_sample(settings, events, seed, opt.note, [None])
         sample = simulate_sample(settings, events, seed, lambda _: None, paper_zeniths(showers))
+    lit, dirt = showers.layout(), Dirt(random_hz, second_pulses)
+    array = lit if table else layout_of(settings, lambda _: None)
+    dirtiness = measure_dirtiness(showers, array, settings, dirt, seed)
+    showers = showers.with_dirt(dirt, array, seed)
     if background:
         how = Reading.of(settings, background_layout)
         with open_source(background, how, opt.note) as source:
@@ -225,9 +234,9 @@ def validate(
         kept = efficiency.injected(showers, held, settings, seed, opt.note)
     else:
         seconds = min(events * _SKY_S_PER_SHOWER, _LONGEST_SKY_S)
-        sky = rejection.simulated_background(showers.layout(), settings, seconds, seed)
+        sky = rejection.simulated_background(lit, settings, seconds, seed, dirt)
         held, kept = efficiency.hold(sky, settings), efficiency.alone(showers, settings)
     curves = rejection.measure_rejection(showers, held, settings, seed)
     with replacing(out, opt.note) as target:
-        print(write_report(target, sample, settings, seed, kept, curves))
+        print(write_report(target, sample, settings, seed, kept, curves, dirtiness))
     opt.note(f"wrote {out}")

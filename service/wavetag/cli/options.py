@@ -30,6 +30,13 @@ Hits = Annotated[bool, Option("--hits", help="Use hit packets instead of event p
 NoiseHz = Annotated[
     float, Option(min=0, max=1e5, help="With --hits, each antenna's rate of noise.")
 ]
+RandomHz = Annotated[
+    float,
+    Option(min=0, max=1e5, metavar="HZ", help="Add each antenna's random hits to every event."),
+]
+SecondPulses = Annotated[
+    float, Option(min=0, max=1, help="The share of hits with a second pulse, 0.8 to 2 µs off.")
+]
 Seed = Annotated[int, Option(min=0, help="The same seed gives the same random numbers.")]
 Duration = Annotated[float | None, Option(min=0, metavar="SECONDS", help="Stop after this long.")]
 Count = Annotated[int | None, Option(min=1, help="Stop after so many events or tags.")]

@@ -184,6 +184,8 @@ def demo(
             help="The address of the metrics and the health checks. [default: a free port]",
         ),
     ] = None,
+    random_hz: opt.RandomHz = 200.0,
+    second_pulses: opt.SecondPulses = 0.02,
     seed: opt.Seed = 1,
 ) -> None:
     """Try wavetag on a simulated DAQ.
@@ -192,8 +194,10 @@ def demo(
     """
     from wavetag.cli.demo_view import show_daq_demo, show_demo
     from wavetag.demo import DemoPlan
+    from wavetag.simulation.dirt import Dirt
 
-    plan = DemoPlan(duration, rate or (40.0 if daq else 1000.0), hits, monitor, metrics, seed)
+    rate_hz = rate or (40.0 if daq else 1000.0)
+    plan = DemoPlan(duration, rate_hz, hits, monitor, metrics, seed, Dirt(random_hz, second_pulses))
     if daq:
         show_daq_demo(plan, is_2026=daq != "gp80")
     else:

@@ -44,6 +44,8 @@ def simulate(
     wrong_hits: Annotated[
         float, Option(min=0, max=1, help="The share of hits that are up to 2 µs off.")
     ] = 0.0,
+    random_hz: opt.RandomHz = 0.0,
+    second_pulses: opt.SecondPulses = 0.0,
     sky: Annotated[
         Literal["simple", "hard"],
         Option(
@@ -76,8 +78,11 @@ def simulate(
     from wavetag.files.config import load_config
     from wavetag.files.layouts import read_layout
     from wavetag.simulation import feeds
+    from wavetag.simulation.dirt import Dirt
     from wavetag.simulation.events import EPOCH_NS, Simulator
 
+    if hits and random_hz and not table:
+        raise InputError("--random-hz is for event packets; with --hits, give --noise-hz")
     if table and not (count or duration):
         raise InputError("--table needs --count or --duration")
     array = (settings := load_config(layout=layout, frame=frame)).array
@@ -94,6 +99,7 @@ def simulate(
         amplitudes=True,
         site_altitude_m=settings.site.altitude_m,
         hard=sky == "hard",
+        dirt=Dirt(random_hz, second_pulses),
     )
     with contextlib.ExitStack() as stack:
 

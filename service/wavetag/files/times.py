@@ -18,6 +18,7 @@ from wavetag_kernels.geometry import C_M_PER_NS
 from wavetag_kernels.pointing.sky import EPOCHS_S
 
 _FLOAT_SAFE_NS = 1e9  # below this, a float64 keeps a millionth of a nanosecond
+_MOST_PAIRED, _CAUSAL_SHARE = 100, 0.6
 _STRAY = 100.0  # times the others' spread
 _USUAL_UNITS = ("s", "ms", "us", "ns", "ps", "5ns", "2ns")
 _ISO = re.compile(
@@ -142,6 +143,16 @@ def read_times(cells: Cells, column: Column, unit: TimeUnit | None) -> Times:
     )
 
 
+def _most_are_causal(position_m: Floats, time_ns: Floats) -> bool:
+    """Light could connect most hits to their nearest neighbours. Random hits make an event last
+    long, but unlike a wrong unit they leave the other hits as they were."""
+    position_m, time_ns = position_m[:_MOST_PAIRED], time_ns[:_MOST_PAIRED]
+    apart_m = np.linalg.norm(position_m - position_m[:, None], axis=2)
+    apart_m[apart_m == 0] = np.inf
+    lag_m = C_M_PER_NS * np.abs(time_ns - time_ns[apart_m.argmin(axis=1)])
+    return bool(np.mean(lag_m <= apart_m.min(axis=1)) > _CAUSAL_SHARE)
+
+
 def doubt_about(
     unit: TimeUnit, is_stated: bool, events: Iterable[tuple[Floats, Floats]]
 ) -> str | None:
@@ -150,7 +161,7 @@ def doubt_about(
     No wave takes longer than light. One from near the zenith is far quicker, but not all are,
     unless the array sees only those. So a unit that the header states is doubted less.
     """
-    ratios = []
+    ratios, causal = [], []
     for position_m, time_ns in events:
         usable = np.isfinite(time_ns) & np.isfinite(position_m).all(axis=1)
         if usable.sum() >= 5:  # one wrong clock says nothing of the unit
@@ -161,10 +172,12 @@ def doubt_about(
             far_end = position_m[np.linalg.norm(position_m - position_m[0], axis=1).argmax()]
             if across_m := np.linalg.norm(position_m - far_end, axis=1).max():
                 ratios.append(float(np.ptp(time_ns) * C_M_PER_NS / across_m))
+                causal.append(_most_are_causal(position_m, time_ns))
     if not ratios:
         return None
     typical, high = statistics.median(ratios), float(np.quantile(ratios, 0.9))
-    if typical <= 1.3 and high >= (0.3 if len(ratios) >= 30 and not is_stated else 0.01):
+    is_quick_enough = typical <= 1.3 or np.mean(causal) > _CAUSAL_SHARE
+    if is_quick_enough and high >= (0.3 if len(ratios) >= 30 and not is_stated else 0.01):
         return None
     if not typical:
         return "all the hits of an event have one time: were digits lost in saving the table?"

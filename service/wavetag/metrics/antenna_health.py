@@ -11,6 +11,9 @@ FITTING_FRONT_NS = 45.0
 _DRIFT_NS, _MIN_RESIDUALS = 15.0, 10
 _MIN_OUTLIERS, _OUTLIER_SHARE = 3, 0.2
 _MIN_TYPICAL_HITS = 10
+# Every antenna's random hits are left out, so a faulty one has this many times the usual number,
+# and this many errors of that number more.
+_TIMES_TYPICAL, _OUTLIER_SIGMAS = 3.0, 5.0
 
 
 def lateness(ns: float) -> str:
@@ -29,6 +32,8 @@ def antenna_rows(
 ) -> list[dict[str, Any]]:
     """Silence counts only once a typical antenna has had enough hits to make it unlikely."""
     busy = bool(hits) and statistics.median(hits.values()) >= _MIN_TYPICAL_HITS
+    typical = statistics.median([outliers[antenna] for antenna in hits] or [0])
+    least = max(_MIN_OUTLIERS, _TIMES_TYPICAL * typical + _OUTLIER_SIGMAS * math.sqrt(typical))
     rows = []
     for antenna, count in hits.items():
         used, dropped = fitted[antenna], outliers[antenna]
@@ -36,7 +41,7 @@ def antenna_rows(
         state = "ok" if count else "silent" if busy else "quiet"
         if used >= _MIN_RESIDUALS and abs(mean_ns) > _DRIFT_NS:
             state = "offset"
-        if dropped >= max(_MIN_OUTLIERS, _OUTLIER_SHARE * (used + dropped)):
+        if dropped >= max(least, _OUTLIER_SHARE * (used + dropped)):
             state = "outliers"
         figures = {"rate_hz": count / span_s, "residual_ns": mean_ns, "outliers": dropped}
         rows.append({"id": antenna, "state": state, **figures})

@@ -36,6 +36,8 @@ SCALARS = {
     "reload_failing": ("reload_failing", "1 if the latest reload was refused."),
     "denied": ("auth_failures_total", "Clients refused for a wrong key, or for none."),
     "rescued": ("events_rescued_total", "Events fitted without one or more outliers."),
+    "event_hits": ("event_hits_total", "Usable hits in events, whether fitted or dropped."),
+    "dropped_hits": ("hits_dropped_total", "Those of them that the search left out of the fit."),
     "named_hits": ("hits_named_total", "Hits that name their antenna by its id in the layout."),
     "unknown_hits": ("hits_unknown_total", "Hits whose id is not in the layout."),
     "impossible": ("events_impossible_total", "Events whose times or positions no wave makes."),
@@ -87,6 +89,8 @@ class Counts(Record):
     reload_failing: int
     denied: int
     rescued: int
+    event_hits: int
+    dropped_hits: int
     named_hits: int
     unknown_hits: int
     impossible: int

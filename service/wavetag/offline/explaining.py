@@ -5,12 +5,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wavetag.errors import InputError
+from wavetag.library.tabular import Columns
 from wavetag.offline.tags import Tags
 from wavetag.site import expressions
 from wavetag.site.cuts import BUILT_IN, CutLimits, Cuts, compile_cuts, verdicts
 from wavetag.site.layout import AXES
+from wavetag.trigger.column_stages import CAUSES
 from wavetag.trigger.judging import gather_variables
 from wavetag.wire.fields import SCORE_TERMS, TagRecord
 from wavetag.wire.format import Message, Tag
@@ -39,7 +42,7 @@ _CONE = ("earlier events in the cone", "", "<")
 _UNUSABLE = {
     "unknown_antenna": "its antenna is not in the layout, or has no position",
     "bad_time": "its time is missing or no number",
-    "duplicate_antenna": "its antenna has an earlier hit",
+    "duplicate_antenna": "its antenna has another hit",
 }
 
 
@@ -96,27 +99,49 @@ def _cut_rows(tag: Tag, tags: Tags, cuts: Cuts) -> list[Message]:
     return [row | {"failed": row["name"] in reasons} for row in rows]
 
 
+def _why_dropped(miss_ns: float | None, is_unconfirmed: bool, is_on_other_front: bool) -> str:
+    if is_on_other_front:
+        return "it lies on another front"
+    if is_unconfirmed:
+        return "it is too far from the other hits for them to confirm it"
+    if miss_ns is None:
+        return "it lies off the front of the other hits"
+    side = "after" if miss_ns > 0 else "before"
+    return f"it came {abs(miss_ns):,.0f} ns {side} the front of the other hits"
+
+
+def _why_unused(tags: Tags, hits: Columns, ids: NDArray[Any], row: int) -> str:
+    time_ns, layout = hits.time_ns, tags.layout
+    if layout and ids[row] in layout.ids[layout.masked]:
+        return "its antenna is masked"
+    if not np.isfinite([hits[axis][row] for axis in AXES]).all():
+        return _UNUSABLE["unknown_antenna"]
+    if not np.isfinite(np.ma.filled(time_ns[row : row + 1].astype(float), np.nan))[0]:
+        return _UNUSABLE["bad_time"]
+    chosen = np.flatnonzero((ids == ids[row]) & hits.used)
+    if not len(chosen):
+        return _UNUSABLE["duplicate_antenna"]
+    lag_ns = float(time_ns[chosen[0]] - time_ns[row])
+    side = "later" if lag_ns > 0 else "earlier"
+    return f"{_UNUSABLE['duplicate_antenna']}, {abs(lag_ns):,.0f} ns {side}, which is in the fit"
+
+
 def _left_out(tag: Tag, tags: Tags) -> Iterator[Message]:
-    for antenna, miss_ns in zip(tag["dropped"], tag["dropped_residual_ns"], strict=True):
-        why = "it lies off the front of the other hits"
-        if miss_ns is not None:
-            side = "after" if miss_ns > 0 else "before"
-            why = f"it came {abs(miss_ns):,.0f} ns {side} the front of the other hits"
-        yield {"antenna": antenna, "residual_ns": miss_ns, "why": why}
-    if not tags.has_hits or not len(tags.hits):
+    misses = zip(tag["dropped"], tag["dropped_residual_ns"], strict=True)
+    if not tags.has_hits or not len(hits := tags.hits):
+        for antenna, miss_ns in misses:
+            why = _why_dropped(miss_ns, False, False)
+            yield {"antenna": antenna, "residual_ns": miss_ns, "why": why}
         causes = (why for flag, why in _UNUSABLE.items() if flag in tag["flags"])
         yield from ({"antenna": None, "residual_ns": None, "why": why} for why in causes)
         return
-    hits, layout = tags.hits, tags.layout
     ids = hits.antenna if "antenna" in hits else np.arange(len(hits))
-    for row in np.flatnonzero(~(hits.used | hits.dropped)):
-        if layout and ids[row] in layout.ids[layout.masked]:
-            why = "its antenna is masked"
-        elif not np.isfinite([hits[axis][row] for axis in AXES]).all():
-            why = _UNUSABLE["unknown_antenna"]
-        else:
-            is_timed = np.isfinite(np.ma.filled(hits.time_ns[row : row + 1].astype(float), np.nan))
-            why = _UNUSABLE["duplicate_antenna" if is_timed[0] else "bad_time"]
+    unconfirmed, on_other_front = (set(ids[hits[cause]].tolist()) for cause in CAUSES)
+    for antenna, miss_ns in misses:
+        why = _why_dropped(miss_ns, antenna in unconfirmed, antenna in on_other_front)
+        yield {"antenna": antenna, "residual_ns": miss_ns, "why": why}
+    for row in np.flatnonzero(~(hits.used | hits.dropped)).tolist():
+        why = _why_unused(tags, hits, ids, row)
         yield {"antenna": int(ids[row]), "residual_ns": None, "why": why}
 
 

@@ -15,7 +15,7 @@ from wavetag.library.tabular import objects
 from wavetag.offline.archive import Archive
 from wavetag.offline.sources import Source, no_positions
 from wavetag.offline.stored import Season
-from wavetag.offline.tags import Context, Tagged, fill_record
+from wavetag.offline.tags import Context, Tagged, fill_record, long_lists, with_long_lists
 from wavetag.site.energy import Energy
 from wavetag.site.geography import check_site
 from wavetag.site.settings import Config
@@ -125,8 +125,10 @@ class OfflineRun:
                     and self._source.layout is None
                 ):
                     raise no_positions(self._source.name)
-                records, results = trigger.process(_columns(block), self._with_hits)
-                yield Tagged(records, _runs(block), *((block, results) if self._with_hits else ()))
+                records, results, dropped = trigger.process(_columns(block), self._with_hits)
+                lists = dropped["antenna"], dropped["residual_ns"]
+                extras = with_long_lists(records, _runs(block), block.offsets, lists)
+                yield Tagged(records, extras, *((block, results) if self._with_hits else ()))
         else:
             frames = self._frames
             while (tagged := self._gather(itertools.islice(frames, _BATCH))).records.size == _BATCH:
@@ -146,7 +148,8 @@ class OfflineRun:
                 extras.append({"event": tag["event"], "error": tag["error"]})
             else:
                 records[row] = state.tag[0]
-                extras.append({key: tag[key] for key in _BUILT_KEYS if key in tag} or None)
+                built = {key: tag[key] for key in _BUILT_KEYS if key in tag}
+                extras.append(built | long_lists(tag) or None)
             if self._with_hits:
                 used, left = latest_hits(state, tag["n_antennas"] + len(tag["dropped"]))
                 hits.append(used)

@@ -19,12 +19,12 @@ from wavetag.files.blocks import ARM_COLUMNS, Block, HitRows
 from wavetag.files.cells import NO_ID
 from wavetag.files.times import Times
 from wavetag.library.tabular import objects
-from wavetag.offline.tags import Context, Tagged, Tags
+from wavetag.offline.tags import DROPPED_KEYS, Context, Tagged, Tags, with_long_lists
 from wavetag.site.layout import AXES
 from wavetag.site.settings import Config
-from wavetag.trigger.column_stages import DROPPED, USED, HitResult
+from wavetag.trigger.column_stages import CAUSES, DROPPED, USED, HitResult
 from wavetag.wire.fields import CANDIDATE_KEYS, REAL_KEYS, TagRecord
-from wavetag.wire.format import ACCEPT, ERROR, MAX_DROPPED, REJECT, Message
+from wavetag.wire.format import ACCEPT, DROPPED_IN_RECORD, ERROR, REJECT, Message
 from wavetag_kernels.plane.fit import Flag, Status
 
 VERSION, INDEX, TAGS, HITS = 1, "_season.json", "tags", "_hits"
@@ -46,6 +46,18 @@ def _numbers(column: Any) -> Any:
         if missing.all()
         else pyarrow.array(values, mask=missing)
     )
+
+
+def _dropped_lists(tags: Tags, key: str) -> Any:
+    import pyarrow
+
+    counts, listed = tags.records["dropped_count"], tags.records[key]
+    if counts.max(initial=0) > DROPPED_IN_RECORD:
+        items = np.array([item for each in tags.column(key) for item in each], listed.dtype)
+    else:
+        items = listed[np.arange(DROPPED_IN_RECORD) < counts[:, None]]
+    offsets = pyarrow.array(np.r_[0, counts.cumsum()], pyarrow.int32())
+    return pyarrow.ListArray.from_arrays(offsets, _numbers(items))
 
 
 def tags_table(tags: Tags, files: Any, run: NDArray[Any], remarks: Sequence[Message | None]) -> Any:
@@ -79,10 +91,7 @@ def tags_table(tags: Tags, files: Any, run: NDArray[Any], remarks: Sequence[Mess
         "flags": names(records["flags"], _FLAGS),
     }
     columns |= {key: _numbers(tags.column(key)) for key in (*_WHOLES, "ndf", *_REALS)}
-    offsets = pyarrow.array(np.r_[0, records["dropped_count"].cumsum()], pyarrow.int32())
-    is_dropped = np.arange(MAX_DROPPED) < records["dropped_count"][:, None]
-    for key in ("dropped", "dropped_residual_ns"):
-        columns[key] = pyarrow.ListArray.from_arrays(offsets, _numbers(records[key][is_dropped]))
+    columns |= {key: _dropped_lists(tags, key) for key in DROPPED_KEYS}
     constants = {
         key: pyarrow.repeat(value, len(tags)) for key, value in tags.context.constants.items()
     }
@@ -100,7 +109,16 @@ def hits_table(tags: Tags, table: Any, first_row: int) -> Any:
     columns = {key: table[key].take(owners) for key in ("event", "run", "file", "first_hit_ns")}
     numbers = {"tag": first_row + owners, "antenna": block.hits.antenna}
     numbers["time_ns"] = (block.hits.whole_ns - first_ns) + block.hits.rest_ns
-    for key in (*AXES, "sigma_ns", "amplitude", *ARM_COLUMNS, *_RESIDUALS, "used", "dropped"):
+    for key in (
+        *AXES,
+        "sigma_ns",
+        "amplitude",
+        *ARM_COLUMNS,
+        *_RESIDUALS,
+        "used",
+        "dropped",
+        *CAUSES,
+    ):
         numbers[key] = hits[key] if key in hits else none  # noqa: SIM401
     return pyarrow.table(columns | {key: _numbers(column) for key, column in numbers.items()})
 
@@ -133,9 +151,11 @@ def _records(table: Any, cut_names: Sequence[str]) -> NDArray[Any]:
         codes, bits = _codes(items, known), np.zeros(len(table), np.int64)
         np.bitwise_or.at(bits, rows[codes >= 0], 1 << codes[codes >= 0])
         records[key] = bits
-    for key in ("dropped", "dropped_residual_ns"):
+    for key in DROPPED_KEYS:
         rows, items = _items(table[key])
-        records[key][rows, np.arange(len(rows)) - rows.searchsorted(rows)] = _array(items)
+        places = np.arange(len(rows)) - rows.searchsorted(rows)
+        has_room = places < DROPPED_IN_RECORD
+        records[key][rows[has_room], places[has_room]] = _array(items)[has_room]
         records["dropped_count"] = np.bincount(rows, minlength=len(table))
     return records
 
@@ -155,6 +175,8 @@ def _extras(table: Any, records: NDArray[Any]) -> NDArray[Any]:
                 extras[row] = extras[row] | {key: text}
     for row in np.flatnonzero(np.asarray(table["event"].is_null())):
         extras[row] = extras[row] | {"event": None}
+    starts = records["dropped_count"].cumsum() - records["dropped_count"]
+    with_long_lists(records, extras, starts, [_array(_items(table[k])[1]) for k in DROPPED_KEYS])
     return extras
 
 
@@ -184,6 +206,8 @@ def _with_hits(tagged: Tagged, path: Path, first_row: int) -> Tagged:
     for key in _RESIDUALS:
         results[key] = _array(table[key])
     results["fate"] = USED * _array(table["used"]) + DROPPED * _array(table["dropped"])
+    for key in set(CAUSES) & set(table.column_names):  # an older season lacks them
+        results[key] = _array(table[key])
     block = Block(tagged.records["event"], owners.searchsorted(np.arange(count + 1)), hits)
     return tagged._replace(block=block, results=results)
 

@@ -12,7 +12,7 @@ from wavetag.files.blocks import Block
 from wavetag.library.tabular import Columns, Tabular, name_lists, nullable, objects
 from wavetag.site.cuts import BUILT_IN, Cuts
 from wavetag.site.layout import AXES, Layout
-from wavetag.trigger.column_stages import DROPPED, USED
+from wavetag.trigger.column_stages import CAUSES, DROPPED, USED
 from wavetag.wire.fields import (
     AXIS_KEYS,
     CANDIDATE_KEYS,
@@ -22,7 +22,7 @@ from wavetag.wire.fields import (
     SKY_KEYS,
     TagRecord,
 )
-from wavetag.wire.format import Message, Tag
+from wavetag.wire.format import DROPPED_IN_RECORD, Message, Tag
 from wavetag_kernels.plane.fit import Flag, Status
 
 _STATUS_NAMES = np.array([status.name for status in Status])
@@ -38,6 +38,7 @@ _KEYS = tuple(
 )
 _WHOLE_KEYS = ("seq", "topic_seq", "first_hit_ns", "latency_ns", "source", "n_antennas", "n_places")
 _UNRANKED_KEYS = tuple(key for key in _KEYS if key not in CANDIDATE_KEYS)
+DROPPED_KEYS = ("dropped", "dropped_residual_ns")
 _KEY_SET, _CHUNK = frozenset(_KEYS), 4096
 
 
@@ -68,16 +69,45 @@ def fill_record(record: TagRecord, tag: Message, cut_names: list[str]) -> Messag
     reals = np.frombuffer(np.asarray(record).data, float, len(REAL_KEYS))
     reals[:] = [tag.get(key) for key in REAL_KEYS]
     record.status, record.accept = Status[tag["status"]], tag["accept"]
-    record.dropped_count, record.dropped[: len(dropped)] = len(dropped), dropped
-    record.dropped_residual_ns[: len(dropped)] = tag.get("dropped_residual_ns", math.nan)
+    record.dropped_count = len(dropped)
+    residuals_ns = tag.get("dropped_residual_ns", [None] * len(dropped))
+    if len(dropped) <= DROPPED_IN_RECORD:
+        record.dropped[: len(dropped)] = dropped
+        record.dropped_residual_ns[: len(dropped)] = residuals_ns
     record.flags = sum(flag for flag in Flag if flag.name in tag["flags"])
     cut_names += [str(name) for name in reasons if name not in cut_names]
     record.reasons = sum(1 << cut_names.index(name) for name in reasons)
-    return {
+    return long_lists(tag) | {
         key: value
         for key, value in tag.items()
         if key not in _KEY_SET or (key == "event" and value is None)
     }
+
+
+def long_lists(tag: Message) -> Message:
+    """A tag's lists of dropped hits, if they are too long for its record. They are extra keys."""
+    return (
+        {key: tag[key] for key in DROPPED_KEYS} if len(tag["dropped"]) > DROPPED_IN_RECORD else {}
+    )
+
+
+def with_long_lists(
+    records: NDArray[Any],
+    extras: NDArray[Any] | None,
+    starts: NDArray[Any],
+    lists: Sequence[NDArray[Any]],
+) -> NDArray[Any] | None:
+    """The extra keys, with those lists. They begin at `starts` in a column for each key."""
+    counts = records["dropped_count"]
+    for row in np.flatnonzero(counts > DROPPED_IN_RECORD):
+        extras = np.full(len(records), None) if extras is None else extras
+        own = (_with_nil(items[starts[row] : starts[row] + counts[row]]) for items in lists)
+        extras[row] = (extras[row] or {}) | dict(zip(DROPPED_KEYS, own, strict=True))
+    return extras
+
+
+def _with_nil(numbers: NDArray[Any]) -> list[Any]:
+    return [None if math.isnan(number) else number for number in numbers.tolist()]
 
 
 class Tagged(NamedTuple):
@@ -93,9 +123,13 @@ class Tagged(NamedTuple):
         if len(parts) == 1:
             return parts[0]
         records, extras, blocks, results = zip(*parts, strict=True)
+        filled = (
+            np.full(len(part.records), None) if part.extras is None else part.extras
+            for part in parts
+        )
         return cls(
             np.concatenate(records),
-            None if extras[0] is None else np.concatenate(extras),
+            None if all(each is None for each in extras) else np.concatenate(list(filled)),
             None if blocks[0] is None else Block.join(blocks),
             None if results[0] is None else np.concatenate(results),
         )
@@ -134,8 +168,9 @@ class Tags(Tabular):
             `left` after it.
         hits: A row for each hit. `residual_ns` is its time behind the plane, and
             `front_residual_ns` that behind the curved front. `used` and `dropped` say whether it
-            was in the fit, or an outlier. `tag` is its event's row here, and `row` is its own row
-            in the input.
+            was in the fit, or an outlier. An outlier is `unconfirmed` if it is in time but too far
+            from the other hits, or it may lie on an `other_front`. `tag` is its event's row here,
+            and `row` is its own row in the input.
 
     Examples:
         >>> import wavetag
@@ -215,9 +250,9 @@ class Tags(Tabular):
                 return reasons
             case "dropped" | "dropped_residual_ns":
                 dropped = objects([[] for _ in range(len(self))])
-                for row in np.flatnonzero(records["dropped_count"]):
-                    values = records[name][row, : records["dropped_count"][row]].tolist()
-                    dropped[row] = [None if math.isnan(value) else value for value in values]
+                counts, long = records["dropped_count"], self._extra(name)
+                for row in np.flatnonzero(counts):
+                    dropped[row] = long[row] or _with_nil(records[name][row, : counts[row]])
                 return dropped
             case "run" if None not in (runs := self._extra(name)):
                 return np.array(runs)
@@ -281,4 +316,4 @@ class Tags(Tabular):
             columns |= dict(zip(AXES, position_m.T, strict=True))
         columns |= {name: results[name] for name in ("residual_ns", "front_residual_ns")}
         fates = {"used": results["fate"] == USED, "dropped": results["fate"] == DROPPED}
-        return Columns("Hits", columns | fates)
+        return Columns("Hits", columns | fates | {name: results[name] for name in CAUSES})

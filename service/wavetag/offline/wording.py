@@ -10,6 +10,7 @@ from wavetag.wire.format import Message
 
 CUT_HEADINGS = ("cut", "verdict", "value", "limit", "what it judges")
 _LIKELY_NS = 6e17, 4e18  # from 1989 to 2096
+_MOST_LEFT_OUT, _NOTABLE_SHARE = 24, 0.3
 _TERMS = {
     "hits": "for the number of hits and their fit",
     "distance": "for the distance",
@@ -60,6 +61,33 @@ def _direction(tag: Message) -> str:
     return text
 
 
+def _doubts(tag: Message) -> Iterator[str]:
+    if "front_chance" in tag:
+        text = f"Random hits would make as good a front with a chance of {tag['front_chance']:.2g}."
+        if tag["dropped"] or "duplicate_antenna" in tag["flags"]:
+            yield text
+        else:
+            yield f"Some of its hits make a front, which was not taken. {text}"
+    if tag.get("choice_error_deg", 0.0) > _NOTABLE_SHARE * (tag["error_deg"] or math.inf):
+        yield (
+            "Another choice of hits would fit too, and points elsewhere. That makes up "
+            f"{tag['choice_error_deg']:.2f}° of the error."
+        )
+    if "mirror_zenith_deg" in tag:
+        yield (
+            "Its mirror image in the antennas' plane is at zenith {mirror_zenith_deg:.2f}°, "
+            "azimuth {mirror_azimuth_deg:.2f}°.".format(**tag)
+        )
+
+
+def _left_out(hits: list[Message]) -> Iterator[str]:
+    for hit in hits[:_MOST_LEFT_OUT]:
+        which = "A hit" if hit["antenna"] is None else f"The hit of antenna {hit['antenna']}"
+        yield f"{which} was left out: {hit['why']}."
+    if len(hits) > _MOST_LEFT_OUT:
+        yield f"{len(hits) - _MOST_LEFT_OUT} more were left out; --format json lists them all."
+
+
 def _source(source: Message) -> str:
     text = f"It matches the known source {source['id']}"
     text += f" ({source['name']})" * bool(source["name"])
@@ -87,9 +115,8 @@ def in_words(explanation: Message) -> Wording:
     if reasons and explanation["accept"]:
         decision = f"failed {reasons}, and was accepted by the prescale"
     sentences = [_direction(tag)] if explanation["cuts"] else []
-    for hit in explanation["dropped"]:
-        which = "A hit" if hit["antenna"] is None else f"The hit of antenna {hit['antenna']}"
-        sentences.append(f"{which} was left out: {hit['why']}.")
+    sentences += _doubts(tag)
+    sentences += _left_out(explanation["dropped"])
     if explanation["source"]:
         sentences.append(_source(explanation["source"]))
     if explanation["score"]:

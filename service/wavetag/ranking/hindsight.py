@@ -85,7 +85,9 @@ def _look_ahead(
                 table, next_rows[i], count if stop < 0 else stop, pulse, frame_of(pulse), AHEAD_S
             )
             # score_history = −ln(1 + (B_before + B_after) / B_new)
-            new = new_hz_per_sr(tag.n_antennas, scatter_of(tag)) * new_curvature_density(pulse)
+            new = new_hz_per_sr(
+                tag.n_antennas, scatter_of(tag), tag.front_chance
+            ) * new_curvature_density(pulse)
             before, after = math.exp(-tag.score_history) - 1.0, found.rate / new
             change = -math.log(1.0 + after / (1.0 + before))
             tag.score, tag.score_history = tag.score + change, tag.score_history + change

@@ -21,12 +21,13 @@ from wavetag.library.tabular import objects
 from wavetag.offline import stored
 from wavetag.offline.run import OfflineRun
 from wavetag.offline.sources import Source
-from wavetag.offline.tags import Tags, fill_record
+from wavetag.offline.tags import Tagged, Tags, fill_record
 from wavetag.season.slicing import EARLIEST, LATEST, Slice
 from wavetag.season.store import drafting, read_piece
 from wavetag.season.stretch import SAME_EVENT_NS, Label, Stretch
 from wavetag.site.layout import Layout, Origin
 from wavetag.site.settings import Config
+from wavetag.wire.format import DROPPED_IN_RECORD
 from wavetag.wire.tag import error_tag
 from wavetag_kernels.selection.veto.memory import FIRST_LEARNT_ID
 
@@ -103,7 +104,7 @@ def _of_events(
         for row in np.flatnonzero(remarks):
             if "error" in (remark := remarks[row]):
                 fill_record(tagged.records[row], error_tag({}, 0, 0, **remark), [])
-        tags = Tags(tagged._replace(extras=None).take(own), run.context)
+        tags = Tags(_without_extras(tagged).take(own), run.context)
         yield Rows(tags, labels[own], np.asarray(block.run)[own], remarks[own])
 
 
@@ -127,8 +128,14 @@ def _of_hits(
         if len(own):
             labels, (until_ns, file) = np.asarray(Label.array(len(own))), np.array(changes).T
             labels["file"] = file[np.minimum(until_ns.searchsorted(times_ns[own]), len(file) - 1)]
-            tags = Tags(tagged._replace(extras=None).take(own), run.context)
+            tags = Tags(_without_extras(tagged).take(own), run.context)
             yield Rows(tags, labels, np.full(len(own), NO_ID), objects([None] * len(own)))
+
+
+def _without_extras(tagged: Tagged) -> Tagged:
+    """They are slow to go through, and of all that they hold, only long lists are stored."""
+    has_long_list = tagged.records["dropped_count"].max(initial=0) > DROPPED_IN_RECORD
+    return tagged if has_long_list else tagged._replace(extras=None)
 
 
 def _renumber(records: NDArray[Any], job: Slice) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from wavetag.errors import InputError
 from wavetag.simulation import physics, sky
+from wavetag.simulation.dirt import CLEAN, Dirt
 from wavetag.site.altitude import layout_zero_m
 from wavetag.site.layout import Layout
 from wavetag.wire.format import Message
@@ -29,7 +30,7 @@ class SimulatedEvent:
     kind: str
     zenith_deg: float
     azimuth_deg: float
-    t0_ns: int  # the time of the first hit
+    t0_ns: int  # the time of the wave's first hit
     antenna: Integers
     time_ns: Integers
     amplitude: Floats | None = None
@@ -59,6 +60,7 @@ class Simulator:
         amplitudes: bool = False,
         site_altitude_m: float = 0.0,
         hard: bool = False,
+        dirt: Dirt = CLEAN,
     ) -> None:
         working = ~layout.masked
         if working.sum() < max(physics.MIN_ANTENNAS, antennas or 0):
@@ -73,6 +75,7 @@ class Simulator:
         reach_m = np.linalg.norm(self._position_m - self._centre_m, axis=1).max()
         self._wrong_share, self._gain = wrong_share + _WRONG_SHARE * hard, layout.gain[working]
         self._wobble = rng.spawn(1)[0] if amplitudes else None  # the times stay those of the seed
+        self._dirt, self._dirt_rng = dirt, np.random.default_rng([seed, 1])  # so do the waves
         self._source_m = self._centre_m  # of the latest event
         # Two transformers among the antennas, then towns and a mountain mast far away.
         self._fixed = [
@@ -151,7 +154,7 @@ class Simulator:
         time_ns = physics.spherical_times_ns(position_m, source_m, _AIR_INDEX)
         return kind, source_m - position_m.sum(axis=0) / len(rows), rows, time_ns
 
-    def _amplitudes(self, kind: str, axis: Floats, rows: Integers) -> Floats | None:
+    def _fields(self, kind: str, axis: Floats, rows: Integers) -> Floats | None:
         if self._wobble is None:
             return None
         position_m, source_m = self._position_m[rows], self._source_m
@@ -160,7 +163,7 @@ class Simulator:
         else:
             field = self._wobble.lognormal(16.0, 0.3, len(rows))
             field /= np.linalg.norm(position_m - source_m, axis=1)
-        return field * self._gain[rows]
+        return field
 
     def _random_hits(self) -> tuple[str, Floats, Integers, Floats]:
         _, _, rows, time_ns = self._pulse(
@@ -214,13 +217,19 @@ class Simulator:
         """Without end, at Poisson times."""
         for number, (time_s, (kind, axis, rows, time_ns)) in enumerate(self._waves(rate_hz)):
             time_ns = time_ns + self._errors_ns(rows)
-            time_ns = np.rint(time_ns - time_ns.min() + self._offset_ns[rows]).astype(np.int64)
+            time_ns -= time_ns.min()
+            field = self._fields(kind, axis, rows)
+            if self._dirt != CLEAN:
+                rows, time_ns, like = self._dirt.added_to(
+                    self._dirt_rng, len(self._ids), rows, time_ns
+                )
+                field = None if field is None else field[like]
             yield SimulatedEvent(
                 number,
                 kind,
                 *physics.angles_deg(axis),
                 start_ns + round(time_s * 1e9),
                 self._ids[rows],
-                time_ns,
-                self._amplitudes(kind, axis, rows),
+                np.rint(time_ns + self._offset_ns[rows]).astype(np.int64),
+                None if field is None else field * self._gain[rows],
             )

@@ -18,13 +18,15 @@ from wavetag.wire.endpoints import (
     check_address,
     check_endpoint,
 )
-from wavetag.wire.format import MAX_DROPPED
+from wavetag.wire.format import MAX_HITS
 from wavetag_kernels.plane.fit import MAX_MODEL_BINS, check_model_bins
 from wavetag_kernels.pointing.ring import KNOTS
+from wavetag_kernels.selection.search.tuning import MOST_CHANCE
 from wavetag_kernels.selection.tuning import USUAL_DEPTH_G_PER_CM2
 from wavetag_kernels.selection.veto.memory import MAX_LISTED
 
 _EARTHS_FIELD_UT = (15, 75)
+_NO_LIMIT_SIGMAS = 1e9
 
 
 def _check_name(name: str) -> str:
@@ -109,10 +111,19 @@ class FitSettings(Section):
 
 
 class Outliers(Section):
-    max_dropped: int = Field(default=3, ge=0, le=MAX_DROPPED)
+    max_dropped: int = Field(default=MAX_HITS, ge=0, le=MAX_HITS)
     bad_residual_ns: float = Field(default=60.0, gt=0)
     good_residual_ns: float = Field(default=45.0, gt=0)
     min_outlier_ns: float = Field(default=150.0, gt=0)
+    min_outlier_sigmas: float = Field(default=15.0, gt=0, le=_NO_LIMIT_SIGMAS)
+    max_chance: float = Field(default=0.01, gt=0, le=MOST_CHANCE)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_stated_time_holds_alone(cls, given: Any) -> Any:
+        if isinstance(given, dict) and "min_outlier_ns" in given:
+            return {"min_outlier_sigmas": _NO_LIMIT_SIGMAS} | given
+        return given
 
     @model_validator(mode="after")
     def _good_is_not_bad(self) -> Self:

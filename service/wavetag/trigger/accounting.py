@@ -122,7 +122,8 @@ def _count_residuals(state: State, size: int) -> None:
 
 
 @part(state=A_STATE)
-def count_event(state: State, size: int) -> None:
+def count_event(state: State, size: int, rows: int) -> None:
+    """The event has `rows` hits on `size` antennas."""
     counters, tag = state.counters[0], state.tag[0]
     counters.tags[ACCEPT if tag.accept else REJECT] += 1
     _count_bits(counters.cuts.failed, tag.reasons)
@@ -131,6 +132,8 @@ def count_event(state: State, size: int) -> None:
     if not math.isnan(tag.score):
         _add_to(counters.scores, SCORE_BUCKETS, tag.score)
     counters.rescued += tag.dropped_count > 0
+    counters.event_hits += rows
+    counters.dropped_hits += rows - size + tag.dropped_count
     no_times = tag.flags & Flag.bad_time.value != 0 and size < 3
     acausal = tag.flags & Flag.acausal.value != 0
     counters.impossible += no_times or acausal or tag.reasons & _IMPOSSIBLE != 0

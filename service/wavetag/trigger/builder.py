@@ -1,5 +1,7 @@
 """The event builder's state, and the search of one cluster."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,7 +9,7 @@ from wavetag.site.altitude import ground_altitude_m
 from wavetag.trigger.state import Antenna, State
 from wavetag_kernels.aliases import Integers
 from wavetag_kernels.coincidence import tuning
-from wavetag_kernels.coincidence.consensus import Cluster, Search, new_cluster
+from wavetag_kernels.coincidence.cliques import Cluster, new_cluster
 from wavetag_kernels.coincidence.fronts import find_events
 from wavetag_kernels.coincidence.merge import Merger
 from wavetag_kernels.coincidence.neighbours import Ground
@@ -20,6 +22,7 @@ from wavetag_kernels.native.memory import assign
 from wavetag_kernels.plane.table import set_hit
 from wavetag_kernels.records import Record, Records
 from wavetag_kernels.selection.footprint import extent_of
+from wavetag_kernels.selection.search.tuning import MOST_CHANCE
 from wavetag_kernels.selection.showers import FrontRules, note_ground
 
 
@@ -34,7 +37,8 @@ class Cursor(Record):
     slices: int  # of the latest release
     members: int  # the size of the cluster in hand, ...
     label: int  # ... the last of its events handed out, ...
-    labels: int  # ... and how many it has
+    labels: int  # ... how many it has, ...
+    fronts: int  # ... and how many of those are fronts
     events: int
     released_ns: int
     started_ns: int
@@ -103,7 +107,11 @@ def _load(
     can be cut across several.
     """
     cluster, last, counters = work.cluster, hits[root], state.counters[0]
-    index, count, crowded = nodes[root].first, 0, _is_crowded(hits, nodes, root, cluster.voter)
+    index, count, crowded = (
+        nodes[root].first,
+        0,
+        _is_crowded(hits, nodes, root, cluster.search.holder),
+    )
     while index >= 0:
         hit, node = hits[index], nodes[index]
         if crowded and hit.pause_ns < tuning.ECHO_NS:
@@ -115,7 +123,8 @@ def _load(
             place = add_scaled(_place(antenna), _place(state.antennas[last.row]), -1.0)
             time_ns = hit.time_ns - last.time_ns + (hit.rest_ns - antenna.offset_ns)
             set_hit(cluster.table, count, place, time_ns, antenna.sigma_ns**2)
-            work.members[count], cluster.rows[count] = index, hit.row
+            work.members[count] = index
+            cluster.search.antennas[count] = hit.row
             cluster.groups[count] = node.group
             count += 1
         index = node.next
@@ -130,11 +139,16 @@ def search_cluster(
     state: State,
     work: Workspace,
     tolerance_ns: float,
-) -> tuple[int, int]:
-    """Returns how many of its hits are in `work`, and the highest label of an event among them."""
+) -> tuple[int, int, int]:
+    """Returns how many of its hits are in `work`, and how many fronts and events they make."""
     settings, rules, count = state.settings[0], work.rules[0], _load(hits, nodes, root, state, work)
-    search = Search(settings.options.ns_per_m, tolerance_ns, settings.cuts.min_antennas)
     assign(rules, settings.rules)
     ground_m = ground_altitude_m(settings.altitude_m, state.antennas[hits[root].row].z_m)
     note_ground(rules, extent_of(work.cluster.table, count, Vector(0.0, 0.0, 0.0)), ground_m)
-    return count, find_events(work.cluster, count, search, settings.options, rules)
+    # A hit within the tolerance stays in its event. If it is wrong, the tag then lists it.
+    rules.min_outlier_ns = tolerance_ns
+    rules.min_outlier_sigmas = rules.bad_residual_ns = math.inf
+    rules.max_chance = MOST_CHANCE  # the cut `chance` knows the antennas' rates, and judges better
+    least_hits = settings.cuts.min_antennas
+    fronts, events = find_events(work.cluster, count, least_hits, settings.options, rules)
+    return count, fronts, events

@@ -6,7 +6,8 @@ from typing import NamedTuple
 from wavetag.trigger.stages import place_hits, tag_event
 from wavetag.trigger.state import State
 from wavetag.wire.decoded import Hit, Packet
-from wavetag.wire.fields import TagRecord
+from wavetag.wire.fields import DroppedHit, TagRecord
+from wavetag.wire.format import DROPPED_IN_RECORD
 from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.native.compiler import inline, variable
 from wavetag_kernels.native.memory import assign
@@ -14,14 +15,18 @@ from wavetag_kernels.native.stopwatch import read_ns
 from wavetag_kernels.plane.table import VARIANCE
 from wavetag_kernels.records import Int8, Record, Records
 from wavetag_kernels.selection.footprint import BEHIND_FRONT, BEHIND_PLANE
+from wavetag_kernels.selection.search.pool import NO_FRONT, UNCONFIRMED
 
 UNUSABLE, USED, DROPPED = range(3)
+CAUSES = ("unconfirmed", "other_front")
 
 
 class HitResult(Record):
     residual_ns: float  # behind the plane
     front_residual_ns: float  # behind the curved front
     fate: Int8
+    unconfirmed: bool  # dropped, though it is in time for the front
+    other_front: bool  # dropped, and on another front
 
 
 class Columns(NamedTuple):
@@ -60,17 +65,29 @@ def _report(state: State, size: int, results: Records[HitResult]) -> None:
     for i in range(len(results)):
         result = results[i]
         result.residual_ns, result.front_residual_ns, result.fate = math.nan, math.nan, UNUSABLE
+        result.unconfirmed = result.other_front = False
     for i in range(size):
         result = results[state.hits[i].index]
         result.residual_ns = state.residuals_ns[i, BEHIND_PLANE]
         result.front_residual_ns = state.residuals_ns[i, BEHIND_FRONT]
-        result.fate = DROPPED if math.isinf(state.table[i, VARIANCE]) else USED
+        result.fate = USED
+        if math.isinf(state.table[i, VARIANCE]):
+            result.fate = DROPPED
+            result.unconfirmed = state.search.labels[i] == UNCONFIRMED
+            result.other_front = state.search.labels[i] > NO_FRONT
 
 
 def tag_columns(
-    columns: Columns, state: State, tags: Records[TagRecord], results: Records[HitResult]
+    columns: Columns,
+    state: State,
+    tags: Records[TagRecord],
+    results: Records[HitResult],
+    dropped: Records[DroppedHit],
 ) -> None:
-    """Fill `tags`, and `results` unless it is empty. No event may exceed `State.hits`."""
+    """Fill `tags`, and `results` unless it is empty. No event may exceed `State.hits`.
+
+    A list of dropped hits that is too long for its tag goes to `dropped`, at its event's offset.
+    """
     started_ns = read_ns()
     for event in range(len(columns.event)):
         start, stop = columns.offsets[event], columns.offsets[event + 1]
@@ -79,6 +96,9 @@ def tag_columns(
         size = tag_event(state, stop - start, columns.event[event], variable(0))
         if len(results):
             _report(state, size, results[start:stop])
+        if state.tag[0].dropped_count > DROPPED_IN_RECORD:
+            for i in range(state.tag[0].dropped_count):
+                assign(dropped[start + i], state.dropped[i])
         now_ns = read_ns()
         state.tag[0].latency_ns, started_ns = now_ns - started_ns, now_ns
         assign(tags[event], state.tag[0])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from wavetag.trigger.state import Antenna
+from wavetag.trigger.state import Antenna, State
 from wavetag.wire.decoded import Hit
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.geometry import Vector, add_scaled
@@ -69,14 +69,16 @@ def _lead_ns(hit: Hit, other: Hit) -> float:
 
 
 @kernel
-def keep_usable(hits: Records[Hit], count: int, slots: NDArray[Any]) -> tuple[int, int]:
-    """Move the usable hits to the front, in order. Returns their number, and the flags raised."""
+def keep_usable(state: State, count: int) -> tuple[int, int, int]:
+    """Move each antenna's earliest usable hit to the front, in order, and their later ones behind
+    those. Returns the number of antennas, that of the hits, and the flags raised."""
+    hits, twins, slots = state.hits, state.twins, state.hit_slots
     size = 16
     while size < min(8 * count, 3 * count + 1024):
         size *= 2
     for slot in range(size):
         slots[slot] = -1
-    kept = flags = 0
+    kept = later = flags = 0
     for i in range(count):
         hit = hits[i]
         hit.index = i
@@ -97,9 +99,19 @@ def keep_usable(hits: Records[Hit], count: int, slots: NDArray[Any]) -> tuple[in
             kept += 1
         else:
             flags |= Flag.duplicate_antenna.value
-            if _lead_ns(hit, hits[slots[slot]]) > 0.0:
-                assign(hits[slots[slot]], hit)
-    return kept, flags
+            first = hits[slots[slot]]
+            hit.x_m, hit.y_m, hit.z_m = _position(first)
+            if _lead_ns(hit, first) > 0.0:
+                assign(twins[later], first)
+                assign(first, hit)
+            else:
+                assign(twins[later], hit)
+            later += 1
+    for i in range(later):
+        assign(hits[kept + i], twins[i])
+    for i in range(kept + later if later else 0):
+        state.search.antennas[i] = slots[find_slot(slots, size, hits, hits[i].id)]
+    return kept, kept + later, flags
 
 
 @inline

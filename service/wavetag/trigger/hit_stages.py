@@ -148,7 +148,8 @@ def _next_cluster(state: State, builder: Builder) -> bool:
         cursor.next_hit, least = root + 1, state.settings[0].cuts.min_antennas
         if (nodes[root].root == root) & (nodes[root].size >= least):
             found = search_cluster(hits, nodes, root, state, builder.work, cursor.tolerance_ns)
-            cursor.label, (cursor.members, cursor.labels) = 0, found
+            cursor.members, cursor.fronts, cursor.labels = found
+            cursor.label = 0
             if cursor.labels:
                 return True
     return False
@@ -159,7 +160,7 @@ def _hand_over(state: State, builder: Builder) -> tuple[int, int]:
     """Put the current label's hits where a packet's would be. Returns their number and wait."""
     cursor, count, ticks, log_rates, density = builder.cursor[0], 0, 0, 0.0, 0.0
     for i in range(cursor.members):
-        if builder.work.cluster.labels[i] == cursor.label:
+        if builder.work.cluster.search.labels[i] == cursor.label:
             streamed, hit = builder.released[int(builder.work.members[i])], state.hits[count]
             hit.id = state.antennas[streamed.row].id
             hit.whole_ns, hit.rest_ns = streamed.time_ns, streamed.rest_ns
@@ -170,6 +171,9 @@ def _hand_over(state: State, builder: Builder) -> tuple[int, int]:
             count += 1
     scratch = state.scratch[0]
     scratch.rate_per_ns, scratch.antennas_per_m2 = math.exp(log_rates / count), density / count
+    is_front = cursor.label <= cursor.fronts
+    found = builder.work.cluster.search.found
+    scratch.choice_error_deg = found[cursor.label].choice_error_deg if is_front else 0.0
     locate(state.hits, count, state.antennas, state.antenna_slots)
     return count, ticks * ARRIVAL_TICK_NS
 

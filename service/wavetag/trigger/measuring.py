@@ -9,13 +9,12 @@ from wavetag.trigger.state import A_STATE, State
 from wavetag.trigger.veto import known_source, observe
 from wavetag.wire.fields import FIT_KEYS, TagRecord
 from wavetag_kernels.coincidence.chance import chance_per_min
-from wavetag_kernels.geometry import Vector, add_scaled
+from wavetag_kernels.geometry import Vector, add_scaled, azimuth_deg, tangent_frame, zenith_deg
 from wavetag_kernels.native.compiler import inline, part
 from wavetag_kernels.native.memory import reals_of
-from wavetag_kernels.plane.fit import Flag, PlaneFit, propagation
-from wavetag_kernels.plane.shared import fit_plane
-from wavetag_kernels.selection.footprint import BEHIND_FRONT, Footprint, measure_footprint
-from wavetag_kernels.selection.outliers import Dropped, clean_front, clean_plane
+from wavetag_kernels.plane.fit import Flag, Mirror, PlaneFit, propagation
+from wavetag_kernels.plane.shared import fit_with_mirror
+from wavetag_kernels.selection.footprint import Footprint, measure_footprint
 from wavetag_kernels.selection.showers import (
     FrontRules,
     distances_km,
@@ -24,9 +23,14 @@ from wavetag_kernels.selection.showers import (
     residual_share,
 )
 from wavetag_kernels.selection.sphere import FARTHEST_M, KM, Sphere
+from wavetag_kernels.selection.sphere_fit import fit_sphere
 from wavetag_kernels.selection.veto.memory import Observation
 
 _FIT_KEYS = len(FIT_KEYS)
+_MIRROR_FLAGS = Flag.reflected.value | Flag.mirror_ambiguous.value
+# The downward rule passes over an up-going solution without a flag. But showers do come from under
+# the horizon, as far as the Earth lets neutrinos through, so within this angle it is still given.
+_SKIMMING_DEG = 5.0
 
 
 class Measured(NamedTuple):
@@ -60,51 +64,54 @@ def _put_front(tag: TagRecord, fit: PlaneFit, sphere: Sphere, rules: FrontRules)
 
 
 @inline
-def _footprint_of(state: State, size: int, fit: PlaneFit) -> Footprint:
-    settings, scratch = state.settings[0], state.scratch[0].places[:].T
-    are_apart = settings.antennas_are_apart and state.hits[0].row >= 0
-    return measure_footprint(
-        state.table, size, fit, settings.options.ns_per_m, are_apart, state.residuals_ns, scratch
-    )
-
-
-@inline
 def _put_footprint(state: State, footprint: Footprint, origin_m: Vector) -> None:
-    tag, scratch = state.tag[0], state.scratch[0]
+    tag = state.tag[0]
     centre_m, tag.width_m, tag.length_m = footprint.extent
     tag.centre_north_m, tag.centre_west_m, tag.centre_up_m = add_scaled(origin_m, centre_m, 1.0)
     tag.instant_chi2, tag.slope_chi2 = footprint.instant_chi2, footprint.slope_chi2
     tag.n_places = footprint.places
     tag.flags |= Flag.acausal.value * footprint.acausal
-    for i in range(tag.dropped_count):
-        row: int = scratch.dropped[i]
-        tag.dropped[i] = state.hits[row].id
-        tag.dropped_residual_ns[i] = state.residuals_ns[row, BEHIND_FRONT]
+
+
+@inline
+def _put_mirror(tag: TagRecord, fit: PlaneFit, mirror: Mirror) -> None:
+    is_skimming = mirror.fits and abs(fit.zenith_deg - 90.0) < _SKIMMING_DEG
+    if is_skimming or int(fit.flag_bits) & _MIRROR_FLAGS:
+        frame = tangent_frame(mirror.k)
+        tag.mirror_zenith_deg = zenith_deg(frame)
+        tag.mirror_azimuth_deg = azimuth_deg(frame)
+
+
+@inline
+def fit_table(state: State, size: int) -> tuple[PlaneFit, Mirror, Footprint]:
+    """This also fills in the residuals."""
+    settings, scratch = state.settings[0], state.scratch[0].places[:].T
+    fit, mirror = fit_with_mirror(state.table, size, settings.options)
+    are_apart = settings.antennas_are_apart and state.hits[0].row >= 0
+    footprint = measure_footprint(
+        state.table, size, fit, settings.options.ns_per_m, are_apart, state.residuals_ns, scratch
+    )
+    return fit, mirror, footprint
 
 
 @part(state=A_STATE)
 def measure(state: State, size: int, reference_ns: int) -> Measured:
     """The event is the first `size` rows of the table, whose times count from `reference_ns`."""
     settings, scratch, tag, table = state.settings[0], state.scratch[0], state.tag[0], state.table
-    options, rules = settings.options, settings.rules
-    fit = fit_plane(table, size, options)
-    footprint = _footprint_of(state, size, fit)
+    rules = settings.rules
+    fit, mirror, footprint = fit_table(state, size)
     note_ground(rules, footprint.extent, ground_altitude_m(settings.altitude_m, state.hits[0].z_m))
     seen, rough = observe(state, size, reference_ns, fit, footprint)
 
-    # An event of a known source already has its sphere, and is spared the search for a shower.
+    # An event of a known source has its sphere from the veto.
     sphere = known_source(state, seen, rough)
-    dropped, tag.dropped_count = Dropped(scratch.dropped[:], scratch.variances[:]), 0
     if not tag.source:
-        fit, sphere, tag.dropped_count = clean_front(table, size, fit, options, rules, dropped)
-    elif math.isnan(sphere.chi2):
-        fit, tag.dropped_count = clean_plane(table, size, fit, options, rules, dropped)
-    if tag.dropped_count:
-        footprint = _footprint_of(state, size, fit)
+        sphere = fit_sphere(table, size, fit, seen.ns_per_m, rules.good_residual_ns)
 
     tag.first_hit_ns = first_hit_ns(state.hits, size, table)
     _put_front(tag, fit, sphere, rules)
     _put_footprint(state, footprint, seen.origin_m)
+    _put_mirror(tag, fit, mirror)
     if scratch.rate_per_ns:
         rate, density, k = scratch.rate_per_ns, scratch.antennas_per_m2, propagation(fit)
         tag.chance_per_min = chance_per_min(

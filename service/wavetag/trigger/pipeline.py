@@ -26,7 +26,7 @@ from wavetag.trigger.state import (
 )
 from wavetag.wire.decoded import Hit
 from wavetag.wire.faults import event_of, explain, too_many_frames
-from wavetag.wire.fields import TagRecord
+from wavetag.wire.fields import DroppedHit, TagRecord
 from wavetag.wire.format import ACCEPT, ERROR, MAX_HITS, REJECT, TOPICS, Message, pack
 from wavetag.wire.tag import MAX_TAG_BYTES, constant_fields, error_tag, write_preamble
 from wavetag_kernels.coincidence.neighbours import most_neighbours
@@ -36,6 +36,7 @@ from wavetag_kernels.native.sweeps import empty_table
 from wavetag_kernels.plane.table import new_table
 from wavetag_kernels.pointing import sky
 from wavetag_kernels.scoring.history import new_history
+from wavetag_kernels.selection.search.pool import new_search
 from wavetag_kernels.selection.tuning import SAME_PLACE_M
 from wavetag_kernels.selection.veto import cone
 from wavetag_kernels.selection.veto.cone import Cone, new_cone
@@ -71,6 +72,9 @@ class Trigger:
             "residuals_ns": empty_table(MAX_HITS, 2),
             "history": new_history(),
             "hit_slots": empty_slots(MAX_HITS),
+            "twins": Hit.array(MAX_HITS),
+            "search": new_search(MAX_HITS, MAX_HITS),
+            "dropped": DroppedHit.array(MAX_HITS),
             "out": np.frombuffer(self._out, np.uint8),
             "counters": self.counters.array,
             "antenna_counters": self.counters.antennas,

@@ -61,7 +61,7 @@ def point(state: State, size: int, fit: PlaneFit) -> None:
     """Only an event that passes the built-in cuts gets an axis, which costs most."""
     settings, scratch, tag = state.settings[0], state.scratch[0], state.tag[0]
     reals, options, ground_m = reals_of(tag), settings.options, settings.rules.altitude_m
-    lit_share = size / settings.working_antennas if state.hits[0].row >= 0 else 0.0
+    lit_share = tag.n_antennas / settings.working_antennas if state.hits[0].row >= 0 else 0.0
     shared2 = shared_error_deg(fit, tag.width_m, tag.length_m, lit_share, ground_m) ** 2
 
     # A calibration's floors stand for the shared error too, so only what exceeds them is added.
@@ -87,7 +87,8 @@ def point(state: State, size: int, fit: PlaneFit) -> None:
             field_ut = vector_at(settings.layout_field_ut)
             across_ut = math.sqrt(abs(dot(field_ut, field_ut) - dot(field_ut, k) ** 2))
             tag.energy_eev, tag.sigma_energy_eev = energy_eev(axis.ring, across_ut, settings.energy)
-    tag.error_deg = math.sqrt(sigma_deg**2 + max(shared2 - covered2, 0.0))
+    choice2 = tag.choice_error_deg**2 if tag.choice_error_deg > 0.0 else 0.0
+    tag.error_deg = math.sqrt(sigma_deg**2 + max(shared2 - covered2, 0.0) + choice2)
     if len(state.slow_terms):
         ellipse_deg = errors_deg[0], errors_deg[1], errors_deg[2], tag.error_deg
         sky = on_the_sky(settings.observer, state.slow_terms, tag.first_hit_ns, k, ellipse_deg)

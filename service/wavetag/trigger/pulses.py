@@ -36,14 +36,15 @@ def pulse_of(tag: TagRecord) -> Pulse:
     per_km = tag.curvature_per_km if math.isnan(per_km) else per_km
     if math.isnan(per_km + variance):  # the hits lie on a ring, or are too few: any distance
         per_km, variance = 0.0, 1.0
+    choice = min(tag.choice_error_deg / DEG_PER_RAD, widest) if tag.choice_error_deg > 0.0 else 0.0
     return Pulse(
         time_ns=float(tag.first_hit_ns),
         centre_km=scaled(Vector(tag.centre_north_m, tag.centre_west_m, tag.centre_up_m), 1.0 / KM),
         toward=Vector(flat * math.cos(azimuth), flat * math.sin(azimuth), math.cos(zenith)),
         per_km=per_km,
         curvature_variance=variance,
-        across_variance=scatter * min(across, widest) ** 2,
-        zenith_variance=scatter * min(tag.sigma_zenith_deg / DEG_PER_RAD, widest) ** 2,
+        across_variance=scatter * min(across, widest) ** 2 + choice**2,
+        zenith_variance=scatter * min(tag.sigma_zenith_deg / DEG_PER_RAD, widest) ** 2 + choice**2,
         weight=tuning.VETOED_WEIGHT if tag.source else 1.0,
         may_move=0.0 if tag.source_speed_m_per_s == 0.0 else 1.0,
     )

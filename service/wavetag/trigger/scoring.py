@@ -16,7 +16,7 @@ def score(state: State, time_ns: float) -> None:
     pulse, model, has_clock = pulse_of(tag), settings.score, not math.isnan(time_ns)
 
     # score = ln[ S p(shape | shower) / (B_new p(shape | new) + B_neighbours) ],  as a sum of terms
-    new_hz = new_hz_per_sr(tag.n_antennas, scatter_of(tag))
+    new_hz = new_hz_per_sr(tag.n_antennas, scatter_of(tag), tag.front_chance)
     tag.score_hits = math.log(tuning.SHOWERS_HZ / tuning.SHOWER_SR / new_hz)
     terms = shape_terms(
         pulse, tag.width_m, tag.length_m, settings.rules.altitude_m, model.lowering_m

@@ -43,7 +43,7 @@ def sieve(index: int, state: State, builder: Builder, work: Workspace) -> None:
         is_open |= hits[root].time_ns > hits[-1].time_ns - edge_ns
         stays = is_open | (node.size > tuning.CROWDED_HITS)  # a large one is searched only once
         if (node.root == root) & (node.size >= least) & (not stays):
-            stays = search_cluster(hits, nodes, root, state, work, cursor.tolerance_ns)[1] > 0
+            stays = search_cluster(hits, nodes, root, state, work, cursor.tolerance_ns)[2] > 0
         node.size *= stays
     for hit in range(len(hits)):
         if nodes[nodes[hit].root].size:

@@ -1,22 +1,25 @@
-"""The compiled path: bytes -> packet -> event -> measure -> judge -> learn -> tag -> bytes."""
+"""The compiled path: bytes -> packet -> event -> search -> measure -> judge -> tag -> bytes."""
 
 import math
+from typing import NamedTuple
 
 from wavetag.trigger.accounting import count_event, count_hits, count_packet, count_processing
+from wavetag.trigger.choosing import front_in_turn, keep_front, list_dropped, search_event
 from wavetag.trigger.event import fill_table, keep_usable, locate
 from wavetag.trigger.judging import failed_custom_cuts, failed_cuts, is_prescaled
-from wavetag.trigger.measuring import Measured, measure
+from wavetag.trigger.measuring import Measured, fit_table, measure
 from wavetag.trigger.pointing import point
 from wavetag.trigger.scoring import learn_history, score
 from wavetag.trigger.state import A_STATE, State
 from wavetag.trigger.veto import learn, measure_repeats, refined
 from wavetag.wire.faults import Key
+from wavetag.wire.fields import TagRecord
 from wavetag.wire.format import ACCEPT, ERROR, REJECT
 from wavetag.wire.packet import decode_event
 from wavetag.wire.tag import put_body, put_latency
 from wavetag_kernels.native.compiler import inline, part
 from wavetag_kernels.native.foreign import address_of, bytes_at
-from wavetag_kernels.native.memory import Buffer, reals_of
+from wavetag_kernels.native.memory import Buffer, assign, reals_of
 from wavetag_kernels.native.stopwatch import read_ns
 from wavetag_kernels.plane.fit import Flag
 
@@ -35,20 +38,34 @@ def place_hits(state: State, count: int, has_positions: bool) -> None:
         count_hits(state.antenna_counters, state.hits, count)
 
 
+class Event(NamedTuple):
+    """What the table holds."""
+
+    size: int  # a hit of each antenna
+    rows: int  # with the antennas' other hits
+    flags: int
+    reference_ns: int  # of its times
+    rounding_ns: float
+
+
 @part(state=A_STATE)
-def build_event(state: State, count: int, number: int, is_huge: int) -> tuple[int, int]:
-    """Start a tag, and fill the table with the usable hits. Returns how many they are, and the
-    reference of their times."""
-    tag, reals = state.tag[0], reals_of(state.tag[0])
+def build_event(state: State, count: int) -> Event:
+    """Fill the table with the usable hits."""
+    size, rows, flags = keep_usable(state, count)
+    reference_ns, rounding_ns = fill_table(state.hits, rows, state.table)
+    return Event(size, rows, flags, reference_ns, rounding_ns)
+
+
+@inline
+def start_tag(tag: TagRecord, event: Event) -> None:
+    reals = reals_of(tag)
     for i in range(len(reals)):
         reals[i] = math.nan
-    tag.event, tag.event_is_huge = number, is_huge != 0
     tag.neighbour_event, tag.neighbour_is_huge = 0, False
-    size, tag.flags = keep_usable(state.hits, count, state.hit_slots)
-    reference_ns, rounding_ns = fill_table(state.hits, size, state.table)
-    if rounding_ns:
-        tag.rounding_ns, tag.flags = rounding_ns, tag.flags | Flag.coarse_times.value
-    return size, reference_ns
+    tag.flags, tag.dropped_count = event.flags, 0
+    if event.rounding_ns:
+        tag.rounding_ns = event.rounding_ns
+        tag.flags |= Flag.coarse_times.value
 
 
 @inline
@@ -63,7 +80,7 @@ def _decide(state: State) -> None:
 
 @inline
 def select(state: State, measured: Measured) -> None:
-    """Judge the event, and learn from it.
+    """Judge a front, and let the veto learn from it.
 
     Some measurements wait for the cuts before them. The search for a repeat is more careful with an
     event that passes those, and only such an event is worth a score and an axis.
@@ -80,25 +97,64 @@ def select(state: State, measured: Measured) -> None:
     point(state, seen.size, fit)
     if cuts.program_count:
         tag.reasons |= failed_custom_cuts(tag, cuts, state.scratch[0].variables[:])
-    _decide(state)
     learn(state, seen, fit, sphere)
-    learn_history(state, seen.time_ns)
+
+
+@inline
+def _is_better(tag: TagRecord, other: TagRecord) -> bool:
+    """Of two fronts in one event, the more likely shower. Of two rejected ones, the larger."""
+    if tag.reasons == 0 and other.reasons == 0:
+        return tag.score > other.score
+    if tag.reasons == 0 or other.reasons == 0:
+        return tag.reasons == 0
+    return tag.n_antennas > other.n_antennas
+
+
+@inline
+def _select_best_front(state: State, event: Event, fronts: int) -> float:
+    """Each front is judged as an event, and the veto learns from each. Without a front, all the
+    hits are. Returns the event's time."""
+    tag, best_tag, best, time_ns = state.tag[0], state.scratch[0].best_tag, 0, math.nan
+    for turn in range(max(fronts, 1)):
+        label = front_in_turn(state, fronts, turn)
+        start_tag(tag, event)
+        keep_front(state, event.size, event.rows, label)
+        if fronts > 1:
+            tag.flags |= Flag.other_front.value
+        measured = measure(state, event.size, event.reference_ns)
+        select(state, measured)
+        time_ns = measured.seen.time_ns
+        if turn + 1 < fronts and (best == 0 or _is_better(tag, best_tag)):
+            assign(best_tag, tag)
+            best = label
+    if best and not _is_better(tag, best_tag):
+        keep_front(state, event.size, event.rows, best)
+        fit_table(state, event.size)
+        assign(tag, best_tag)
+    return time_ns
 
 
 @part(state=A_STATE)
 def tag_event(state: State, count: int, number: int, is_huge: int) -> int:
-    """From `count` placed hits to `State.tag`. Returns how many were usable."""
-    size, reference_ns = build_event(state, count, number, is_huge)
-    select(state, measure(state, size, reference_ns))
-    count_event(state, size)
-    return size
+    """From `count` placed hits to `State.tag`. Returns how many antennas had a usable one."""
+    state.tag[0].event, state.tag[0].event_is_huge = number, is_huge != 0
+    event = build_event(state, count)
+    fronts = search_event(state, event.size, event.rows)
+    time_ns = _select_best_front(state, event, fronts)
+    _decide(state)
+    learn_history(state, time_ns)
+    list_dropped(state, event.size)
+    count_event(state, event.size, event.rows)
+    return event.size
 
 
 @inline
 def encode(state: State) -> int:
     """Returns where the tag ends so far."""
-    settings = state.settings[0]
-    return put_body(state.out, settings.preamble_bytes, state.tag[0], settings.reason_words[:])
+    settings, tag = state.settings[0], state.tag[0]
+    return put_body(
+        state.out, settings.preamble_bytes, tag, state.dropped, settings.reason_words[:]
+    )
 
 
 @inline

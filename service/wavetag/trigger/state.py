@@ -13,10 +13,10 @@ from wavetag.site.expressions import VARIABLES
 from wavetag.site.layout import Layout, Origin
 from wavetag.site.settings import Config
 from wavetag.wire.decoded import Hit, Packet
-from wavetag.wire.fields import TagRecord
-from wavetag.wire.format import MAX_DROPPED, MAX_HITS
+from wavetag.wire.fields import DroppedHit, TagRecord
+from wavetag.wire.format import MAX_HITS
 from wavetag.wire.writer import WORD_BYTES, words
-from wavetag_kernels.aliases import Bytes, Floats, Integers
+from wavetag_kernels.aliases import Bytes, Floats
 from wavetag_kernels.native.bundle import Bundle
 from wavetag_kernels.plane.fit import FitOptions, new_options
 from wavetag_kernels.plane.shared import A_TABLE
@@ -27,6 +27,7 @@ from wavetag_kernels.pointing.energy import EnergyModel
 from wavetag_kernels.records import Record, Records
 from wavetag_kernels.scoring.history import History, new_history
 from wavetag_kernels.selection.plausibility import MAX_PLACES
+from wavetag_kernels.selection.search.pool import A_SEARCH, Search
 from wavetag_kernels.selection.showers import FrontRules, lowering_m
 from wavetag_kernels.selection.veto.cone import Cone, new_cone
 from wavetag_kernels.selection.veto.memory import Tracker, new_tracker
@@ -71,14 +72,15 @@ class Settings(Record):
 
 class Scratch(Record):
     packet: Packet
-    dropped: Annotated[Integers, MAX_DROPPED]  # rows of the table
-    variances: Annotated[Floats, MAX_DROPPED]
+    best_tag: TagRecord  # so far, of an event with several fronts
     rate_per_ns: float  # around the event in hand, if it was built from hits
     antennas_per_m2: float
+    choice_error_deg: float  # of the builder's search
     places: Annotated[Floats, COLUMNS, MAX_PLACES]
     variables: Annotated[Floats, len(VARIABLES)]  # of the custom cuts
     axis: AxisScratch
     amplitude: Annotated[Floats, MAX_HITS]
+    variances: Annotated[Floats, MAX_HITS]  # of the table's rows, before any is left out
 
 
 class Antenna(Record):
@@ -109,6 +111,9 @@ class State(Bundle):
     table: Floats  # ... and as the fit reads it
     residuals_ns: Floats  # of those rows
     hit_slots: NDArray[np.int32]  # a hash table that finds an antenna named twice
+    twins: Records[Hit]  # room for the later hits of such antennas
+    search: Search
+    dropped: Records[DroppedHit]  # of the tag
     out: Bytes
     counters: Records[Counts]
     antenna_counters: Records[AntennaCounts]
@@ -133,6 +138,9 @@ A_STATE = State(  # for its types
     table=A_TABLE,
     residuals_ns=A_TABLE,
     hit_slots=empty_slots(0),
+    twins=Hit.array(),
+    search=A_SEARCH,
+    dropped=DroppedHit.array(),
     out=np.zeros(1, np.uint8),
     counters=Counts.array(),
     antenna_counters=AntennaCounts.array(),

@@ -18,6 +18,7 @@ from wavetag_kernels.selection.tuning import FITS_CHI2
 from wavetag_kernels.selection.veto import cone, learning, tuning
 from wavetag_kernels.selection.veto.association import direction_sr
 from wavetag_kernels.selection.veto.gating import rough_place
+from wavetag_kernels.selection.veto.innovation import sample_of
 from wavetag_kernels.selection.veto.kalman import place_of, speed_m_per_s
 from wavetag_kernels.selection.veto.memory import Match, Observation, RoughPlace
 from wavetag_kernels.selection.veto.tracker import match_seeds, match_tracks
@@ -29,9 +30,10 @@ _LONGEST_EVENT_NS = 1000 * NO_CLOCK_NS
 def observe(
     state: State, size: int, reference_ns: int, fit: PlaneFit, footprint: Footprint
 ) -> tuple[Observation, RoughPlace]:
-    """The event as the veto sees it, before any hit is dropped."""
+    """The event as the veto sees it."""
     table, first, settings = state.table, state.hits[0], state.settings[0]
     centre, earliest = footprint.centre, zeros()
+    hits = int(centre.used)
     for i in sweep(table, size):
         store(table, (i, size), FIRST_WEIGHT, load(table, (i, size), WEIGHT))
         earliest = smaller(load(table, (i, size), TIME), earliest)
@@ -45,10 +47,13 @@ def observe(
     explained = (fit.curvature_per_km / fit.sigma_curvature_per_km) ** 2
     chi2 = fit.chi2 - (explained if explained > 0.0 else 0.0) if fit.chi2 >= 0.0 else math.inf
 
+    if state.tag[0].choice_error_deg > 0.0:  # a doubtful hit may have pulled it
+        chi2 = math.inf
+
     # A wrong hit can feign a near source, so only a small event, or a very plain one, is given up.
     among = fit.curvature_per_km > tuning.AMONG_ANTENNAS_PER_KM and is_nearby(fit, settings.rules)
-    may_pass = size >= settings.cuts.min_antennas and not among
-    is_clean = may_pass and chi2 < FITS_CHI2 * size
+    may_pass = hits >= settings.cuts.min_antennas and not among
+    is_clean = may_pass and chi2 < FITS_CHI2 * hits
     seems_far = is_clean and is_at_shower_distance(
         fit.curvature_per_km, fit.sigma_curvature_per_km, -fit.k_z, settings.rules.altitude_m
     )
@@ -56,6 +61,8 @@ def observe(
     origin_m = Vector(first.x_m, first.y_m, first.z_m)
     seen = Observation(
         size=size,
+        hits=hits,
+        sample=sample_of(table, size, hits),
         origin_m=origin_m,
         centre_m=add_scaled(origin_m, centre.position_m, 1.0),
         time_ns=math.nan if no_clock else time_ns,
@@ -93,12 +100,20 @@ def known_source(state: State, seen: Observation, rough: RoughPlace) -> Sphere:
 @inline
 def refined(state: State, seen: Observation, sphere: Sphere) -> Observation:
     """With what the sphere fit and the built-in cuts have since found."""
-    size, origin_m, centre_m, time_ns, altitude_m, sigma_ns, ns_per_m, chi2, _, far, own_sr = seen
-    tag = state.tag[0]
-    chi2 = min(chi2, sphere.chi2) if sphere.chi2 >= 0.0 and not tag.dropped_count else chi2
-    passes = tag.reasons == 0
     return Observation(
-        size, origin_m, centre_m, time_ns, altitude_m, sigma_ns, ns_per_m, chi2, passes, far, own_sr
+        size=seen.size,
+        hits=seen.hits,
+        sample=seen.sample,
+        origin_m=seen.origin_m,
+        centre_m=seen.centre_m,
+        time_ns=seen.time_ns,
+        altitude_m=seen.altitude_m,
+        sigma_ns=seen.sigma_ns,
+        ns_per_m=seen.ns_per_m,
+        chi2=min(seen.chi2, sphere.chi2) if sphere.chi2 >= 0.0 else seen.chi2,
+        may_pass=state.tag[0].reasons == 0,
+        seems_far=seen.seems_far,
+        own_sr=seen.own_sr,
     )
 
 

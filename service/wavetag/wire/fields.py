@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from wavetag.wire.format import MAX_DROPPED
+from wavetag.wire.format import DROPPED_IN_RECORD
 from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.records import Int8, Int32, Record
 
@@ -45,6 +45,10 @@ class TagRecord(Record):
     slope_chi2: float
     rounding_ns: float
     chance_per_min: float
+    front_chance: float
+    choice_error_deg: float
+    mirror_zenith_deg: float
+    mirror_azimuth_deg: float
     source_chi2: float
     source_gate_chi2: float
     source_north_m: float
@@ -97,13 +101,18 @@ class TagRecord(Record):
     n_antennas: Int32
     n_places: Int32
     flags: Int32  # bits of Flag
+    dropped_count: Int32
     status: Int8
-    dropped_count: Int8
     accept: bool
     event_is_huge: bool  # `event` holds the bits of a uint64
     neighbour_is_huge: bool
-    dropped: Annotated[Integers, MAX_DROPPED]
-    dropped_residual_ns: Annotated[Floats, MAX_DROPPED]
+    dropped: Annotated[Integers, DROPPED_IN_RECORD]
+    dropped_residual_ns: Annotated[Floats, DROPPED_IN_RECORD]
+
+
+class DroppedHit(Record):
+    antenna: int
+    residual_ns: float
 
 
 def _keys(first: str, last: str | None = None) -> tuple[str, ...]:
@@ -122,6 +131,9 @@ GROUPS = (
     _keys("slope_chi2"),
     _keys("rounding_ns"),
     _keys("chance_per_min"),
+    _keys("front_chance"),
+    _keys("choice_error_deg"),
+    _keys("mirror_zenith_deg", "mirror_azimuth_deg"),
     _keys("source_chi2", "source_speed_m_per_s"),
     _keys("cone_events", "cone_limit"),
     _keys("burst_events", "burst_chance"),

@@ -10,7 +10,7 @@ import msgpack
 VERSION = 1
 MAX_PACKET_BYTES = 1 << 20
 MAX_HITS = 20_000
-MAX_DROPPED = 16
+DROPPED_IN_RECORD = 16  # a tag lists all its dropped hits, but a TagRecord has room for this many
 NO_CLOCK_NS = 1_000_000  # an event this close to time zero has no place on a clock
 
 DECISIONS = ("accept", "reject", "error")

@@ -52,6 +52,19 @@ TAG = {
         "The outliers' ids, or their indices in a packet without ids, and how long after the front"
         " each came."
     ),
+    "front_chance": (
+        "How many fronts as good as this one its event's hits would make by chance. Over "
+        "`outliers.max_chance`, the front was not taken, and all the hits are in the fit. It is "
+        "absent if no front was picked from them."
+    ),
+    "choice_error_deg": (
+        "The part of `error_deg` that is there because another choice of hits would fit too. It is"
+        " absent if the hits are not in doubt."
+    ),
+    "mirror_zenith_deg mirror_azimuth_deg": (
+        "The direction's mirror image in the antennas' plane. It comes with the flags `reflected` "
+        "and `mirror_ambiguous`, and within 5° of the horizon whenever the times allow it."
+    ),
     "curvature_per_km sigma_curvature_per_km": (
         "One over the source's distance, and its error. They are nil if they cannot be measured."
     ),
@@ -195,5 +208,6 @@ FLAGS = {
     "mirror_ambiguous": "The mirror image in the antennas' plane fits nearly as well.",
     "coarse_times": "The times were rounded more coarsely than their error.",
     "acausal": "The hits last far longer than light needs to cross them.",
+    "other_front": "The event held another pulse too. Its hits are among those `dropped`.",
     "prescaled": "The event failed a cut, but the prescale accepted it.",
 }

@@ -8,7 +8,7 @@ import msgpack
 import numpy as np
 
 from wavetag.wire.decoded import Hit
-from wavetag.wire.fields import GROUPS, REAL_KEYS, USUAL_KEYS, TagRecord
+from wavetag.wire.fields import GROUPS, REAL_KEYS, USUAL_KEYS, DroppedHit, TagRecord
 from wavetag.wire.format import MAX_HITS, VERSION, Message
 from wavetag.wire.writer import (
     put_array,
@@ -26,7 +26,7 @@ from wavetag_kernels.native.memory import Buffer, reals_of
 from wavetag_kernels.plane.fit import Flag, Status
 from wavetag_kernels.records import Records
 
-MAX_TAG_BYTES = 4096 + 18 * MAX_HITS
+MAX_TAG_BYTES = 4096 + 36 * MAX_HITS  # a hit may have two numbers in `dropped`, and two as a hit
 SOFTWARE = version("wavetag")
 
 
@@ -104,7 +104,9 @@ def _put_reals(out: Buffer, at: int, tag: TagRecord) -> int:
 
 
 @part(out=_BYTES, reason_words=_BYTES)
-def put_body(out: Buffer, at: int, tag: TagRecord, reason_words: Buffer) -> int:
+def put_body(
+    out: Buffer, at: int, tag: TagRecord, dropped: Records[DroppedHit], reason_words: Buffer
+) -> int:
     """All but the latency, which `put_latency` adds as late as it can."""
     at = put_int(out, _key(out, at, Field.seq), tag.seq)
     at = put_int(out, _key(out, at, Field.topic_seq), tag.topic_seq)
@@ -119,10 +121,10 @@ def put_body(out: Buffer, at: int, tag: TagRecord, reason_words: Buffer) -> int:
     at = put_nil(out, at) if tag.status else put_int(out, at, tag.n_antennas - 3)
     at = put_array(out, _key(out, at, Field.dropped), variable(tag.dropped_count))
     for i in range(tag.dropped_count):
-        at = put_int(out, at, tag.dropped[i])
+        at = put_int(out, at, dropped[i].antenna)
     at = put_array(out, _key(out, at, Field.dropped_residual_ns), variable(tag.dropped_count))
     for i in range(tag.dropped_count):
-        at = put_real(out, at, tag.dropped_residual_ns[i])
+        at = put_real(out, at, dropped[i].residual_ns)
     at = put_names(out, _key(out, at, Field.flags), _FLAGS, variable(tag.flags))
     at = _key(out, at, Field.source)
     at = put_int(out, at, tag.source) if tag.source else put_nil(out, at)

@@ -11,6 +11,8 @@ import pytest
 
 import wavetag_kernels
 
+pytestmark = pytest.mark.slow
+
 _MAIN = """
 from wavetag_kernels.native.compiler import _programs, entry
 from toy.inner import factor

@@ -15,6 +15,8 @@ from rig import ROOT, at, packet_of, run, shower
 from wavetag.files import recording
 from wavetag.site.layout import hexagonal_array
 
+pytestmark = pytest.mark.slow
+
 UNCOMPILED = os.environ | {"NUMBA_DISABLE_JIT": "1"}
 SITE = "[site]\nlatitude_deg = 41\nlongitude_deg = 94\n[cuts]\nprescale = 7\n"
 

@@ -21,6 +21,7 @@ def noisy_event(seed, kind, count, max_zenith_deg=90):
     return position_m, time_ns + rng.normal(0, sigma_ns), sigma_ns
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("count", [3, 4, 5, 8, 30, 300, 10_000])
 def test_agrees_with_a_slow_minimiser(kind, count):

@@ -119,6 +119,7 @@ def test_gains_in_the_layout_are_divided_out(tagger, rng, tmp_path):
     assert uneven.digest() != flat.digest()
 
 
+@pytest.mark.slow
 def test_calibrate_learns_another_profile_and_validate_shows_both_directions(tmp_path):
     table, truth, site = (tmp_path / name for name in ("t.csv", "truth.csv", "site.toml"))
     run(

@@ -112,6 +112,7 @@ def test_the_footprint_and_the_source_are_measured(tagger, rng):
     assert (tag["n_places"], tag["software"]) == (14, wavetag.__version__)
 
 
+@pytest.mark.slow
 def test_validate_covers_the_zeniths_that_the_array_sees_and_shows_a_loss(tmp_path, rng):
     rows = np.column_stack([np.arange(16), hard_sky.small_array(rng, 16, 400, 2800)])
     np.savetxt(tmp_path / "layout.txt", rows, "%d %.2f %.2f %.2f")

@@ -5,6 +5,8 @@ import pickle
 import subprocess
 import sys
 
+import pytest
+
 import hard_sky
 import wavetag
 from reference import plane_times
@@ -25,6 +27,7 @@ pickle.dump([(tag.accept, tag.source) for tag in tags], sys.stdout.buffer)
 """
 
 
+@pytest.mark.slow
 def test_the_gate_keeps_no_event_from_its_source(rng):
     antennas_m = hexagonal_array().position_m
     showers = [(antennas_m[:12], plane_times(antennas_m[:12], 70, a)) for a in (10, 100, 200)]

@@ -45,6 +45,7 @@ def aircraft_m(seconds):
     return np.array([-30e3 + 200 * seconds, 8e3 + 100 * seconds, 10e3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sky",
     [

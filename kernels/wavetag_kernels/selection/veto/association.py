@@ -167,5 +167,5 @@ def associate(
             assign(match.motion, track.motion)
             p_mm = times(found.joint.covariance, scatter)
             update(match.motion, before, found.joint.place.m, p_mm, seen.time_ns, moving)
-            return True, found.own if found.kept == seen.size else no_sphere()
+            return True, found.own if found.kept == seen.hits else no_sphere()
     return False, no_sphere()

@@ -55,13 +55,13 @@ def note_place(tracker: Tracker, slot: int) -> None:
 
 @inline
 def rough_place(fit: PlaneFit, footprint: Footprint, seen: Observation, among: bool) -> RoughPlace:
-    extent, ndf, apex_m = footprint.extent, seen.size - PARAMETERS, footprint.apex_m
+    extent, ndf, apex_m = footprint.extent, seen.hits - PARAMETERS, footprint.apex_m
     per_km, sigma_per_km, skew = fit.curvature_per_km, fit.sigma_curvature_per_km, tuning.SKEW_RADII
 
     # Hits on a ring show no curvature. A wrong hit among few can feign one, and at the horizon so
     # can a change of the zenith angle. The apex is then known only to lie near the hits.
     at_horizon = int(fit.flag_bits) & Flag.near_horizon.value
-    if math.isnan(per_km) or seen.size < AMPLE_HITS or at_horizon:
+    if math.isnan(per_km) or seen.hits < AMPLE_HITS or at_horizon:
         apex_m, per_km, sigma_per_km, skew = extent.centre_m, 0.0, 1.0, tuning.BLIND_SKEW_RADII
     off_centre_m = add_scaled(apex_m, extent.centre_m, -1.0)
     radius_m2 = extent.width_m**2 + extent.length_m**2 + dot(off_centre_m, off_centre_m)

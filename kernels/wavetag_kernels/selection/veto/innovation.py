@@ -52,17 +52,31 @@ def _median(a: float, b: float, c: float, d: float, e: float) -> float:
     return max(min(low, high), min(max(low, high), e))
 
 
+@inline
+def sample_of(table: Floats, size: int, hits: int) -> tuple[int, int, int, int, int]:
+    """The rows of five hits that are spread over those in the fit."""
+
+    def row(rank: int) -> int:
+        if hits < size:
+            for i in range(size):
+                rank += table[i, FIRST_WEIGHT] == 0.0 and i <= rank
+        return rank
+
+    second, fourth = (hits + 2) // 4, 3 * hits // 4 - (hits == 4)
+    return row(0), row(second), row(hits // 2), row(fourth), row(hits - 1)
+
+
 @kernel
 def window_of(table: Floats, seen: Observation, prior: Prior) -> Window:
-    """From five hits spread over the table. Most events of another source end here."""
-    ray, n = ray_to(prior.place), seen.size
+    """From the sample of five hits. Most events of another source end here."""
+    ray, n = ray_to(prior.place), seen.hits
 
     def residual(i: int) -> tuple[float, Vector]:
         path, slope = path_m(ray, position(table, i))
         return table[i, TIME] - seen.ns_per_m * path, slope
 
-    second, fourth = (n + 2) // 4, 3 * n // 4 - (n == 4)
-    five = residual(0), residual(second), residual(n // 2), residual(fourth), residual(n - 1)
+    a, b, c, d, e = seen.sample
+    five = residual(a), residual(b), residual(c), residual(d), residual(e)
     median_ns = _median(five[0][0], five[1][0], five[2][0], five[3][0], five[4][0])
 
     # The prediction's variance of the path between two hits is  (Jᵢ − Jⱼ)ᵀ Pmm (Jᵢ − Jⱼ).
@@ -98,20 +112,21 @@ def _keep_hits_in(table: Floats, seen: Observation, place: Place, window: Window
 
 @kernel
 def innovation_of(table: Floats, seen: Observation, prior: Prior, window: Window) -> Innovation:
-    """Some of the event's hits may be wrong, so that a wrong hit cannot disguise a source."""
-    n, ns_per_m, scatter = seen.size, seen.ns_per_m, prior.scatter
+    """A wrong hit must not disguise a source. The search leaves in one that is slightly off, or is
+    one of only five, but against a track's prediction it shows."""
+    n, ns_per_m, scatter = seen.hits, seen.ns_per_m, prior.scatter
     kept, drops = _keep_hits_in(table, seen, prior.place, window), 0
     fewest = max(tuning.KEPT_SHARE * n - 0.25, tuning.LEAST_KEPT)
 
     # χ²(joint) = min over m of  χ²(times | m) + s (m − m′)ᵀ Pmm′⁻¹ (m − m′),  with s the scatter
     information, linear = times(inverse(prior.covariance), scatter), tuning.LINEAR_CHI2 * scatter
     while True:
-        rows = n if kept >= fewest else 0  # without rows, all comes out NaN
+        rows = seen.size if kept >= fewest else 0  # without rows, all comes out NaN
         joint = descend(table, rows, prior.place, information, ns_per_m, window.middle_ns, linear)
         has_room = joint.chi2 > tuning.DROP_CHI2 * scatter and kept - 1.0 >= fewest
         if not has_room or drops == tuning.MAX_DROPS:
             break
-        worst, gain = worst_hit(table, n, joint, ns_per_m)
+        worst, gain = worst_hit(table, rows, joint, ns_per_m)
         excess = joint.chi2 - scatter * (kept + tuning.GATE_CHI2[EventClass.rejected.value])
         hopeless = gain * (tuning.MAX_DROPS - drops) < tuning.DROP_SHARE * excess
         if hopeless or not gain > tuning.DROP_CHI2 * scatter:

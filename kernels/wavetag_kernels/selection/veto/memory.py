@@ -134,7 +134,9 @@ class RoughPlace(NamedTuple):
 class Observation(NamedTuple):
     """An event as the tracker sees it, beside the table of its hits."""
 
-    size: int
+    size: int  # of the table
+    hits: int  # in the fit, ...
+    sample: tuple[int, int, int, int, int]  # ... and the rows of five of them
     origin_m: Vector  # of the table's positions
     centre_m: Vector
     time_ns: float  # NaN without a clock

@@ -71,7 +71,7 @@ def match_tracks(
         note_place(tracker, slot)
     state.noted = state.tracks
 
-    groups = (state.tracks + WIDTH - 1) // WIDTH if seen.size >= PARAMETERS else 0
+    groups = (state.tracks + WIDTH - 1) // WIDTH if seen.hits >= PARAMETERS else 0
     for turn in range(2 * groups):
         group = turn if turn < groups else turn - groups
         if turn < groups:
