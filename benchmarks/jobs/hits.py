@@ -1,4 +1,4 @@
-"""From hit packets to tags: ns for each hit, and checksums of the accepted and of all events."""
+"""From hit packets to tags: ns for each hit, and checksums of the showers and of all events."""
 
 import pickle
 import time
@@ -29,7 +29,9 @@ def job(path):
         seconds, record = time.perf_counter() - start, pipeline.counters.record
         assert record["overflow_hits"] == record["late_hits"] == 0
         events = [(tag["accept"], tag["time_ns"]) for tag in map(msgpack.unpackb, tags)]
-        sums = (zlib.crc32(repr(own).encode()) for own in ([e for e in events if e[0]], events))
+        # Versions differ in a chance hit here and there, and in which few chance hits make a front.
+        showers = [min(times) // 10**6 for accept, times in events if accept and len(times) > 6]
+        sums = (zlib.crc32(repr(own).encode()) for own in (showers, events))
         return 1e9 * seconds / int(record["hits"]), *sums
 
     return run

@@ -125,6 +125,18 @@ def test_a_missing_extra_names_the_install_command():
         require_extra("validate", "numpy", "a_module_that_is_absent")
 
 
+def test_the_report_shows_what_dirt_costs_with_a_limit_on_dropped_hits(tmp_path):
+    (config := tmp_path / "site.toml").write_text("[outliers]\nmax_dropped = 3")
+    flags = "--events", 200, "--random-hz", 700, "--second-pulses", 0.01
+    summary = run("validate", "--config", config, *flags, cwd=tmp_path).stdout
+    kept = {int(hz): float(share) for share, hz in re.findall(r"([\d.]+)% at (\d+) Hz", summary)}
+    assert list(kept) == [0, 100, 400, 700, 1000, 3000]
+    assert kept[0] > 95 > kept[400] > kept[700] > kept[3000]
+    accepted = float(re.search(r"keeps \d+ of 200 showers \(([\d.]+)%", summary)[1])
+    assert accepted == pytest.approx(kept[700], abs=2)
+    assert "random hits at 700 Hz" in Page(tmp_path / "validation.html").text
+
+
 def test_the_report_says_why_showers_are_lost(tmp_path):
     (config := tmp_path / "site.toml").write_text("[cuts]\nmin_zenith_deg = 80")
     summary = run("validate", "--config", config, "--events", 400, cwd=tmp_path).stdout

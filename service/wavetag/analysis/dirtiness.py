@@ -60,5 +60,5 @@ def dirtiness_plot(dirtiness: Dirtiness) -> Figure:
         kept_bars(right, places, bins, color=colour, label=f"{rate_hz:,g} Hz")
         right.set_xticks(range(len(bins)), [f"{b.name}\n({b.size})" for b in bins])
     label(right, "the shower's own hits, and (showers)", "")
-    right.legend()
+    right.legend(loc="lower right")
     return figure
