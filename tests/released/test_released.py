@@ -22,7 +22,7 @@ RELEASES = [path.parent for path in Path(__file__).parent.glob("*/surface.json")
 SECOND = Path(__file__).parent / "52b6f0c"  # the first with archives, a memory file and a bridge
 THIRD = Path(__file__).parent / "221d7cb"  # the first with a season
 since_the_second = pytest.mark.parametrize("release", [SECOND, THIRD], ids=lambda path: path.name)
-DECISIONS = {"source", "config", "latency_ns", "accept", "reasons", "topic_seq"}
+DECISIONS = {"software", "source", "config", "latency_ns", "accept", "reasons", "topic_seq"}
 FROM_THE_DISTANCE = {"farthest_km", "shower_residual_ns", "pointing_deg"}
 
 
@@ -46,7 +46,10 @@ def test_every_function_keeps_its_arguments_in_order(surface):
         offered = getattr(wavetag, name)
         assert name in wavetag.__all__
         if arguments:
-            assert list(inspect.signature(offered).parameters)[: len(arguments)] == arguments
+            now = inspect.signature(offered).parameters.values()
+            # A new keyword has to stand before `**keywords`, and no call can notice it there.
+            kept = [p.name for p in now if p.kind != p.KEYWORD_ONLY or p.name in arguments]
+            assert kept[: len(arguments)] == arguments
 
 
 def test_the_import_paths_of_the_manual_still_work():

@@ -7,7 +7,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from wavetag.wire.tag import SOFTWARE
+from wavetag.software import SOFTWARE
 
 
 def embedded(figure: Figure) -> str:

@@ -64,6 +64,12 @@ def process(
         str | None, Option(metavar="ADDRESS", help="Use the workers of this Dask scheduler.")
     ] = None,
     slice_events: Annotated[int | None, Option(help=_SLICE_HELP)] = None,
+    forget: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="FILE", help="Drop the events of this file or folder, which was read before."
+        ),
+    ] = None,
     reading: ReadingOptions = USUAL_READING,
 ) -> None:
     """Tag a whole season of files.
@@ -81,7 +87,7 @@ def process(
         processing = Processing(
             out, settings, reading.under(settings), lambda text: opt.note(printable(text)), progress
         )
-        done = processing.run(inputs, scheduler, workers, slice_events, config)
+        done = processing.run(inputs, scheduler, workers, slice_events, config, forget or ())
     Console().print(cut_flow_table(done.events - done.unreadable, done.cut_flow))
     print(f"{out} holds {done.events:,} events from {done.files:,} files.", end=" ")
     print(f"Of those, {done.accepted:,} are accepted.")

@@ -25,10 +25,10 @@ from wavetag.processes import Supervisor, pin
 from wavetag.site.changes import changed_antennas, changed_settings
 from wavetag.site.layout import Layout
 from wavetag.site.settings import Config
+from wavetag.software import SOFTWARE
 from wavetag.trigger.feasibility import why_steep_showers_fail
 from wavetag.trigger.hit_pipeline import HitPipeline
 from wavetag.trigger.pipeline import Frames, Pipeline, Trigger
-from wavetag.wire.tag import SOFTWARE
 from wavetag_kernels.native.stopwatch import monotonic_ns
 from wavetag_kernels.plane.fit import Flag
 

@@ -23,7 +23,7 @@ from wavetag.files.text import Opened, open_binary
 from wavetag.grand import dat, duplicates, root
 from wavetag.grand.pulses import Picker
 from wavetag.grand.traces import Picking
-from wavetag.offline.stored import INDEX, TAGS
+from wavetag.offline.season_index import INDEX, TAGS
 from wavetag.site.layout import Layout, Origin
 from wavetag.site.settings import Config
 from wavetag.wire.format import HEARTBEAT, TAG_PREFIX, unpack

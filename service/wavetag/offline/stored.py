@@ -7,8 +7,9 @@ makes pandas and pyarrow pass over it.
 
 import json
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,19 +20,24 @@ from wavetag.files.blocks import ARM_COLUMNS, Block, HitRows
 from wavetag.files.cells import NO_ID
 from wavetag.files.times import Times
 from wavetag.library.tabular import objects
+from wavetag.offline.season_index import HITS, TAGS, is_sound, kept_sentence, read_index
 from wavetag.offline.tags import DROPPED_KEYS, Context, Tagged, Tags, with_long_lists
+from wavetag.site.cuts import Cuts
 from wavetag.site.layout import AXES
 from wavetag.site.settings import Config
 from wavetag.trigger.column_stages import CAUSES, DROPPED, USED, HitResult
 from wavetag.wire.fields import CANDIDATE_KEYS, REAL_KEYS, TagRecord
 from wavetag.wire.format import ACCEPT, DROPPED_IN_RECORD, ERROR, REJECT, Message
+from wavetag.wire.tag import constant_fields
 from wavetag_kernels.plane.fit import Flag, Status
 
-VERSION, INDEX, TAGS, HITS = 1, "_season.json", "tags", "_hits"
 _REALS = [key for key in REAL_KEYS if key not in CANDIDATE_KEYS]
 _WHOLES = ("first_hit_ns", "n_antennas", "n_places", "source", "neighbour_event")
 _SHARED = ("v", "config", "instance", "software", "file", "run")
 _FLAGS, _STATUSES = [str(flag.name) for flag in Flag], [status.name for status in Status]
+_LONG_INTEGERS = ("event", "run", "first_hit_ns", "source", "neighbour_event")
+_TEXTS = ["file", "status", "config", "instance", "software"]
+_TEXTS += ["reasons.list.element", "flags.list.element"]
 _RESIDUALS = ("residual_ns", "front_residual_ns")
 
 
@@ -95,7 +101,7 @@ def tags_table(tags: Tags, files: Any, run: NDArray[Any], remarks: Sequence[Mess
     constants = {
         key: pyarrow.repeat(value, len(tags)) for key, value in tags.context.constants.items()
     }
-    return pyarrow.table(columns | {"error": remarked("error")} | constants)
+    return _for_pandas(pyarrow.table(columns | {"error": remarked("error")} | constants))
 
 
 def hits_table(tags: Tags, table: Any, first_row: int) -> Any:
@@ -120,7 +126,44 @@ def hits_table(tags: Tags, table: Any, first_row: int) -> Any:
         *CAUSES,
     ):
         numbers[key] = hits[key] if key in hits else none  # noqa: SIM401
-    return pyarrow.table(columns | {key: _numbers(column) for key, column in numbers.items()})
+    columns |= {key: _numbers(column) for key, column in numbers.items()}
+    return _for_pandas(pyarrow.table(columns))
+
+
+def empty_tables() -> tuple[Any, Any]:
+    """Of tags and of hits, with the columns of this version."""
+    import pyarrow
+
+    block = Block.join([])
+    block = replace(block, hits=replace(block.hits, antenna=block.event))
+    tagged = Tagged(np.asarray(TagRecord.array(0)), None, block, np.asarray(HitResult.array(0)))
+    tags = Tags(tagged, Context(constant_fields("", ""), None))
+    table = tags_table(tags, pyarrow.array([], pyarrow.string()), block.event, [])
+    return table, hits_table(tags, table, 0)
+
+
+def new_writer(file: BinaryIO, schema: Any) -> Any:
+    from pyarrow import parquet
+
+    return parquet.ParquetWriter(
+        file, schema, compression="zstd", use_dictionary=_TEXTS, write_page_checksum=True
+    )
+
+
+def _for_pandas(table: Any) -> Any:
+    """pandas would load integers with nulls as floats, which cannot hold an epoch's nanoseconds.
+    This asks for its own integers instead."""
+    columns = [
+        {"name": name, "field_name": name, "pandas_type": "int64", "numpy_type": "Int64"}
+        for name in _LONG_INTEGERS
+        if name in table.column_names
+    ]
+    about = {
+        "index_columns": [],
+        "column_indexes": [],
+        "columns": [c | {"metadata": None} for c in columns],
+    }
+    return table.replace_schema_metadata({"pandas": json.dumps(about)})
 
 
 def _array(column: Any, blank: Any = 0) -> NDArray[Any]:
@@ -207,22 +250,9 @@ def _with_hits(tagged: Tagged, path: Path, first_row: int) -> Tagged:
         results[key] = _array(table[key])
     results["fate"] = USED * _array(table["used"]) + DROPPED * _array(table["dropped"])
     for key in set(CAUSES) & set(table.column_names):  # an older season lacks them
-        results[key] = _array(table[key])
+        results[key] = _array(table[key], False)
     block = Block(tagged.records["event"], owners.searchsorted(np.arange(count + 1)), hits)
     return tagged._replace(block=block, results=results)
-
-
-def read_index(folder: Path) -> Message:
-    try:
-        index: Message = json.loads((folder / INDEX).read_bytes())
-        version = index["v"]
-    except (ValueError, KeyError, TypeError):
-        raise InputError(
-            f"{folder / INDEX} is damaged; delete it, and run `wavetag process` again"
-        ) from None
-    if version != VERSION:
-        raise InputError(f"{folder} is a season of format {version}; upgrade wavetag to read it")
-    return index
 
 
 class Season:
@@ -243,7 +273,18 @@ class Season:
             note(f"{WARNING}{folder} has {index['damaged']} damaged files; see its _files.parquet")
         self.config, self._cuts = Config.model_validate(index["config"]), dict[str, Any]()
         sources = {i: listed.name for i, listed in enumerate(self.config.veto.sources, 1)}
-        self.context = Context({}, None, (), {}, self.config.cuts.names, self._cuts, sources)
+        self._kept, self._checksums = index["kept"], index["checksums"]
+        if sentence := kept_sentence(index):
+            note(f"{WARNING}{folder}: {sentence}")
+        earlier = (name for each in self._kept.values() for name in each["failed"])
+        cut_names = list(dict.fromkeys([*self.config.cuts.names, *earlier]))
+        self.context = Context({}, None, (), {}, cut_names, self._cuts, sources)
+
+    def _note_cuts(self, name: str, digest: str) -> None:
+        if name not in self._kept:
+            self._cuts[digest] = self.config.cuts
+        elif cuts := self._kept[name]["cuts"]:
+            self._cuts[digest] = Cuts.model_validate(cuts)
 
     def _may_hold_event(self, table: Any) -> bool:
         event = str(self._event).strip()
@@ -272,7 +313,7 @@ class Season:
                         np.choose(topics, numbers.T),
                     )
                     tagged = Tagged(records, _extras(table, records))
-                    self._cuts[table["config"][0].as_py()] = self.config.cuts
+                    self._note_cuts(name, table["config"][0].as_py())
                     yield (
                         _with_hits(tagged, self._folder / HITS / name, row)
                         if self._hits
@@ -286,13 +327,15 @@ class Season:
         counts, is_empty = np.zeros(3, np.int64), True
         for name in self._names:
             try:
+                if not is_sound(self._folder, name, self._checksums.get(name)):
+                    raise OSError("their checksums are wrong")
                 for tagged in self._slice(name, counts):
                     is_empty = False
                     yield tagged
             except (pyarrow.ArrowException, OSError) as error:
                 raise InputError(
                     f"{self._folder / TAGS / name} or its hits cannot be read ({error!s:.200}). "
-                    "Delete it, and run `wavetag process` again"
+                    "Run `wavetag process` again, which mends it if it can"
                 ) from None
         if is_empty:
             yield Tagged(np.asarray(TagRecord.array(0)), objects([]))

@@ -26,6 +26,7 @@ def process(
     workers: int | None = None,
     slice_events: int | None = None,
     progress: Callable[[str, int, int], None] = lambda step, done, total: None,
+    forget: Iterable[str | os.PathLike[str]] = (),
     **reading: Any,
 ) -> Summary:
     """Tag all the events in some files and folders, and write them to a folder of Parquet.
@@ -41,6 +42,7 @@ def process(
         workers: How many of those to start. The default is one for each core.
         slice_events: The most events in a slice. The default depends on their rate.
         progress: After each task, this is called with the step, the tasks done, and their total.
+        forget: Files or folders that were read before, and whose events are to be dropped.
         reading: Any other keyword is as for `read_events`.
 
     Returns:
@@ -61,4 +63,5 @@ def process(
     how = replace(Reading.of(settings, layout), picking=picking, **reading)
     paths = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
     processing = Processing(Path(out), settings, how, note, progress)
-    return processing.run(paths, client, workers, slice_events, config)
+    forgotten = [Path(forget)] if isinstance(forget, str | os.PathLike) else list(map(Path, forget))
+    return processing.run(paths, client, workers, slice_events, config, forgotten)

@@ -6,7 +6,7 @@ import math
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow
 from pyarrow import parquet
 
-from wavetag.errors import WARNING, Notes
+from wavetag.errors import WARNING, Notes, listed
 from wavetag.files.positions import tangent_positions
 from wavetag.grand import dat
 from wavetag.season import store
@@ -45,7 +45,7 @@ def _stored(folder: Path) -> Iterator[tuple[Path, Contents | None]]:
 def unread(folder: Path, given: dict[str, Input], options: Options, note: Notes) -> list[Input]:
     """New inputs, those that have changed, and those read with other options. One that was damaged
     gets another try when it is given again."""
-    wanted = dict(given)
+    wanted, changed = dict(given), list[str]()
     for path, found in _stored(folder):
         if found is None:
             note(f"{WARNING}{path} is damaged. The file that it was made from must be given again")
@@ -62,7 +62,17 @@ def unread(folder: Path, given: dict[str, Input], options: Options, note: Notes)
             wanted.pop(identity, None)
         else:
             wanted[identity] = now
+            if stamps != found.stamps and found.events:
+                changed.append(found.name)
+    if changed:
+        note(f"{WARNING}these files have changed, so their events are replaced: {listed(changed)}")
     return list(wanted.values())
+
+
+def forget(folder: Path, is_forgotten: Callable[[str], bool]) -> None:
+    for path, found in _stored(folder):
+        if found and is_forgotten(found.name):
+            path.unlink()
 
 
 class _End(NamedTuple):
@@ -101,17 +111,25 @@ class Catalogue:
             for given in failed
         }
         self.passed_over, self.files, self.uses_ids = dict[str, list[str]](), 0, False
-        self.has_packets = False
+        self.has_packets, self.gone = False, list[str]()
         self._fixes: dict[int, tuple[Any, ...]] = {}  # each antenna's earliest, after its time
         self._heads, self._tails, self._suffixes = list[_End](), list[_End](), set(_OF_EVENTS)
+        joined: list[tuple[Path, Contents]] = []
         for path, found in _stored(folder):
             if found is None or found.given.paths[0] in self.damage:
                 continue
+            if found.given.stamps() is None and not found.given.alias:
+                self.gone.append(found.name)
             if found.kind and found.options != options.digests[found.kind]:
-                gone = f"{found.name} is gone, and cannot be read again with these options"
-                self.damage |= {} if found.given.alias else {found.name: [gone]}
+                continue
+            if found.given.alias:
+                joined.append((path, found))
             else:
                 self._add(str(path), found, clock)
+        for path, found in joined:  # alone, a split record would replace its event's kept tag
+            if any(tail.file == found.name for tail in self._tails):
+                self._add(str(path), found, clock)
+        self.gone.sort()
         for name in [name for name in self.passed_over if Path(name).suffix in self._suffixes]:
             self.damage[name] = self.passed_over.pop(name)
 
@@ -181,12 +199,13 @@ class Catalogue:
     def write_files(self, path: Path) -> None:
         """A row for each input: its state, its events before copies are dropped, and its notes."""
 
+        gone = set(self.gone)
+
         def row(name: str, events: int, notes: list[str]) -> dict[str, Any]:
             state = "damaged" if name in self.damage else "read" if events else "no events"
+            state = "gone" if state == "read" and name in gone else state
             notes = [*self.damage.get(name, ()), *self.passed_over.get(name, ()), *notes]
-            name, *notes = (
-                text.encode(errors="backslashreplace").decode() for text in (name, *notes)
-            )
+            name, *notes = map(store.shown, (name, *notes))
             return {"file": name, "state": state, "events": events, "notes": notes}
 
         def rows() -> Iterator[dict[str, Any]]:

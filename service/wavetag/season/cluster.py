@@ -13,8 +13,8 @@ import dask
 import distributed
 
 from wavetag.errors import InputError, RunError
-from wavetag.offline.stored import INDEX
-from wavetag.wire.tag import SOFTWARE
+from wavetag.offline.season_index import INDEX
+from wavetag.software import SOFTWARE
 from wavetag_kernels.cores import usable_cores
 
 Job = TypeVar("Job")
@@ -61,20 +61,21 @@ def connected(client: Any, workers: int | None, work: Path) -> Iterator[Any]:
         yield stack.enter_context(own)
 
 
-def _checked(task: Callable[[Job], None], job: Job, software: str, out: Path) -> None:
+def _checked(task: Callable[[Job], Any], job: Job, software: str, out: Path) -> Any:
     if software != SOFTWARE:
         raise RunError(
             f"a worker has wavetag {SOFTWARE}, and this command {software}; install the same"
         )
     if not (out / INDEX).exists():
         raise RunError(f"a worker does not see {out}; all must share the files and that folder")
-    task(job)
+    return task(job)
 
 
 def run_all(
-    client: Any, task: Callable[[Job], None], jobs: Iterable[Job], out: Path
-) -> Iterator[tuple[Job, bool]]:
-    """Each job as it ends, and whether it was done. One is not if its workers kept dying."""
+    client: Any, task: Callable[[Job], Any], jobs: Iterable[Job], out: Path
+) -> Iterator[tuple[Job, bool, Any]]:
+    """Each job as it ends, whether it was done, and its result. It is not done if its workers kept
+    dying."""
     jobs, running = iter(jobs), dict[Any, Job]()
     ended = distributed.as_completed(loop=client.loop)
 
@@ -90,10 +91,10 @@ def run_all(
         submit(wanted := _LEAST_IN_FLIGHT)
         for count, future in enumerate(ended):
             try:
-                future.result()
-                yield running.pop(future), True
+                result = future.result()
+                yield running.pop(future), True, result
             except distributed.KilledWorker:
-                yield running.pop(future), False
+                yield running.pop(future), False, None
             except (distributed.CancelledError, distributed.comm.CommClosedError):
                 raise RunError(
                     "the scheduler was lost. What is done is kept; run the command again"

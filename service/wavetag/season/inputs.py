@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from wavetag.errors import InputError
-from wavetag.offline.stored import INDEX
+from wavetag.offline.season_index import INDEX
 
 # GRAND keeps one set of events in several files, whose names differ in these two places only.
 _ROOT_VARIANT = re.compile(r"^t?(adc|rawvoltage|voltage|efield)_|_L\d+(?=_)", re.IGNORECASE)

@@ -18,7 +18,7 @@ from wavetag.season.labelling import Found, labelled, recorded
 from wavetag.season.slicing import sample_of
 from wavetag.season.store import Contents, Stream, digest_of
 from wavetag.site.layout import Layout
-from wavetag.wire.tag import SOFTWARE
+from wavetag.software import SOFTWARE
 
 _MOST_NOTES = 20
 
@@ -94,7 +94,7 @@ def _stretches(options: Options, found: Contents, note: Notes) -> Found:
                 }
                 remarks = [names.get(event) for event in block.event.tolist()] if names else []
                 stream = Stream("events", source.clock, source.origin and (*source.origin,))
-                yield from labelled(block, stream, remarks)
+                yield from labelled(block, stream, remarks, may_be_part=True)
 
 
 def _until_damage(stretches: Found, found: Contents) -> Found:

@@ -11,29 +11,35 @@ from typing import Any
 
 from wavetag.errors import WARNING, InputError, Notes, RunError, listed
 from wavetag.offline.sources import Reading
-from wavetag.season.catalogue import Catalogue, Remarks, unread
+from wavetag.season.catalogue import Catalogue, Remarks, forget, unread
 from wavetag.season.cluster import connected, run_all
 from wavetag.season.folder import Folder
 from wavetag.season.inputs import Input, find_inputs
 from wavetag.season.reading import Options, read_input
 from wavetag.season.slicing import LEAST_SLICE_EVENTS, Slice, slices_of
-from wavetag.season.store import Stream, digest_of
+from wavetag.season.store import Stream, digest_of, shown
 from wavetag.season.summary import Summary
 from wavetag.season.tagging import Setup, tag_slice
 from wavetag.site.geography import check_site
 from wavetag.site.layout import Layout, hexagonal_array
 from wavetag.site.settings import Config
+from wavetag.software import SOFTWARE
 from wavetag.trigger.state import digest_of as digest_of_settings
 from wavetag.wire.format import Message
-from wavetag.wire.tag import SOFTWARE
 
 # It is given the step, how many of its tasks are done, and how many there are.
 Progress = Callable[[str, int, int], None]
 _NAMED_FILES = 50
 
 
-def _tag(work: Path, setups: dict[Stream, Setup], job: Slice) -> None:
-    tag_slice(work, setups[job.stream], job)
+def _tag(work: Path, setups: dict[Stream, Setup], job: Slice) -> Message:
+    return tag_slice(work, setups[job.stream], job)
+
+
+def _under(paths: Sequence[Path]) -> Callable[[str], bool]:
+    """Whether a file is one of these, or lies in one of these folders."""
+    roots = [os.path.abspath(path) for path in paths]
+    return lambda file: any(Path(file).is_relative_to(root) for root in roots)
 
 
 class Processing:
@@ -55,7 +61,7 @@ class Processing:
         task, failed = functools.partial(read_input, self._folder.store, self._options), []
         if jobs:
             self._progress("Reading files", 0, len(jobs))
-            for done, (job, is_done) in enumerate(
+            for done, (job, is_done, _) in enumerate(
                 run_all(self._client(), task, jobs, self._folder.path), 1
             ):
                 failed += [] if is_done else [job]
@@ -105,20 +111,25 @@ class Processing:
         if jobs := [job for job in slices if job.name not in results]:
             self._progress("Tagging slices", 0, len(jobs))
             task = functools.partial(_tag, folder.work, setups)
-            for done, (job, is_done) in enumerate(
+            for done, (job, is_done, result) in enumerate(
                 run_all(self._client(), task, jobs, folder.path), 1
             ):
-                if not (is_done and (found := folder.publish(job.name))):
+                if not (is_done and (found := folder.publish(job.name, result))):
                     raise RunError(
                         f"the workers died on {job.name}, perhaps for lack of memory. What is done "
                         "is kept; run the command again"
                     )
                 results[job.name] = found
                 self._progress("Tagging slices", done, len(jobs))
-        return results, len(jobs)
+        return {job.name: results[job.name] for job in slices}, len(jobs)
 
     def _tell(self, catalogue: Catalogue) -> None:
         catalogue.remarks.tell(self._note, "files")
+        if catalogue.gone:
+            self._note(
+                f"{WARNING}these files have gone since they were read: {listed(catalogue.gone)}. "
+                "Their events stay. To drop those of a file that was wrong, give --forget FILE"
+            )
         if others := catalogue.passed_over:
             self._note(
                 f"{WARNING}passing over {listed(sorted(others))}, in which no events were found. "
@@ -141,6 +152,7 @@ class Processing:
         workers: int | None = None,
         slice_events: int | None = None,
         config_file: object = None,
+        forgotten: Sequence[Path] = (),
     ) -> Summary:
         """The files of the layout and of the configuration may lie among the inputs."""
         folder, config = self._folder, self._config
@@ -151,15 +163,17 @@ class Processing:
         others = self._how.layout, config_file
         skipped = [Path(path) for path in others if isinstance(path, str | os.PathLike)]
         given = find_inputs(inputs, folder.path, skipped)
+        is_forgotten = _under(forgotten)
+        if again := [path for each in given.values() for path in each.paths if is_forgotten(path)]:
+            raise InputError(f"{again[0]} is an input, so it cannot be forgotten; move it away")
         with folder.opened(), contextlib.ExitStack() as stack:
             self._client = functools.cache(
                 lambda: stack.enter_context(connected(client, workers, folder.work))
             )
+            forget(folder.store, is_forgotten)
             catalogue, files_read = self._catalogue(given)
             self._tell(catalogue)
             catalogue.write_files(folder.path / "_files.parquet")
-            if not catalogue.parts:
-                raise InputError(f"no event was found in {listed(inputs)}")
             layout, slices, setups = self._layout(catalogue), list[Slice](), dict[Stream, Setup]()
             settings = (
                 digest_of_settings(config, layout or hexagonal_array()),
@@ -173,17 +187,22 @@ class Processing:
                 setups[stream] = Setup(config, layout, unit)
                 setup = digest_of(SOFTWARE, settings, layout and layout.origin, unit)
                 slices += slices_of(stream, catalogue.parts[stream], slice_events, setup)
-            folder.begin([job.name for job in slices], config, layout, self._note)
-            results, slices_tagged = self._tag(slices, setups)
-            folder.finish(
-                [job.name for job in slices if results[job.name]["counts"]], len(catalogue.damage)
+            names = [job.name for job in slices]
+            stored = {shown(part.file) for parts in catalogue.parts.values() for part in parts}
+            folder.keep_orphans(
+                names, lambda file: file not in stored and not is_forgotten(file), self._note
             )
+            if not (names or folder.kept or folder.damage):
+                raise InputError(f"no event was found in {listed(inputs)}")
+            folder.begin(names, config, layout, self._note)
+            results, slices_tagged = self._tag(slices, setups)
+            folder.finish(results, len(catalogue.damage), self._note)
 
         counts, failed, first, remarks = Counter[str](), Counter[str](), Counter[str](), Remarks()
-        for job in slices:
+        for found in (results | folder.kept).values():
             for total, key in ((counts, "counts"), (failed, "failed"), (first, "first")):
-                total.update(results[job.name][key])
-            for sentence in results[job.name]["notes"]:
+                total.update(found[key])
+            for sentence in found["notes"]:
                 if sentence.startswith(WARNING):
                     remarks.add(sentence)
         remarks.tell(self._note, "slices")
@@ -197,6 +216,10 @@ class Processing:
             files_read=files_read,
             slices=len(slices),
             slices_tagged=slices_tagged,
-            damaged={name: causes[0] for name, causes in sorted(catalogue.damage.items())},
-            cut_flow=[(name, failed[name], first[name]) for name in config.cuts.names],
+            damaged={name: causes[0] for name, causes in sorted(catalogue.damage.items())}
+            | folder.damage,
+            cut_flow=[
+                (name, failed[name], first[name])
+                for name in dict.fromkeys([*config.cuts.names, *failed])
+            ],
         )

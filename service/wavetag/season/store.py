@@ -1,13 +1,14 @@
 """The store of hits: a file for each input, so that no trace is read twice.
 
-Such a file is a row of packed pieces, then its `Contents` as MessagePack, and then their size.
-It is a cache, which each version of wavetag makes anew.
+Such a file is a row of packed pieces, then its `Contents` as MessagePack with a checksum, and then
+their size. It is a cache, which each version of wavetag makes anew.
 """
 
 import contextlib
 import hashlib
 import os
 import uuid
+import zlib
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -116,8 +117,14 @@ def read_piece(path: str, piece: Piece) -> Stretch:
     return Stretch.from_bytes(pyarrow.decompress(packed, piece.unpacked_size, "zstd"))
 
 
+def shown(name: str) -> str:
+    """A file's name as the tags have it."""
+    return name.encode(errors="backslashreplace").decode()
+
+
 def write_contents(file: BinaryIO, contents: Contents) -> None:
-    data = msgpack.packb(asdict(contents), unicode_errors="surrogateescape")
+    packed = msgpack.packb(asdict(contents), unicode_errors="surrogateescape")
+    data = msgpack.packb([zlib.crc32(packed), packed])
     file.write(data + len(data).to_bytes(4, "little"))
 
 
@@ -126,7 +133,13 @@ def read_contents(path: Path) -> Contents | None:
     with path.open("rb") as file, contextlib.suppress(OSError, ValueError, TypeError, KeyError):
         file.seek(-4, os.SEEK_END)
         file.seek(-4 - (size := int.from_bytes(file.read(4), "little")), os.SEEK_END)
-        found = Contents(**msgpack.unpackb(file.read(size), unicode_errors="surrogateescape"))
+        fields = msgpack.unpackb(file.read(size), unicode_errors="surrogateescape")
+        if isinstance(fields, list):  # version 0.2 wrote them without a checksum
+            checksum, packed = fields
+            if zlib.crc32(packed) != checksum:
+                return None
+            fields = msgpack.unpackb(packed, unicode_errors="surrogateescape")
+        found = Contents(**fields)
         found.given = Input(tuple(found.given[0]), *found.given[1:])
         found.pieces = [
             Piece(Stream(kind, clock, origin and tuple(origin)), *rest)  # type: ignore[arg-type]

@@ -27,8 +27,9 @@ class Label(Record):
     fingerprint: int  # the same for its copy in another file
     file: Int32  # a number: of two copies, that from the lower one is kept
     copies: Int32  # how many were dropped
+    is_gone: bool  # its file was moved or deleted, so any other copy is preferred
     has_positions: bool
-    may_be_part: bool  # the DAQ may have written its other antennas to another file
+    may_be_part: bool  # its other antennas may be in another file
 
 
 def scrambled(values: NDArray[Any]) -> Integers:
@@ -129,21 +130,34 @@ class Stretch(NamedTuple):
         return _with_parts_joined(unique) if on_clock else unique
 
 
+def _antennas(hits: HitRows, by_place: bool) -> NDArray[Any]:
+    if by_place:
+        north_m, west_m, _ = np.round(np.asarray(hits.position_m), 1).T
+        return np.asarray(north_m + 1j * west_m)
+    return np.asarray(hits.antenna)
+
+
 def _as_one(first: Stretch, second: Stretch) -> Stretch | None:
     """Of two events that share their id and their millisecond. None if they are not the same."""
-    if len(second.block.hits) > len(first.block.hits):
+    ranks = [(not one.labels["is_gone"][0], len(one.block.hits)) for one in (first, second)]
+    if ranks[1] > ranks[0]:
         first, second = second, first
     a, b, both = first.block.hits, second.block.hits, np.r_[first.labels, second.labels]
-    _, in_a, in_b = np.intersect1d(
-        np.asarray(a.antenna), np.asarray(b.antenna), return_indices=True
-    )
+    by_place = bool(both["has_positions"].all())  # their antennas may only be numbered in turn
+    of_a, of_b = _antennas(a, by_place), _antennas(b, by_place)
+    _, in_a, in_b = np.intersect1d(of_a, of_b, return_indices=True)
     apart_ns = np.abs((a.whole_ns[in_a] - b.whole_ns[in_b]) + (a.rest_ns[in_a] - b.rest_ns[in_b]))
-    is_copy, are_parts = 2 * np.sum(apart_ns < _SAME_HIT_NS) > len(in_a), both["may_be_part"].all()
+    is_copy = 2 * np.sum(apart_ns < _SAME_HIT_NS) > len(in_a)
+    is_replaced = is_copy and both["is_gone"][0] != both["is_gone"][1]
+    is_alike = both["has_positions"][0] == both["has_positions"][1]
+    are_parts = both["may_be_part"].all() and is_alike and not is_replaced
     if not (is_copy or (are_parts and not len(in_a))):
         return None
     labels = first.labels.copy()
     labels["order"], labels["copies"] = both["order"].min(), both["copies"].sum() + is_copy
     hits = HitRows.join([a, b[np.setdiff1d(np.arange(len(b)), in_b)]]) if are_parts else a
+    if by_place and not len(in_a) and np.isin(np.asarray(b.antenna), np.asarray(a.antenna)).any():
+        hits = replace(hits, antenna=np.arange(len(hits)))
     block = replace(first.block, offsets=np.array([0, len(hits)]), hits=hits)
     return Stretch(labels, block, first.remarks)
 

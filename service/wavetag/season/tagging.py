@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow
 from numpy.typing import NDArray
-from pyarrow import parquet
 
 from wavetag.errors import Notes
 from wavetag.files.blocks import Block
@@ -20,29 +19,21 @@ from wavetag.files.recording import Received
 from wavetag.library.tabular import objects
 from wavetag.offline import stored
 from wavetag.offline.run import OfflineRun
+from wavetag.offline.season_index import checksum_of
 from wavetag.offline.sources import Source
 from wavetag.offline.tags import Tagged, Tags, fill_record
 from wavetag.season.slicing import EARLIEST, LATEST, Slice
-from wavetag.season.store import drafting, read_piece
+from wavetag.season.store import drafting, read_piece, shown
 from wavetag.season.stretch import SAME_EVENT_NS, Label, Stretch
 from wavetag.site.layout import Layout, Origin
 from wavetag.site.settings import Config
-from wavetag.wire.format import DROPPED_IN_RECORD
+from wavetag.wire.format import DROPPED_IN_RECORD, Message
 from wavetag.wire.tag import error_tag
 from wavetag_kernels.selection.veto.memory import FIRST_LEARNT_ID
 
 _WINDOW_ROWS = 50_000  # of `Stretch.size`. It bounds the memory, and makes a row group
 # A slice numbers its sources, and the events that it builds, from its first second times these.
 _SOURCE_IDS, _EVENT_IDS = 10**6, 10**8
-_TEXTS = [
-    "file",
-    "status",
-    "config",
-    "instance",
-    "software",
-    "reasons.list.element",
-    "flags.list.element",
-]
 
 
 class Setup(NamedTuple):
@@ -76,6 +67,7 @@ def _windows(job: Slice, files: list[str]) -> Iterator[Stretch]:
     for part, safe in zip(job.parts, [*nexts, LATEST], strict=True):
         piece = read_piece(part.store, part.piece)
         piece.labels["file"] = numbers[part.file]
+        piece.labels["is_gone"] = part.is_gone
         wanted = (piece.labels["order"] >= job.warm) & (piece.labels["order"] < job.ahead)
         held.append(piece if wanted.all() else piece.take(np.flatnonzero(wanted)))
         if (size := size + held[-1].size) >= due or safe == LATEST:
@@ -147,11 +139,12 @@ def _renumber(records: NDArray[Any], job: Slice) -> None:
             records[key] += second * _EVENT_IDS
 
 
-def tag_slice(work: Path, setup: Setup, job: Slice) -> None:
+def tag_slice(work: Path, setup: Setup, job: Slice) -> Message:
+    """Returns its counts and its checksums, as it leaves them in `work`."""
     files = list(
         dict.fromkeys(file for _, file in sorted({(p.is_gone, p.file) for p in job.parts}))
     )
-    names = pyarrow.array([file.encode(errors="backslashreplace").decode() for file in files])
+    names = pyarrow.array([shown(file) for file in files])
     kind, clock, origin = job.stream
     source = Source(
         "the season",
@@ -175,10 +168,8 @@ def tag_slice(work: Path, setup: Setup, job: Slice) -> None:
             table = stored.tags_table(tags, names.take(labels["file"]), run, remarks.tolist())
             tables = table, stored.hits_table(tags, table, counts["events"])
             writers = writers or [
-                stack.enter_context(
-                    parquet.ParquetWriter(s, t.schema, compression="zstd", use_dictionary=_TEXTS)
-                )
-                for s, t in zip(streams, tables, strict=True)
+                stack.enter_context(stored.new_writer(stream, own.schema))
+                for stream, own in zip(streams, tables, strict=True)
             ]
             for writer, own in zip(writers, tables, strict=True):
                 writer.write_table(own)
@@ -187,9 +178,8 @@ def tag_slice(work: Path, setup: Setup, job: Slice) -> None:
             counts["unreadable"] += len(tags) - table["error"].null_count
             for sums, column in ((failed, flow.failed), (first, flow.failed_first)):
                 sums.update(dict(zip(flow.cut.tolist(), column.tolist(), strict=True)))
+    found: Message = {"counts": counts, "failed": failed, "first": first, "notes": notes}
+    found["checksums"] = [checksum_of(path) for path in paths]
     with drafting(counts_path) as file:
-        file.write(
-            json.dumps(
-                {"counts": counts, "failed": failed, "first": first, "notes": notes}
-            ).encode()
-        )
+        file.write(json.dumps(found).encode())
+    return found

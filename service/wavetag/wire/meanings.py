@@ -5,7 +5,9 @@ Keys that are parted by spaces share one description.
 
 TAG = {
     "v": "The version of the format, which is 1.",
-    "instance software": "The service's name, and the version of wavetag.",
+    "instance software": (
+        "The service's name; and the version of wavetag, with a digest of the code that decides."
+    ),
     "config": "A digest of the layout and of the settings that decide. `wavetag check` prints it.",
     "seq": "It counts all tags from 1, since the service started.",
     "topic_seq": (

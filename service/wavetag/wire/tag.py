@@ -2,11 +2,11 @@
 
 import math
 from enum import IntEnum
-from importlib.metadata import version
 
 import msgpack
 import numpy as np
 
+from wavetag.software import SOFTWARE
 from wavetag.wire.decoded import Hit
 from wavetag.wire.fields import GROUPS, REAL_KEYS, USUAL_KEYS, DroppedHit, TagRecord
 from wavetag.wire.format import MAX_HITS, VERSION, Message
@@ -27,7 +27,6 @@ from wavetag_kernels.plane.fit import Flag, Status
 from wavetag_kernels.records import Records
 
 MAX_TAG_BYTES = 4096 + 36 * MAX_HITS  # a hit may have two numbers in `dropped`, and two as a hit
-SOFTWARE = version("wavetag")
 
 
 class Field(IntEnum):

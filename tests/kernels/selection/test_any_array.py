@@ -109,7 +109,7 @@ def test_the_footprint_and_the_source_are_measured(tagger, rng):
     assert (tag["width_m"], tag["length_m"]) == pytest.approx((width_m, along_m.std()))
     assert (tag["distance_km"], tag["height_km"]) == pytest.approx((40, 12.36), rel=0.02)
     assert (tag["dropped"], tag["dropped_residual_ns"]) == ([0], [pytest.approx(900, abs=5)])
-    assert (tag["n_places"], tag["software"]) == (14, wavetag.__version__)
+    assert (tag["n_places"], tag["software"].partition("+")[0]) == (14, wavetag.__version__)
 
 
 @pytest.mark.slow
