@@ -12,7 +12,7 @@ import pytest
 import zmq
 
 import wavetag
-from rig import endpoint, run, until
+from rig import at, endpoint, run, until
 from wavetag.net.standby import Heard, Standby
 from wavetag.simulation.events import Simulator
 from wavetag.site.layout import hexagonal_array
@@ -116,6 +116,16 @@ def test_a_learner_is_heard_only_where_the_elder_gives_no_answer():
     assert list(pair.add(heard(1, 2, True, event=3), 0.3)) == []
     assert ([h.message["event"] for h in pair.due(0.9)], pair.disagreements) == ([3], 1)
     assert len(list(pair.add(heard(1, 3, True, event=4), 2.0))) == 1  # the elder is gone
+
+
+def test_a_standby_that_was_stopped_for_75_s_doubles_nothing():
+    pair, passed = Standby(2), []
+    tags = [{"event": i, "first_hit_ns": at(i / 100)} for i in range(8000)]
+    for service in (0, 1):
+        for i, tag in enumerate(tags):
+            now_s = 80.0 if service else i / 100
+            passed += pair.add(heard(service, 10_000 + i, False, **tag), now_s)
+    assert [each.message["event"] for each in passed] == list(range(8000))
 
 
 def test_built_events_are_known_by_their_hits():

@@ -10,3 +10,7 @@ note_package(__name__, __path__)
 
 # A command of ours sets this before any kernel is imported. See `linking.take_over_numba`.
 is_own_process = False
+
+
+def on_compiling() -> None:
+    """This is called before each kernel is compiled. A command puts its own notice here."""

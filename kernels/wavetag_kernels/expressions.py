@@ -44,6 +44,7 @@ class Program(Record):
     """An expression in postfix order."""
 
     steps: int
+    divided_by_zero: bool  # ever
     ops: Annotated[Bytes, MAX_STEPS]
     operands: Annotated[Floats, MAX_STEPS]  # a constant, or the index of a variable
     stack: Annotated[Floats, MAX_STEPS]
@@ -87,5 +88,7 @@ def evaluate(program: Program, variables: Floats) -> float:
             stack[top] = _unary(op, stack[top])
         else:
             top -= 1
+            divides = op == Op.divide.value or op == Op.modulo.value
+            program.divided_by_zero |= divides and stack[top + 1] == 0.0
             stack[top] = _binary(op, stack[top], stack[top + 1])
     return float(stack[0])

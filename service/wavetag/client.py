@@ -29,6 +29,7 @@ from wavetag.wire.format import (
 )
 
 SILENT_AFTER_S = 3.0
+_PATIENCE_S = 10.0  # a link that answers no ping for this long is dialled again
 _WAKE_MS, _WATCH_S = 100, 0.1
 KeyPath = str | os.PathLike[str]
 
@@ -83,7 +84,7 @@ class Stream:
             for link in links:  # one socket for each, so that each can have its own keys
                 reader = self._sockets.new(zmq.SUB, link, {zmq.SUBSCRIBE: topic.encode()})
                 reader.subscribe(HEARTBEAT)
-                self._doormen.append(Doorman(self._sockets, reader, link))
+                self._doormen.append(Doorman(self._sockets, reader, link, _PATIENCE_S))
                 self._poller.register(reader, zmq.POLLIN)
         except BaseException:
             self.close()
@@ -124,6 +125,7 @@ class Stream:
         if not (message := unpack(frames[-1])):
             return []
         now_s, gaps = time.monotonic(), self._gaps[which]
+        self._doormen[which].heard_ns = int(now_s * 1e9)
         self._account(which, frames[0], message, now_s)
         heard = Heard(frames[0], Tag(message), which, (gaps.restarts, gaps.missed))
         return self._wanted(self._standby.add(heard, now_s)) if self._standby else [heard]
@@ -196,7 +198,7 @@ class Stream:
 
     def require_welcome(self) -> None:
         """Raises ConnectionError if every service that was dialled has refused us."""
-        if not self._heard_s and all(d.refusal and not d.link.bind for d in self._doormen):
+        if not self._heard_s and all(not d.link.bind and d.is_turned_away() for d in self._doormen):
             raise RefusedError(self._doormen[0].refusal)
 
     def _next(self, timeout_s: float | None, any_will_do: bool) -> Tag:

@@ -9,11 +9,16 @@ from typing import TypeAlias
 # Takes a sentence on what was assumed. One that begins with WARNING may change the answer.
 Notes: TypeAlias = Callable[[str], None]
 WARNING = "warning: "
+_SINGULAR = {"are": "is", "have": "has", "were": "was", "name": "names"}
 NO_WINDOWS = "wavetag does not run on Windows itself; install it in WSL, Windows's own Linux."
 
 
 class InputError(ValueError):
     """A bad file, option or setting: one line from the command, and exit status 2."""
+
+
+class DamagedError(InputError):
+    """A file that was one of ours, or packed, before something befell it."""
 
 
 class RunError(RuntimeError):
@@ -34,6 +39,17 @@ def listed(names: Iterable[object], most: int = 10) -> str:
     """For a sentence."""
     texts = [str(name) for name in names]
     return ", ".join(texts[:most]) + f" and {len(texts) - most:,} more" * (len(texts) > most)
+
+
+def counted(count: int, noun: str) -> str:
+    """As "1 file" or "2,000 files"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def singular(clause: str) -> str:
+    """Of a clause that starts with a plural and its verb, such as "events have a time"."""
+    noun, verb, rest = clause.split(" ", 2)
+    return f"{noun.removesuffix('s')} {_SINGULAR.get(verb, verb)} {rest}"
 
 
 def warn(sentence: str) -> None:

@@ -77,6 +77,8 @@ class _Recorder(contextlib.AbstractContextManager["_Recorder"]):
         return is_due
 
     def __exit__(self, *_: object) -> None:
+        if self._stream.closed:  # the next file of a rotation could not be made
+            return
         with self._stream:
             self._stream.flush()
             os.fsync(self._stream.fileno())

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -46,3 +47,15 @@ def test_a_signal_during_the_imports_is_a_clean_stop(bench, number):
     next(line for line in process.stderr if "typer" in line)
     process.send_signal(number)
     assert ("Traceback" in process.stderr.read(), process.wait(30)) == (False, 0)
+
+
+@pytest.mark.slow
+def test_a_command_says_that_it_compiles(bench):
+    cold = os.environ | {"WAVETAG_CACHE_DIR": str(bench.folder)}
+    process = bench.start(
+        *("candidates", Path(__file__).parents[1] / "released/52b6f0c/hits.rec"),
+        env=cold,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]),  # no helpers
+    )
+    assert any(b"compiling the kernels" in line for line in process.stderr)

@@ -259,7 +259,7 @@ def test_a_reload_masks_an_antenna_between_two_packets_and_a_broken_file_changes
     assert seen == [seen[0]] * seen.count(seen[0]) + [seen[-1]] * seen.count(seen[-1])
     assert (seen[0][1:], seen[-1][1:], seen[0][0] != seen[-1][0]) == ((6, False), (5, True), True)
 
-    until(lambda: "cuts.min_antennas 5 -> 6; 1 antennas masked (102)" in service.log, "the log")
+    until(lambda: "cuts.min_antennas 5 -> 6; 1 antenna masked (102)" in service.log, "the log")
 
     layout.write_text("101 0 0 1\n101 5 5 5\n")
     service.process.send_signal(signal.SIGHUP)

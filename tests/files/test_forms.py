@@ -202,7 +202,7 @@ def test_names_without_numbers(tags_of):
     ],
 )
 def test_an_empty_cell_is_one_bad_hit(tags_of, row, flag):
-    with pytest.warns(wavetag.InputWarning, match="1 events have"):
+    with pytest.warns(wavetag.InputWarning, match="1 event has"):
         tags = tags_of(plain().replace("2,3,4904", row))
     assert (tags.n_antennas.tolist(), tags.flags[1], tags.accept.all()) == ([8, 7, 8], [flag], True)
 
@@ -271,7 +271,7 @@ def test_runs_joined_end_to_end_stay_apart(tags_of):
             "'5.523'",
         ),
         (plain(), layout() + "Total,1,2,3", "'Total' is neither"),
-        (gzip.compress(plain().encode())[:-20], layout(), "cut short"),
+        (gzip.compress(plain().encode())[:20], layout(), "cut short"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 30 else "",
 )

@@ -1,13 +1,16 @@
 import shutil
 
+import awkward
 import numpy as np
 import pandas
 import pytest
+import uproot
 
 import wavetag
 from public_data import data_file
-from reference import propagation
+from reference import plane_times, propagation
 from rig import run
+from wavetag.site.layout import hexagonal_array
 
 DAT = "gp80-daq/GP80_20261220_035641_RUN1_CD_synthetic-CD-10000-1.dat"
 RUN = "grand-root/sim_Xiaodushan_20221026_000000_RUN1_CD_{}_0000"
@@ -91,3 +94,17 @@ def test_the_dat_files_first_event_and_a_cut_last_record(tmp_path):
     cut = wavetag.read_events(tmp_path / "cut.dat", layout, times="trigger")
     assert (len(cut), len(cut["event"])) == (len(whole), len(whole["event"]) - 1)
     assert any("cut short" in note for note in cut.notes)
+
+
+def test_a_real_run_whose_first_entry_is_empty_is_no_simulation(tmp_path):
+    layout = hexagonal_array()
+    time_ns = 10**6 + plane_times(layout.position_m[:8], 70, 40).round().astype(int)
+    hits = {"du_id": np.arange(8), "du_seconds": np.full(8, 10**9), "du_nanoseconds": time_ns}
+    hits["adc_sampling_frequency"] = np.full(8, 500)
+    numbers = {"run_number": np.array([1, 1]), "event_number": np.array([1, 2])}
+    with uproot.recreate(tmp_path / "run.root") as file:
+        file.mktree("tadc", dict.fromkeys(numbers, "int64") | dict.fromkeys(hits, "var * int64"))
+        file["tadc"].extend(numbers | {k: awkward.unflatten(v, [0, 8]) for k, v in hits.items()})
+    tag = wavetag.select(wavetag.read_events(tmp_path / "run.root", layout, times="trigger"))[-1]
+    assert (tag["zenith_deg"], tag["azimuth_deg"]) == pytest.approx((70, 40), abs=0.05)
+    assert uproot.compression._DecompressZLIB.library == "zlib"  # the user's uproot is untouched

@@ -6,11 +6,13 @@ import sys
 import tempfile
 from pathlib import Path
 
+import awkward
 import numpy as np
 import pandas as pd
 import uproot
 
 import wavetag
+from wavetag.grand.baskets import basket_of
 
 RELEASED = Path(__file__).parents[1] / "released/52b6f0c"
 
@@ -18,6 +20,14 @@ RELEASED = Path(__file__).parents[1] / "released/52b6f0c"
 def run(*arguments):
     command = [sys.executable, "-m", "wavetag", *map(str, arguments)]
     return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+
+
+def fault_of(path):
+    try:
+        wavetag.read_events(path)
+    except ValueError as error:
+        return str(error)
+    return ""
 
 
 with tempfile.TemporaryDirectory() as name:
@@ -44,11 +54,18 @@ with tempfile.TemporaryDirectory() as name:
 
     with uproot.recreate(folder / "empty.root") as file:
         file["other"] = {"x": np.arange(3)}
-    try:
-        wavetag.read_events(folder / "empty.root")
-    except ValueError as error:
-        said = str(error)
-    assert "no tree of events" in said
+    assert "no tree of events" in fault_of(folder / "empty.root")
+
+    # A basket of traces, packed as ROOT packs it. uproot cannot write their type by itself.
+    counts = np.arange(3000) % 7
+    with uproot.recreate(folder / "packed.root", compression=uproot.ZLIB(4)) as file:
+        file.mktree("tree", {"trace": "var * int16"})
+        file["tree"].extend({"trace": awkward.unflatten(counts.astype("i2"), [1000, 1500, 500])})
+    assert "no tree of events" in fault_of(folder / "packed.root")
+    with uproot.open(folder / "packed.root") as file:
+        data, bounds = basket_of(file["tree"]["trace"], 0)
+        assert (data.view(">i2").tolist(), bounds) == (counts.tolist(), [0, 2000, 5000, 6000])
+        assert file["tree"]["trace"].array()[2].tolist() == counts[2500:].tolist()
 
     assert "accept" in run("demo", "--duration", 2)
 print("the lowest versions work")

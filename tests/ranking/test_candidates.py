@@ -14,6 +14,7 @@ import wavetag
 from reference import propagation, sphere_times
 from rig import ROOT, at, endpoint, next_message, packet_of, run, shower, until
 from wavetag.files import recording
+from wavetag.monitor.shortlist import Shortlist
 from wavetag.ranking.false_rate import LiveTime
 from wavetag.ranking.night import Night
 from wavetag.ranking.ranker import Ranker
@@ -191,3 +192,12 @@ def test_a_source_is_heard_from_its_earliest_to_its_latest_event_whatever_their_
     found = {source: [log.events, log.first_ns, log.last_ns] for source, log in night.busiest(999)}
     assert len(found) > 5
     assert found == dict(zip(expected.index, expected.to_numpy().tolist(), strict=True))
+
+
+def test_an_event_dated_a_year_ahead_wipes_no_candidate_from_the_page(tagger):
+    tag, shortlist = tagger(), Shortlist()
+    for event, second in enumerate([0, 100, 200, 365 * 86_400, 300, 400, 500]):
+        made = tag(shower(event, azimuth_deg=50 * event, t0_ns=at(second)))
+        shortlist.update((made.pop("topic"), made), 100.0 * event)
+    shortlist.update(None, 1000.0)
+    assert {"0", "1", "2", "4"} <= {row["event"] for row in shortlist.rows}

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 from pathlib import Path
 
 import distributed
@@ -177,3 +178,11 @@ def test_other_programs_read_it_rightly(process, tmp_path):
     assert first_ns[[0, 1, 2]].tolist() == hits.groupby("event").time_ns.min()[:3].tolist()
     assert pd.isna(first_ns[3])
     assert len(run("candidates", out, "--format=jsonl").stdout.splitlines()) == 3
+
+
+def test_the_released_hits_lack_no_packet_and_a_season_keeps_its_settings(client, tmp_path):
+    with warnings.catch_warnings(record=True, action="always") as warned:
+        wavetag.process(RELEASED.parent / "52b6f0c/hits.rec", tmp_path / "out", client=client)
+    assert not [each for each in warned if "missing" in str(each.message)]
+    (steep := tmp_path / "steep.toml").write_text("[cuts]\nmin_antennas = 9")
+    assert "its own settings" in run("candidates", tmp_path / "out", "--config", steep).stderr

@@ -153,7 +153,7 @@ def test_a_reload_adds_a_cut_to_a_running_service_and_removes_it(bench):
     assert beat["cuts"]["custom"][0]["name"] == "small_and_low"
     first = '[[cuts.custom]]\nname = "few"\nreject = "n_antennas < 8"\n'
     assert reload(first + SMALL_AND_LOW, 2) == [["few", "small_and_low"], [], ["few"]]
-    assert reload("", 3) == [[], [], []]
+    assert reload("[cuts]\ncustom = []", 3) == [[], [], []]
     counts = [
         service.metric(metric, name)
         for metric in ("cut_failures_total", "cut_flow_total")

@@ -347,3 +347,19 @@ def test_every_antenna_ringing_at_one_instant_is_no_shower(rng):
     builder = Builder(hexagonal_array())
     builder.send_hits(0, [(a, MS + t) for a in range(246) for t in rng.integers(0, 100, 80)])
     assert (len(builder.wait()), builder.tags[0]["accept"]) == (1, False)
+
+
+@pytest.mark.parametrize("error_s", [0.11, 0.3, 0.39, 1, 3e7, -0.3, -3e7])
+@pytest.mark.parametrize("wild", [7, 19])
+def test_a_minority_of_clocks_costs_only_its_own_hits_and_is_named(error_s, wild):
+    builder, expected, off = Builder(wait_s=0.2), [], range(40 - wild, 40)
+    for now_ms in range(50, 2000, 50):
+        builder.report(now_ms, off, now_ms + round(1000 * error_s))
+        builder.wait(now_ms)
+        expected.append(front((now_ms - 45) * MS))
+        builder.send_hits(now_ms + 10, expected[-1])
+        builder.report(now_ms + 10, range(40 - wild), now_ms)
+    (said,) = builder.remarks().values()
+    assert f"antennas {40 - wild}, {41 - wild}" in said
+    assert ("ahead of" if error_s > 0 else "behind") in said
+    assert builder.wait(5000) == expected

@@ -1,8 +1,8 @@
 """Holds the antennas' batches until it is safe to release their hits in time order.
 
 The watermark is the time on the DAQ's clock before which all hits have been released. It moves up
-to what every live antenna has passed, or to what a quorum of antennas had passed one wait ago. No
-single antenna can move it, so a wild clock harms only its own hits.
+to what every live antenna has passed, or to what a quorum of antennas had passed one wait ago.
+While hits keep coming, it stays behind most clocks, so a minority harms only its own hits.
 """
 
 from typing import NamedTuple, TypeVar
@@ -27,6 +27,8 @@ from wavetag_kernels.records import Record, Records
 
 _MAX_QUORUM = 16
 _STEADY_REPORTS = 3  # after so many without a silence, an antenna is taken to be in the run
+# The watermark may lead most clocks by this share of the wait, since their senders' delays differ.
+_LEAD_SHARE = 0.25
 _HITS_PER_BATCH = 4  # at least, on average, or the ring of batches fills before that of the hits
 # Shares of the buffers: from the first on the wait is cut short, and from the second hits give way.
 _HURRY_FULLNESS, _DISCARD_FULLNESS = 0.75, 0.9
@@ -73,7 +75,8 @@ class AntennaClock(Record):
     masked: int
     heard_ns: int  # when it last sent something of use
     reports: int  # such packets, since it was last silent
-    passed_ns: int  # how far its clock has come
+    passed_ns: int  # how far its clock has come, ...
+    reported_ns: int  # ... and when it said so
     aged_ns: int  # how far it had come one wait ago, ...
     aged_arrival_ns: int  # ... when that batch came, ...
     aged_held: int  # ... and whether it was held
@@ -99,6 +102,7 @@ def new_merger(antennas: int, capacity: int) -> Merger:
     for name in ("watermark_ns", "last_arrival_ns", "newest_aged_ns"):
         state[name] = EARLIEST_NS
     clocks["heard_ns"] = clocks["passed_ns"] = clocks["aged_arrival_ns"] = EARLIEST_NS
+    clocks["reported_ns"] = EARLIEST_NS
     rates = AntennaRate.array(antennas)
     rates["last_ns"] = EARLIEST_NS
     batches, ring = Batch.array(size // _HITS_PER_BATCH), Arrived.array(size)
@@ -157,6 +161,8 @@ def add_batch(
         _store(merger, hits[:far], row, now_ns, variable(True), hits[far - 1].time_ns)
     state.late += late - far
     clock.passed_ns = hits[-1].time_ns if len(hits) else max(clock.passed_ns, passed_ns)
+    if len(hits) or passed_ns > EARLIEST_NS:
+        clock.reported_ns = now_ns
     if late < len(hits) or (len(hits) == 0 and passed_ns > state.watermark_ns):
         _store(merger, hits[late:], row, now_ns, variable(False), clock.passed_ns)
     if late < len(hits) or (len(hits) == 0 and passed_ns > EARLIEST_NS):
@@ -225,6 +231,39 @@ def _waited_for_ns(
     return forced_ns, held >= quorum and 2 * held > recent
 
 
+@kernel
+def _most_have_reached(merger: Merger, time_ns: int, then_ns: int) -> bool:
+    """Whether half of the clocks that were heard lately showed this time, at our time `then_ns`."""
+    state, votes = merger.state[0], 0
+    lately_ns = max(state.newest_aged_ns - state.wait_ns, EARLIEST_NS)
+    for row in range(len(merger.clocks)):
+        clock = merger.clocks[row]
+        if clock.reported_ns > lately_ns:
+            has_reached = clock.passed_ns + (then_ns - clock.reported_ns) >= time_ns
+            if clock.aged_arrival_ns > lately_ns:  # it may have been set back since
+                has_reached |= clock.aged_ns + (then_ns - clock.aged_arrival_ns) >= time_ns
+            votes += 1 if has_reached else -1
+    return votes >= 0
+
+
+@inline
+def _behind_most_ns(merger: Merger, forced_ns: int, now_ns: int) -> int:
+    """The forced watermark, held back to the median clock if a quorum runs ahead of that."""
+    state = merger.state[0]
+    lead_ns = int(_LEAD_SHARE * state.wait_ns) + state.reach_ns
+    then_ns = max(now_ns - state.wait_ns, state.newest_aged_ns) + lead_ns
+    low_ns, high_ns = state.watermark_ns, forced_ns
+    if high_ns <= low_ns or _most_have_reached(merger, high_ns, then_ns):
+        return forced_ns
+    while high_ns // 2 - low_ns // 2 > lead_ns // 16:  # a bisection, which needs no memory
+        middle_ns = low_ns // 2 + high_ns // 2
+        if _most_have_reached(merger, middle_ns, then_ns):
+            low_ns = middle_ns
+        else:
+            high_ns = middle_ns
+    return low_ns
+
+
 @inline
 def _restart_clock(merger: Merger) -> None:
     state = merger.state[0]
@@ -232,7 +271,7 @@ def _restart_clock(merger: Merger) -> None:
         clock = merger.clocks[row]
         if not clock.aged_held:
             clock.aged_arrival_ns = EARLIEST_NS
-        clock.passed_ns, clock.aged_held = EARLIEST_NS, 0
+        clock.passed_ns, clock.reported_ns, clock.aged_held = EARLIEST_NS, EARLIEST_NS, 0
     for index in range(state.oldest_batch, state.batch_end):
         _at(merger.batches, index).held = 0
     state.watermark_ns, state.resets = EARLIEST_NS, state.resets + 1
@@ -328,6 +367,8 @@ def advance(
     if stepped_back:
         _restart_clock(merger)
         return 0, LATEST_NS
+    if not flush and state.last_arrival_ns > now_ns - state.wait_ns:
+        forced_ns = _behind_most_ns(merger, forced_ns, now_ns)
     watermark_ns = max(forced_ns, _passed_by_all_ns(state, merger.clocks, now_ns))
     slices = _release(merger, watermark_ns, out, size) if watermark_ns > state.watermark_ns else 0
     _retire(merger, LATEST_NS if flush else now_ns - 2 * state.wait_ns)

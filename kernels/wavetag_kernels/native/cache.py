@@ -23,6 +23,7 @@ import numpy as np
 import platformdirs
 from numba.core import caching, registry, serialize
 
+import wavetag_kernels
 from wavetag_kernels.native.installed import is_as_imported
 
 _IMPORT = re.compile(rb"^ *(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
@@ -172,6 +173,8 @@ class DigestCache(caching.FunctionCache):
         if result is None and DigestCache.on_miss:
             DigestCache.on_miss()
             return self._load(signature, context)
+        if result is None:
+            wavetag_kernels.on_compiling()
         return result
 
     def _load(self, signature: Any, context: Any) -> Any:

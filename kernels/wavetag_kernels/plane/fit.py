@@ -59,6 +59,7 @@ class Flag(IntEnum):
     coarse_times = 256
     acausal = 512
     other_front = 1024
+    odd_date = 2048
 
 
 class PlaneFit(NamedTuple):

@@ -12,7 +12,13 @@ from wavetag_kernels.native.compiler import inline
 
 @inline
 def share_along(arms: Vector, field: Vector) -> float:
-    """|V·B| / (|V| |B|), for the sizes V of a pulse in three arms. NaN if they are no sizes."""
+    """|V·B| / (|V| |B|), for the sizes V of a pulse in three arms. NaN if they are no sizes.
+
+    Sizes have lost their signs. For a shower the vertical term of V·B cancels the main horizontal
+    one, so it is given the opposite sign, in either hemisphere.
+    """
+    main = field.x if abs(field.x) >= abs(field.y) else field.y
+    field = Vector(field.x, field.y, -abs(field.z) if main >= 0.0 else abs(field.z))
     sizes = Vector(abs(arms.x), abs(arms.y), abs(arms.z))
     return abs(dot(sizes, field)) / math.sqrt(dot(sizes, sizes) * dot(field, field))
 

@@ -6,6 +6,7 @@ from rich.live import Live
 
 from wavetag.cli.output import cut_flow_table, new_table
 from wavetag.demo import DemoPlan, Outcome, Tally, run_demo
+from wavetag.errors import counted
 from wavetag.grand.demo import run_daq_demo
 from wavetag.metrics.reading import cut_flow, quantile
 from wavetag.simulation.stage import staged
@@ -115,4 +116,4 @@ def show_daq_demo(plan: DemoPlan, is_2026: bool) -> None:
     console.print(
         f"The bridge wanted {seen.wanted:,} waveforms, and the centre stored {seen.stored:,}."
     )
-    console.print(f"The centre had to take over {seen.fail_opens} times.")
+    console.print(f"The centre had to take over {counted(seen.fail_opens, 'time')}.")

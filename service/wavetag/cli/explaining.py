@@ -93,5 +93,5 @@ def explain(
         if not len(found.hits):
             raise InputError("only accepted events have their hits here; draw it from its own file")
         with replacing(plot, opt.note) as target:
-            event_figure(found, settings_of(tagging, settings)).savefig(target)
+            event_figure(found, settings_of(tagging, settings, opt.note)).savefig(target)
         opt.note(f"wrote {plot}")

@@ -1,6 +1,7 @@
 """The `wavetag` command."""
 
 import atexit
+import functools
 import gc
 import importlib
 import os
@@ -10,6 +11,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Annotated
 
 import wavetag_kernels
+from wavetag.cli.pipes import write_all
 from wavetag.errors import NO_WINDOWS, InputError, RunError
 
 if TYPE_CHECKING:
@@ -37,6 +39,11 @@ def _stop_at_once() -> None:
         signal.signal(number, lambda n, _: os._exit(0 if serves else 128 + n))
     if serves:
         signal.signal(signal.SIGHUP, signal.SIG_IGN)  # it has yet to read its files anyway
+
+
+@functools.cache  # so it acts once
+def _tell_of_compiling() -> None:
+    print("wavetag: compiling the kernels, once for this machine and version", file=sys.stderr)
 
 
 def new_app(commands: Iterable[str]) -> "typer.Typer":
@@ -73,6 +80,7 @@ def main() -> None:
     if sys.platform == "win32":
         sys.exit(NO_WINDOWS)
     _stop_at_once()
+    write_all()
     if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0") and _LIVE & {*sys.argv[1:2]}:
         why = "uncompiled kernels are far too slow for a live stream"
         print(f"wavetag: error: {why}; unset NUMBA_DISABLE_JIT", file=sys.stderr)
@@ -80,6 +88,8 @@ def main() -> None:
     # Before NumPy loads: nothing here multiplies large matrices, and idle threads would spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     wavetag_kernels.is_own_process = True
+    if not _LIVE & {*sys.argv[1:2]}:  # those show their own progress
+        wavetag_kernels.on_compiling = _tell_of_compiling
     # The imports make many objects that live on. Collecting among them, often and once more at the
     # exit, would be a fifth of a short command's time.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)

@@ -1,4 +1,4 @@
-"""Standard output that may be closed early, as it is by `head`."""
+"""Standard output that may be closed early, as it is by `head`, or take only a part."""
 
 import functools
 import io
@@ -22,6 +22,17 @@ def _like(stream: TextIO) -> TextIO:
     return io.TextIOWrapper(
         io.BufferedWriter(raw), stream.encoding, stream.errors, line_buffering=True
     )
+
+
+def write_all() -> None:
+    """With PYTHONUNBUFFERED, Python ignores a short write and drops the rest. A buffer retries it.
+    A sign such as ° is escaped where the terminal's encoding lacks it."""
+    if isinstance(stream := sys.stdout, io.TextIOWrapper):
+        if isinstance(stream.buffer, io.RawIOBase):
+            whole = io.BufferedWriter(io.FileIO(stream.fileno(), "w", closefd=False))
+            sys.stdout = stream = io.TextIOWrapper(whole, stream.encoding, line_buffering=True)
+        if stream.errors == "strict":
+            stream.reconfigure(errors="backslashreplace")
 
 
 @functools.cache  # so it acts once

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from typer import Argument, Option
 
 from wavetag.cli import options as opt
-from wavetag.errors import WARNING
+from wavetag.errors import WARNING, InputError
 from wavetag.wire.endpoints import (
     DEFAULT_BRIDGE_METRICS,
     DEFAULT_INPUT,
@@ -67,7 +67,7 @@ def serve(
     rest = {"topic": topic, "instance": instance, "cpus": cpus}
     switches = {"hits": hits or None, "busy_poll": busy_poll or None}
     with logs.service_log():
-        serve.serve(lambda: load_config(config, **places, **rest, **switches))
+        serve.serve(lambda: load_config(config, **places, **rest, **switches), config)
 
 
 def bridge(
@@ -129,16 +129,23 @@ def check(
 
     It reads them as `serve` would, and prints the digest that tags will carry.
     """
-    from wavetag.daemon.serve import links_of
+    from wavetag.daemon.reloading import links_of
     from wavetag.daemon.warmup import exercise
-    from wavetag.files.config import load_config
+    from wavetag.files.config import empty_file, load_config
     from wavetag.files.layouts import layout_of
+    from wavetag.files.text import read_small
     from wavetag.offline.api import select
-    from wavetag.trigger.feasibility import layout_warning
+    from wavetag.trigger.feasibility import layout_warning, settings_notes
     from wavetag.trigger.state import digest_of
 
     settings = load_config(config, layout=layout, frame=frame)
+    if file := empty_file(config):
+        if not settings.array.layout and not read_small(file).strip():
+            raise InputError(f"{file} is empty, so the service would use the built-in array")
+        opt.note(f"{WARNING}{file} holds no setting")
     antennas = layout_of(settings, opt.note)
+    for sentence in settings_notes(settings):
+        opt.note(sentence)
     links_of(settings)
     if compile:
         for hits in (False, True):

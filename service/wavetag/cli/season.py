@@ -17,7 +17,7 @@ from wavetag.cli import options as opt
 from wavetag.cli.output import cut_flow_table, printable
 from wavetag.cli.pipes import outlive_the_reader
 from wavetag.cli.reading import USUAL_READING, ReadingOptions, reads_files
-from wavetag.errors import listed
+from wavetag.errors import counted, listed
 from wavetag.extras import require_extra
 
 _LOG_PERIOD_S = 10.0
@@ -70,6 +70,9 @@ def process(
             metavar="FILE", help="Drop the events of this file or folder, which was read before."
         ),
     ] = None,
+    wait: Annotated[
+        float, Option(min=0, metavar="SECONDS", help="Give up after so long without a worker.")
+    ] = 3600.0,
     reading: ReadingOptions = USUAL_READING,
 ) -> None:
     """Tag a whole season of files.
@@ -87,18 +90,22 @@ def process(
         processing = Processing(
             out, settings, reading.under(settings), lambda text: opt.note(printable(text)), progress
         )
-        done = processing.run(inputs, scheduler, workers, slice_events, config, forget or ())
+        done = processing.run(
+            inputs, scheduler, workers, slice_events, config, forget or (), wait_s=wait
+        )
     Console().print(cut_flow_table(done.events - done.unreadable, done.cut_flow))
-    print(f"{out} holds {done.events:,} events from {done.files:,} files.", end=" ")
-    print(f"Of those, {done.accepted:,} are accepted.")
-    print(f"This run read {done.files_read:,} files,", end=" ")
-    print(f"and tagged {done.slices_tagged:,} of {done.slices:,} slices.")
+    print(
+        f"{out} holds {counted(done.events, 'event')} from {counted(done.files, 'file')}.", end=" "
+    )
+    print(f"Of those, {done.accepted:,} {'is' if done.accepted == 1 else 'are'} accepted.")
+    print(f"This run read {counted(done.files_read, 'file')},", end=" ")
+    print(f"and tagged {done.slices_tagged:,} of {counted(done.slices, 'slice')}.")
     if done.copies:
         print(f"Left out {done.copies:,} copies of events that it has already.")
     if done.unreadable:
-        print(f"{done.unreadable:,} packets could not be read. Their tags have an error.")
+        print(f"{counted(done.unreadable, 'packet')} could not be read; see their tags' error.")
     print(f"To rank them: wavetag candidates {shlex.quote(str(out))}")
     if done.damaged:
-        names = printable(listed(done.damaged))
-        print(f"Events may be missing. Of the files, {len(done.damaged):,} are damaged: {names}")
+        names, verb = printable(listed(done.damaged)), "is" if len(done.damaged) == 1 else "are"
+        print(f"Events may be missing. Of the files, {len(done.damaged):,} {verb} damaged: {names}")
         raise Exit(1)

@@ -120,6 +120,8 @@ def simulate(
             events = itertools.takewhile(lambda e: e.t0_ns - start < duration * 1e9, events)
         if truth:
             events = feeds.with_truth(events, writer(truth))
+        if not table:  # again, since a file that is being written takes Ctrl-C for a failure
+            interrupted = stack.enter_context(until_interrupted())
         if table:
             opt.note(
                 f"wrote {feeds.write_table(events, antennas, writer(table))} events to {table}"

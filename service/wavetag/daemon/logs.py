@@ -11,6 +11,7 @@ from collections.abc import Iterator
 
 _BURST, _PERIOD_S = 5, 10.0
 _BACKLOG = 1000
+ALWAYS = {"is_asked_for": True}  # as a line's `extra`, if it answers an operator
 
 
 class RateLimit(logging.Filter):
@@ -22,7 +23,8 @@ class RateLimit(logging.Filter):
 
     def filter(self, record: logging.LogRecord) -> bool:
         kind = record.msg
-        if record.msg == "%s":  # notes on the files, of which a start or a reload has a few
+        # "%s" stands for the notes on the files, of which a start or a reload has a few.
+        if record.msg == "%s" or hasattr(record, "is_asked_for"):
             return True
         since, count = self._kinds.get(kind, (record.created, 0))
         if not 0 <= record.created - since < _PERIOD_S:

@@ -22,7 +22,10 @@ def _read(path: Path) -> list[object]:
     """Raises ValueError for a file that is not ours."""
     if path.stat().st_size > 1 << 24:
         raise ValueError("it is too large")
-    stored = json.loads(path.read_bytes() or f'{{"{_KEY}": {_VERSION}, "sources": []}}')
+    try:
+        stored = json.loads(path.read_bytes() or f'{{"{_KEY}": {_VERSION}, "sources": []}}')
+    except RecursionError:
+        raise ValueError("its brackets are nested too deeply") from None
     if not isinstance(stored, dict) or stored.get(_KEY) != _VERSION:
         raise ValueError(f"it is no memory of sources in format {_VERSION}")
     return list(stored.get("sources") or ())
@@ -41,13 +44,22 @@ def _write(path: Path, text: str) -> None:
         log.error("cannot save the sources in %s: %s", path, error)
 
 
+def _place(path: Path | None) -> Path | None:
+    """Under systemd the settings' folder is read-only, and the service is given another."""
+    state = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
+    if path and state and not os.access(path.parent, os.W_OK):
+        return Path(state, path.name)
+    return path
+
+
 class MemoryFile:
     """A file that is damaged or cannot be written costs only the memory, and never the run."""
 
     def __init__(self, trigger: Trigger) -> None:
         self._trigger, self._due_s = trigger, time.monotonic() + _PERIOD_S
         self._writer: threading.Thread | None = None
-        if (path := trigger.config.veto.memory_file) and path.exists():
+        given = trigger.config.veto.memory_file
+        if path := next((p for p in (_place(given), given) if p and p.exists()), None):
             try:
                 trigger.memory.restore(stored := _read(path))
                 log.info("%d sources from %s", len(stored), path)
@@ -60,7 +72,7 @@ class MemoryFile:
         if path and not busy and time.monotonic() >= self._due_s:
             self._due_s = time.monotonic() + _PERIOD_S
             text = json.dumps({_KEY: _VERSION, "sources": self._trigger.memory.lasting()})
-            self._writer = threading.Thread(target=_write, args=(path, text), daemon=True)
+            self._writer = threading.Thread(target=_write, args=(_place(path), text), daemon=True)
             self._writer.start()
 
     def _wait(self) -> None:

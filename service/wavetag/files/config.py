@@ -32,6 +32,8 @@ FLAGS: dict[str, Place] = {
     "busy_poll": ("tuning", "busy_poll"),
 }
 _TRUTH = re.compile(r"^\s*[\w.]+\s*=\s*(true|false)\b", re.IGNORECASE)
+# tomllib's time grows as the square of the number of a key's parts.
+_DEEP_KEY = re.compile(r"""(?:\.\s*+(?:[\w-]++|"(?:[^"\\]|\\.)*+"|'[^']*+')\s*+){32}""")
 _LONGEST_SHOWN = 200  # characters of a value
 _PREFIX = "WAVETAG_"
 _OTHER_VARIABLES = ("config", "cache_dir")
@@ -84,6 +86,13 @@ def load_config(path: str | os.PathLike[str] | None = None, **flags: Any) -> Con
         raise InputError("\n".join(faults)) from None
 
 
+def empty_file(path: Path | None) -> Path | None:
+    """The file that `load_config` would read, if there is one and it holds no setting."""
+    name = path or os.environ.get(_PREFIX + "CONFIG")
+    is_plain = name and Path(name).is_file()  # a pipe cannot be read twice
+    return Path(name) if name and is_plain and not read_settings(Path(name)) else None
+
+
 def unknown_variables() -> list[str]:
     """WAVETAG_* variables that mean nothing here. Not an error: Kubernetes makes up such names."""
     known = {origin for _, _, origin in _variables(os.environ)}
@@ -112,8 +121,12 @@ def read_settings(path: Path) -> dict[str, Any]:
     lines = [
         _TRUTH.sub(lambda match: match[0].lower(), line) for line in read_small(path).split("\n")
     ]
+    if any(map(_DEEP_KEY.search, lines)):
+        raise InputError(f"{path}: a key has too many parts; no setting has more than three")
     try:
         tree: dict[str, Any] = _lower_keys(tomllib.loads("\n".join(lines) + "\n"), path)
+    except RecursionError:
+        raise InputError(f"{path}: its brackets are nested far deeper than any setting's") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"{path}: not valid TOML: {error}. Write `key = value`, with text in straight quotes, "

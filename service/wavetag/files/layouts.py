@@ -154,7 +154,10 @@ class Places:
             self._note(
                 f"{self.source}: in packets and tags the antennas have numbers: {shown}, ..."
             )
-        return replace(Layout.of(*fields), names=dict(named), origin=self.origin)
+        is_open = bool(self._sheet.rows and self._sheet.rows.ends_within_line)
+        return replace(
+            Layout.of(*fields), names=dict(named), origin=self.origin, ends_within_line=is_open
+        )
 
     def _distinct(self, rows: NDArray[Any]) -> NDArray[Any]:
         _, firsts, which = np.unique(rows["key"], return_index=True, return_inverse=True)

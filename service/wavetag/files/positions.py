@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from wavetag.errors import WARNING, InputError, Notes
+from wavetag.files import utm
 from wavetag.files.cells import Cells
 from wavetag.files.hemispheres import column_of_signs, degrees_of
 from wavetag.files.names import LENGTH_UNITS_M, Column
@@ -18,6 +19,8 @@ from wavetag_kernels.selection.plausibility import is_geocentric
 HORIZONTAL = ("x", "y", "north", "east", "west", "latitude", "longitude")
 _MIN_WIDTH_M = 0.5
 _WGS84 = 1
+_GLOBAL = {"degrees": "in degrees", "geocentric": "from the Earth's centre", "utm": "in UTM"}
+_MAPPED_M = 1e5  # no survey of an array has its origin so far away, along both axes
 
 
 def _geocentric_m(latitude_deg: Floats, longitude_deg: Floats, height_m: Floats) -> Floats:
@@ -81,6 +84,10 @@ def _seems_geocentric(points_m: Floats) -> bool:
     return bool(is_geocentric(*centre_m) or radial_m.std() < points_m[:, 2].std())
 
 
+def _seems_mapped(points_m: Floats) -> bool:
+    return bool((np.abs(points_m[:, :2]) > _MAPPED_M).all())
+
+
 class Positions:
     """Names from the compass outrank `frame`. `origin` is known if the columns are global."""
 
@@ -95,15 +102,15 @@ class Positions:
         raw = raw[np.isfinite(raw).all(axis=1) & raw.any(axis=1)]
         if self._kind != "degrees" and len(raw) and _seems_geocentric(raw):
             self._kind = "geocentric"
-        if self._kind in ("degrees", "geocentric") and len(raw):
+        elif self._kind != "degrees" and len(raw) and _seems_mapped(raw):
+            self._find_zone(raw, origin, note)
+        if self._kind in _GLOBAL and len(raw):
             self.origin = origin or _origin_below(self._global(raw))
             if origin:
                 self._check_site(origin, self._global(raw), note)
-            given = "in degrees" if self._kind == "degrees" else "from the Earth's centre"
             note(
-                f"{sheet.source}: positions {given} (WGS 84), turned to true north, west "
-                "and up "
-                f"at latitude {self.origin[0]:g}°, longitude {self.origin[1]:g}°"
+                f"{sheet.source}: positions {_GLOBAL[self._kind]} (WGS 84), turned to true "
+                f"north, west and up at latitude {self.origin[0]:g}°, longitude {self.origin[1]:g}°"
             )
         elif frame is None and self._columns[0].meaning in (None, "x"):
             unit = self._columns[0].unit or "metres"
@@ -113,6 +120,18 @@ class Positions:
         elif frame == "enu" and self._kind == "nwu":
             note(f"{sheet.source}: its header names north and west, so --frame enu is not applied")
         self._check_width(self(sheet.first))
+
+    def _find_zone(self, grid_m: Floats, site: Origin | None, note: Notes) -> None:
+        """Other grids have much the same numbers as UTM, so the header must name it."""
+        is_utm = self._kind == "enu" and all("utm" in c.name.lower() for c in self._columns[:2])
+        if is_utm and site and (zone := utm.zone_at(site, grid_m)):
+            self._kind, self._zone = "utm", zone
+            return
+        note(
+            f"{WARNING}{self._source}: the positions seem to be on a map's grid. A map has a scale "
+            "and a turn, which can move a direction by a degree. Give latitudes and longitudes, or "
+            "name the columns utm_e and utm_n and give the site's place under [site]"
+        )
 
     def _check_site(self, site: Origin, geocentric_m: Floats, note: Notes) -> None:
         apart_m = np.linalg.norm(geocentric_m - _geocentric_m(*np.array(site)), axis=1)
@@ -162,7 +181,9 @@ class Positions:
         return np.column_stack(axes)
 
     def _global(self, raw: Floats) -> Floats:
-        return _geocentric_m(*raw.T) if self._kind == "degrees" else raw
+        if self._kind == "utm":
+            raw = utm.from_utm(raw, *self._zone)
+        return raw if self._kind == "geocentric" else _geocentric_m(*raw.T)
 
     def __call__(self, cells: Cells) -> Floats:
         """An empty cell gives NaN. So does 0 0 0 in global columns, where it can be no antenna."""

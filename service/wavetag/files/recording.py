@@ -21,6 +21,7 @@ VERSION = 1
 _VERSION, _HEAD, _TIME = struct.Struct("<I"), struct.Struct("<II"), struct.Struct("<q")
 _FRAMES_AT = _HEAD.size + _TIME.size
 _FRAMES_START = re.compile(rb"[\x91-\x9f][\xc4-\xc6]")  # a MessagePack array, and its first bin
+_SHORT_ARRAY, _ARRAY_WIDTHS, _BIN_WIDTHS = 0x90, {0xDC: 2, 0xDD: 4}, {0xC4: 1, 0xC5: 2, 0xC6: 4}
 _CHUNK_BYTES = 1 << 20
 # After damage only ordinary messages are sought, since each false start costs a checksum.
 _LARGEST_BYTES, _LARGEST_SOUGHT_BYTES = 1 << 31, 1 << 21
@@ -65,12 +66,31 @@ class _Window:
             self.data += piece
         return True
 
+    def _length(self, at: int, widths: dict[int, int]) -> tuple[int, int]:
+        """The length that a MessagePack head at this offset states, or -1; and the head's end."""
+        width = widths.get(self.data[self.at + at], 0) if self.has(at + 1) else 0
+        if not (width and self.has(end := at + 1 + width)):
+            return -1, at + 1
+        return int.from_bytes(self.data[self.at + at + 1 : self.at + end]), end
+
+    def _is_credible(self, size: int) -> bool:
+        """A large size must be the sum of the frames' own. One flipped bit in it would otherwise
+        have the rest of the file read and summed."""
+        if size <= _CHUNK_BYTES or not self.has(_FRAMES_AT + 1):
+            return True
+        count, at = self._length(_FRAMES_AT, _ARRAY_WIDTHS)
+        for _ in range(count if count >= 0 else self.data[self.at + _FRAMES_AT] - _SHORT_ARRAY):
+            length, at = self._length(at, _BIN_WIDTHS)
+            if length < 0 or (at := at + length) > _FRAMES_AT + size:
+                return False
+        return at == _FRAMES_AT + size
+
     def message(self, largest: int) -> Received | None:
         """The one that starts here, if it is whole. The window then moves past it."""
         if not self.has(_HEAD.size):
             return None
         size, checksum = _HEAD.unpack_from(self.data, self.at)
-        if size > largest or not self.has(_FRAMES_AT + size):
+        if size > largest or not self._is_credible(size) or not self.has(_FRAMES_AT + size):
             return None
         body = self.data[self.at + _HEAD.size : self.at + _FRAMES_AT + size]
         if zlib.crc32(body) != checksum:
@@ -83,7 +103,7 @@ class _Window:
         if not self.has(_FRAMES_AT):
             return True
         size, checksum = _HEAD.unpack_from(self.data, self.at)
-        if size > _LARGEST_BYTES:
+        if size > _LARGEST_BYTES or not self._is_credible(size):
             return False
         if self.has(_FRAMES_AT + size):
             return not self.data[self.at + _FRAMES_AT + size - 1]

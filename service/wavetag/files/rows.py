@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wavetag.errors import WARNING, InputError, Notes
+from wavetag.errors import WARNING, Damage, InputError, Notes
 from wavetag.files.cells import NAN, SWAP_MARKS, Cells
+from wavetag.files.mending import is_cut, without_zeros
 from wavetag.files.names import UNITS, Vocabulary, words_of
 from wavetag.files.plain import LazyTexts, parse_plain
 from wavetag.files.text import Opened, read_pieces
@@ -56,6 +57,18 @@ def _names(line: Line, delimiter: str | None) -> list[str]:
     return _split(text.replace("#", " "), delimiter)
 
 
+def _records(piece: str, first: int, delimiter: str | None) -> Iterator[tuple[int, str]]:
+    """Each line with its number. Those that a quoted cell spans are one."""
+    if not delimiter or '"' not in piece:
+        yield from enumerate(piece.split("\n"), first)
+        return
+    mark = re.escape(delimiter)
+    cell = rf' *"(?:[^"]|"")*+" *(?={mark}|\n)|[^{mark}\n]*'
+    for match in re.finditer(rf"(?:#[^\n]*|(?:{cell})(?:{mark}(?:{cell}))*+)\n", piece):
+        yield first, match[0][:-1].replace("\n", " ")
+        first += match[0].count("\n")
+
+
 def _numbers_in(fields: list[str]) -> int:
     return sum(len(field) < 100 and bool(_NUMBER.fullmatch(field)) for field in fields)
 
@@ -76,13 +89,21 @@ def _delimiter(texts: list[str], vocabulary: Vocabulary) -> str | None:
 
 
 class Rows:
-    """Comments, blank rows and titles are passed over, and `names` is empty without a header."""
+    """Comments, blank rows and titles are passed over, and `names` is empty without a header.
 
-    def __init__(self, file: Opened, vocabulary: Vocabulary, note: Notes) -> None:
+    If it `spares_rows`, as a table of events does, a damaged line costs only itself.
+    """
+
+    def __init__(
+        self, file: Opened, vocabulary: Vocabulary, note: Notes, spares_rows: bool = False
+    ) -> None:
         self._path, self._vocabulary, self._note = file.path, vocabulary, note
         self.header: Line | None = None
         self.names: list[str] = []
         self._pieces, self._start = read_pieces(file), list[tuple[int, str]]()
+        self._spares_rows, self.ends_within_line = spares_rows, False
+        if spares_rows:
+            self._pieces = without_zeros(self._pieces, file.path, note)
         lines = list(self._first_lines())
         texts = [line.text for line in lines if not line.is_comment]
         self._delimiter = _delimiter(texts, vocabulary)
@@ -90,6 +111,8 @@ class Rows:
         data = [_split(line.text, self._delimiter) for line in lines[first:] if not line.is_comment]
         self._data_line, self._width = lines[first].line, len(data[0])
         self._find_header(lines[:first], max(map(len, data)))
+        if len(self.names) > MAX_COLUMNS:
+            raise self._fault(self._data_line, f"a table may have at most {MAX_COLUMNS:,} columns")
         commas = [cell for row in data for cell in row if "," in cell and _numbers_in([cell])]
         certain = self._delimiter == ";" or not all(map(_THOUSANDS.fullmatch, commas))
         self._decimal_comma = bool(commas) and certain
@@ -202,12 +225,25 @@ class Rows:
 
     def __iter__(self) -> Iterator[Cells]:
         for first, piece in itertools.chain(self._start, self._pieces):
+            if piece and not piece.endswith("\n"):
+                piece = self._ended(first, piece)
             if first < self._data_line:
                 piece = "".join(
                     piece.split("\n", self._data_line - first)[self._data_line - first :]
                 )
             if cells := self._cells(max(first, self._data_line), piece):
                 yield cells
+
+    def _ended(self, first: int, piece: str) -> str:
+        """The last piece, which lacks its line break."""
+        self.ends_within_line = True
+        if not is_cut(piece, lambda text: _split(text, self._delimiter)):
+            return piece + "\n"
+        line = first + piece.count("\n")
+        then = "It is left out" if self._spares_rows else "Check its last value"
+        said = f"{self._path} seems cut short within line {line}. {then}"
+        self._note(Damage(f"{said}; if it is whole, end it with a line break"))
+        return piece[: piece.rfind("\n") + 1] if self._spares_rows else piece + "\n"
 
     def _cells(self, first: int, piece: str) -> Cells | None:
         width, is_named = len(self.names) or self._width, bool(self.names and self._delimiter)
@@ -226,7 +262,7 @@ class Rows:
     def _split_cells(self, first: int, piece: str) -> Cells | None:
         delimiter, names, lines, rows = self._delimiter, self.names, [], []
         repeated = _split(self.header.text, delimiter) if self.header else None
-        for line, text in enumerate(piece.split("\n"), first):
+        for line, text in _records(piece, first, delimiter):
             if not text[:1].isdigit() and (not text.strip(' \t,;"') or _COMMENT.match(text)):
                 continue
             fields = _split(text, delimiter)

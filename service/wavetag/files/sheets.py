@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from wavetag.columns import columns_of, values_of
-from wavetag.errors import InputError, Notes
+from wavetag.errors import DamagedError, InputError, Notes
 from wavetag.extras import require_extra
 from wavetag.files.cells import Cells
 from wavetag.files.names import IGNORE, Column, Vocabulary
@@ -27,6 +27,7 @@ class Sheet:
     ) -> None:
         self.source, self.columns, self._where = source, columns, where
         self.header_is_comment = False
+        self.rows: Rows | None = None  # if it is text
         self._pieces, self._used = iter(pieces), set[int]()
         self.first = next(self._pieces)
 
@@ -120,7 +121,7 @@ def _parquet_sheet(file: Opened, vocabulary: Vocabulary) -> Sheet:
         stream = file.stream if file.stream.seekable() else pyarrow.py_buffer(file.stream.read())
         parquet = pyarrow.parquet.ParquetFile(stream)
     except (OSError, ValueError) as error:
-        raise InputError(f"{source}: it is damaged or cut short: {error}") from None
+        raise DamagedError(f"{source}: it is damaged or cut short: {error}") from None
     if not parquet.metadata.num_rows:
         raise InputError(f"{source}: there are no rows of data")
     columns = vocabulary.columns(parquet.schema_arrow.names)
@@ -137,12 +138,15 @@ def _parquet_sheet(file: Opened, vocabulary: Vocabulary) -> Sheet:
     return Sheet(source, columns, pieces())
 
 
-def file_sheet(file: Opened, vocabulary: Vocabulary, note: Notes) -> Sheet:
+def file_sheet(
+    file: Opened, vocabulary: Vocabulary, note: Notes, spares_rows: bool = False
+) -> Sheet:
     if file.start.startswith(b"PAR1"):
         return _parquet_sheet(file, vocabulary)
-    rows = Rows(file, vocabulary, note)
+    rows = Rows(file, vocabulary, note, spares_rows)
     where = f", line {rows.header.line}" if rows.header else ""
     sheet = Sheet(str(file.path), vocabulary.columns(rows.names), rows, where)
+    sheet.rows = rows
     sheet.header_is_comment = bool(rows.header and rows.header.is_comment)
     return sheet
 

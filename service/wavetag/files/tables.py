@@ -25,6 +25,7 @@ from wavetag.files.times import (
     is_in_the_future,
     read_times,
 )
+from wavetag.site.energy import field_factor, unit_in
 from wavetag.site.layout import Layout, Origin
 from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.pointing.sky import EPOCHS_S
@@ -173,9 +174,17 @@ class Table:
         frame: str | None,
         note: Notes,
         origin: Origin | None = None,
+        amplitude_unit: str | None = None,
     ) -> None:
+        """A field is converted to `amplitude_unit`, if its header states another."""
         self._sheet, self._note = sheet, note
         self._shape = shape = _shape_of(sheet, time_unit, frame, note)
+        self._wanted_unit, self.amplitude_unit = amplitude_unit, None
+        for column in filter(None, (*shape.arms, shape.amplitude)):
+            own = unit_in(column.name)
+            self.amplitude_unit = amplitude_unit if field_factor(own, amplitude_unit) else own
+            if field_factor(own, amplitude_unit) not in (None, 1.0):
+                note(f"{sheet.source}: converting {column.name[:40]!r} to {amplitude_unit}")
         # A stray n, e or w is no position.
         has_axes = (
             sum(column.meaning in HORIZONTAL for column in sheet.columns) >= 2 or not shape.key
@@ -269,7 +278,8 @@ class Table:
 
     def _amplitudes(self, cells: Cells, column: Column) -> Floats:
         try:
-            return cells.reals(column, "amplitude")
+            factor = field_factor(unit_in(column.name), self._wanted_unit) or 1.0
+            return factor * cells.reals(column, "amplitude")
         except InputError as error:  # a bad amplitude never costs an event
             self._note(f"{WARNING}{error}; reading these rows without amplitudes")
             return np.full(len(cells), np.nan)

@@ -7,6 +7,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import sys
 import zipfile
 import zlib
@@ -14,7 +15,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from wavetag.errors import InputError
+from wavetag.errors import DamagedError, InputError
 from wavetag.extras import require_extra
 
 MAX_LINE = 1 << 20  # characters; also about the size of the pieces that text is read in
@@ -26,6 +27,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SPREADSHEET = "this is not text but a spreadsheet or an archive of several files; save it as CSV"
+# Text in which a crash or a bad disk has left zeros, as against a binary file.
+_TEXT_WITH_ZEROS = re.compile(rb"[^\0-\x08\x0e-\x1f]{8,}[^\x01-\x08\x0e-\x1f]*")
 _DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 # What word processors and spreadsheets put in place of plain characters.
 _PLAIN = str.maketrans(
@@ -69,16 +72,22 @@ class _Unpacked(io.RawIOBase):
     """Turns each library's own faults into ours."""
 
     def __init__(self, source: Any, path: Path) -> None:
-        self._source, self._path = source, path
+        self._read, self._path = getattr(source, "readinto1", source.readinto), path
+        self.defers_cut = False  # then a cut looks like the end, so that all before it is read
+        self.cut: DamagedError | None = None
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
         try:
-            return int(self._source.readinto(buffer))
+            return int(self._read(buffer))
         except _DAMAGE as error:
-            raise InputError(f"{self._path}: it is damaged or cut short: {error}") from None
+            fault = DamagedError(f"{self._path}: it is damaged or cut short: {error}")
+            if not (self.defers_cut and isinstance(error, EOFError)):
+                raise fault from None
+            self.cut = fault
+            return 0
 
 
 @contextlib.contextmanager
@@ -112,26 +121,37 @@ def _encoding(start: bytes, path: Path) -> str:
     for name, high, low in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):  # UTF-16 without its mark
         if start[high::2].count(0) > len(start) // 4 and not start[low::2].count(0):
             return name
+    if _TEXT_WITH_ZEROS.fullmatch(start):
+        return "utf-8-sig"
     raise InputError(f"{path}: this is not a text file, nor of any other kind that wavetag reads")
 
 
 def read_pieces(file: Opened) -> Iterator[tuple[int, str]]:
-    """Whole lines, a megabyte at a time, with the number of the first. Each ends in a newline.
+    """Whole lines, a megabyte at a time, with the number of the first. A run of NULs becomes one.
 
     All that carries meaning in our files is ASCII, so a legacy code page needs no guess: its
     letters become U+FFFD, harmless in a comment or a title and an error in a number.
     """
     text = io.TextIOWrapper(file.stream, _encoding(file.start, file.path), errors="replace")
-    line = 1
+    line, packed = 1, file.stream.raw if isinstance(file.stream.raw, _Unpacked) else None
+    if packed:
+        packed.defers_cut = True
     try:
         while piece := text.read(MAX_LINE):
             piece += text.readline(MAX_LINE)
+            while "\0\0" in piece:
+                piece = re.sub("\0+", "\0", piece)
+                piece += "" if piece.endswith("\n") else text.readline(MAX_LINE)
+            if packed and packed.cut:
+                piece = piece[: piece.rfind("\n") + 1]
             if len(piece) - piece.rfind("\n", 0, -1) > MAX_LINE:
                 line += piece.count("\n", 0, -1)
                 raise InputError(f"{file.path}, line {line}: over {MAX_LINE:,} characters long")
             piece = piece if piece.isascii() and "\x1a" not in piece else piece.translate(_PLAIN)
-            yield line, piece if piece.endswith("\n") else piece + "\n"
+            yield line, piece
             line += piece.count("\n")
+        if packed and packed.cut:
+            raise packed.cut
     finally:
         if not file.stream.closed:
             text.detach()

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from wavetag.errors import Damage, Notes
+from wavetag.errors import Damage, Notes, listed
 from wavetag.files.text import Opened
 from wavetag.grand import blocks
 from wavetag.grand.pulses import Recorded
@@ -70,11 +70,17 @@ def _next_record(data: bytes, after: int) -> int | None:
     return None
 
 
-def _batch(data: bytes, places: list[tuple[int, int]], picking: Picking, path: Path) -> Batch:
+def _batch(
+    data: bytes, places: list[tuple[int, int]], picking: Picking, path: Path, note: Notes
+) -> Batch:
     """From where each record starts, and where in it the block does."""
     (at, start), raw = np.array(places).T, np.frombuffer(data, np.uint8)
     _, _, unit, number = sliding_window_view(raw, 16)[at].view("<u4").astype(np.int64).T
     heads = sliding_window_view(raw, blocks.HEAD.itemsize)[at + start].view(blocks.HEAD)[:, 0]
+    if picking.times == "peaks" and not (is_sound := heads["sampling_mhz"] > 0).all():
+        units = listed(np.unique(unit[~is_sound]))
+        note(Damage(f"{path}: leaving out records with a sampling rate of 0, from unit {units}"))
+        at, start, unit, number, heads = (a[is_sound] for a in (at, start, unit, number, heads))
     pulses = new_pulses(len(at), picking)
     pulses["antenna"] = unit
     pulses["trigger_ns"] = heads["second"].astype(np.int64) * 10**9 + heads["nanosecond"]
@@ -83,7 +89,7 @@ def _batch(data: bytes, places: list[tuple[int, int]], picking: Picking, path: P
     with np.errstate(all="ignore"):  # a receiver without a lock sends any bits
         degrees = np.degrees([heads["latitude_rad"], heads["longitude_rad"]])
     pulses["gps"] = np.column_stack([*degrees, heads["height_m"]])
-    if picking.times == "peaks":
+    if picking.times == "peaks" and len(at):
         counts = heads["samples"].astype(np.int64)
         starts = (at + start + blocks.HEAD.itemsize)[:, None] + 2 * (counts.cumsum(axis=1) - counts)
         traces = Traces(raw, np.dtype("<i2"), starts, counts, blocks.UNUSED_BITS)
@@ -130,7 +136,7 @@ class DatFile:
                 self._skip(data[at : (at := sure if found is None else found)], is_start)
                 is_start = False
             if places:
-                yield _batch(data, places, self._picking, self.path)
+                yield _batch(data, places, self._picking, self.path, self._note)
             data = data[at:]
         self.ends = (
             LooseEnds(head=data)
@@ -160,7 +166,7 @@ def in_series(files: Iterable[Opened], picking: Picking, note: Notes) -> Iterato
         first = next(batches, None)
         if is_one_record(joined := tail + file.ends.head):
             if start := _whole_record(joined, 0)[1]:
-                yield _batch(joined, [(0, start)], picking, before)
+                yield _batch(joined, [(0, start)], picking, before, note)
         else:
             for damage in (
                 *lost_ends(before, LooseEnds(tail=tail)),
@@ -210,7 +216,7 @@ def events_of(batches: Iterable[Batch]) -> Iterator[Recorded]:
             event.antennas.add(antenna)
             owners.append(event[:3])
             index += 1
-        keys.append(np.array(owners, np.int64))
+        keys.append(np.array(owners, np.int64).reshape(-1, 3))
         held.append(pulses)
         if sum(map(len, held)) > 2 * _HELD_RECORDS:
             all_keys, all_held = np.concatenate(keys), np.concatenate(held)

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import importlib.util
 import math
 import re
 from collections import defaultdict
@@ -47,8 +46,6 @@ class _Run(NamedTuple):
 def _open(path: Path) -> Iterator[Any]:
     import uproot
 
-    if importlib.util.find_spec("deflate"):  # it unpacks twice as fast as Python's zlib
-        uproot.compression._DecompressZLIB.library = "deflate"  # ZLIB.library is only for writing
     try:
         plain = {"handler": uproot.MultithreadedFileSource, "use_threads": False}  # without fsspec
         with uproot.open(path, array_cache=None, **plain) as file:
@@ -88,6 +85,20 @@ def _events_in(path: Path, tree: str) -> set[tuple[int, int]]:
     return {(entry["run_number"], entry["event_number"]) for entry in entries}
 
 
+def _is_real(paths: Sequence[Path], name: str) -> bool:
+    """Only a real unit reports its GPS fix and its ADC's rate. An entry may have no unit at all."""
+    for path in paths:
+        with _open(path) as file:
+            marks = [mark for mark in ("gps_lat", "adc_sampling_frequency") if mark in file[name]]
+            steps = file[name].iterate(["du_id", *marks], step_size=_STEP_EVENTS, library="np")
+            for entries in steps if marks else ():
+                if any(values.any() for mark in marks for values in entries[mark]):
+                    return True
+                if any(map(len, entries["du_id"])):
+                    return False
+    return False
+
+
 def _from_bits(bits: NDArray[Any]) -> Floats:
     """`tadc` holds a float64's bits, and from some firmware with its halves swapped."""
     bits = bits.astype(np.uint64)
@@ -122,11 +133,9 @@ class RootFiles:
             raise InputError(f"{paths[0]}: no tree of events ({', '.join(_EVENT_TREES)}) is in it")
         self._repeats: dict[Path, set[tuple[int, int]]] = {}  # events that a better file has too
         self.paths = self._choose(paths)
+        self.is_real = _is_real(self.paths, self.tree)
         with _open(self.paths[0]) as file:
             tree = file[self.tree]
-            marks = [name for name in ("gps_lat", "adc_sampling_frequency") if name in tree]
-            firsts = (tree[name].array(library="np", entry_stop=1) for name in marks)
-            self.is_real = any(values.any() for first in firsts for values in first)
             self._is_resampled = self.tree != "tefield" and "trigger_position" not in tree
         self.truth_deg: list[tuple[float, float]] = []  # of each event so far; NaN where unknown
         self._has_warned = False

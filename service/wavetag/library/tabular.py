@@ -45,6 +45,12 @@ def _shown(value: Any) -> str:
     )
 
 
+def _as_text(cell: Any) -> str:
+    if isinstance(cell, list | tuple | np.ndarray):
+        return ",".join(map(str, cell))
+    return "" if cell is None else str(cell)
+
+
 class Tabular:
     """A subclass gives `keys`, `column` and `__len__`."""
 
@@ -96,12 +102,15 @@ class Tabular:
             lines.insert(half + 1, "...")
         return "\n".join([self._title(), *lines])
 
-    def to_pandas(self) -> Any:
-        """The columns as a pandas data frame."""
+    def to_pandas(self, flat: bool = False) -> Any:
+        """The columns as a pandas data frame. With `flat`, lists become text with commas, and what
+        is missing among text becomes empty, so that FITS can hold them."""
         require_extra("to_pandas", "pandas")
         import pandas
 
         def typed(column: Any) -> Any:
+            if flat and column.dtype == object:
+                return np.array([_as_text(cell) for cell in column], str)
             masked = np.ma.isMaskedArray(column)
             return pandas.arrays.IntegerArray(column.data, column.mask) if masked else column
 

@@ -4,10 +4,6 @@ libzmq reconnects by itself, with two exceptions that would leave the service de
 
 - After a protocol error, which a message over ZMQ_MAXMSGSIZE is, it gives the endpoint up.
 - A peer that freezes, or vanishes behind a proxy, never closes the connection.
-
-ZMTP heartbeats would find the second. But libzmq 4.3.5 aborts the process if a socket that uses
-them loses its peer while its queue is full. So they run on a second connection, the sentinel,
-which subscribes to nothing and cannot fill.
 """
 
 import logging
@@ -15,53 +11,13 @@ import logging
 import zmq
 
 from wavetag.net.sockets import Link, Sockets, attach
-from wavetag.net.watching import CUT_SHORT, DOWN, REFUSED, RETRY, UP, Monitor, redial
+from wavetag.net.watching import CUT_SHORT, DOWN, REFUSED, RETRY, UP, Monitor, Sentinel, redial
 from wavetag.site.settings import Input
 
 log = logging.getLogger("wavetag")
 
 _GIVEN_UP_NS = 10_000_000  # libzmq announces its retry at once, if it means to make one
 _REFUSED_PAUSE_NS = 1_000_000_000
-
-
-class _Sentinel:
-    """Tells whether a peer that was dialled still answers."""
-
-    def __init__(self, sockets: Sockets, link: Link, patience_ns: int) -> None:
-        self._endpoint, self._patience_ns, patience_ms = (
-            link.endpoint,
-            patience_ns,
-            patience_ns // 10**6,
-        )
-        options = {zmq.HEARTBEAT_IVL: patience_ms // 4, zmq.HEARTBEAT_TIMEOUT: 3 * patience_ms // 4}
-        self._socket = sockets.new(zmq.SUB, Link(link.endpoint, False, link.keys), options)
-        self._monitor = Monitor(sockets, self._socket, UP | DOWN)
-        self._guarding, self._up_ns = False, 0
-        self._give_up_ns: int | None = None
-
-    def guard(self, wanted: bool) -> None:
-        if wanted and not self._guarding:
-            self._socket.connect(self._endpoint)
-        elif self._guarding and not wanted:
-            self._socket.disconnect(self._endpoint)
-        self._guarding, self._give_up_ns = wanted, None
-
-    def has_lost_peer(self, now_ns: int, last_packet_ns: int) -> bool:
-        for event, _ in self._monitor:
-            if event == UP and self._give_up_ns is not None:
-                log.info("%s answers no ping, as libzmq before 4.2 does not", self._endpoint)
-                self.guard(False)  # which leaves it to TCP's keepalive
-            elif event == UP:
-                self._up_ns = now_ns
-            elif self._guarding and self._give_up_ns is None:
-                # A peer that never answered is lost only if it takes no new connection either.
-                answered = now_ns - self._up_ns > 1.2 * self._patience_ns + 3 * 10**8
-                self._give_up_ns = now_ns + (
-                    0 if answered else max(self._patience_ns // 4, 5 * 10**8)
-                )
-        if self._give_up_ns is not None and now_ns - last_packet_ns < self._patience_ns // 2:
-            self._give_up_ns = None
-        return self._give_up_ns is not None and now_ns >= self._give_up_ns
 
 
 class Inlet:
@@ -79,7 +35,7 @@ class Inlet:
         self.socket = sockets.new(zmq.SUB, link, options)
         events = UP | DOWN | RETRY | zmq.EVENT_ACCEPTED | REFUSED | CUT_SHORT
         self._monitor = Monitor(sockets, self.socket, events)
-        self._sentinel = _Sentinel(sockets, link, self._patience_ns)
+        self._sentinel = Sentinel(sockets, link, self._patience_ns)
         self._was_up = self._warned = self.is_refused = False
         self._redial_at_ns: int | None = None
         self._greeting: dict[

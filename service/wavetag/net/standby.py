@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 from wavetag.wire.format import DECISIONS, HEARTBEAT, Message, Tag
 
-# An answer that comes later than this, or after so many others, is taken for a new event.
+# An answer that comes after so many others is taken for a new event. So is one that comes later
+# than this, unless the event has a date to know it by.
 _KEPT_S, _KEPT_EVENTS = 60.0, 100_000
+_DATED_NS = 10**15  # a smaller time may count from the start of each run
 _KEPT_PER_KEY = 1000  # bounds the search, for a DAQ that gives all its events one id
 # Two services' times for one event differ by an outlier or a clock's offset, and so by less.
 _SAME_EVENT_NS = 1_000_000
@@ -44,6 +46,10 @@ class _Event:
     time_ns: int | None
     accept: object
     services: int  # a bit for each that has answered
+
+    def is_stale(self, now_s: float) -> bool:
+        is_awaited = self.keys and (self.time_ns or 0) > _DATED_NS
+        return not is_awaited and self.at_s < now_s - _KEPT_S
 
 
 def _keys_of(tag: Message) -> list[Hashable]:
@@ -95,7 +101,7 @@ class Standby:
             hold_s = _HOLD_S if own.held and self._is_learner(own, now_s) else 0.0
             while own.held:
                 at_s, heard = own.held[0]
-                if heard.topic != HEARTBEAT and self._is_repeat(heard):
+                if heard.topic != HEARTBEAT and self._is_repeat(heard, now_s):
                     own.held.popleft()
                     continue
                 if heard.topic != HEARTBEAT:
@@ -104,11 +110,13 @@ class Standby:
                     self._keep(heard, now_s)
                 yield own.held.popleft()[1]
 
-    def _is_repeat(self, heard: Heard) -> bool:
+    def _is_repeat(self, heard: Heard, now_s: float) -> bool:
         """A DAQ may use an id again, so each event takes one answer from each service."""
         tag, bit, keys = heard.message, 1 << heard.service, _keys_of(heard.message)
         time_ns = tag.get("first_hit_ns")
         for event in (event for key in keys for event in self._by_key.get(key, ())):
+            if event.is_stale(now_s):
+                continue
             is_timed = isinstance(time_ns, int) and event.time_ns is not None
             is_far = is_timed and abs(time_ns - event.time_ns) > _SAME_EVENT_NS  # type: ignore[operator]
             shared = len(keys) if keys == event.keys else len(set(keys).intersection(event.keys))
@@ -137,7 +145,7 @@ class Standby:
             if len(self._by_key.get(key, ())) == _KEPT_PER_KEY:
                 self._forget(self._by_key[key][0])
             self._by_key.setdefault(key, []).append(events[-1])
-        while len(events) > _KEPT_EVENTS or events[0].at_s < now_s - _KEPT_S:
+        while len(events) > _KEPT_EVENTS or events[0].is_stale(now_s):
             self._forget(events.popleft())
 
 

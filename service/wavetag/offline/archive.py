@@ -10,7 +10,8 @@ from wavetag.errors import WARNING, InputError, Notebook, Notes
 from wavetag.files.recording import Received
 from wavetag.library.tabular import objects
 from wavetag.net.gaps import GapCounter
-from wavetag.offline.sources import paths_of, recorded_messages, season_in
+from wavetag.offline.paths import paths_of, season_in
+from wavetag.offline.sources import recorded_messages
 from wavetag.offline.stored import Season
 from wavetag.offline.tags import Context, Tagged, Tags, fill_record
 from wavetag.site.cuts import BUILT_IN, Cuts

@@ -13,7 +13,8 @@ from wavetag.files.text import Opened, open_binary
 from wavetag.grand import dat, duplicates, root, rules
 from wavetag.grand.pulses import Recorded
 from wavetag.offline.archive import Archive
-from wavetag.offline.sources import kind_of, paths_of, recorded_messages
+from wavetag.offline.paths import kind_of, paths_of
+from wavetag.offline.sources import recorded_messages
 from wavetag.offline.tags import Tags
 from wavetag_kernels.aliases import Integers
 from wavetag_kernels.records import Record

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from wavetag.errors import WARNING, InputError, Notes
+from wavetag.errors import WARNING, InputError, Notes, listed, singular
 from wavetag.files.blocks import Block, HitRows
 from wavetag.files.cells import NO_ID
 from wavetag.files.times import is_in_the_future
@@ -16,13 +16,15 @@ from wavetag.offline.archive import Archive
 from wavetag.offline.sources import Source, no_positions
 from wavetag.offline.stored import Season
 from wavetag.offline.tags import Context, Tagged, fill_record, long_lists, with_long_lists
+from wavetag.site.changes import changed_settings
 from wavetag.site.energy import Energy
 from wavetag.site.geography import check_site
 from wavetag.site.settings import Config
 from wavetag.trigger.column_pipeline import ColumnPipeline, latest_hits
 from wavetag.trigger.column_stages import Columns, HitResult
-from wavetag.trigger.feasibility import layout_warning
+from wavetag.trigger.feasibility import layout_warning, settings_notes
 from wavetag.trigger.pipeline import Frames, Trigger
+from wavetag.trigger.state import DECIDING
 from wavetag.wire.fields import TagRecord
 from wavetag.wire.format import ERROR, TOPICS, unpack
 from wavetag_kernels.plane.fit import Flag
@@ -70,6 +72,8 @@ class OfflineRun:
         config = config.model_copy(
             update={"hits": config.hits.model_copy(update={"enabled": builds})}
         )
+        for sentence in settings_notes(config):
+            note(sentence)
         if source.is_simulated:  # its showers all share one made-up second
             veto = config.veto.model_copy(update={"enabled": False})
             score = config.score.model_copy(update={"uses_history": False})
@@ -161,6 +165,7 @@ class OfflineRun:
 
     def _warnings(self) -> Iterator[str]:
         """What the cut flow does not show."""
+        yield from self.trigger.remarks().values()
         record = self.trigger.counters.record
         latest_s = 1e-9 * self.trigger.state.tag[0].first_hit_ns
         if self.trigger.config.site.clock == "gps" and is_in_the_future("gps", latest_s):
@@ -170,13 +175,14 @@ class OfflineRun:
         events, impossible = record["tags"].sum(), record["impossible"]
         for count, what in (
             (record["tags"][ERROR], "packets could not be read"),
-            (record["lost"], "packets are missing, by their seq"),
+            (record["lost"] * (not self._source.is_reordered), "packets are missing, by their seq"),
             (
                 flags[Flag.unknown_antenna],
                 "events have a hit without a position, or not in the layout",
             ),
             (flags[Flag.bad_time], "events have a time that is missing or not a number"),
             (flags[Flag.bad_sigma], "events have a timing error that cannot be one"),
+            (flags[Flag.odd_date], "events have a date far from that of the events before them"),
             (flags[Flag.duplicate_antenna], "events name an antenna twice"),
             (
                 flags[Flag.coarse_times],
@@ -192,7 +198,7 @@ class OfflineRun:
             (record["overflow_hits"], "hits found the buffer full"),
         ):
             if count:
-                yield f"{count} {what}"
+                yield f"{count} {what}" if count > 1 else f"1 {singular(what)}"
 
 
 def _block(records: NDArray[Any], each: list[NDArray[Any]]) -> Block:
@@ -218,6 +224,14 @@ def tags_of(
     return OfflineRun(source, config, note, hits)
 
 
-def settings_of(run: OfflineRun | Archive | Season, given: Config) -> Config:
+def settings_of(run: OfflineRun | Archive | Season, given: Config, note: Notes) -> Config:
     """A season keeps the settings that made its tags."""
-    return run.config if isinstance(run, Season) else given
+    if not isinstance(run, Season):
+        return given
+    stated = {f"{name}.{key}" for name in DECIDING for key in getattr(given, name).model_fields_set}
+    if changes := [c for c in changed_settings(run.config, given) if c.split()[0] in stated]:
+        note(
+            f"{WARNING}a season keeps its own settings, so these changes are not applied: "
+            f"{listed(changes)}. Run wavetag process with them first"
+        )
+    return run.config

@@ -4,13 +4,14 @@ import contextlib
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from wavetag.errors import WARNING, InputError, Notes, listed
+from wavetag.errors import WARNING, InputError, Notes
 from wavetag.files import names, recording
 from wavetag.files.blocks import Block
 from wavetag.files.grouping import Group, Grouper
@@ -23,16 +24,12 @@ from wavetag.files.text import Opened, open_binary
 from wavetag.grand import dat, duplicates, root
 from wavetag.grand.pulses import Picker
 from wavetag.grand.traces import Picking
-from wavetag.offline.season_index import INDEX, TAGS
+from wavetag.offline.paths import Series, kind_by_start, paths_of, season_in
 from wavetag.site.layout import Layout, Origin
 from wavetag.site.settings import Config
 from wavetag.wire.format import HEARTBEAT, TAG_PREFIX, unpack
 
 _SNIFFED_PACKETS = 50
-_FOLDER_KINDS, _NEVER_EVENTS = (
-    ("ROOT", "dat", "recording", "duplicate log"),
-    (".rawroot", ".zip", ".xlsx"),
-)
 
 
 @dataclass(frozen=True)
@@ -48,12 +45,19 @@ class Reading:
     origin: Origin | None = None  # for positions in degrees
     layout_columns: Mapping[str, str] = field(default_factory=dict)  # as `columns`, but optional
     takes_tags: bool = False  # an archive of tags will do too
+    amplitude_unit: str | None = None  # that the settings expect
 
     @classmethod
     def of(cls, config: Config, layout: Any = None) -> "Reading":
         array = config.array
         where = array.layout if layout is None else layout
-        return cls(where, array.frame, origin=config.site.origin, layout_columns=array.columns)
+        return cls(
+            where,
+            array.frame,
+            origin=config.site.origin,
+            layout_columns=array.columns,
+            amplitude_unit=config.energy.amplitude_unit,
+        )
 
     def read_layout(self, note: Notes) -> Layout | None:
         if self.layout is None:
@@ -82,6 +86,7 @@ class Source:
     clock: str | None = None  # the time scale, if the file says
     amplitude_unit: str | None = None  # likewise
     is_simulated: bool = False
+    is_reordered: bool = False  # the packets were put in order of time, so their seq shows no loss
     holds_tags: bool = False  # the messages are a service's tags and heartbeats
     season: Path | None = None  # or else the tags are in this folder of `wavetag process`
     truth_deg: Sequence[tuple[float, float]] = ()  # of the events read so far, if the file has it
@@ -137,7 +142,7 @@ def _tabled(
         for name in how.columns or ():
             if name.casefold() not in names_found:
                 raise sheet.fault(f"there is no column {name!r} to rename")
-        table = Table(sheet, places, how.time_unit, how.frame, note, how.origin)
+        table = Table(sheet, places, how.time_unit, how.frame, note, how.origin, how.amplitude_unit)
         grouper = Grouper(sheet.source, how.group, table.layout, note)
         blocks = (
             iter([grouper.whole(grouper.gather(table), is_frame)])
@@ -155,89 +160,64 @@ def _tabled(
             layout=table.layout,
             origin=table.origin,
             clock=table.clock,
+            amplitude_unit=table.amplitude_unit,
             antenna_names=table.antennas.ids,
             event_names=table.events.ids,
         )
 
 
-def _kind(start: bytes) -> str:
-    if start and recording.MAGIC.startswith(start[: len(recording.MAGIC)]):
-        return "recording"
-    if duplicates.START.match(start):
-        return "duplicate log"
-    return (
-        "ROOT"
-        if start.startswith(root.MAGIC)
-        else "dat"
-        if start.startswith(dat.MAGIC)
-        else "table"
-    )
+def _table_in(
+    file: Opened, how: Reading, note: Notes, whole: bool
+) -> AbstractContextManager[Source]:
+    sheet = file_sheet(file, Vocabulary(names.TABLE, how.columns), note, spares_rows=True)
+    return _tabled(sheet, how, note, whole, False)
 
 
-def kind_of(path: Path) -> str:
-    with open_binary(path) as file:
-        return _kind(file.start)
+def _with_more_tables(
+    first: Source,
+    paths: list[Path],
+    files: Iterable[Opened],
+    how: Reading,
+    note: Notes,
+    whole: bool,
+) -> Source:
+    """The tables in a row. All are looked at first, so that a stranger among them wastes no run."""
+    how = replace(how, origin=first.origin or how.origin)
+    events, antennas = dict(first.event_names), dict(first.antenna_names)
 
+    def traits(source: Source) -> tuple[object, ...]:
+        layout = source.layout and source.layout.digest()
+        return source.clock, source.origin, source.amplitude_unit, layout
 
-def _files_in(folder: Path, note: Notes) -> list[Path]:
-    files = sorted(p for p in folder.iterdir() if p.is_file() and not p.name.startswith("."))
-    kinds = {p: "" if p.suffix in _NEVER_EVENTS else kind_of(p) for p in files}
-    if not (kind := next((k for k in _FOLDER_KINDS if k in kinds.values()), None)):
-        raise InputError(
-            f"{folder} holds no ROOT file, .dat file or recording; name a table itself"
-        )
-    if others := [p for p in files if kinds[p] != kind]:
-        suffixes = {p.suffix for p in files if kinds[p] == kind}
-        may_be_events = any(kinds[p] in _FOLDER_KINDS or p.suffix in suffixes for p in others)
-        said = f"{folder}: not reading {listed(p.name for p in others)}, which are no {kind} files"
-        note(WARNING * may_be_events + said)
-    return [p for p in files if kinds[p] == kind]
+    for path in paths[1:]:
+        try:
+            with open_binary(path) as file, _table_in(file, how, lambda _: None, False) as other:
+                if traits(other) != traits(first):
+                    raise InputError(f"{path} differs in its time scale, positions or amplitudes")
+        except InputError as error:
+            advice = "Tables in a row must be alike; give a table's second file with --layout"
+            raise InputError(f"{error}. {advice}") from None
 
+    def blocks() -> Iterator[Block]:
+        for count, file in enumerate(files):
+            with (
+                _table_in(file, how, note, whole) if count else contextlib.nullcontext(first) as own
+            ):
+                for block in own.blocks:
+                    events.update(own.event_names)
+                    antennas.update(own.antenna_names)
+                    yield block
 
-def paths_of(given: Any, note: Notes) -> list[Path]:
-    """A folder stands for its ROOT files, or else its .dat files, or else its recordings."""
-    paths = map(Path, [given] if isinstance(given, str | os.PathLike) else given)
-    return [file for path in paths for file in (_files_in(path, note) if path.is_dir() else [path])]
-
-
-def season_in(given: Any) -> Path | None:
-    """The folder of `wavetag process` that is given, itself or by its `tags`."""
-    paths = given if isinstance(given, list | tuple) else [given]
-    folders = (Path(path) for path in paths if isinstance(path, str | os.PathLike))
-    found = [
-        p for f in folders for p in (f, f.parent)[: 1 + (f.name == TAGS)] if (p / INDEX).is_file()
-    ]
-    if found and len(paths) > 1:
-        raise InputError(f"{found[0]} is a processed season; give it alone")
-    return found[0] if found else None
-
-
-class _Series:
-    """Files of one kind, opened in turn. The first may be open already: a pipe opens only once."""
-
-    def __init__(self, paths: Sequence[Path], kind: str, first: Opened | None = None) -> None:
-        self._paths, self._kind, self._done, self._file = paths, kind, 0, first
-
-    def __iter__(self) -> Iterator[Opened]:
-        for self._done, path in enumerate(self._paths):  # noqa: B020
-            with contextlib.nullcontext(self._file) if self._file else open_binary(path) as file:
-                if _kind(file.start) != self._kind and (file.start or not self._done):
-                    raise InputError(f"{path} is no {self._kind} file")
-                self._file = file
-                yield file
-            self._file = None
-
-    def progress(self) -> float:
-        return (self._done + (self._file.progress() if self._file else 1.0)) / len(self._paths)
+    return replace(first, blocks=blocks(), event_names=events, antenna_names=antennas)
 
 
 def recorded_messages(files: Iterable[Opened] | list[Path], note: Notes) -> Iterator[Received]:
-    series = _Series(files, "recording") if isinstance(files, list) else files
+    series = Series(files, "recording") if isinstance(files, list) else files
     return (message for file in series for message in recording.read(file.stream, file.path, note))
 
 
 def _traced(
-    name: str, paths: list[Path], series: _Series | None, how: Reading, note: Notes
+    name: str, paths: list[Path], series: Series | None, how: Reading, note: Notes
 ) -> Source:
     """ROOT files, or with a `series`, the DAQ's own."""
     layout = how.read_layout(note)
@@ -309,7 +289,7 @@ def open_source(given: Any, how: Reading, note: Notes, whole: bool = False) -> I
         return
     name = str(given if isinstance(given, str | os.PathLike) else given[0])
     with open_binary(paths[0]) as file, contextlib.ExitStack() as stack:
-        series = _Series(paths, kind := _kind(file.start), file)
+        series = Series(paths, kind := kind_by_start(file.start), file)
         if kind == "recording":
             source = _recorded(name, recorded_messages(series, note), how, note)
             source.progress = series.progress
@@ -322,13 +302,9 @@ def open_source(given: Any, how: Reading, note: Notes, whole: bool = False) -> I
             source = Source(name, blocks, layout=layout, progress=series.progress)
         elif kind != "table":
             source = _traced(name, paths, series if kind == "dat" else None, how, note)
-        elif len(paths) > 1:
-            raise InputError(
-                f"{paths[1]}: give one table at a time, and its second file with --layout"
-            )
         else:
-            source = stack.enter_context(
-                _tabled(file_sheet(file, vocabulary, note), how, note, whole, False)
-            )
-            source.progress = file.progress
+            source = stack.enter_context(_table_in(file, how, note, whole))
+            source.progress = series.progress
+            if len(paths) > 1:
+                source = _with_more_tables(source, paths, series, how, note, whole)
         yield source

@@ -106,7 +106,8 @@ def _score(score: Message, tag: Message) -> Iterator[str]:
         apart = _shown(abs(neighbour["age_s"]), " s")
         yield f"Event {neighbour['event']}, which came {apart} {side}, weighs most against it."
     if tag.get("false_per_day") is not None:
-        yield f"This stream's background scores as well {_shown(tag['false_per_day'])} times a day."
+        often = "once" if (rate := _shown(tag["false_per_day"])) == "1" else f"{rate} times"
+        yield f"This stream's background scores as well {often} a day."
 
 
 def in_words(explanation: Message) -> Wording:

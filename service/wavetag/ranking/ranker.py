@@ -9,8 +9,17 @@ from wavetag.offline.tags import Context, Tagged, Tags
 from wavetag.ranking.false_rate import DAY_S, LiveTime, ScoreCounts
 from wavetag.ranking.hindsight import Hindsight
 from wavetag.wire.format import NO_CLOCK_NS
+from wavetag_kernels.aliases import Integers
+from wavetag_kernels.plane.fit import Flag
 
 _NO_SCORE = "accepted events have no score, since wavetag 0.1 tagged them. They come last"
+
+
+def sound_times_ns(tagged: Tagged) -> Integers:
+    """Of the events that have a clock, and no odd date."""
+    times_ns, flags = tagged.records["first_hit_ns"], tagged.records["flags"]
+    sound: Integers = times_ns[(np.abs(times_ns) > NO_CLOCK_NS) & (flags & Flag.odd_date == 0)]
+    return sound
 
 
 class Ranker:
@@ -26,8 +35,7 @@ class Ranker:
 
     def add(self, tagged: Tagged) -> Tagged:
         """Returns the candidates whose hindsight is now complete, in their order."""
-        times_ns = tagged.records["first_hit_ns"]
-        self.live_time.add(times_ns[np.abs(times_ns) > NO_CLOCK_NS] * 1e-9)
+        self.live_time.add(sound_times_ns(tagged).astype(float) * 1e-9)
         return self._keep(self.hindsight.add(tagged))
 
     def release(self, overdue: int) -> Tagged:
@@ -97,6 +105,12 @@ def rank(tags: Tags) -> Tags:
         raise TypeError(f"rank takes what select or read_tags returns, not a {type(tags).__name__}")
     if tags.context.is_ranked:
         return Tags(tags.tagged.take(np.argsort(-tags.score, kind="stable")), tags.context)
+    numbers = tags.tagged.records["seq"]
+    if len(numbers) and tags.accept.all() and np.ptp(numbers) >= len(numbers):
+        warn(
+            "these are only the accepted tags of a stream. rank needs the rejected ones too, for "
+            "the live time and the background, so false_per_day is too high"
+        )
     ranker = Ranker(tags.context)
     ranker.add(tags.tagged)
     return ranker.finish(lambda sentence: warn(sentence.removeprefix(WARNING)))

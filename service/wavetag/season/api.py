@@ -27,6 +27,7 @@ def process(
     slice_events: int | None = None,
     progress: Callable[[str, int, int], None] = lambda step, done, total: None,
     forget: Iterable[str | os.PathLike[str]] = (),
+    wait_s: float = 3600.0,
     **reading: Any,
 ) -> Summary:
     """Tag all the events in some files and folders, and write them to a folder of Parquet.
@@ -43,6 +44,7 @@ def process(
         slice_events: The most events in a slice. The default depends on their rate.
         progress: After each task, this is called with the step, the tasks done, and their total.
         forget: Files or folders that were read before, and whose events are to be dropped.
+        wait_s: It gives up when there has been no worker for so many seconds.
         reading: Any other keyword is as for `read_events`.
 
     Returns:
@@ -64,4 +66,4 @@ def process(
     paths = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
     processing = Processing(Path(out), settings, how, note, progress)
     forgotten = [Path(forget)] if isinstance(forget, str | os.PathLike) else list(map(Path, forget))
-    return processing.run(paths, client, workers, slice_events, config, forgotten)
+    return processing.run(paths, client, workers, slice_events, config, forgotten, wait_s=wait_s)

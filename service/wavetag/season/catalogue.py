@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow
 from pyarrow import parquet
 
-from wavetag.errors import WARNING, Notes, listed
+from wavetag.errors import WARNING, Notes, counted, listed
 from wavetag.files.positions import tangent_positions
 from wavetag.grand import dat
 from wavetag.season import store
@@ -92,10 +92,10 @@ class Remarks:
         self._firsts.setdefault(kind, sentence)
         self._counts[kind] += 1
 
-    def tell(self, note: Notes, others: str) -> None:
+    def tell(self, note: Notes, other: str) -> None:
         for kind, sentence in self._firsts.items():
             more = self._counts[kind] - 1
-            note(sentence + f" (and likewise in {more:,} more {others})" * (more > 0))
+            note(sentence + f" (and likewise in {counted(more, f'more {other}')})" * (more > 0))
 
 
 class Catalogue:
@@ -137,6 +137,7 @@ class Catalogue:
         name, is_gone = found.name, found.given.stamps() is None
         if found.damage:
             may_be_other = found.kind == "table" and not found.events and not found.given.is_named
+            may_be_other &= found.may_be_other
             causes = [cause.removeprefix(WARNING) for cause in found.damage]
             (self.passed_over if may_be_other else self.damage)[name] = causes
         for piece in found.pieces:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from wavetag.errors import WARNING, Notes, counted
 from wavetag.files.blocks import Block, HitRows
 from wavetag.files.cells import NO_ID
 from wavetag.files.recording import Received
@@ -127,7 +128,7 @@ def _unreadable(errors: list[tuple[Message, Received]]) -> Found:
     yield Stream("clockless"), Stretch(labels, block, objects([error for error, _ in errors]))
 
 
-def recorded(messages: Iterable[Received], holds_hits: bool) -> Found:
+def recorded(messages: Iterable[Received], holds_hits: bool, note: Notes) -> Found:
     decoder, packets, errors = (
         Decoder(holds_hits),
         list[Sequence[bytes]](),
@@ -146,3 +147,5 @@ def recorded(messages: Iterable[Received], holds_hits: bool) -> Found:
             errors = []
     yield from _decoded(decoder.take(), packets)
     yield from _unreadable(errors) if errors else ()
+    if decoder.lost:
+        note(f"{WARNING}by their seq, a recording lacks {counted(decoder.lost, 'packet')}")

@@ -7,11 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from wavetag.errors import Damage, InputError, Notes, RunError
+from wavetag.errors import Damage, DamagedError, InputError, Notes, RunError
 from wavetag.files.text import open_binary
 from wavetag.grand import dat, duplicates, root
 from wavetag.grand.pulses import Picker, Recorded
-from wavetag.offline.sources import Reading, kind_of, no_positions, open_source
+from wavetag.offline.paths import kind_of
+from wavetag.offline.sources import Reading, no_positions, open_source
 from wavetag.season import store
 from wavetag.season.inputs import Input
 from wavetag.season.labelling import Found, labelled, recorded
@@ -83,8 +84,11 @@ def _stretches(options: Options, found: Contents, note: Notes) -> Found:
     else:
         how = replace(how, layout=None) if found.kind == "recording" else how
         with open_source(paths[0], how, note) as source:
+            found.amplitude_unit = source.amplitude_unit
             if source.messages is not None:
-                yield from recorded(source.messages, source.holds_hits or options.expects_hits)
+                yield from recorded(
+                    source.messages, source.holds_hits or options.expects_hits, note
+                )
             for block in source.blocks:
                 found.uses_ids |= block.hits.position_m is None and len(block.hits) > 0
                 if found.uses_ids and how.layout is None:
@@ -103,6 +107,7 @@ def _until_damage(stretches: Found, found: Contents) -> Found:
     except (RunError, MemoryError):  # the machine's fault, and not the file's
         raise
     except InputError as error:
+        found.may_be_other = not (found.damage or isinstance(error, DamagedError))
         found.damage.append(str(error))
     except Exception as error:  # whatever one file does, the season goes on
         found.damage.append(f"{found.name} cannot be read: {error!r:.200}")

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import multiprocessing
 import os
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -12,7 +13,7 @@ from typing import Any
 from wavetag.errors import WARNING, InputError, Notes, RunError, listed
 from wavetag.offline.sources import Reading
 from wavetag.season.catalogue import Catalogue, Remarks, forget, unread
-from wavetag.season.cluster import connected, run_all
+from wavetag.season.cluster import GUARD, Workers, connected
 from wavetag.season.folder import Folder
 from wavetag.season.inputs import Input, find_inputs
 from wavetag.season.reading import Options, read_input
@@ -54,16 +55,14 @@ class Processing:
         self._folder, self._config, self._how = Folder(out), config, how
         self._note, self._progress = note, progress
         self._options = Options.of(how, config.hits.enabled)
-        self._client: Callable[[], Any]
+        self._workers: Callable[[], Workers]
 
     def _read(self, jobs: list[Input]) -> list[Input]:
         """Returns those whose workers died."""
         task, failed = functools.partial(read_input, self._folder.store, self._options), []
         if jobs:
             self._progress("Reading files", 0, len(jobs))
-            for done, (job, is_done, _) in enumerate(
-                run_all(self._client(), task, jobs, self._folder.path), 1
-            ):
+            for done, (job, is_done, _) in enumerate(self._workers().run_all(task, jobs), 1):
                 failed += [] if is_done else [job]
                 self._progress("Reading files", done, len(jobs))
         return failed
@@ -111,9 +110,7 @@ class Processing:
         if jobs := [job for job in slices if job.name not in results]:
             self._progress("Tagging slices", 0, len(jobs))
             task = functools.partial(_tag, folder.work, setups)
-            for done, (job, is_done, result) in enumerate(
-                run_all(self._client(), task, jobs, folder.path), 1
-            ):
+            for done, (job, is_done, result) in enumerate(self._workers().run_all(task, jobs), 1):
                 if not (is_done and (found := folder.publish(job.name, result))):
                     raise RunError(
                         f"the workers died on {job.name}, perhaps for lack of memory. What is done "
@@ -124,7 +121,7 @@ class Processing:
         return {job.name: results[job.name] for job in slices}, len(jobs)
 
     def _tell(self, catalogue: Catalogue) -> None:
-        catalogue.remarks.tell(self._note, "files")
+        catalogue.remarks.tell(self._note, "file")
         if catalogue.gone:
             self._note(
                 f"{WARNING}these files have gone since they were read: {listed(catalogue.gone)}. "
@@ -153,9 +150,13 @@ class Processing:
         slice_events: int | None = None,
         config_file: object = None,
         forgotten: Sequence[Path] = (),
+        *,
+        wait_s: float,
     ) -> Summary:
         """The files of the layout and of the configuration may lie among the inputs."""
         folder, config = self._folder, self._config
+        if getattr(multiprocessing.current_process(), "_inheriting", False):
+            raise SystemExit(GUARD)  # this is a new worker, which is importing the user's script
         if client is not None and workers is not None:
             raise InputError("give either a number of workers or a scheduler, and not both")
         if slice_events is not None and slice_events < LEAST_SLICE_EVENTS:
@@ -167,9 +168,13 @@ class Processing:
         if again := [path for each in given.values() for path in each.paths if is_forgotten(path)]:
             raise InputError(f"{again[0]} is an input, so it cannot be forgotten; move it away")
         with folder.opened(), contextlib.ExitStack() as stack:
-            self._client = functools.cache(
-                lambda: stack.enter_context(connected(client, workers, folder.work))
-            )
+
+            @functools.cache
+            def started() -> Workers:
+                own = stack.enter_context(connected(client, workers, folder.work))
+                return Workers(own, folder.path, self._note, wait_s)
+
+            self._workers = started
             forget(folder.store, is_forgotten)
             catalogue, files_read = self._catalogue(given)
             self._tell(catalogue)
@@ -205,7 +210,7 @@ class Processing:
             for sentence in found["notes"]:
                 if sentence.startswith(WARNING):
                     remarks.add(sentence)
-        remarks.tell(self._note, "slices")
+        remarks.tell(self._note, "slice")
         return Summary(
             folder.path,
             events=counts["events"],

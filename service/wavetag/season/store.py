@@ -72,6 +72,7 @@ class Contents:
     fixes: list[tuple[int, float, float, float]] = field(default_factory=list)  # id and GPS fix
     head: bytes = b""  # the loose ends of a .dat file
     tail: bytes = b""
+    may_be_other: bool = True  # if it has no events, it may be a file of another kind, and sound
 
 
 def path_of(store: Path, given: Input) -> Path:

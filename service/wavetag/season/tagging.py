@@ -153,6 +153,7 @@ def tag_slice(work: Path, setup: Setup, job: Slice) -> Message:
         clock=clock,
         amplitude_unit=setup.amplitude_unit,
         is_simulated=kind == "simulated",
+        is_reordered=True,
     )
     notes, counts, failed, first = list[str](), Counter[str](), Counter[str](), Counter[str]()
     *paths, counts_path = work_paths(work, job.name)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from wavetag.errors import counted
 from wavetag.site.layout import Layout
 from wavetag.site.settings import Config
 
@@ -29,4 +30,4 @@ def changed_antennas(old: Layout, new: Layout) -> Iterator[str]:
     for what, ids in groups.items():
         if len(ids):
             shown = ", ".join(map(str, ids[:_SHOWN_IDS])) + ", ..." * (len(ids) > _SHOWN_IDS)
-            yield f"{len(ids)} antennas {what} ({shown})"
+            yield f"{counted(len(ids), 'antenna')} {what} ({shown})"

@@ -24,6 +24,21 @@ def _spelt(unit: Any) -> Any:
     return _SPELLINGS.get(re.sub("[µμ]", "u", unit.lower().replace(" ", "")), unit)
 
 
+def unit_in(name: str) -> str | None:
+    """That with which a column's name ends, as amplitude_mV_m or "peak (ADC)" do."""
+    plain = re.sub(r"[\W_]+", " ", re.sub("[µμ]", "u", name.lower())).strip()
+    if match := re.search(r"\b([um]?v) ?(?:per ?)?m$", plain):
+        return _SPELLINGS[f"{match[1]}/m"]
+    return _SPELLINGS.get(plain.rpartition(" ")[2])
+
+
+def field_factor(given: str | None, wanted: str | None) -> float | None:
+    """From one unit of the electric field to another, if both are such."""
+    return (
+        _UV_PER_M[given] / _UV_PER_M[wanted] if given in _UV_PER_M and wanted in _UV_PER_M else None
+    )
+
+
 def _rising(bounds: tuple[float, float]) -> tuple[float, float]:
     if not 0 < bounds[0] <= bounds[1]:
         raise ValueError("it must be two positive numbers, the smaller one first")

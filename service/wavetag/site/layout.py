@@ -35,6 +35,7 @@ class Layout:
         masked: Whether each one's hits are left out.
         gain: The number by which each one's amplitudes are divided.
         notes: Sentences that say what was assumed in reading them.
+        ends_within_line: Whether their file lacks its last line break, as one that is cut does.
 
     Examples:
         >>> import wavetag
@@ -51,6 +52,7 @@ class Layout:
     names: Mapping[str, int] = field(default_factory=dict)  # ids, if the file has names like DU01
     origin: Origin | None = None  # if the file was in degrees or geocentric; x is then true north
     notes: tuple[str, ...] = ()  # what was assumed in reading it
+    ends_within_line: bool = False
 
     @classmethod
     def of(

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from wavetag.metrics.counters import Counts
+from wavetag.trigger.accounting import count_packet
+from wavetag.trigger.state import MAX_TOPICS, Sender
 from wavetag.wire.decoded import Hit, Packet
 from wavetag.wire.faults import Key, event_of, explain, too_many_frames
 from wavetag.wire.format import MAX_HITS, Message
@@ -38,6 +41,9 @@ class Decoded(NamedTuple):
 def _decode(
     payload: bytes,
     holds_hits: bool,
+    sender: int,
+    senders: Records[Sender],
+    counters: Records[Counts],
     packets: Records[Packet],
     heads: Records[Head],
     row: int,
@@ -52,6 +58,7 @@ def _decode(
         fault = open_hits(data, packet) or read_times(data, packet, room)
     else:
         fault = decode_event(data, packet, room)
+    count_packet(counters[0], packet, 0, senders, sender, fault, 0)
     head.event, head.event_is_huge = packet.number[Key.event.value], packet.event_is_huge
     head.has_positions, head.end = packet.at[Key.position_m.value] != 0, start + packet.count
     head.t0_ns = packet.number[Key.t0_ns.value]
@@ -68,7 +75,15 @@ class Decoder:
         self._holds_hits, self._packets, self._count = holds_hits, Packet.array(), 0
         self._heads, rows = Head.array(_MOST_PACKETS), _MOST_HITS + MAX_HITS
         self._room, self._ends = (Hit.array(rows), np.zeros((rows, 3))), self._heads["end"]
-        self._decode = entry(_decode, b"", False, self._packets, self._heads, 0, *self._room)
+        self._topics, self._counts = dict[bytes, int](), (Sender.array(MAX_TOPICS), Counts.array())
+        self._decode = entry(
+            _decode, b"", False, 0, *self._counts, self._packets, self._heads, 0, *self._room
+        )
+
+    @property
+    def lost(self) -> int:
+        """How many packets their numbers show to be missing."""
+        return int(self._counts[1][0].lost)
 
     @property
     def is_full(self) -> bool:
@@ -81,8 +96,17 @@ class Decoder:
         if len(frames) > 2:
             return {"event": None, "error": too_many_frames(len(frames))}
         payload, packets = frames[-1], self._packets
+        topic, topics = frames[0] if len(frames) == 2 else b"", self._topics
+        sender = topics.setdefault(topic, len(topics)) if len(topics) < MAX_TOPICS else -1
         fault = self._decode(
-            payload, self._holds_hits, packets, self._heads, self._count, *self._room
+            payload,
+            self._holds_hits,
+            sender,
+            *self._counts,
+            packets,
+            self._heads,
+            self._count,
+            *self._room,
         )
         if fault:
             return {

@@ -1,9 +1,11 @@
 """Whether a site's cuts let its showers pass."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
+from wavetag.errors import WARNING
 from wavetag.site.altitude import layout_zero_m
 from wavetag.site.layout import Layout
 from wavetag.site.settings import Config
@@ -11,6 +13,8 @@ from wavetag_kernels.atmosphere import distance_to_depth_m
 from wavetag_kernels.coincidence.neighbours import most_neighbours
 from wavetag_kernels.geometry import C_M_PER_NS
 from wavetag_kernels.selection import tuning
+
+_MAGNETIC_EQUATOR_DEG = 20.0  # it lies nowhere further than this from the true one
 
 
 def why_nothing_can_pass(config: Config, layout: Layout) -> str | None:
@@ -55,6 +59,21 @@ def why_steep_showers_fail(config: Config, layout: Layout) -> str | None:
         f"{height_km:.1f} km up, and cuts.min_height_km is {cuts.min_height_km:g}. Set "
         'cuts.distance_rule = "shower"'
     )
+
+
+def settings_notes(config: Config) -> Iterator[str]:
+    """On settings that are valid, and may yet not do what was meant."""
+    site, up_ut = config.site, config.site.field_ut(0.0)[2]
+    latitude_deg = site.origin.latitude_deg if site.origin else 0.0
+    if abs(latitude_deg) > _MAGNETIC_EQUATOR_DEG and up_ut * latitude_deg > 0.0:
+        yield (
+            f"{WARNING}site.magnetic_field_ut points {'up' if up_ut > 0 else 'down'}, which is the "
+            f"wrong way at latitude {latitude_deg:g}°. It is north, west and up; field models give "
+            "north, east and down"
+        )
+    if not config.veto.enabled or config.veto.method == "cone":
+        why = "its method is the cone" if config.veto.enabled else "that is off"
+        yield f"the cut 'burst' is off, since it is a part of the veto, and {why}"
 
 
 def layout_warning(config: Config, layout: Layout) -> str | None:

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from wavetag.errors import listed
 from wavetag.metrics.counters import Counters
 from wavetag.site.layout import Layout
 from wavetag.site.settings import Config
 from wavetag.trigger import hit_stages, sieve
 from wavetag.trigger.builder import Builder, Cursor, new_workspace
-from wavetag.trigger.pipeline import Frames, Trigger
+from wavetag.trigger.pipeline import Frames, Prepared, Trigger
 from wavetag.wire.format import MAX_HITS, TOPICS
 from wavetag_kernels.coincidence import tuning
 from wavetag_kernels.coincidence.merge import new_merger
@@ -27,6 +28,31 @@ _MIN_BUFFER_HITS = 1 << 20
 _BUFFER_HZ = 2500  # for each antenna: 1 kHz, held for the two waits that a stray batch may take
 
 
+def _ground(config: Config, layout: Layout) -> Ground:
+    hits, ns_per_m = config.hits, config.fit.refractive_index / C_M_PER_NS
+    reaches_m = hits.link_distance_m, hits.max_gap_m
+    return new_ground(layout.position_m, ns_per_m, hits.tolerance_ns, *reaches_m)
+
+
+def _new_builder(config: Config, layout: Layout) -> Builder:
+    hits, antennas = config.hits, len(layout)
+    automatic = min(max(_MIN_BUFFER_HITS, int(antennas * _BUFFER_HZ * hits.wait_s)), 1 << 25)
+    merger = new_merger(antennas, hits.buffer_hits or automatic)
+    room = len(merger.ring) + 2 * MAX_HITS
+    return Builder(
+        cursor=Cursor.array(),
+        merger=merger,
+        arrived=Arrived.array(MAX_HITS + 1),
+        released=StreamHit.array(room),
+        spare=StreamHit.array(room),
+        nodes=Node.array(room),
+        lists=np.zeros(room, np.uint32),
+        kept=np.zeros_like(merger.slices),
+        ground=_ground(config, layout),
+        work=new_workspace(antennas, MAX_HITS),
+    )
+
+
 class HitPipeline(Trigger):
     """The caller gives the times of arrival, on any steady clock: a recording decides alike."""
 
@@ -37,7 +63,8 @@ class HitPipeline(Trigger):
         counters: Counters | None = None,
     ) -> None:
         super().__init__(config, layout, counters)
-        self._builder = self._new_builder()
+        self._builder = _new_builder(self.config, self.layout)
+        self._crew = sieve.Crew(len(self.layout))
         self._tune()
         parts = self.arguments
         self._take_packet = entry(hit_stages.take_packet, b"", 0, 0, *parts)
@@ -51,32 +78,6 @@ class HitPipeline(Trigger):
     @property
     def arguments(self) -> tuple[Any, ...]:
         return self.state, self._builder
-
-    def _ground(self) -> Ground:
-        hits, ns_per_m = self.config.hits, self.config.fit.refractive_index / C_M_PER_NS
-        reaches_m = hits.link_distance_m, hits.max_gap_m
-        return new_ground(self.layout.position_m, ns_per_m, hits.tolerance_ns, *reaches_m)
-
-    def _new_builder(self) -> Builder:
-        hits, antennas = self.config.hits, len(self.layout)
-        automatic = min(max(_MIN_BUFFER_HITS, int(antennas * _BUFFER_HZ * hits.wait_s)), 1 << 25)
-        merger, self._crew = (
-            new_merger(antennas, hits.buffer_hits or automatic),
-            sieve.Crew(antennas),
-        )
-        room = len(merger.ring) + 2 * MAX_HITS
-        return Builder(
-            cursor=Cursor.array(),
-            merger=merger,
-            arrived=Arrived.array(MAX_HITS + 1),
-            released=StreamHit.array(room),
-            spare=StreamHit.array(room),
-            nodes=Node.array(room),
-            lists=np.zeros(room, np.uint32),
-            kept=np.zeros_like(merger.slices),
-            ground=self._ground(),
-            work=new_workspace(antennas, MAX_HITS),
-        )
 
     def _tune(self) -> None:
         hits, builder = self.config.hits, self._builder
@@ -93,25 +94,39 @@ class HitPipeline(Trigger):
         merged.reach_ns = int(crossing_ns) + 3 * link_ns + 1
         builder.merger.clocks["masked"] = self.layout.masked
 
-    def reconfigure(self, config: Config, layout: Layout) -> list[Frames]:
+    def _change_to(self, prepared: Prepared) -> list[Frames]:
         """Waiting hits stay, unless the set of antennas changes: then their events come out."""
+        (config, layout, *_), old, tags = prepared, self.config, []
         same_rows = np.array_equal(layout.ids, self.layout.ids)
         same_places = same_rows and np.array_equal(layout.position_m, self.layout.position_m)
-        same_links = same_places and (config.hits, config.fit) == (
-            self.config.hits,
-            self.config.fit,
-        )
-        keeps = same_rows and config.hits.buffer_hits == self.config.hits.buffer_hits
-        tags = [] if keeps else list(self.flush())
-        super().reconfigure(config, layout)
-        if not keeps:
-            events = self._builder.cursor["events"]
-            self._builder = self._new_builder()
-            self._builder.cursor["events"] = events
-        elif not same_links:
-            self._builder = replace(self._builder, ground=self._ground())
+        if not (same_rows and config.hits.buffer_hits == old.hits.buffer_hits):
+            builder, crew = _new_builder(config, layout), sieve.Crew(len(layout))
+            tags = list(self.flush())
+            builder.cursor["events"] = self._builder.cursor["events"]
+            self._builder, self._crew = builder, crew
+        elif not (same_places and (config.hits, config.fit) == (old.hits, old.fit)):
+            self._builder = replace(self._builder, ground=_ground(config, layout))
+        self._adopt(prepared)
         self._tune()
         return tags
+
+    def remarks(self) -> dict[str, str]:
+        said, clocks = super().remarks(), self._builder.merger.clocks
+        wait_s, latest_ns = self.config.hits.wait_s, clocks["reported_ns"].max()
+        is_recent = clocks["reported_ns"] > max(latest_ns - int(1e9 * wait_s), EARLIEST_NS)
+        if len(heard := np.flatnonzero(is_recent)) < self.config.cuts.min_antennas:
+            return said
+        lead_s = 1e-9 * clocks["passed_ns"] - 1e-9 * clocks["reported_ns"]
+        ahead_s = lead_s - np.median(lead_s[heard])
+        # A sender's delay makes its clock seem behind, by up to one wait, but never far ahead.
+        for way, is_off in (("ahead of", ahead_s > 0.5 * wait_s), ("behind", ahead_s < -wait_s)):
+            rows = heard[is_off[heard]]
+            if len(rows):
+                said[f"clocks {way} {self.layout.ids[rows]}"] = (
+                    f"the antennas {listed(self.layout.ids[rows])} lose their hits: their clocks "
+                    f"are about {abs(np.median(ahead_s[rows])):.3g} s {way} the others"
+                )
+        return said
 
     def process(self, payload: bytes, topic: bytes, received_ns: int) -> Frames | None:
         """Take a hit packet. Only one that cannot be read gets a tag of its own."""

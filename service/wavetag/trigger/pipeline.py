@@ -2,16 +2,18 @@
 
 import mmap
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from wavetag.metrics.counters import BUCKETS_NS, Counters
 from wavetag.site.altitude import ground_altitude_m
+from wavetag.site.cuts import BUILT_IN
 from wavetag.site.geography import check_site
 from wavetag.site.layout import Layout, Origin, hexagonal_array
 from wavetag.site.settings import Config
 from wavetag.trigger import stages
+from wavetag.trigger.calendar import FROZEN_EVENTS
 from wavetag.trigger.event import index_antennas
 from wavetag.trigger.memory import Memory
 from wavetag.trigger.state import (
@@ -43,6 +45,15 @@ from wavetag_kernels.selection.veto.cone import Cone, new_cone
 
 Frames: TypeAlias = tuple[bytes, bytes]  # a topic and its payload
 _MAX_TOPIC_BYTES = 256
+_ENOUGH_EVENTS = 20  # before a cut that rejects them all is suspect
+
+
+class Prepared(NamedTuple):
+    config: Config
+    layout: Layout
+    state: State
+    cones: dict[object, Cone]
+    digest: str
 
 
 class Trigger:
@@ -79,7 +90,7 @@ class Trigger:
             "counters": self.counters.array,
             "antenna_counters": self.counters.antennas,
         }
-        self._configure(config or Config(), layout or hexagonal_array())
+        self._adopt(self._prepare(config or Config(), layout or hexagonal_array()))
         self._cone_share = entry(cone.vetoed_share, self.state.cone)
 
     @property
@@ -87,32 +98,37 @@ class Trigger:
         """What its compiled stages work on. A reload replaces them."""
         return (self.state,)
 
-    def _configure(self, config: Config, layout: Layout) -> None:
+    def _prepare(self, config: Config, layout: Layout) -> Prepared:
+        """All that can fail, for lack of memory too. It changes nothing."""
         antennas, slots = antenna_records(layout, config.fit.sigma_ns), empty_slots(len(layout))
         entry(index_antennas, slots, antennas)(slots, antennas)
         veto = config.veto
         shape = (veto.radius_deg, veto.window_s, veto.max_chance, config.fit.allow_upgoing)
-        self._cones = {shape: self._cones.get(shape) or new_cone(*shape)}  # kept across a reload
+        cone = self._cones.get(shape) or new_cone(*shape)  # kept across a reload
         origin = self._origin or layout.origin
         if origin and config.site.origin:
             check_site(config.site.origin, origin, "the positions")
         settings = compile_settings(config, origin)
-        ground_m = ground_altitude_m(settings[0].altitude_m, layout.position_m[:, 2].mean())
-        self.memory.configure(veto, layout, ground_m)
         settings[0].working_antennas = int(np.sum(~layout.masked))
         settings[0].antennas_are_apart = not most_neighbours(layout.position_m, 2 * SAME_PLACE_M)
-        self.config, self.layout, self.digest = config, layout, digest_of(config, layout)
-        self.constants: Message = constant_fields(self.digest, config.instance)
-        settings[0].preamble_bytes = write_preamble(self._buffers["out"], self.constants)
-        self.state = State(
+        state = State(
             settings,
             antennas=antennas,
             antenna_slots=slots,
-            cone=self._cones[shape],
+            cone=cone,
             tracker=self.memory.tracker,
             slow_terms=sky.slow_terms() if origin or config.site.origin else sky.NO_TABLE,
             **self._buffers,
         )
+        return Prepared(config, layout, state, {shape: cone}, digest_of(config, layout))
+
+    def _adopt(self, prepared: Prepared) -> None:
+        config, layout, self.state, self._cones, self.digest = prepared
+        self.config, self.layout, settings = config, layout, self.state.settings
+        ground_m = ground_altitude_m(settings[0].altitude_m, layout.position_m[:, 2].mean())
+        self.memory.configure(config.veto, layout, ground_m)
+        self.constants: Message = constant_fields(self.digest, config.instance)
+        settings[0].preamble_bytes = write_preamble(self._buffers["out"], self.constants)
         self.counters.set_cuts(config.cuts.names)
         self.counters.set_antennas(layout.ids, layout.masked)
         self.counters.record.digest = self.digest.encode()
@@ -120,9 +136,29 @@ class Trigger:
     def reconfigure(self, config: Config, layout: Layout) -> list[Frames]:
         """Apply new settings from the next packet on. Returns any tags that the change releases."""
         offset_ns = self.state.settings[0].unix_minus_monotonic_ns
-        self._configure(config, layout)
+        tags = self._change_to(self._prepare(config, layout))
         self.set_unix_time(offset_ns, 0)
+        return tags
+
+    def _change_to(self, prepared: Prepared) -> list[Frames]:
+        self._adopt(prepared)
         return []
+
+    def remarks(self) -> dict[str, str]:
+        """What the stream so far shows to be amiss, as a sentence for each kind."""
+        (events, rows), said = self.cut_flow(), {}
+        if (frozen := self.state.scratch[0].calendar.most_frozen) >= FROZEN_EVENTS:
+            said["frozen"] = (
+                f"the events' clock stood still for {frozen:,} events. The veto and the score "
+                "need it to run, so far more background passes"
+            )
+        for name, failed, _ in rows[len(BUILT_IN) :]:
+            if failed == events >= _ENOUGH_EVENTS and name in self.config.cuts.names:
+                said[f"all {name}"] = f"the cut {name!r} has rejected all {events:,} events"
+        for i, name in enumerate(self.config.cuts.names[len(BUILT_IN) :]):
+            if self.state.settings[0].cuts.programs[i]["divided_by_zero"]:
+                said[f"zero {name}"] = f"the cut {name!r} has divided by zero"
+        return said
 
     def set_unix_time(self, unix_ns: int, at_monotonic_ns: int) -> None:
         """Tie the times of receipt to the senders' clock, for the transit metric."""

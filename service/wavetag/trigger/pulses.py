@@ -6,6 +6,7 @@ from wavetag.wire.fields import TagRecord
 from wavetag_kernels.aliases import Integers
 from wavetag_kernels.geometry import DEG_PER_RAD, Vector, scaled
 from wavetag_kernels.native.compiler import inline, kernel, part
+from wavetag_kernels.plane.fit import Flag
 from wavetag_kernels.scoring import history, tuning
 from wavetag_kernels.scoring.neighbours import Pulse
 from wavetag_kernels.selection.sphere import KM, PARAMETERS
@@ -53,6 +54,8 @@ def pulse_of(tag: TagRecord) -> Pulse:
 @inline
 def is_remembered(tag: TagRecord, periods: Integers) -> bool:
     """For an event with a clock. Rejected events count too, if they fit a point."""
+    if tag.flags & Flag.odd_date.value:
+        return False
     if math.isnan(tag.score):
         fits = tag.n_antennas >= tuning.LEAST_HITS and scatter_of(tag) < tuning.MOST_SCATTER
         if not fits or tag.slope_chi2 >= 0.0:  # that is measured only for hits at one instant

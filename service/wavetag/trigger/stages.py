@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from wavetag.trigger.accounting import count_event, count_hits, count_packet, count_processing
+from wavetag.trigger.calendar import note_date
 from wavetag.trigger.choosing import front_in_turn, keep_front, list_dropped, search_event
 from wavetag.trigger.event import fill_table, keep_usable, locate
 from wavetag.trigger.judging import failed_custom_cuts, failed_cuts, is_prescaled
@@ -143,6 +144,10 @@ def tag_event(state: State, count: int, number: int, is_huge: int) -> int:
     time_ns = _select_best_front(state, event, fronts)
     _decide(state)
     learn_history(state, time_ns)
+    if state.tag[0].flags & Flag.odd_date.value:
+        state.scratch[0].calendar.odd += 1
+    elif not math.isnan(time_ns):
+        note_date(state.scratch[0].calendar, time_ns)
     list_dropped(state, event.size)
     count_event(state, event.size, event.rows)
     return event.size

@@ -12,6 +12,7 @@ from wavetag.site.cuts import CutLimits, compile_cuts
 from wavetag.site.expressions import VARIABLES
 from wavetag.site.layout import Layout, Origin
 from wavetag.site.settings import Config
+from wavetag.trigger.calendar import Calendar
 from wavetag.wire.decoded import Hit, Packet
 from wavetag.wire.fields import DroppedHit, TagRecord
 from wavetag.wire.format import MAX_HITS
@@ -33,6 +34,7 @@ from wavetag_kernels.selection.veto.cone import Cone, new_cone
 from wavetag_kernels.selection.veto.memory import Tracker, new_tracker
 
 MAX_TOPICS = 65_536
+DECIDING = {"fit", "cuts", "outliers", "veto", "score", "axis", "energy", "site"}  # of the tables
 
 
 class VetoSettings(Record):
@@ -72,6 +74,7 @@ class Settings(Record):
 
 class Scratch(Record):
     packet: Packet
+    calendar: Calendar
     best_tag: TagRecord  # so far, of an event with several fronts
     rate_per_ns: float  # around the event in hand, if it was built from hits
     antennas_per_m2: float
@@ -153,9 +156,7 @@ A_STATE = State(  # for its types
 
 def digest_of(config: Config, layout: Layout) -> str:
     """Covers what decides, and not where the service listens or what it is called."""
-    deciding = {"fit", "cuts", "outliers", "veto", "score", "axis", "energy", "site"} | (
-        {"hits"} if config.hits.enabled else set()
-    )
+    deciding = DECIDING | ({"hits"} if config.hits.enabled else set())
     text = (
         json.dumps(
             config.model_dump(include=deciding, exclude={"veto": {"memory_file"}}), sort_keys=True

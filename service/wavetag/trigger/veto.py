@@ -2,6 +2,7 @@
 
 import math
 
+from wavetag.trigger.calendar import is_odd
 from wavetag.trigger.state import State
 from wavetag.wire.fields import TagRecord
 from wavetag.wire.format import NO_CLOCK_NS
@@ -9,7 +10,7 @@ from wavetag_kernels.geometry import Vector, add_scaled, smaller
 from wavetag_kernels.native.compiler import inline, kernel, variable
 from wavetag_kernels.native.lanes import least, zeros
 from wavetag_kernels.native.sweeps import load, store, sweep
-from wavetag_kernels.plane.fit import PlaneFit
+from wavetag_kernels.plane.fit import Flag, PlaneFit
 from wavetag_kernels.plane.table import FIRST_WEIGHT, TIME, WEIGHT
 from wavetag_kernels.selection.footprint import Footprint
 from wavetag_kernels.selection.showers import is_at_shower_distance, is_nearby
@@ -42,6 +43,9 @@ def observe(
     time_ns = float(reference_ns)
     no_clock = abs(time_ns + least(earliest)) <= NO_CLOCK_NS and abs(time_ns) < _LONGEST_EVENT_NS
     no_clock |= abs(time_ns) <= NO_CLOCK_NS or size == 0
+    if not no_clock and is_odd(state.scratch[0].calendar, time_ns):
+        state.tag[0].flags |= Flag.odd_date.value
+        no_clock = True
 
     # The curved front's χ² is the plane's, less (κ/σκ)².
     explained = (fit.curvature_per_km / fit.sigma_curvature_per_km) ** 2

@@ -211,5 +211,7 @@ FLAGS = {
     "coarse_times": "The times were rounded more coarsely than their error.",
     "acausal": "The hits last far longer than light needs to cross them.",
     "other_front": "The event held another pulse too. Its hits are among those `dropped`.",
+    "odd_date": "Its time is far from that of the events before it, so the veto and the score took "
+    "it to have no clock. The first two events after a stop of an hour get this too.",
     "prescaled": "The event failed a cut, but the prescale accepted it.",
 }
