@@ -29,7 +29,7 @@ compile: .venv/.dev
 test-lowest:
 	$(PYTHON) -m venv build/lowest
 	$(PYTHON) tests/lowest/versions.py > build/lowest/versions.txt
-	$(call install,build/lowest,--constraint build/lowest/versions.txt --editable '.[analysis,cluster]')
+	$(call install,build/lowest,--constraint build/lowest/versions.txt --editable '.[analysis]' --editable '.[cluster]')
 	PYTHONDONTWRITEBYTECODE= build/lowest/bin/python tests/lowest/check.py
 
 lint: .venv/.dev
