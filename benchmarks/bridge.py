@@ -10,7 +10,7 @@ import zmq
 
 from benchmarks.measure import Figure, last_core
 from benchmarks.released import cpu_s
-from wavetag.grand import messages
+from wavetag.grand.daq import messages
 from wavetag.net.http import free_addresses, wait_until_ready
 from wavetag.net.sockets import Link, Sockets
 from wavetag.processes import child, pin

@@ -7,8 +7,8 @@ import numpy as np
 import wavetag
 from benchmarks.baselines import numpy_fit
 from benchmarks.measure import Figure, each_round, interleaved, one_core
-from wavetag.analysis.figures import BLUE, GREEN, GREY, ORANGE, label, new_figure
-from wavetag.analysis.minimiser import minimise_pairs
+from wavetag.analysis.plots.figures import BLUE, GREEN, GREY, ORANGE, label, new_figure
+from wavetag.analysis.validation.minimiser import minimise_pairs
 from wavetag.bench.load import Stream, Workload
 from wavetag.simulation.events import Simulator
 from wavetag.site.layout import hexagonal_array

@@ -16,11 +16,11 @@ import zmq
 from benchmarks.hits import grid, hit_stream
 from benchmarks.measure import Figure, resident_mb
 from wavetag.bench.harness import own_service
-from wavetag.files.layouts import write_layout
 from wavetag.metrics.reading import read_metrics
 from wavetag.net.sender import open_sender, wait_for_subscribers
 from wavetag.net.sockets import Sockets
 from wavetag.simulation.events import EPOCH_NS
+from wavetag.tables.layouts import write_layout
 from wavetag.wire.format import pack, unpack
 
 _ANTENNAS, _RELOAD_EVERY, _LARGE = 3000, 40, 8

@@ -15,7 +15,8 @@ import numpy as np
 import wavetag
 from benchmarks.measure import Figure, one_core
 from benchmarks.released import SECOND, in_turns, unpack
-from wavetag.grand import blocks, dat
+from wavetag.grand.daq import blocks
+from wavetag.grand.formats import dat
 from wavetag.season.cluster import connected
 from wavetag.simulation.events import Simulator
 from wavetag.site.layout import hexagonal_array

@@ -11,7 +11,7 @@ import time
 import numpy as np
 
 from benchmarks.measure import Figure, last_core, resident_mb
-from wavetag.analysis.figures import new_figure
+from wavetag.analysis.plots.figures import new_figure
 from wavetag.bench.harness import COMPILED_RELAY, SERVICE, Harness, highest_rate_hz, own_service
 from wavetag.bench.load import Stream, Workload
 from wavetag.bench.plot import draw_percentiles

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.patches import Arc, Circle, Ellipse
 
 import wavetag
-from wavetag.analysis.figures import BLUE, GREEN, GREY, ORANGE, label, new_figure
+from wavetag.analysis.plots.figures import BLUE, GREEN, GREY, ORANGE, label, new_figure
 from wavetag.simulation import physics
 from wavetag.simulation.dirt import Dirt
 from wavetag.simulation.events import Simulator

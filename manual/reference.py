@@ -2,6 +2,7 @@
 
 import enum
 import inspect
+import math
 import re
 import textwrap
 import typing
@@ -12,12 +13,14 @@ from prometheus_client import CollectorRegistry, generate_latest
 
 import wavetag
 from wavetag.cli.main import COMMANDS, new_app
-from wavetag.grand.bridge_metrics import Gauges
+from wavetag.grand.bridge.metrics import Gauges
 from wavetag.metrics.collector import Description, TriggerCollector
 from wavetag.metrics.counters import Counters
+from wavetag.site.cuts import LIMITS
 from wavetag.wire import meanings
 
 ROOT = Path(__file__).resolve().parents[1]
+_SAMPLE = ROOT / "config/site.toml"
 _NOTICE = "<!-- `make reference` writes this page from the code. Do not edit it. -->\n\n"
 
 _COMMANDS = """# Commands
@@ -124,10 +127,20 @@ def commands():
     return "\n".join(parts)
 
 
+def sample():
+    """config/site.toml, with the limits of the built-in cuts as they are declared."""
+    lines = ["[cuts]\n\n"]
+    for name, field in LIMITS.items():
+        is_set = math.isfinite(field.default)
+        value = f"{name} = {field.default}" if is_set else f"# {name} = 0.0"
+        lines.append(f"## {field.description}\n{value}\n\n")
+    return re.sub(r'(?ms)^\[cuts\].*?(?=^## With "shower")', "".join(lines), _SAMPLE.read_text())
+
+
 def settings():
-    """From config/site.toml, which a test holds against the settings' own defaults."""
+    """From the sample, which a test holds against the settings' own defaults."""
     tables = {"": []}
-    for comment, line in re.findall(r"((?:## .*\n)+)(.*)", (ROOT / "config/site.toml").read_text()):
+    for comment, line in re.findall(r"((?:## .*\n)+)(.*)", sample()):
         text = re.sub(r"docs/(\S+)\.md", r"[this page](../\1.md)", comment.replace("## ", ""))
         key, _, value = line.removeprefix("# ").partition(" = ")
         if line.startswith("["):
@@ -205,7 +218,8 @@ def python():
 
 def pages():
     makers = commands, settings, tags, metrics, python
-    return {ROOT / f"docs/reference/{make.__name__}.md": _NOTICE + make() for make in makers}
+    made = {ROOT / f"docs/reference/{make.__name__}.md": _NOTICE + make() for make in makers}
+    return made | {_SAMPLE: sample()}
 
 
 if __name__ == "__main__":

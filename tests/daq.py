@@ -10,8 +10,9 @@ import zmq
 
 from reference import plane_times
 from rig import address, endpoint, until
-from wavetag.grand import rules, standins
-from wavetag.grand.messages import Encoding
+from wavetag.grand.daq import rules
+from wavetag.grand.daq.messages import Encoding
+from wavetag.grand.simulation import standins
 from wavetag.metrics.reading import read_metrics
 from wavetag.site.layout import hexagonal_array
 

@@ -58,7 +58,7 @@ def _dtype_of(hint: Any) -> Any:
         return np.dtype(getattr(hint, "DTYPE", hint))
     base, *details = typing.get_args(hint)
     if base in (int, float, bytes):
-        return np.dtype(details[0])
+        return np.dtype(base if isinstance(details[0], str) and base is float else details[0])
     element = typing.get_args(base)[-1]  # a Record, or numpy.dtype[...]
     return np.dtype((_dtype_of(*typing.get_args(element) or (element,)), tuple(details)))
 

@@ -11,19 +11,19 @@ from wavetag_kernels.native.installed import note_package
 note_package(__name__, __path__)
 
 if TYPE_CHECKING:
+    from wavetag.arrays.axis import Axis, reconstruct_axis
+    from wavetag.arrays.fitting import reconstruct, reconstruct_batch
+    from wavetag.arrays.results import Fit, Fits
     from wavetag.client import Stream, subscribe
     from wavetag.errors import InputWarning
     from wavetag.files.config import load_config
-    from wavetag.library.axis import Axis, reconstruct_axis
-    from wavetag.library.fitting import reconstruct, reconstruct_batch
-    from wavetag.library.results import Fit, Fits
     from wavetag.offline.api import Events, read_events, read_layout, select
-    from wavetag.offline.archive import read_tags
-    from wavetag.offline.explaining import explain
-    from wavetag.offline.tags import Tags
     from wavetag.ranking.ranker import rank
     from wavetag.season.api import process
     from wavetag.site.layout import Layout
+    from wavetag.tags.archive import read_tags
+    from wavetag.tags.container import Tags
+    from wavetag.tags.explaining import explain
     from wavetag_kernels.atmosphere import mean_refractive_index
 
 __all__ = [
@@ -55,13 +55,13 @@ _MODULES = {
     "wavetag.client": ("Stream", "subscribe"),
     "wavetag.errors": ("InputWarning",),
     "wavetag.files.config": ("load_config",),
-    "wavetag.library.axis": ("Axis", "reconstruct_axis"),
-    "wavetag.library.fitting": ("reconstruct", "reconstruct_batch"),
-    "wavetag.library.results": ("Fit", "Fits"),
+    "wavetag.arrays.axis": ("Axis", "reconstruct_axis"),
+    "wavetag.arrays.fitting": ("reconstruct", "reconstruct_batch"),
+    "wavetag.arrays.results": ("Fit", "Fits"),
     "wavetag.offline.api": ("Events", "read_events", "read_layout", "select"),
-    "wavetag.offline.archive": ("read_tags",),
-    "wavetag.offline.explaining": ("explain",),
-    "wavetag.offline.tags": ("Tags",),
+    "wavetag.tags.archive": ("read_tags",),
+    "wavetag.tags.explaining": ("explain",),
+    "wavetag.tags.container": ("Tags",),
     "wavetag.ranking.ranker": ("rank",),
     "wavetag.season.api": ("process",),
     "wavetag.site.layout": ("Layout",),

@@ -7,7 +7,10 @@ from pathlib import Path
 import wavetag_kernels
 
 # All that lies between a file or a packet and its tag. A change to a plot leaves a season alone.
-_DECIDING = ("files", "grand", "offline", "season", "site", "trigger", "wire")
+_DECIDING = (
+    *("files", "tables", "events", "readers", "grand/formats", "grand/daq"),
+    *("offline", "season", "site", "trigger", "wire", "tags"),
+)
 
 
 def _source_digest() -> str:

@@ -10,9 +10,9 @@ import public_data
 from reference import angle_deg, apart_deg, array, plane_times, propagation
 from rig import ROOT, run
 from wavetag import load_config, read_events, reconstruct
-from wavetag.analysis.calibration import calibrate
-from wavetag.analysis.minimiser import minimise_pairs
+from wavetag.analysis.calibration.errors import calibrate
 from wavetag.analysis.samples import Sample
+from wavetag.analysis.validation.minimiser import minimise_pairs
 from wavetag.errors import InputError, RunError
 from wavetag.extras import require_extra
 from wavetag.files import recording

@@ -8,7 +8,7 @@ import yaml
 from prometheus_client import generate_latest
 
 from rig import ROOT, tool
-from wavetag.grand.bridge_metrics import Gauges
+from wavetag.grand.bridge.metrics import Gauges
 
 RULES = ROOT / "config/prometheus/alerts.yml"
 DASHBOARD = ROOT / "config/grafana/dashboards/wavetag.json"

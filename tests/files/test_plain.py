@@ -10,10 +10,10 @@ import pytest
 
 import wavetag
 from rig import run
-from wavetag.files import plain
 from wavetag.simulation.events import Simulator
 from wavetag.simulation.feeds import write_table
 from wavetag.site.layout import hexagonal_array
+from wavetag.tables import plain
 
 
 @pytest.fixture(scope="module")

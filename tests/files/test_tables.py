@@ -5,8 +5,8 @@ import public_data
 from reference import array, plane_times
 from wavetag import read_events, select
 from wavetag.errors import InputError
-from wavetag.files.layouts import read_layout
-from wavetag.files.truth import read_truth
+from wavetag.tables.layouts import read_layout
+from wavetag.tables.truth import read_truth
 
 pytestmark = pytest.mark.filterwarnings("ignore::wavetag.InputWarning")
 

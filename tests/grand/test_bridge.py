@@ -9,8 +9,8 @@ import zmq
 from daq import Bridge
 from public_data import data_file
 from rig import run, until
-from wavetag.grand import blocks, messages
-from wavetag.grand.messages import Encoding
+from wavetag.grand.daq import blocks, messages
+from wavetag.grand.daq.messages import Encoding
 from wavetag.net.http import fetch
 
 

@@ -10,10 +10,10 @@ import zmq
 
 from daq import Bridge, Run
 from rig import at, until
-from wavetag.grand import messages
-from wavetag.grand.messages import Encoding
-from wavetag.grand.rules import STORE_HITS
-from wavetag.grand.standins import Centre, Unit
+from wavetag.grand.daq import messages
+from wavetag.grand.daq.messages import Encoding
+from wavetag.grand.daq.rules import STORE_HITS
+from wavetag.grand.simulation.standins import Centre, Unit
 
 OLD, NEW = Encoding.text, Encoding.matched
 

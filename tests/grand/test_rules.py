@@ -3,8 +3,9 @@
 import numpy as np
 
 from rig import at, endpoint, until
-from wavetag.grand import messages, rules, standins
-from wavetag.grand.messages import Encoding
+from wavetag.grand.daq import messages, rules
+from wavetag.grand.daq.messages import Encoding
+from wavetag.grand.simulation import standins
 from wavetag.site.layout import hexagonal_array
 
 SECOND_NS = 1_800_000_000 * 10**9

@@ -12,7 +12,7 @@ import pandas as pd
 import uproot
 
 import wavetag
-from wavetag.grand.baskets import basket_of
+from wavetag.grand.formats.baskets import basket_of
 
 RELEASED = Path(__file__).parents[1] / "released/52b6f0c"
 

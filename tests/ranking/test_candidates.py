@@ -1,6 +1,7 @@
 """`rank` and `wavetag candidates`."""
 
 import csv
+import io
 import json
 import re
 import signal
@@ -201,3 +202,26 @@ def test_an_event_dated_a_year_ahead_wipes_no_candidate_from_the_page(tagger):
         shortlist.update((made.pop("topic"), made), 100.0 * event)
     shortlist.update(None, 1000.0)
     assert {"0", "1", "2", "4"} <= {row["event"] for row in shortlist.rows}
+
+
+@pytest.mark.parametrize("form", ["pandas", "shuffled", "flat", "polars", "arrow", "csv"])
+def test_a_data_frame_of_tags_is_ranked_as_the_tags_are(table, form):
+    tags = wavetag.select(table, hits=False)
+    frame = {
+        "pandas": tags.to_pandas,
+        "shuffled": lambda: tags.to_pandas().sample(frac=1, random_state=1),
+        "flat": lambda: tags.to_pandas(flat=True),
+        "polars": tags.to_polars,
+        "arrow": tags.to_arrow,
+        "csv": lambda: pd.read_csv(io.StringIO(run("reconstruct", table, "--format=csv").stdout)),
+    }[form]()
+    ours, theirs = wavetag.rank(frame), wavetag.rank(tags)
+    assert ours.event.tolist() == theirs.event.tolist()
+    assert ours.score == pytest.approx(theirs.score)
+    assert ours.false_per_day == pytest.approx(theirs.false_per_day)
+    assert ours.dropped.tolist() == theirs.dropped.tolist()
+
+
+def test_a_frame_that_lacks_a_column_is_refused(table):
+    with pytest.raises(ValueError, match="lacks the columns score"):
+        wavetag.rank(wavetag.select(table).to_pandas().drop(columns="score"))

@@ -16,7 +16,7 @@ import pytest
 import wavetag
 from rig import at, next_message, run, shower, until
 from wavetag.files import recording
-from wavetag.grand.units import read_units
+from wavetag.grand.bridge.units import read_units
 
 RELEASES = [path.parent for path in Path(__file__).parent.glob("*/surface.json")]
 SECOND = Path(__file__).parent / "52b6f0c"  # the first with archives, a memory file and a bridge

@@ -10,7 +10,7 @@ import pytest
 import wavetag
 from rig import run
 from wavetag.errors import RunError
-from wavetag.offline.season_index import INDEX
+from wavetag.files.season_index import INDEX
 from wavetag.season.cluster import Workers
 
 pytestmark = pytest.mark.slow

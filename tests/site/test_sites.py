@@ -11,8 +11,8 @@ import wavetag
 from public_data import files
 from reference import EPOCH_NS, plane_times
 from rig import run
-from wavetag.files.utm import from_utm
 from wavetag.site.layout import AXES, hexagonal_array
+from wavetag.tables.utm import from_utm
 
 PLACES_M = hexagonal_array().position_m[:19]
 SITE = {"latitude_deg": 40.98, "longitude_deg": 93.95}

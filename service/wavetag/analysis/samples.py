@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from wavetag.arrays.fitting import reconstruct_batch
+from wavetag.arrays.results import Fits
 from wavetag.errors import InputError, Notes
-from wavetag.files.layouts import layout_of
-from wavetag.files.truth import read_truth
-from wavetag.library.fitting import reconstruct_batch
-from wavetag.library.results import Fits
-from wavetag.offline.sources import Reading, open_source
+from wavetag.readers.opening import open_source
+from wavetag.readers.source import Reading
 from wavetag.simulation import physics
 from wavetag.simulation.dirt import CLEAN, Dirt
 from wavetag.site.altitude import layout_zero_m
 from wavetag.site.layout import Layout
 from wavetag.site.settings import Config, FitSettings
+from wavetag.tables.layouts import layout_of
+from wavetag.tables.truth import read_truth
 from wavetag_kernels.aliases import Floats, Integers
 
 LEVELS = (0.68, 0.95, 0.995)
@@ -190,7 +191,7 @@ def read_sample(
     table: Path, truth: Path | None, config: Config, how: Reading, note: Notes
 ) -> Sample:
     """Refuses a truth that cannot belong to the table, and leaves out events with no direction."""
-    with open_source(table, how, note, whole=True) as source:
+    with open_source(table, replace(how, is_whole=True), note) as source:
         block = source.whole_block("a study of showers of known direction")
     energy_eev = None
     if truth:

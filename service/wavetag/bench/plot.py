@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from wavetag.analysis.figures import BLUE, GREY, ORANGE, label
+from wavetag.analysis.plots.figures import BLUE, GREY, ORANGE, label
 from wavetag.bench.results import Samples
 from wavetag_kernels.aliases import Floats
 

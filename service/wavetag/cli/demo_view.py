@@ -7,7 +7,7 @@ from rich.live import Live
 from wavetag.cli.output import cut_flow_table, new_table
 from wavetag.demo import DemoPlan, Outcome, Tally, run_demo
 from wavetag.errors import counted
-from wavetag.grand.demo import run_daq_demo
+from wavetag.grand.simulation.demo import run_daq_demo
 from wavetag.metrics.reading import cut_flow, quantile
 from wavetag.simulation.stage import staged
 

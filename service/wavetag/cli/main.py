@@ -18,16 +18,11 @@ if TYPE_CHECKING:
     import typer
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
-COMMANDS = {  # and their modules
-    **dict.fromkeys(("demo", "serve", "bridge", "monitor", "check", "keygen"), "running"),
-    **dict.fromkeys(("simulate", "replay", "listen", "record"), "streams"),
-    **dict.fromkeys(("reconstruct", "calibrate", "align", "validate"), "offline"),
-    "process": "season",
-    "explain": "explaining",
-    "candidates": "candidates",
-    "compare": "comparing",
-    "bench": "measuring",
-}
+COMMANDS = (
+    *("demo", "serve", "bridge", "monitor", "check", "keygen", "simulate", "replay", "listen"),
+    *("record", "reconstruct", "calibrate", "align", "validate", "process", "explain"),
+    *("candidates", "compare", "bench"),
+)
 _LIVE = {"serve", "demo", "bench"}
 
 
@@ -72,7 +67,7 @@ def new_app(commands: Iterable[str]) -> "typer.Typer":
         """Only `--version`, which its callback handles."""
 
     for name in commands:
-        app.command()(getattr(importlib.import_module(f"wavetag.cli.{COMMANDS[name]}"), name))
+        app.command()(getattr(importlib.import_module(f"wavetag.cli.commands.{name}"), name))
     return app
 
 
@@ -100,7 +95,7 @@ def main() -> None:
 def run_command(arguments: Sequence[str]) -> int:
     """Returns the exit status. Unlike `main`, it does not take the process for its own."""
     # Only the command that is asked for is imported, since a short run is mostly its start.
-    app = new_app(COMMANDS.keys() & arguments[:1] or COMMANDS)
+    app = new_app(set(COMMANDS).intersection(arguments[:1]) or COMMANDS)
     try:
         try:
             app(arguments, prog_name="wavetag")

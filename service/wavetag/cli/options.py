@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
+from typer.models import OptionInfo
 
 from wavetag.cli.pipes import outlive_the_reader
 from wavetag.errors import InputError
@@ -15,12 +16,18 @@ from wavetag.wire.endpoints import DEFAULT_OUTPUT
 if TYPE_CHECKING:
     from wavetag.net.sockets import Link
 
-_EVENTS_HELP = "A table, a recording, ROOT or .dat files, or a folder; - for standard input."
+_EVENTS_HELP = "Files of events in any known format, or a folder; - for standard input."
 TablePath = Annotated[Path, Argument(metavar="TABLE", help=_EVENTS_HELP)]
 TablePaths = Annotated[list[Path], Argument(metavar="TABLE...", help=_EVENTS_HELP)]
 ConfigPath = Annotated[Path | None, Option(metavar="FILE", help="The TOML file of your settings.")]
 LayoutPath = Annotated[
     Path | None, Option(metavar="FILE", help="The table of the antennas' positions.")
+]
+TruthPath = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE", help="Each event's id, true zenith and azimuth, if its file lacks them."
+    ),
 ]
 Frame = Annotated[
     str | None,
@@ -41,6 +48,8 @@ Seed = Annotated[int, Option(min=0, help="The same seed gives the same random nu
 Duration = Annotated[float | None, Option(min=0, metavar="SECONDS", help="Stop after this long.")]
 Count = Annotated[int | None, Option(min=1, help="Stop after so many events or tags.")]
 Topic = Annotated[str, Option(help="Send the packets on this topic.")]
+TopicFilter = Annotated[str | None, Option(help="Take only topics that begin with this.")]
+Target = Annotated[str, Option(metavar="ENDPOINT", help="The service's input.")]
 Bind = Annotated[bool, Option("--bind/--connect", help="Listen on the endpoint, or dial it.")]
 Wait = Annotated[float, Option(min=0, metavar="SECONDS", help="How long to wait for subscribers.")]
 Subscribers = Annotated[
@@ -61,6 +70,12 @@ PeerKeys = Annotated[
     list[Path] | None,
     Option(metavar="FILE", help="The server's public key, or with --bind, each allowed client's."),
 ]
+
+
+def metrics(default: str) -> OptionInfo:
+    text = f"The address of the metrics and the health checks. [default: {default}]"
+    option: OptionInfo = Option(metavar="HOST:PORT", help=text, show_default=False)
+    return option
 
 
 def note(sentence: str) -> None:

@@ -5,21 +5,21 @@ import importlib.util
 import sys
 from collections.abc import Callable, Sequence
 from enum import StrEnum
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Annotated, TypeAlias
 
 from rich import box
-from rich.console import Console
 from rich.table import Table
+from typer import Option
 
+from wavetag.tags.cells import csv_cell, printable
 from wavetag.wire.fields import AXIS_KEYS, CANDIDATE_KEYS, OPTIONAL_KEYS, SKY_KEYS
 from wavetag.wire.format import Message, to_json
 
 if TYPE_CHECKING:
-    from wavetag.analysis.alignment import Alignment
-    from wavetag.offline.tags import Tags
+    from wavetag.tags.container import Tags
 
 Column: TypeAlias = tuple[str, str, int, str]  # heading, key, width, format
-_SHOWN_CLOCKS, _MANY_TAGS = 20, 200
+_MANY_TAGS = 200
 _COLUMNS: Sequence[Column] = (
     ("event", "event", 13, ""),
     ("hits", "n_antennas", 4, ""),
@@ -42,9 +42,7 @@ class Format(StrEnum):
     jsonl = "jsonl"
 
 
-def printable(value: Any) -> str:
-    text = " ".join(map(str, value)) if isinstance(value, list) else str(value)
-    return text if text.isprintable() else repr(text)[1:-1]
+FormatOption = Annotated[Format, Option(help="How to print the tags.")]
 
 
 def heading_cells(columns: Sequence[Column]) -> list[str]:
@@ -74,16 +72,6 @@ def _table_row(tag: Message, with_instance: bool) -> str:
             if all(isinstance(tag.get(key), int | float) for key in keys):
                 notes.append(text.format(*(tag[key] for key in keys)))
     return "  ".join([*cells, decision.ljust(8), "; ".join(filter(None, notes))]).rstrip()
-
-
-def csv_cell(value: Any) -> Any:
-    if value is None or isinstance(value, int | float):
-        return str(value).lower() if isinstance(value, bool) else value
-    text = printable(value)
-    if isinstance(value, list) and all(isinstance(item, float) for item in value):
-        return text
-    # A spreadsheet would run such text as a formula.
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def csv_columns(keys: Sequence[str]) -> list[str]:
@@ -135,7 +123,7 @@ def tags_printer(style: Format) -> Callable[["Tags"], None]:
             for tag in tags:
                 show(tag)
         else:
-            from wavetag.cli.csv_columns import csv_rows
+            from wavetag.tags.fast_csv import csv_rows
 
             if not columns:
                 show(tags[0])
@@ -154,50 +142,16 @@ def new_table(title: str, *headings: str) -> Table:
     return table
 
 
-# These are off unless the settings or --hits turn them on, so they are listed only once they act.
-_OPTIONAL_CUTS = ("zone", "chance", "score")
-
-
 def cut_flow_table(events: int, cuts: Sequence[tuple[str, int, int]]) -> Table:
-    table, left = new_table("Cut flow", "cut", "failed", "failed first", "left", "share"), events
+    from wavetag.site.built_in_cuts import CUTS
+
+    table = new_table("Cut flow", "cut", "failed", "failed first", "left", "share")
+    left = events
     table.add_row("all events", "", "", f"{left:,}", "100.00%" if events else "-")
     for name, failed, first in cuts:
         left -= first
-        if not failed and name in _OPTIONAL_CUTS:
+        if not failed and name in CUTS and not CUTS[name].is_usual:
             continue
         share = f"{left / events:.2%}" if events else "-"
         table.add_row(name, f"{failed:,}", f"{first:,}", f"{left:,}", share)
     return table
-
-
-def show_alignment(result: "Alignment", has_beacon: bool) -> None:
-    layout, clocks = result.layout, result.clocks
-    table = new_table(
-        "Clocks, in ns", "antenna", "hits", "offset", "error", "change", "timing error"
-    )
-    names, measured = layout.columns()["id"], clocks.measured.nonzero()[0]
-    for row in sorted(measured, key=lambda row: -abs(clocks.offset_ns[row]))[:_SHOWN_CLOCKS]:
-        figures = (layout.offset_ns, clocks.error_ns, clocks.offset_ns, clocks.sigma_ns)
-        table.add_row(
-            printable(names[row]), f"{clocks.hits[row]:,}", *(f"{f[row]:.1f}" for f in figures)
-        )
-    Console(markup=False).print(table)
-    print(
-        f"Measured {len(measured)} of {len(layout)} clocks on {result.events:,} events; the "
-        "largest changes are above."
-    )
-    print(
-        f"Left out {result.hits - clocks.hits.sum():,} of {result.hits:,} hits, which did not fit."
-    )
-    for at, words in result.faults.items():
-        done = "its offset corrects that" if clocks.measured[at] else "it is left as it was"
-        print(f"The clock of antenna {printable(names[at])} {words}; {done}.")
-    unmeasured = (row for row in (~clocks.measured).nonzero()[0] if row not in result.faults)
-    if unknown := [printable(names[row]) for row in unmeasured]:
-        print(f"Unmeasurable, and left as they were: {', '.join(unknown)}")
-    slope = "" if has_beacon else ", nor a slope across the array without --beacon"
-    print(f"No event can reveal an offset that all clocks share{slope}. The errors include that.")
-    print(
-        f"Residual on events left out of the fit: {result.before_ns:.1f} ns before, "
-        f"{result.after_ns:.1f} ns after"
-    )

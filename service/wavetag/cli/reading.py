@@ -12,7 +12,7 @@ from wavetag.cli.options import Frame, whole_numbers
 from wavetag.errors import InputError
 
 if TYPE_CHECKING:
-    from wavetag.offline.sources import Reading
+    from wavetag.readers.source import Reading
     from wavetag.site.settings import Config
 
 
@@ -50,8 +50,8 @@ class ReadingOptions:
 
     def under(self, settings: "Config") -> "Reading":
         """`settings` must have been loaded with `frame`."""
-        from wavetag.grand.traces import Picking
-        from wavetag.offline.sources import Reading
+        from wavetag.events.traces import Picking
+        from wavetag.readers.source import Reading
 
         channels = whole_numbers("--channels", self.channels or "") or None
         picking = Picking(self.times, self.recipe, self.threshold, channels)

@@ -10,6 +10,7 @@ import threading
 import time
 from pathlib import Path
 
+from wavetag.files.saving import atomically
 from wavetag.trigger.pipeline import Trigger
 
 log = logging.getLogger("wavetag")
@@ -35,11 +36,8 @@ def _write(path: Path, text: str) -> None:
     try:
         if path.exists():
             _read(path)  # never replace what somebody else wrote
-        with (draft := path.with_name(f".{path.name}.new")).open("w") as stream:
-            stream.write(text)
-            stream.flush()
-            os.fsync(stream.fileno())
-        draft.replace(path)
+        with atomically(path) as draft:
+            draft.write_text(text)
     except (OSError, ValueError, TypeError) as error:
         log.error("cannot save the sources in %s: %s", path, error)
 

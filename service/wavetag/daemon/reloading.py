@@ -9,12 +9,12 @@ import numpy as np
 from wavetag.daemon.logs import ALWAYS
 from wavetag.errors import InputError, listed, log_note
 from wavetag.files.config import empty_file
-from wavetag.files.layouts import layout_of
 from wavetag.net.keys import load_keys
 from wavetag.net.sockets import Link
 from wavetag.site.changes import changed_antennas, changed_settings
 from wavetag.site.layout import Layout
 from wavetag.site.settings import Config
+from wavetag.tables.layouts import layout_of
 from wavetag.trigger.feasibility import settings_notes, why_steep_showers_fail
 from wavetag.trigger.pipeline import Frames, Trigger
 

@@ -1,1 +1,1 @@
-"""Tables, layouts and recordings."""
+"""Opening and saving any file, and the formats that are wavetag's own."""

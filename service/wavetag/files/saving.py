@@ -1,6 +1,6 @@
-"""Writing a result without losing anything that a user wrote.
+"""The one way to write a file, and the care that is taken of a user's own.
 
-Each file that we write carries its digest as an extended attribute. One that still matches is our
+Each result that we write carries its digest as an extended attribute. One that still matches is our
 own, untouched, and is replaced. Any other is kept beside the new one.
 """
 
@@ -9,12 +9,14 @@ import hashlib
 import itertools
 import os
 import shutil
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
 from wavetag.errors import WARNING, Notes
 from wavetag.processes import unwinding
 
+DRAFT = ".draft"
 _MARK = "user.wavetag.sha256"
 
 
@@ -29,15 +31,36 @@ def _is_ours(path: Path, digest: bytes) -> bool:
     return False
 
 
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextlib.contextmanager
+def atomically(path: Path, suffix: str = DRAFT) -> Iterator[Path]:
+    """A path to write to. It takes the place of `path` once it is whole and on the disk."""
+    draft = path.with_name(f".{uuid.uuid4().hex}{suffix}")
+    try:
+        yield draft
+        _sync(draft)
+        draft.replace(path)
+        with contextlib.suppress(OSError):  # not every file system can do this for a folder
+            _sync(path.parent)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
 @contextlib.contextmanager
 def replacing(path: Path, note: Notes) -> Iterator[Path]:
-    """A path to write to. It takes the place of `path` once it is whole."""
+    """As `atomically`, for a file that a user named."""
     if path.exists() and (not path.is_file() or path.is_relative_to("/dev")):  # such as a pipe
         yield path
         return
     path = path.resolve()
-    draft = path.with_name(f".{path.stem}.{os.getpid()}{path.suffix}")
-    try:
+    with atomically(path, path.suffix) as draft:  # a plot's format goes by its suffix
         with unwinding():
             yield draft
         new = _digest(draft)
@@ -49,6 +72,3 @@ def replacing(path: Path, note: Notes) -> Iterator[Path]:
                 copies = (path.with_name(f"{path.name}.{n}.bak") for n in itertools.count(1))
                 shutil.copy2(path, kept := next(copy for copy in copies if not copy.exists()))
                 note(f"{WARNING}{path} was there already; what it held is kept in {kept.name}")
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

@@ -1,1 +1,1 @@
-"""All that is specific to GRAND: its ROOT and .dat files, its DAQ's messages, and the bridge."""
+"""All that is GRAND's own."""

@@ -4,10 +4,10 @@ import contextlib
 from collections import deque
 from typing import Any
 
-from wavetag.offline.explaining import explain_row
-from wavetag.offline.wording import in_words, shown_time
 from wavetag.ranking.live import LiveRanker
 from wavetag.ranking.ranker import sound_times_ns
+from wavetag.tags.explaining import explain_row
+from wavetag.tags.wording import in_words, shown_time
 from wavetag.wire.format import Message
 
 _LISTED, _KEPT, _KEPT_NS = 15, 200, 24 * 3600 * 10**9

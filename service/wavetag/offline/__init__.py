@@ -1,1 +1,1 @@
-"""Tagging files and tables, with the service's own stages."""
+"""Events from a reader, through the service's own pipeline, to tags."""

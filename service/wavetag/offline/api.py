@@ -9,18 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wavetag.errors import Notebook
-from wavetag.files import layouts
-from wavetag.files.blocks import Block
-from wavetag.files.cells import Numbering
+from wavetag.events.blocks import Block
+from wavetag.events.traces import Picking
 from wavetag.files.config import load_config
-from wavetag.files.grouping import Group
-from wavetag.grand.traces import Picking
-from wavetag.library.tabular import Tabular
+from wavetag.frames.tabular import Tabular
 from wavetag.offline.run import OfflineRun
-from wavetag.offline.sources import Reading, Source, open_source
-from wavetag.offline.tags import Tagged, Tags
+from wavetag.readers.opening import open_source
+from wavetag.readers.source import Reading, Source
 from wavetag.site.layout import AXES, Layout
 from wavetag.site.settings import Config
+from wavetag.tables import layouts
+from wavetag.tables.cells import Numbering
+from wavetag.tables.grouping import Group
+from wavetag.tags.container import Tagged, Tags
 from wavetag.wire.format import Message, unpack
 
 Settings = Config | Mapping[str, Any] | str | os.PathLike[str] | None
@@ -187,7 +188,7 @@ def read_events(
 
 
 def _read(source: Any, how: Reading) -> Events:
-    with open_source(source, how, note := Notebook(), whole=True) as opened:
+    with open_source(source, replace(how, is_whole=True), note := Notebook()) as opened:
         return Events(opened, note)
 
 

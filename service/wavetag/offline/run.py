@@ -8,18 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wavetag.errors import WARNING, InputError, Notes, listed, singular
-from wavetag.files.blocks import Block, HitRows
-from wavetag.files.cells import NO_ID
-from wavetag.files.times import is_in_the_future
-from wavetag.library.tabular import objects
-from wavetag.offline.archive import Archive
-from wavetag.offline.sources import Source, no_positions
-from wavetag.offline.stored import Season
-from wavetag.offline.tags import Context, Tagged, fill_record, long_lists, with_long_lists
+from wavetag.events.blocks import NO_ID, Block, HitRows
+from wavetag.frames.tabular import objects
+from wavetag.readers.source import Source, no_positions
 from wavetag.site.changes import changed_settings
 from wavetag.site.energy import Energy
 from wavetag.site.geography import check_site
 from wavetag.site.settings import Config
+from wavetag.tables.times import is_in_the_future
+from wavetag.tags.archive import Archive
+from wavetag.tags.container import Context, Tagged, fill_record, long_lists, with_long_lists
+from wavetag.tags.parquet import Season
 from wavetag.trigger.column_pipeline import ColumnPipeline, latest_hits
 from wavetag.trigger.column_stages import Columns, HitResult
 from wavetag.trigger.feasibility import layout_warning, settings_notes
@@ -102,9 +101,9 @@ class OfflineRun:
 
             self.trigger, self._frames = replay(config, source.layout, source.messages)
         place = (source.layout and source.layout.origin) or config.site.origin
-        if place and source.fix:
+        if place and (fix := next(iter(source.fixes.values()), None)):
             try:
-                check_site(place, source.fix, f"by the GPS receivers in {source.name}")
+                check_site(place, fix, f"by the GPS receivers in {source.name}")
             except InputError as error:  # a receiver without a lock can be anywhere
                 note(f"{WARNING}{error}")
         if source.layout and (cause := layout_warning(config, source.layout)):

@@ -6,14 +6,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from wavetag.errors import Notes
-from wavetag.offline.archive import Archive
 from wavetag.offline.run import settings_of, tags_of
-from wavetag.offline.sources import Reading, open_source
-from wavetag.offline.tags import Tags
 from wavetag.ranking.night import Night
 from wavetag.ranking.ranker import Ranker
 from wavetag.ranking.spool import Spool
+from wavetag.readers.opening import open_source
+from wavetag.readers.source import Reading
 from wavetag.site.settings import Config
+from wavetag.tags.archive import Archive
+from wavetag.tags.container import Tags
 
 
 def rank_files(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from wavetag.offline.tags import Tagged
+from wavetag.tags.container import Tagged
 from wavetag.trigger.pulses import is_remembered, pulse_of, scatter_of
 from wavetag.wire.fields import TagRecord
 from wavetag.wire.format import NO_CLOCK_NS

@@ -9,11 +9,11 @@ import zmq
 from wavetag.client import Stream
 from wavetag.errors import WARNING, Notes, listed
 from wavetag.net.sockets import Link, Sockets
-from wavetag.offline.archive import TagCollector
-from wavetag.offline.tags import Tagged, Tags
 from wavetag.processes import Supervisor
 from wavetag.ranking.hindsight import AHEAD_S
 from wavetag.ranking.ranker import Ranker
+from wavetag.tags.archive import TagCollector
+from wavetag.tags.container import Tagged, Tags
 from wavetag.wire.format import CANDIDATE, HEARTBEAT, Message, pack
 
 _BATCH_S = 0.25  # tags are ranked in batches, which costs far less than one by one

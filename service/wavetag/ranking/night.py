@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wavetag.metrics.antenna_health import FAULTS, FITTING_FRONT_NS, antenna_rows
-from wavetag.offline.tags import Tags
-from wavetag.site.cuts import Reason
+from wavetag.site.cuts import bits_of
 from wavetag.site.layout import AXES, Layout
+from wavetag.tags.container import Tags
 from wavetag.trigger.accounting import POOR_FIT
 from wavetag.wire.format import NO_CLOCK_NS, Message
 from wavetag_kernels.aliases import Floats
@@ -106,7 +106,7 @@ class Night:
         return sorted(self.sources.items(), key=lambda item: -item[1].events)[:count]
 
     def _add_antennas(self, tags: Tags) -> None:
-        good = tags.records["reasons"] & int(POOR_FIT | Reason.simultaneous) == 0
+        good = tags.records["reasons"] & (POOR_FIT | bits_of("simultaneous")) == 0
         if not tags.has_hits:
             lost = tags[good & (tags.records["dropped_count"] > 0)].dropped
             self._sums["outliers"].update(antenna for dropped in lost for antenna in dropped)

@@ -1,13 +1,15 @@
 """`rank`, and the ranker behind it, `wavetag candidates` and the live page."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from wavetag.errors import WARNING, Notes, warn
-from wavetag.offline.tags import Context, Tagged, Tags
 from wavetag.ranking.false_rate import DAY_S, LiveTime, ScoreCounts
 from wavetag.ranking.hindsight import Hindsight
+from wavetag.tags.container import Context, Tagged, Tags
+from wavetag.tags.from_frames import tags_in_frame
 from wavetag.wire.format import NO_CLOCK_NS
 from wavetag_kernels.aliases import Integers
 from wavetag_kernels.plane.fit import Flag
@@ -83,12 +85,12 @@ class Ranker:
         return self.best()
 
 
-def rank(tags: Tags) -> Tags:
+def rank(tags: Any) -> Tags:
     """Score the accepted events again with the ten seconds after each, and put the best first.
 
     Parameters:
-        tags: The result of `select` or `read_tags`. Give all the tags in their order, because the
-            rejected ones show where the background is.
+        tags: The result of `select` or `read_tags`, or a data frame of it. Give all the tags,
+            because the rejected ones show where the background is.
 
     Returns:
         A `Tags` of the candidates. Its `score` is that in hindsight, and `score_at_once` is that of
@@ -102,7 +104,7 @@ def rank(tags: Tags) -> Tags:
         [1]
     """
     if not isinstance(tags, Tags):
-        raise TypeError(f"rank takes what select or read_tags returns, not a {type(tags).__name__}")
+        tags = tags_in_frame(tags)
     if tags.context.is_ranked:
         return Tags(tags.tagged.take(np.argsort(-tags.score, kind="stable")), tags.context)
     numbers = tags.tagged.records["seq"]

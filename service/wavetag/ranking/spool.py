@@ -6,8 +6,8 @@ from typing import IO
 
 import numpy as np
 
-from wavetag.library.tabular import objects
-from wavetag.offline.tags import Tagged
+from wavetag.frames.tabular import objects
+from wavetag.tags.container import Tagged
 from wavetag.wire.fields import TagRecord
 from wavetag.wire.format import pack, unpack
 

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from wavetag.errors import Notebook
+from wavetag.events.traces import Picking
 from wavetag.extras import require_extra
-from wavetag.grand.traces import Picking
 from wavetag.offline.api import Settings, config_of
-from wavetag.offline.sources import Reading
+from wavetag.readers.source import Reading
 from wavetag.season.summary import Summary
 
 _PICKING = ("times", "recipe", "threshold", "channels")

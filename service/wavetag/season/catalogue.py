@@ -16,16 +16,16 @@ import pyarrow
 from pyarrow import parquet
 
 from wavetag.errors import WARNING, Notes, counted, listed
-from wavetag.files.positions import tangent_positions
-from wavetag.grand import dat
+from wavetag.readers.registry import readers
+from wavetag.readers.source import LooseEnds
 from wavetag.season import store
 from wavetag.season.inputs import Input
 from wavetag.season.reading import Options
 from wavetag.season.slicing import Part
 from wavetag.season.store import Contents, Stream, digest_of, drafting
+from wavetag.site.geography import tangent_positions
 from wavetag.site.layout import Layout, Origin
 
-_OF_EVENTS = (".root", ".dat", ".rec", ".parquet")  # a file so named that cannot be read is damaged
 _NEIGHBOURS = 4  # files on each side in time, among which a split record's other half is sought
 _FILES = pyarrow.schema(
     {
@@ -79,6 +79,7 @@ class _End(NamedTuple):
     time_ns: int
     file: str
     data: bytes
+    kind: str
 
 
 class Remarks:
@@ -113,14 +114,16 @@ class Catalogue:
         self.passed_over, self.files, self.uses_ids = dict[str, list[str]](), 0, False
         self.has_packets, self.gone = False, list[str]()
         self._fixes: dict[int, tuple[Any, ...]] = {}  # each antenna's earliest, after its time
-        self._heads, self._tails, self._suffixes = list[_End](), list[_End](), set(_OF_EVENTS)
+        self._heads = list[_End]()
+        self._tails = list[_End]()
+        self._suffixes = {reader.suffix for reader in readers() if reader.suffix}
         joined: list[tuple[Path, Contents]] = []
         for path, found in _stored(folder):
             if found is None or found.given.paths[0] in self.damage:
                 continue
             if found.given.stamps() is None and not found.given.alias:
                 self.gone.append(found.name)
-            if found.kind and found.options != options.digests[found.kind]:
+            if found.kind and found.options != options.digests.get(found.kind):
                 continue
             if found.given.alias:
                 joined.append((path, found))
@@ -146,15 +149,18 @@ class Catalogue:
             self.units[stream].update(filter(None, [found.amplitude_unit]))
         first = min((piece.first for piece in found.pieces), default=0)
         last = max((piece.last for piece in found.pieces), default=0)
-        self._heads += [_End(first, name, found.head)] * bool(found.head)
-        self._tails += [_End(last, name, found.tail)] * bool(found.tail)
+        if found.head:
+            self._heads.append(_End(first, name, found.head, found.kind))
+        if found.tail:
+            self._tails.append(_End(last, name, found.tail, found.kind))
         for antenna, *fix in found.fixes:
             self._fixes[antenna] = min(self._fixes.get(antenna, (math.inf,)), (first, *fix))
         if found.events and not found.given.alias:
             self.files, self.uses_ids = self.files + 1, self.uses_ids or found.uses_ids
             self.has_packets |= found.kind == "recording"
             self._suffixes.add(Path(name).suffix)
-            for sentence in found.notes:
+        for sentence in () if found.given.alias else found.notes:
+            if found.events or sentence.startswith(WARNING):
                 self.remarks.add(sentence, name)
 
     def split_records(self) -> list[Input]:
@@ -165,25 +171,24 @@ class Catalogue:
         for tail in sorted(self._tails):
             at = bisect.bisect(heads, tail)
             near = heads[max(at - _NEIGHBOURS, 0) : at + _NEIGHBOURS]
-            fitting = [
-                h for h in near if h.file != tail.file and dat.is_one_record(tail.data + h.data)
-            ]
+            reader = next(reader for reader in readers() if reader.name == tail.kind)
+            fitting = [h for h in near if h.file != tail.file and reader.joined(tail.data, h.data)]
             if not fitting:
-                self._lose(tail.file, dat.LooseEnds(tail=tail.data))
+                self._lose(tail.file, LooseEnds(tail=tail.data))
                 continue
             head = min(fitting, key=lambda head: abs(head.time_ns - tail.time_ns))
             unpaired -= {other for other in near if other.data == head.data}
-            path = self._folder / f"{digest_of(tail.data + head.data)}.dat"
+            path = self._folder / f"{digest_of(tail.data + head.data)}{reader.suffix}"
             if not path.exists():
                 with drafting(path) as file:
-                    file.write(dat.MAGIC.ljust(dat.HEADER_BYTES, b"\0") + tail.data + head.data)
+                    file.write(reader.joined(tail.data, head.data) or b"")
             joined.append(Input((str(path),), alias=tail.file))
         for head in sorted(unpaired):
-            self._lose(head.file, dat.LooseEnds(head=head.data))
+            self._lose(head.file, LooseEnds(head=head.data))
         return joined
 
-    def _lose(self, name: str, ends: dat.LooseEnds) -> None:
-        causes = (cause.removeprefix(WARNING) for cause in dat.lost_ends(Path(name), ends))
+    def _lose(self, name: str, ends: LooseEnds) -> None:
+        causes = (cause.removeprefix(WARNING) for cause in ends.losses(Path(name)))
         self.damage.setdefault(name, []).extend(causes)
 
     @property

@@ -17,7 +17,7 @@ import dask
 import distributed
 
 from wavetag.errors import WARNING, InputError, Notes, RunError
-from wavetag.offline.season_index import INDEX
+from wavetag.files.season_index import INDEX
 from wavetag.software import SOFTWARE
 from wavetag_kernels.cores import usable_cores
 

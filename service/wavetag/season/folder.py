@@ -16,7 +16,8 @@ import tomli_w
 from pyarrow import parquet
 
 from wavetag.errors import WARNING, InputError, Notes, RunError, listed
-from wavetag.offline.season_index import (
+from wavetag.files.saving import DRAFT
+from wavetag.files.season_index import (
     HITS,
     INDEX,
     TAGS,
@@ -27,7 +28,7 @@ from wavetag.offline.season_index import (
     read_index,
 )
 from wavetag.season.keeping import KEPT, Choice, keep, not_among, of_files
-from wavetag.season.store import DRAFT, drafting
+from wavetag.season.store import drafting
 from wavetag.season.tagging import work_paths
 from wavetag.site.changes import changed_settings
 from wavetag.site.layout import Layout

@@ -1,21 +1,18 @@
 """Which files a season is given."""
 
 import os
-import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from wavetag.errors import InputError
-from wavetag.offline.season_index import INDEX
-
-# GRAND keeps one set of events in several files, whose names differ in these two places only.
-_ROOT_VARIANT = re.compile(r"^t?(adc|rawvoltage|voltage|efield)_|_L\d+(?=_)", re.IGNORECASE)
+from wavetag.files.season_index import INDEX
+from wavetag.readers.registry import readers
 
 
 class Input(NamedTuple):
-    """What one task reads: a file, or the variants of one ROOT file."""
+    """What one task reads: a file, or several that hold the same events."""
 
     paths: tuple[str, ...]
     is_named: bool = False  # the user named it, and not its folder
@@ -24,9 +21,9 @@ class Input(NamedTuple):
     @property
     def identity(self) -> str:
         folder, name = os.path.split(self.paths[0])
-        return os.path.join(
-            folder, _ROOT_VARIANT.sub("*", name) if name.endswith(".root") else name
-        )
+        for reader in readers():
+            name = reader.identity(name)
+        return os.path.join(folder, name)
 
     def stamps(self) -> list[list[int]] | None:
         """What changes when a file does. None if one is gone."""

@@ -14,9 +14,9 @@ import pyarrow
 from numpy.typing import NDArray
 from pyarrow import compute, parquet
 
-from wavetag.offline.season_index import HITS, TAGS, checksums_of
-from wavetag.offline.stored import empty_tables, new_writer
+from wavetag.files.season_index import HITS, TAGS, checksums_of
 from wavetag.season.store import digest_of, drafting
+from wavetag.tags.parquet import empty_tables, new_writer
 from wavetag.wire.format import NO_CLOCK_NS, Message
 
 KEPT = "kept"  # begins the name of such a slice

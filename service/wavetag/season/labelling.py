@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from wavetag.errors import WARNING, Notes, counted
-from wavetag.files.blocks import Block, HitRows
-from wavetag.files.cells import NO_ID
+from wavetag.events.blocks import NO_ID, Block, HitRows
 from wavetag.files.recording import Received
-from wavetag.library.tabular import objects
+from wavetag.frames.tabular import objects
 from wavetag.season.store import Stream
 from wavetag.season.stretch import Label, Stretch, scrambled
 from wavetag.trigger.decoding import Decoded, Decoder

@@ -2,17 +2,15 @@
 
 import functools
 import hashlib
-from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from wavetag.errors import Damage, DamagedError, InputError, Notes, RunError
 from wavetag.files.text import open_binary
-from wavetag.grand import dat, duplicates, root
-from wavetag.grand.pulses import Picker, Recorded
-from wavetag.offline.paths import kind_of
-from wavetag.offline.sources import Reading, no_positions, open_source
+from wavetag.readers.reader import Series
+from wavetag.readers.registry import reader_of, readers
+from wavetag.readers.source import Reading, no_positions
 from wavetag.season import store
 from wavetag.season.inputs import Input
 from wavetag.season.labelling import Found, labelled, recorded
@@ -26,79 +24,47 @@ _MOST_NOTES = 20
 
 class Options(NamedTuple):
     how: Reading
-    expects_hits: bool  # the configuration says that packets are single antennas'
-    digests: dict[str, str]  # of the options that matter, for each kind of file
+    digests: dict[str, str]  # of the options that matter, by the reader's name
 
     @classmethod
     def of(cls, how: Reading, expects_hits: bool) -> "Options":
-        """Traces need no layout to be read, so a better one does not read them again."""
+        how = replace(how, expects_hits=expects_hits, is_part=True)
         layout = how.layout
         if isinstance(layout, Layout):
             layout = layout.digest(), layout.names
         elif layout is not None:
             with open_binary(Path(layout)) as file:
                 layout = hashlib.file_digest(file.stream, "sha256").hexdigest()
-        tables = replace(how, layout=layout, picking=Reading().picking)
-        matter = {
-            "ROOT": how.picking,
-            "dat": how.picking,
-            "recording": expects_hits,
-            "duplicate log": None,
-            "table": tables,
-        }
-        return cls(
-            how, expects_hits, {kind: digest_of(SOFTWARE, own) for kind, own in matter.items()}
-        )
-
-
-def _picked(
-    events: Iterable[Recorded], is_real: bool, how: Reading, found: Contents, note: Notes
-) -> Found:
-    picker = Picker(found.name, how.picking, note, "layout" if is_real else "own")
-    note(f"{found.name}: {'real' if is_real else 'simulated'} events; {how.picking.describe()}")
-    stream = Stream("events" if is_real else "simulated")
-    for block in picker.blocks(events):
-        found.uses_ids |= is_real and len(block.hits) > 0
-        found.fixes = [(antenna, *fix) for antenna, fix in picker.fixes.items()]
-        yield from labelled(block, stream, may_be_part=found.kind == "dat")
+        summed = replace(how, layout=layout)
+        return cls(how, {r.name: digest_of(SOFTWARE, r.options(summed)) for r in readers()})
 
 
 def _stretches(options: Options, found: Contents, note: Notes) -> Found:
-    paths, how = [Path(path) for path in found.given.paths], options.how
-    found.kind = kind_of(paths[0])
-    found.options = options.digests[found.kind]
-    if found.kind == "ROOT":
-        if any(map(root.holds_events, paths)):
-            files = root.RootFiles(paths, how.picking, note)
-            found.name, found.amplitude_unit = str(files.paths[0]), root.AMPLITUDE_UNITS[files.tree]
-            yield from _picked(files.events(), files.is_real, how, found, note)
-    elif found.kind == "dat":
-        with open_binary(paths[0]) as opened:
-            file, found.amplitude_unit = dat.DatFile(opened, how.picking, note), "ADC"
-            yield from _picked(dat.events_of(file), True, how, found, note)
-            found.head, found.tail = file.ends
-    elif found.kind == "duplicate log":
-        with open_binary(paths[0]) as opened:
-            how = replace(how, picking=duplicates.PICKING)
-            yield from _picked(duplicates.events_in([opened], note), True, how, found, note)
-    else:
-        how = replace(how, layout=None) if found.kind == "recording" else how
-        with open_source(paths[0], how, note) as source:
-            found.amplitude_unit = source.amplitude_unit
-            if source.messages is not None:
-                yield from recorded(
-                    source.messages, source.holds_hits or options.expects_hits, note
-                )
-            for block in source.blocks:
-                found.uses_ids |= block.hits.position_m is None and len(block.hits) > 0
-                if found.uses_ids and how.layout is None:
-                    raise no_positions(source.name)
-                names = {
-                    number: {"event_name": name} for name, number in source.event_names.items()
-                }
-                remarks = [names.get(event) for event in block.event.tolist()] if names else []
-                stream = Stream("events", source.clock, source.origin and (*source.origin,))
-                yield from labelled(block, stream, remarks, may_be_part=True)
+    paths = [Path(path) for path in found.given.paths]
+    if odd := options.digests.keys() ^ {reader.name for reader in readers()}:
+        raise RunError(
+            f"the reader {min(odd)} is not installed on every worker and for this command"
+        )
+    reader = reader_of(paths[0], note)
+    found.kind = reader.name
+    found.options = options.digests[reader.name]
+    how = options.how if reader.reads_layout else replace(options.how, layout=None)
+    with reader.open(Series(reader, paths, found.name), how, note) as source:
+        found.name = source.name
+        found.amplitude_unit = source.amplitude_unit
+        if source.messages is not None:
+            yield from recorded(source.messages, source.holds_hits, note)
+        kind = "simulated" if source.is_simulated else "events"
+        stream = Stream(kind, source.clock, source.origin and (*source.origin,))
+        for block in source.blocks:
+            found.uses_ids |= block.hits.position_m is None and len(block.hits) > 0
+            if found.uses_ids and reader.reads_layout and how.layout is None:
+                raise no_positions(source.name)
+            found.fixes = [(antenna, *fix) for antenna, fix in source.fixes.items()]
+            names = {number: {"event_name": name} for name, number in source.event_names.items()}
+            remarks = [names.get(event) for event in block.event.tolist()] if names else []
+            yield from labelled(block, stream, remarks, may_be_part=reader.splits_events)
+        found.head, found.tail = source.loose_ends()
 
 
 def _until_damage(stretches: Found, found: Contents) -> Found:

@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from wavetag.errors import WARNING, InputError, Notes, RunError, listed
-from wavetag.offline.sources import Reading
+from wavetag.readers.registry import note_faults
+from wavetag.readers.source import Reading
 from wavetag.season.catalogue import Catalogue, Remarks, forget, unread
 from wavetag.season.cluster import GUARD, Workers, connected
 from wavetag.season.folder import Folder
@@ -163,6 +164,7 @@ class Processing:
             raise InputError(f"a slice must have room for at least {LEAST_SLICE_EVENTS:,} events")
         others = self._how.layout, config_file
         skipped = [Path(path) for path in others if isinstance(path, str | os.PathLike)]
+        note_faults(self._note)
         given = find_inputs(inputs, folder.path, skipped)
         is_forgotten = _under(forgotten)
         if again := [path for each in given.values() for path in each.paths if is_forgotten(path)]:

@@ -7,7 +7,6 @@ their size. It is a cache, which each version of wavetag makes anew.
 import contextlib
 import hashlib
 import os
-import uuid
 import zlib
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
@@ -18,10 +17,11 @@ import msgpack
 import pyarrow
 
 from wavetag.errors import RunError
+from wavetag.files.saving import atomically
 from wavetag.season.inputs import Input
 from wavetag.season.stretch import Stretch
 
-SUFFIX, DRAFT = ".hits", ".draft"
+SUFFIX = ".hits"
 
 
 def digest_of(*things: Any) -> str:
@@ -61,7 +61,7 @@ class Contents:
     given: Input
     stamps: list[list[int]] | None
     name: str  # of the file that the events are from
-    kind: str = ""  # of file
+    kind: str = ""  # its reader's name
     options: str = ""  # a digest of those that matter to this kind
     events: int = 0
     pieces: list[Piece] = field(default_factory=list)
@@ -70,7 +70,7 @@ class Contents:
     uses_ids: bool = False  # its hits need a layout
     amplitude_unit: str | None = None
     fixes: list[tuple[int, float, float, float]] = field(default_factory=list)  # id and GPS fix
-    head: bytes = b""  # the loose ends of a .dat file
+    head: bytes = b""  # this and the tail are its loose ends
     tail: bytes = b""
     may_be_other: bool = True  # if it has no events, it may be a file of another kind, and sound
 
@@ -81,21 +81,14 @@ def path_of(store: Path, given: Input) -> Path:
 
 @contextlib.contextmanager
 def drafting(path: Path) -> Iterator[BinaryIO]:
-    """The file appears only once it is whole and on the disk."""
-    draft = path.with_name(f".{uuid.uuid4().hex}{DRAFT}")
     try:
-        with draft.open("wb") as stream:
+        with atomically(path) as draft, draft.open("wb") as stream:
             yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        draft.replace(path)
     except OSError as error:
         raise RunError(
             f"cannot write in {path.parent}: {error.strerror or error}. What is done is kept, so "
             "mend that and run the same command again"
         ) from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def write_piece(file: BinaryIO, stream: Stream, stretch: Stretch, sample: bytes) -> Piece:

@@ -9,9 +9,8 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
-from wavetag.files.blocks import Block, HitRows
-from wavetag.files.cells import NO_ID
-from wavetag.library.tabular import objects
+from wavetag.events.blocks import NO_ID, Block, HitRows
+from wavetag.frames.tabular import objects
 from wavetag_kernels.aliases import Integers
 from wavetag_kernels.records import Int32, Record
 

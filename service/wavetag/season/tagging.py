@@ -13,20 +13,19 @@ import pyarrow
 from numpy.typing import NDArray
 
 from wavetag.errors import Notes
-from wavetag.files.blocks import Block
-from wavetag.files.cells import NO_ID
+from wavetag.events.blocks import NO_ID, Block
 from wavetag.files.recording import Received
-from wavetag.library.tabular import objects
-from wavetag.offline import stored
+from wavetag.files.season_index import checksum_of
+from wavetag.frames.tabular import objects
 from wavetag.offline.run import OfflineRun
-from wavetag.offline.season_index import checksum_of
-from wavetag.offline.sources import Source
-from wavetag.offline.tags import Tagged, Tags, fill_record
+from wavetag.readers.source import Source
 from wavetag.season.slicing import EARLIEST, LATEST, Slice
 from wavetag.season.store import drafting, read_piece, shown
 from wavetag.season.stretch import SAME_EVENT_NS, Label, Stretch
 from wavetag.site.layout import Layout, Origin
 from wavetag.site.settings import Config
+from wavetag.tags import parquet as stored
+from wavetag.tags.container import Tagged, Tags, fill_record
 from wavetag.wire.format import DROPPED_IN_RECORD, Message
 from wavetag.wire.tag import error_tag
 from wavetag_kernels.selection.veto.memory import FIRST_LEARNT_ID

@@ -9,7 +9,7 @@ from typing import TextIO
 import numpy as np
 
 from wavetag.errors import InputError
-from wavetag.files.blocks import Block
+from wavetag.events.blocks import Block
 from wavetag.files.recording import Received
 from wavetag.simulation.events import EPOCH_NS, SimulatedEvent
 from wavetag.simulation.hits import Timed, hit_packets

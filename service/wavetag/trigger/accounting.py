@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from wavetag.metrics.antenna_health import FITTING_FRONT_NS
 from wavetag.metrics.counters import BUCKETS_NS, SCORE_BUCKETS, AntennaCounts, Counts
-from wavetag.site.cuts import Reason
+from wavetag.site.cuts import bits_of
 from wavetag.trigger.state import A_STATE, Sender, State
 from wavetag.wire.decoded import Hit, Packet
 from wavetag.wire.faults import Key
@@ -20,8 +20,8 @@ from wavetag_kernels.plane.table import VARIANCE
 from wavetag_kernels.records import Records
 from wavetag_kernels.selection.footprint import BEHIND_FRONT
 
-POOR_FIT = Reason.antennas | Reason.no_direction | Reason.residual | Reason.distance
-_IMPOSSIBLE = Reason.simultaneous | Reason.geocentric
+POOR_FIT = bits_of("antennas", "no_direction", "residual", "distance")
+_IMPOSSIBLE = bits_of("simultaneous", "geocentric")
 
 
 @inline

@@ -1,27 +1,46 @@
 """The second step: hold the tag's numbers against the limits. It sees nothing but the tag."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from wavetag.site.cuts import BUILT_IN, CutLimits, verdicts
+from wavetag.site.built_in_cuts import CUTS, Judge
+from wavetag.site.cuts import BUILT_IN, CutLimits
 from wavetag.site.expressions import FLAG_NAMES
 from wavetag.wire.fields import TagRecord
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.expressions import evaluate
-from wavetag_kernels.native.compiler import inline, part
+from wavetag_kernels.native.compiler import inline, part, shared
 from wavetag_kernels.native.memory import reals_of
 
 _BUILT_IN, _FLAGS = len(BUILT_IN), len(FLAG_NAMES)
+_Failed = Callable[[TagRecord, CutLimits], int]
+
+
+@shared
+def _none_failed(tag: TagRecord, cuts: CutLimits) -> int:
+    return 0
+
+
+def _and_then(before: _Failed, judge: Judge, bit: int) -> _Failed:
+    """Compiled code cannot loop over functions, so each cut is chained to those before it."""
+
+    def failed(tag: TagRecord, cuts: CutLimits) -> int:
+        return before(tag, cuts) | int(judge(tag, cuts).failed) << bit
+
+    return shared(failed)
+
+
+_failed: _Failed = _none_failed
+for _bit, _cut in enumerate(CUTS.values()):
+    _failed = _and_then(_failed, _cut.judge, _bit)
 
 
 @part()
 def failed_cuts(tag: TagRecord, cuts: CutLimits) -> int:
-    """The Reason bits."""
-    each, bits = verdicts(tag, cuts), 0
-    for bit in range(_BUILT_IN):
-        bits |= int(each[bit].failed) << bit
-    return bits
+    """A bit for each built-in cut."""
+    return _failed(tag, cuts)
 
 
 @inline

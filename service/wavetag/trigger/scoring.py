@@ -4,9 +4,24 @@ import math
 
 from wavetag.trigger.pulses import is_remembered, pulse_of, scatter_of
 from wavetag.trigger.state import A_STATE, State
-from wavetag_kernels.native.compiler import part
+from wavetag.wire.fields import REAL_KEYS, SCORE_TERMS, TagRecord
+from wavetag_kernels.native.compiler import inline, part
+from wavetag_kernels.native.memory import reals_of
 from wavetag_kernels.scoring import history, tuning
 from wavetag_kernels.scoring.shape import new_curvature_density, new_hz_per_sr, shape_terms
+
+_TERMS = tuple(REAL_KEYS.index(key) for key in SCORE_TERMS)
+
+
+@inline
+def _sum_of_terms(tag: TagRecord) -> float:
+    """Of those that were measured."""
+    reals = reals_of(tag)
+    total = 0.0
+    for term in _TERMS:
+        if not math.isnan(reals[term]):
+            total += reals[term]
+    return total
 
 
 @part(state=A_STATE)
@@ -24,15 +39,14 @@ def score(state: State, time_ns: float) -> None:
     tag.score_distance, tag.score_width, tag.score_length = (
         terms if model.uses_shape else (0.0, 0.0, 0.0)
     )
-    tag.score = tag.score_hits + tag.score_distance + tag.score_width + tag.score_length
     if has_clock and model.uses_history:
         rate, row = history.look_back(past, pulse)
         excess = rate / (new_hz * new_curvature_density(pulse))
         tag.score_history = -math.log(1.0 + excess)
-        tag.score += tag.score_history
         if excess > tuning.NAMED_SHARE:
             label, tag.neighbour_age_s = past.labels[row], history.age_s(past, row, pulse)
             tag.neighbour_event, tag.neighbour_is_huge = label.event, label.event_is_huge
+    tag.score = _sum_of_terms(tag)
     if has_clock and settings.veto.enabled and not settings.veto.uses_cone:
         tag.burst_events, tag.burst_chance = history.burst_of(past, pulse, tag.score_distance)
 

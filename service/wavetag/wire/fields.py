@@ -7,6 +7,10 @@ from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.records import Int8, Int32, Record
 
 
+class Term(str):
+    """It marks a field as a term of the score, and says what that weighs."""
+
+
 class TagRecord(Record):
     """A tag before it is encoded. The real numbers come first, and are NaN for nil.
 
@@ -59,11 +63,11 @@ class TagRecord(Record):
     cone_limit: float
     burst_events: float
     burst_chance: float
-    score_hits: float
-    score_distance: float
-    score_width: float
-    score_length: float
-    score_history: float
+    score_hits: Annotated[float, Term("the number of hits and their fit")]
+    score_distance: Annotated[float, Term("the distance")]
+    score_width: Annotated[float, Term("the width")]
+    score_length: Annotated[float, Term("the length")]
+    score_history: Annotated[float, Term("other events nearby")]
     neighbour_age_s: float
     max_amplitude: float
     min_amplitude: float
@@ -122,10 +126,12 @@ def _keys(first: str, last: str | None = None) -> tuple[str, ...]:
 
 FIT_KEYS = _keys("zenith_deg", "sigma_curvature_per_km")
 AXIS_KEYS, SKY_KEYS = _keys("axis_zenith_deg", "axis_misfit"), _keys("ra_deg", "sky_angle_deg")
-SCORE_TERMS, CANDIDATE_KEYS = (
-    _keys("score_hits", "score_history"),
-    _keys("score_at_once", "false_per_day"),
-)
+CANDIDATE_KEYS = _keys("score_at_once", "false_per_day")
+SCORE_TERMS = {
+    key: hint.__metadata__[0]
+    for key, hint in TagRecord.__annotations__.items()
+    if isinstance(getattr(hint, "__metadata__", [None])[0], Term)
+}
 # A tag has the keys of such a group only if the first is a number.
 GROUPS = (
     _keys("slope_chi2"),
@@ -137,7 +143,7 @@ GROUPS = (
     _keys("source_chi2", "source_speed_m_per_s"),
     _keys("cone_events", "cone_limit"),
     _keys("burst_events", "burst_chance"),
-    SCORE_TERMS,
+    tuple(SCORE_TERMS),
     _keys("neighbour_age_s"),
     _keys("max_amplitude", "std_amplitude"),
     _keys("polarisation"),

@@ -3,6 +3,8 @@
 Keys that are parted by spaces share one description.
 """
 
+from wavetag.wire.fields import SCORE_TERMS
+
 TAG = {
     "v": "The version of the format, which is 1.",
     "instance software": (
@@ -112,9 +114,7 @@ TAG = {
         "The logarithm of the odds that the event is a lone shower. It is nil if the event fails a"
         " built-in cut other than `burst` and `score`."
     ),
-    "score_hits score_distance score_width score_length score_history": (
-        "The terms that add up to the score. They are absent without one."
-    ),
+    **{key: f"The score's term for {what}, if it has one." for key, what in SCORE_TERMS.items()},
     "neighbour_event neighbour_age_s": (
         "The event that weighs most against the score, and how much earlier it came. If none "
         "matters, the id is nil and the age is absent."

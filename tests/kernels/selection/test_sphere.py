@@ -4,7 +4,7 @@ from scipy.optimize import least_squares
 
 import wavetag
 from reference import INDEX, array, propagation, sphere_times
-from wavetag.analysis.fronts import spherical_residuals
+from wavetag.analysis.calibration.fronts import spherical_residuals
 from wavetag_kernels.plane.fit import new_options
 
 

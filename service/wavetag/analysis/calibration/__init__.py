@@ -1,0 +1,1 @@
+"""Fitting a site's clocks, errors and energy scale."""

@@ -1,0 +1,1 @@
+"""The pictures of events and of runs, and what all pages share."""

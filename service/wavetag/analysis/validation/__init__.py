@@ -1,0 +1,1 @@
+"""Measuring what the selection keeps, and repeating the paper's studies."""

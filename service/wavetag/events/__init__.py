@@ -1,0 +1,1 @@
+"""Events as columns, which every reader makes, and the way to them from traces."""

@@ -1,0 +1,1 @@
+"""Other libraries' arrays and data frames, on their way in and out."""

@@ -1,0 +1,1 @@
+"""The bridge between that DAQ and the service."""

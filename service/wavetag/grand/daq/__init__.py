@@ -1,0 +1,1 @@
+"""What GRANDProto300's DAQ sends, and the rules that it follows."""

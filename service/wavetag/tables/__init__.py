@@ -1,0 +1,1 @@
+"""Tables that users made, from their text to hits, layouts and truths."""

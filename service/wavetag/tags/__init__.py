@@ -1,0 +1,1 @@
+"""Many tags: in memory, in archives and in Parquet, and their explanation."""
