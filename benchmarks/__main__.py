@@ -14,6 +14,7 @@ def main():
         compute,
         fast_soak,
         files,
+        floors,
         hit_soak,
         hits,
         released,
@@ -28,6 +29,7 @@ def main():
     usual += [compute.beyond_the_plane, service.transports, hits.large_arrays]
     usual += [released.starts, released.bursts, released.hard_sky, released.largest_event]
     usual += [files.clean_csv, bridge.bridge, season.traces, season.season]
+    usual += [floors.real_events, floors.short_runs, floors.envelopes]
     long = [files.large_tables, soak.soak, fast_soak.fast_soak, hit_soak.hit_soak]
     groups = {group.__name__: group for group in (*usual, *long)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

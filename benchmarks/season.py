@@ -23,7 +23,7 @@ from wavetag.site.layout import hexagonal_array
 
 _ROOT = Path(__file__).resolve().parents[2] / "shared/data/grand-root"
 _SIMULATION = _ROOT / "sim_Xiaodushan_20221026_000000_RUN1_CD_ZHAireS_0000"
-_FILE_EVENTS, _ANTENNAS, _SAMPLES = 275, 8, 1024  # as in a file of GRANDProto300's
+FILE_EVENTS, ANTENNAS, SAMPLES = 275, 8, 1024  # as in a file of GRANDProto300's
 _SEASON_EVENTS = 5.5e6
 # A child's peak starts from its parent's size, so a small process stands between.
 _PEAK = """
@@ -33,17 +33,17 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
-def _write_runs(folder, files):
-    rng, at = np.random.default_rng(1), np.arange(_SAMPLES) - 300
+def write_runs(folder, files):
+    rng, at = np.random.default_rng(1), np.arange(SAMPLES) - 300
     pulse = np.outer([0, 300, 200, 100], np.exp(-0.5 * (at / 4) ** 2) * np.cos(1.3 * at))
-    traces = np.rint(rng.normal(0, 6, (4, _SAMPLES)) + pulse).astype(int)
+    traces = np.rint(rng.normal(0, 6, (4, SAMPLES)) + pulse).astype(int)
     block = bytearray(blocks.new_block(0, 0, traces))
     head = np.frombuffer(block, blocks.HEAD, 1)
-    events = Simulator(hexagonal_array(), antennas=_ANTENNAS).events(1.0)
+    events = Simulator(hexagonal_array(), antennas=ANTENNAS).events(1.0)
     for number in range(files):
         with (folder / f"{number}.dat").open("wb") as file:
             file.write(dat.MAGIC.ljust(dat.HEADER_BYTES, b"\0"))
-            for event in itertools.islice(events, _FILE_EVENTS):
+            for event in itertools.islice(events, FILE_EVENTS):
                 for unit, time_ns in zip(event.antenna, event.t0_ns + event.time_ns, strict=True):
                     head["second"], head["nanosecond"] = divmod(time_ns, 10**9)
                     head["latitude_rad"], head["longitude_rad"] = 0.7, 1.6 + 1e-4 * unit
@@ -53,7 +53,7 @@ def _write_runs(folder, files):
 
 def traces(out):
     with tempfile.TemporaryDirectory() as folder, one_core():
-        paths = {".dat": _write_runs(Path(folder), 1)[0]}
+        paths = {".dat": write_runs(Path(folder), 1)[0]}
         if _SIMULATION.exists():
             paths["ROOT, ADC"] = _SIMULATION / "adc_1618-13790_L1_0000.root"
             paths["ROOT, field"] = _SIMULATION / "efield_1618-13790_L1_0000.root"
@@ -82,21 +82,21 @@ def _command(*arguments):
 
 def season(_out):
     with tempfile.TemporaryDirectory() as name:
-        paths, out = _write_runs(Path(name), 100), Path(name, "out")
+        paths, out = write_runs(Path(name), 100), Path(name, "out")
         with connected(None, 1, Path(name)) as one, connected(None, 2, Path(name)) as two:
             turns = [[_seconds(client, paths, out) for client in (one, two)] for _ in range(12)]
         one_s, two_s = np.median(turns[1:], axis=0)
         detail = f"{two_s:.1f} s against {one_s:.1f} s"
         ratio = np.median([first / second for first, second in turns[1:]])
         yield Figure("process: two workers against one", ratio, "×", 1.6, detail=detail)
-        hours = one_s / (len(paths) * _FILE_EVENTS) * _SEASON_EVENTS / 3600
+        hours = one_s / (len(paths) * FILE_EVENTS) * _SEASON_EVENTS / 3600
         yield Figure("process: core-hours for 5.5 million events", hours, "")
         costs = []
         for some in (paths[:10], paths):
             shutil.rmtree(out)
             seconds, peak_mb = _command("process", *some, "--out", out, "--workers", 2)
             ranking_mb = _command("candidates", out, "--format", "csv")[1]
-            costs.append((1e6 * seconds / (len(some) * _FILE_EVENTS), peak_mb, ranking_mb))
+            costs.append((1e6 * seconds / (len(some) * FILE_EVENTS), peak_mb, ranking_mb))
     names = ("time an event", "µs"), ("memory", "MB"), ("memory of candidates", "MB")
     for (what, unit), few, many in zip(names, *costs, strict=True):
         detail = f"{many:.0f} {unit} against {few:.0f} {unit}"

@@ -12,12 +12,12 @@ import typer
 from prometheus_client import CollectorRegistry, generate_latest
 
 import wavetag
+from manual import meanings
 from wavetag.cli.main import COMMANDS, new_app
 from wavetag.grand.bridge.metrics import Gauges
 from wavetag.metrics.collector import Description, TriggerCollector
 from wavetag.metrics.counters import Counters
 from wavetag.site.cuts import LIMITS
-from wavetag.wire import meanings
 
 ROOT = Path(__file__).resolve().parents[1]
 _SAMPLE = ROOT / "config/site.toml"

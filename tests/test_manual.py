@@ -12,9 +12,8 @@ from pathlib import Path
 import pytest
 
 import wavetag
-from manual import reference
+from manual import meanings, reference
 from rig import ROOT, next_message, run
-from wavetag.wire import meanings
 from wavetag.wire.fields import REAL_KEYS
 from wavetag.wire.tag import Field, constant_fields
 from wavetag_kernels.plane.fit import Flag
@@ -93,3 +92,24 @@ def test_the_links_out_of_the_site_lead_somewhere():
     for source in (*ROOT.glob("[sk]*/**/*.py"), *(ROOT / "config").rglob("*.*")):
         for target in re.findall(r"docs/[\w/]+\.md", source.read_text()):
             assert (ROOT / target).exists(), source
+
+
+def test_the_pages_on_the_code_match_the_tree():
+    trees = ROOT / "service/wavetag", ROOT / "kernels/wavetag_kernels"
+    text = "".join(page.read_text() for page in (ROOT / "docs/contributing").glob("*.md"))
+    for name in re.findall(r"`([a-z_/]+/[a-z_]+\.py)`", text):
+        assert any((tree / name).exists() for tree in (*trees, ROOT)), name
+    for path in (path for tree in trees for path in tree.glob("[a-z]*")):
+        assert f"`{path.stem}`" in text or path.name == "py.typed", path
+
+
+@pytest.mark.slow
+def test_the_example_of_the_compilers_markers_runs(tmp_path):
+    text = (ROOT / "docs/contributing/architecture.md").read_text()
+    code, call, result = re.search(r"```python\n(.*)\n(entry.*?)  # (\S+)", text, re.S).groups()
+    imports = "import math, numpy as np\nfrom wavetag_kernels.aliases import Floats\n"
+    imports += "from wavetag_kernels.native.compiler import entry, inline, part\n"
+    (tmp_path / "example.py").write_text(f"{imports}{code}\nprint({call})")
+    command = [sys.executable, "-c", "import example"]
+    env = os.environ | {"WAVETAG_CACHE_DIR": str(tmp_path)}
+    assert subprocess.check_output(command, cwd=tmp_path, env=env, text=True).strip() == result

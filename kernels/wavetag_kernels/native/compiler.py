@@ -10,7 +10,7 @@ from numba.extending import intrinsic, typeof_impl
 
 from wavetag_kernels.native import plain
 from wavetag_kernels.native.cache import index_of
-from wavetag_kernels.native.linking import OPTIONS, PIECE, program, without_collection
+from wavetag_kernels.native.linking import OPTIONS, PIECE, program
 from wavetag_kernels.native.parts import Part, are_pending, compiling, leading, linked
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -109,7 +109,7 @@ def entry(
         (dispatcher, kinds), module = _programs[source], source.__module__
         index = None if dispatcher.overloads else index_of(dispatcher)
         lead = leading(module, lambda: bool(index and not index.exists()))
-        with linked(module, lead), without_collection():
+        with linked(module, lead):
             compiled = dispatcher.compile(kinds)
         if not are_pending():
             _ready[source] = compiled

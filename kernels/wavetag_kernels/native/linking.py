@@ -7,8 +7,7 @@ translated, and its entry point links, optimises and generates the whole program
 
 import contextlib
 import functools
-import gc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -146,15 +145,3 @@ def take_over_numba() -> None:
 
 if wavetag_kernels.is_own_process:
     take_over_numba()
-
-
-@contextlib.contextmanager
-def without_collection() -> Iterator[None]:
-    """The compiler makes millions of objects that live on, and each collection would walk them."""
-    collects = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collects:
-            gc.enable()

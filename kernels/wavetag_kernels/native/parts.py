@@ -26,7 +26,7 @@ from numba.extending import intrinsic
 
 from wavetag_kernels.cores import usable_cores
 from wavetag_kernels.native.cache import DigestCache, folder_of, index_of, is_unchanged, sources_of
-from wavetag_kernels.native.linking import program, take_over_numba, without_collection
+from wavetag_kernels.native.linking import program, take_over_numba
 from wavetag_kernels.native.turns import turn
 from wavetag_kernels.records import Records
 
@@ -108,8 +108,7 @@ class Part:
         with turn(index and index.with_suffix(".lock"), lambda: not self.is_compiled, wait) as ours:
             if not (ours or wait):
                 return
-            with without_collection():
-                self._compiler.compile(self._signature)
+            self._compiler.compile(self._signature)
         done = self._compiler.overloads[self._signature.args]
         self._address.value = done.library.get_pointer_to_function(done.fndesc.llvm_func_name)
 

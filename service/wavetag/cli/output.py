@@ -86,10 +86,8 @@ def tag_printer(
     style: Format, with_instance: bool = False, columns: list[str] | None = None
 ) -> Callable[[Message], None]:
     """A function that prints each tag to standard output, after a header if the style has one."""
-    writer, columns = (
-        csv.writer(sys.stdout, lineterminator="\n"),
-        [] if columns is None else columns,
-    )
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    columns = [] if columns is None else columns
 
     def show(tag: Message) -> None:
         if style == Format.jsonl:

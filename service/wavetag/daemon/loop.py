@@ -179,8 +179,6 @@ class Loop:
         if isinstance(self._pipeline, HitPipeline):
             beat["tagged_until_ns"] = self._pipeline.tagged_until_ns
         if (digest := self._pipeline.digest) != self._mapped[0] or now_ns > self._mapped[1]:
-            self._mapped, beat["antennas"] = (
-                (digest, now_ns + _MAP_NS),
-                self._pipeline.layout.sketch(),
-            )
+            self._mapped = (digest, now_ns + _MAP_NS)
+            beat["antennas"] = self._pipeline.layout.sketch()
         self._publish([(HEARTBEAT, pack(beat))])

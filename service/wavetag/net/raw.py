@@ -92,10 +92,8 @@ class Wire:
 
     def name_sender(self, sender: int) -> None:
         record = self.record
-        record["senders"][record["hash"] % _SLOTS], record["sender"] = (
-            (record["hash"], sender),
-            sender,
-        )
+        record["senders"][record["hash"] % _SLOTS] = (record["hash"], sender)
+        record["sender"] = sender
 
 
 @inline

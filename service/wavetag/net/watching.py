@@ -56,11 +56,9 @@ class Sentinel:
     """
 
     def __init__(self, sockets: Sockets, link: Link, patience_ns: int) -> None:
-        self._endpoint, self._patience_ns, patience_ms = (
-            link.endpoint,
-            patience_ns,
-            patience_ns // 10**6,
-        )
+        self._endpoint = link.endpoint
+        self._patience_ns = patience_ns
+        patience_ms = patience_ns // 10**6
         options = {zmq.HEARTBEAT_IVL: patience_ms // 4, zmq.HEARTBEAT_TIMEOUT: 3 * patience_ms // 4}
         self._socket = sockets.new(zmq.SUB, Link(link.endpoint, False, link.keys), options)
         self._monitor = Monitor(sockets, self._socket, UP | DOWN)

@@ -35,11 +35,9 @@ def rank_files(
         tempfile.TemporaryFile() as spare,
     ):
         run = tags_of(source, config, note, hits=night is not None and not source.holds_tags)
-        ranker, spool, config = (
-            Ranker(run.context, top),
-            Spool(spare),
-            settings_of(run, config, note),
-        )
+        ranker = Ranker(run.context, top)
+        spool = Spool(spare)
+        config = settings_of(run, config, note)
         keep = spool.add if show_all else lambda _: None
         if night and isinstance(run, Archive):
             run.on_heartbeat = night.add_heartbeat

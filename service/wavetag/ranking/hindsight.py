@@ -134,10 +134,8 @@ class Hindsight:
                 else tagged.take(slice(start, start + _BATCH))
             )
             records = np.ascontiguousarray(part.records, TagRecord.DTYPE)
-            next_rows, chosen = (
-                np.zeros(len(records), np.int64),
-                np.flatnonzero(is_candidate(records)),
-            )
+            next_rows = np.zeros(len(records), np.int64)
+            chosen = np.flatnonzero(is_candidate(records))
             memory = self._table, self._labels, self._count
             self._count = self._note_pulses(records, self._periods, *memory, next_rows)
             new = part.take(chosen)

@@ -58,10 +58,8 @@ class Night:
 
     def add(self, tags: Tags) -> None:
         flow, unreadable = tags.cut_flow, int(np.sum(tags.status == "bad_packet"))
-        self.events, self.unreadable = (
-            self.events + len(tags) - unreadable,
-            self.unreadable + unreadable,
-        )
+        self.events = self.events + len(tags) - unreadable
+        self.unreadable = self.unreadable + unreadable
         for counts, column in ((self.failed, flow.failed), (self.failed_first, flow.failed_first)):
             counts.update(dict(zip(flow.cut.tolist(), column.tolist(), strict=True)))
         self._add_times(tags.records[np.abs(tags.records["first_hit_ns"]) > NO_CLOCK_NS])

@@ -128,11 +128,9 @@ def _unreadable(errors: list[tuple[Message, Received]]) -> Found:
 
 
 def recorded(messages: Iterable[Received], holds_hits: bool, note: Notes) -> Found:
-    decoder, packets, errors = (
-        Decoder(holds_hits),
-        list[Sequence[bytes]](),
-        list[tuple[Message, Received]](),
-    )
+    decoder = Decoder(holds_hits)
+    packets = list[Sequence[bytes]]()
+    errors = list[tuple[Message, Received]]()
     for message in messages:
         if error := decoder.add(message.frames):
             errors.append((error, message))

@@ -57,10 +57,8 @@ def work_paths(work: Path, name: str) -> tuple[Path, Path, Path]:
 
 def _windows(job: Slice, files: list[str]) -> Iterator[Stretch]:
     """The slice's events in order, each once, and a few thousand at a time."""
-    numbers, margin = (
-        {file: i for i, file in enumerate(files)},
-        2 * SAME_EVENT_NS * job.stream.on_clock,
-    )
+    numbers = {file: i for i, file in enumerate(files)}
+    margin = 2 * SAME_EVENT_NS * job.stream.on_clock
     held, size, due = list[Stretch](), 0, _WINDOW_ROWS
     nexts = [part.piece.first - margin for part in job.parts[1:]]
     for part, safe in zip(job.parts, [*nexts, LATEST], strict=True):

@@ -107,10 +107,8 @@ class Simulator:
         )
         lap, along_m = divmod(flown_m, _AIRCRAFT_TRACK_M)
         if index not in self._flights or self._flights[index][0] != lap:
-            heading, aside_m = (
-                physics.toward(90.0, self._rng.uniform(0, 360)),
-                self._rng.uniform(-25e3, 25e3),
-            )
+            heading = physics.toward(90.0, self._rng.uniform(0, 360))
+            aside_m = self._rng.uniform(-25e3, 25e3)
             middle_m = np.array(
                 [-aside_m * heading[1], aside_m * heading[0], self._rng.uniform(7e3, 11e3)]
             )

@@ -66,10 +66,8 @@ def seen_shower(
     """
     for _ in range(_MOST_TRIES):
         zenith = rng.uniform(0, HIGHEST_ZENITH_DEG) if zenith_deg is None else zenith_deg
-        axis, near_m = (
-            toward(zenith, rng.uniform(0, 360)),
-            position_m[rng.integers(len(position_m))],
-        )
+        axis = toward(zenith, rng.uniform(0, 360))
+        near_m = position_m[rng.integers(len(position_m))]
         spacing_m = np.partition(np.linalg.norm(position_m - near_m, axis=1), 1)[1]
         core_m = near_m + np.append(rng.normal(0, _CORE_SPREAD * spacing_m, 2), 0.0)
         source_m = shower_maximum(core_m, axis, rng.normal(_DEPTH_G_PER_CM2, _DEPTH_SPREAD), zero_m)

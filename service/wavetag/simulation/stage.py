@@ -17,11 +17,9 @@ class Stage:
     def __init__(self, stack: contextlib.ExitStack, metrics: str | None) -> None:
         self._stack, self.addresses = stack, free_addresses(4)
         packets, tags, spare, self._page = self.addresses
-        self.packets, self.tags, self.metrics = (
-            f"tcp://{packets}",
-            f"tcp://{tags}",
-            metrics or spare,
-        )
+        self.packets = f"tcp://{packets}"
+        self.tags = f"tcp://{tags}"
+        self.metrics = metrics or spare
         self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         self._log = stack.enter_context((self.folder / "log").open("ab"))
 

@@ -62,12 +62,10 @@ class Places:
     """The rows of a layout, a stretch at a time. Iterate over it once."""
 
     def __init__(self, sheet: Sheet, frame: str | None, note: Notes, origin: Origin | None) -> None:
-        self.source, self.numbering, self._sheet, self._note = (
-            sheet.source,
-            Numbering(),
-            sheet,
-            note,
-        )
+        self.source = sheet.source
+        self.numbering = Numbering()
+        self._sheet = sheet
+        self._note = note
         self._positions = Positions(sheet, frame, note, origin)
         self.frame, self.origin = frame, self._positions.origin
         key = sheet.find("antenna", "id", "channel") if sheet.columns else by_position(0)

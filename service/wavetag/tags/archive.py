@@ -26,11 +26,9 @@ class TagCollector:
     """Turns published tags into columns. Heartbeats tell it the cuts and the sources' names."""
 
     def __init__(self) -> None:
-        self._cut_names, self._cuts, self._sources = (
-            list(BUILT_IN),
-            dict[str, Cuts](),
-            dict[int, str](),
-        )
+        self._cut_names = list(BUILT_IN)
+        self._cuts = dict[str, Cuts]()
+        self._sources = dict[int, str]()
         self.context = Context({}, None, (), {}, self._cut_names, self._cuts, self._sources)
         self._records, self._extras = TagRecord.array(_BATCH), list[Message]()
 

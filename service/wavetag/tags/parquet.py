@@ -306,10 +306,8 @@ class Season:
                 if self._event is None or self._may_hold_event(table):
                     table = file.read_row_group(group, use_threads=False)
                     records = _records(table, self.context.cut_names)
-                    records["seq"], records["topic_seq"] = (
-                        numbers.sum(axis=1),
-                        np.choose(topics, numbers.T),
-                    )
+                    records["seq"] = numbers.sum(axis=1)
+                    records["topic_seq"] = np.choose(topics, numbers.T)
                     tagged = Tagged(records, _extras(table, records))
                     self._note_cuts(name, table["config"][0].as_py())
                     yield (

@@ -107,11 +107,9 @@ def _load(
     can be cut across several.
     """
     cluster, last, counters = work.cluster, hits[root], state.counters[0]
-    index, count, crowded = (
-        nodes[root].first,
-        0,
-        _is_crowded(hits, nodes, root, cluster.search.holder),
-    )
+    index = nodes[root].first
+    count = 0
+    crowded = _is_crowded(hits, nodes, root, cluster.search.holder)
     while index >= 0:
         hit, node = hits[index], nodes[index]
         if crowded and hit.pause_ns < tuning.ECHO_NS:

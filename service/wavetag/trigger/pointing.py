@@ -66,10 +66,8 @@ def point(state: State, size: int, fit: PlaneFit) -> None:
 
     # A calibration's floors stand for the shared error too, so only what exceeds them is added.
     k, errors_deg = propagation(fit), (fit.sigma_zenith_deg, fit.sigma_azimuth_deg, fit.correlation)
-    sigma_deg, covered2 = (
-        fit.sigma_psi_deg,
-        options.floor_zenith_deg**2 + options.floor_across_deg**2,
-    )
+    sigma_deg = fit.sigma_psi_deg
+    covered2 = options.floor_zenith_deg**2 + options.floor_across_deg**2
     if scratch.packet.has_arms:
         _use_arms(state, size)
     if _put_amplitudes(state, size) and tag.reasons == 0 and settings.finds_axis:

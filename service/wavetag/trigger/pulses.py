@@ -16,21 +16,17 @@ from wavetag_kernels.selection.sphere import KM, PARAMETERS
 def scatter_of(tag: TagRecord) -> float:
     """The hits' χ²/ndf about their curved front, and at least 1."""
     parabola_chi2 = tag.chi2 - (tag.curvature_per_km / tag.sigma_curvature_per_km) ** 2
-    scatter, of_sphere = (
-        (parabola_chi2 + PARAMETERS) / tag.n_antennas,
-        tag.pointing_deg / tag.sigma_psi_deg,
-    )
+    scatter = (parabola_chi2 + PARAMETERS) / tag.n_antennas
+    of_sphere = tag.pointing_deg / tag.sigma_psi_deg
     scatter = scatter if scatter < of_sphere**2 or math.isnan(of_sphere) else of_sphere**2
     return 1.0 if scatter < 1.0 else scatter
 
 
 @part()
 def pulse_of(tag: TagRecord) -> Pulse:
-    zenith, azimuth, scatter = (
-        tag.zenith_deg / DEG_PER_RAD,
-        tag.azimuth_deg / DEG_PER_RAD,
-        scatter_of(tag),
-    )
+    zenith = tag.zenith_deg / DEG_PER_RAD
+    azimuth = tag.azimuth_deg / DEG_PER_RAD
+    scatter = scatter_of(tag)
     flat, widest = math.sin(zenith), tuning.WIDEST_ERROR_RAD
     across = min(tag.sigma_psi_deg, tag.sigma_azimuth_deg * flat) / DEG_PER_RAD
     per_km, variance = 1.0 / tag.distance_km, scatter * tag.sigma_curvature_per_km**2

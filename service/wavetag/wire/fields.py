@@ -1,4 +1,4 @@
-"""A tag's fields, declared once. `meanings` says what each one means."""
+"""A tag's fields, declared once. manual/meanings.py says what each one means."""
 
 from typing import Annotated
 

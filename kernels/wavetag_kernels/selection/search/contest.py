@@ -1,4 +1,4 @@
-"""The best front in the pool: of those that grow from all its hits, and from each seed."""
+"""The best front in the pool: of those that grow from all its hits, and from each quartet."""
 
 import math
 from typing import NamedTuple
@@ -30,7 +30,7 @@ from wavetag_kernels.selection.search.pool import (
     clear_column,
     copy_column,
 )
-from wavetag_kernels.selection.search.seeds import TRIPLES, find_neighbours, next_anchor, plant
+from wavetag_kernels.selection.search.quartets import TRIPLES, find_neighbours, next_anchor, plant
 from wavetag_kernels.selection.showers import FrontRules
 
 
@@ -107,7 +107,7 @@ def best_front(
         grown = grow(search, whole.front.origin, rules, ns_per_m)
         return _better_of(search, best, grown, least_hits, rules, ns_per_m)
 
-    for _ in range(n - 3 if n > tuning.MIN_HITS else 0):  # while a seed's hits are left
+    for _ in range(n - 3 if n > tuning.MIN_HITS else 0):  # while a quartet's hits are left
         if best.is_decisive or progress.rounds_left <= 0:
             break
         anchor = next_anchor(pool, n, whole.front.origin)

@@ -43,7 +43,7 @@ def grow(search: Search, origin: Origin, rules: FrontRules, ns_per_m: float) -> 
     for rounds_left in range(tuning.MAX_ROUNDS - 1, -1, -1):
         front = fit_front(pool, n, origin, rules.altitude_m)
         progress.rounds_left -= 1
-        is_seed = front.hits < tuning.MIN_HITS  # too few for its hits to be judged
+        is_quartet = front.hits < tuning.MIN_HITS  # too few for its hits to be judged
         good_chi2 = most_chi2(front, progress)
         is_good = front.chi2 <= good_chi2 * max(front.ndf, 1.0)
         if front.hits <= tuning.MIN_HITS and not is_good:
@@ -55,8 +55,8 @@ def grow(search: Search, origin: Origin, rules: FrontRules, ns_per_m: float) -> 
         if progress.has_twins:
             found = one_hit_for_each_antenna(search, found)
             progress.rounds_left -= 1  # that costs as much again
-        has_wrong_hit = found.worst_odds < 1.0 and not is_seed
-        holds = is_good and not has_wrong_hit and not is_seed
+        has_wrong_hit = found.worst_odds < 1.0 and not is_quartet
+        holds = is_good and not has_wrong_hit and not is_quartet
         if rounds_left == 0 or progress.rounds_left <= 0:
             break
         if has_wrong_hit and front.hits == tuning.MIN_HITS:
@@ -66,7 +66,7 @@ def grow(search: Search, origin: Origin, rules: FrontRules, ns_per_m: float) -> 
                 break
             pool[found.worst, PULL] = 0.0
         elif has_wrong_hit or found.joining > 0.0 or found.likeliest_odds > 1.0:
-            for i in range(n if is_seed else 0):
+            for i in range(n if is_quartet else 0):
                 pool[i, NEXT_PULL] = pool[i, NEXT_PULL] or pool[i, PULL]
             copy_column(pool, n, NEXT_PULL, PULL)
             if not has_wrong_hit and found.joining == 0.0:

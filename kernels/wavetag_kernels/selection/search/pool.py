@@ -26,8 +26,8 @@ from wavetag_kernels.selection.search import tuning
     BEST,  # its PULL in the best front so far, ...
     RIVAL,  # ... and in the best other choice of those hits
     BEST_IN_TIME,
-    TRIED,  # 1 once seeds have been made around it
-    NEARNESS,  # 1 over its squared distance from the hit that seeds are being made around
+    TRIED,  # 1 once quartets have been made around it
+    NEARNESS,  # 1 over its squared distance from the hit that quartets are being made around
 ) = range(Z + 1, Z + 15)
 # The labels of the hits on no front. The second is in time for one, but too far from the other hits
 # for them to confirm it. Fronts count from 1.

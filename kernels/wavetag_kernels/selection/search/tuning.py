@@ -61,16 +61,17 @@ MIN_HITS = 5
 # More would let wrong hits hide each other, where the errors are far under `good_residual_ns`.
 SCATTER_SHARE = 0.3
 # A bad front is given up unless its worst hit holds this share of χ². With several wrong hits the
-# fit says nothing, and it is quicker to start from a seed.
+# fit says nothing, and it is quicker to start from a quartet.
 WORST_SHARE = 0.5
 # A front triples its radius in a round, so it has settled long before this many.
 MAX_ROUNDS = 16
 
-# --- Seeds ---------------------------------------------------------------------------------------
+# --- Quartets
+# ---------------------------------------------------------------------------------------
 
-# A seed is a hit and three of this many neighbours. Two of them may then be wrong.
+# A quartet is a hit and three of this many neighbours. Two of them may then be wrong.
 NEIGHBOURS = 5
-# A seed is passed over if it is this many times as long as its second shortest side. It is then
+# A quartet is passed over if it is this many times as long as its second shortest side. It is then
 # three hits and a far one, which the three would reach by themselves if it were on their front.
 LOPSIDED = 3.0
 # A front ends the search if its chance is under the first number and none of its hits is in doubt,

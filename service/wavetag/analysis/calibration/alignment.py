@@ -117,10 +117,8 @@ def align(
     far_ns, fit = _far_offsets_ns(block.relative_ns(), row, len(seen)), config.fit
     block = replace(block, hits=replace(block.hits, rest_ns=block.hits.rest_ns - far_ns[row]))
     time_ns, position_m = block.relative_ns(), np.asarray(block.hits.positions(layout))
-    options, origin = (
-        new_options("mle", fit.refractive_index, fit.allow_upgoing),
-        np.arange(len(row)),
-    )
+    options = new_options("mle", fit.refractive_index, fit.allow_upgoing)
+    origin = np.arange(len(row))
     pulses = Pulses(position_m, time_ns, row, block.offsets, len(seen), options, origin, beacon_m)
     pulses = pulses.take(np.abs(time_ns) < _SAME_EVENT_NS)
     if beacon_m is not None:

@@ -65,10 +65,8 @@ class Pulses:
             )
         else:
             path_m = np.linalg.norm(self.position_m - self.beacon_m, axis=1)
-            miss_ns, slopes = (
-                time_ns - path_m * self.options["ns_per_m"],
-                np.empty((len(path_m), 0)),
-            )
+            miss_ns = time_ns - path_m * self.options["ns_per_m"]
+            slopes = np.empty((len(path_m), 0))
         basis = (
             np.nan_to_num(np.column_stack([np.ones(len(slopes)), slopes]))
             * np.sqrt(weight)[:, None]
@@ -140,11 +138,9 @@ def _gross_offsets(pulses: Pulses, sigma_ns: Floats) -> Floats:
 
 def solve(pulses: Pulses, start_sigma_ns: Floats) -> Clocks:
     count, row, sigma_ns = pulses.antennas, pulses.row, start_sigma_ns
-    offset_ns, prior_ns, error_ns = (
-        _gross_offsets(pulses, sigma_ns),
-        _START_PRIOR_NS,
-        np.zeros(count),
-    )
+    offset_ns = _gross_offsets(pulses, sigma_ns)
+    prior_ns = _START_PRIOR_NS
+    error_ns = np.zeros(count)
     columns = (pulses.owners[:, None] * pulses.unknowns + np.arange(pulses.unknowns)).ravel()
     for _ in range(_ROUNDS):
         weight = robust_weights(pulses, offset_ns, sigma_ns)[0]

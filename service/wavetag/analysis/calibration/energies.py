@@ -61,10 +61,8 @@ def _learn(showers: _Showers, unit: str | None) -> Energy:
     # ln E − A = offset − p ln(B sin α) + c₁ u + c₂ u²
     u = np.log(cherenkov_deg.clip(*cherenkov_range_deg) / USUAL_CHERENKOV_DEG)
     log_field = np.log(good.field_ut) if has_field else 0.0 * u
-    design, wanted = (
-        np.column_stack([1.0 + 0.0 * u, -log_field, u, u * u]),
-        np.log(good.true_eev) - level,
-    )
+    design = np.column_stack([1.0 + 0.0 * u, -log_field, u, u * u])
+    wanted = np.log(good.true_eev) - level
 
     def misses(terms: Floats) -> Floats:
         return np.concatenate(

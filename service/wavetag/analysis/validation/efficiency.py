@@ -211,10 +211,8 @@ def batches(
 ) -> Iterator[tuple[Integers, Block]]:
     """Up to `most` of the showers at random times, far enough apart not to become a background
     themselves. Each batch is for one pass over the background, and comes with its indices."""
-    rng, at_once = (
-        np.random.default_rng(seed),
-        min(max(background.span_ns // gap_ns, 1), len(sample)),
-    )
+    rng = np.random.default_rng(seed)
+    at_once = min(max(background.span_ns // gap_ns, 1), len(sample))
     order = rng.permutation(len(sample))[: min(at_once * _MAX_PASSES, most)]
     for start in range(0, len(order), at_once):
         part = np.sort(order[start : start + at_once])

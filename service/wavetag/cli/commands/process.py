@@ -28,10 +28,8 @@ _SLICE_HELP = "The most events in a slice. Larger ones remember more. [default: 
 @contextlib.contextmanager
 def _progress() -> Iterator[Callable[[str, int, int], None]]:
     """A bar on a terminal, and a line now and then in a batch job's log."""
-    columns, is_terminal = (
-        (*Progress.get_default_columns(), MofNCompleteColumn()),
-        sys.stderr.isatty(),
-    )
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    is_terminal = sys.stderr.isatty()
     bars, tasks, logged_s = Progress(*columns, console=Console(stderr=True)), {}, -math.inf
 
     def show(step: str, done: int, total: int) -> None:

@@ -112,10 +112,8 @@ class Ledger:
         if not missing or self._stopped_s < wanted.opened_s - _PATIENCE_S:
             self.recent.append(wanted)
         if missing:
-            gauges.incomplete, gauges.refused = (
-                gauges.incomplete + 1,
-                gauges.refused + wanted.is_refused,
-            )
+            gauges.incomplete = gauges.incomplete + 1
+            gauges.refused = gauges.refused + wanted.is_refused
             why = "the centre did not request them" if wanted.is_refused else "they did not pass"
             at_ns, units = min(wanted.stamps_ns.values()), listed(missing)
             log.warning("the event at %d ns lacks the waveforms of %s: %s", at_ns, units, why)

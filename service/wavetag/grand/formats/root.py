@@ -102,10 +102,8 @@ def _is_real(paths: Sequence[Path], name: str) -> bool:
 def _from_bits(bits: NDArray[Any]) -> Floats:
     """`tadc` holds a float64's bits, and from some firmware with its halves swapped."""
     bits = bits.astype(np.uint64)
-    straight, swapped = (
-        bits.view(float),
-        (bits >> np.uint64(32) | bits << np.uint64(32)).view(float),
-    )
+    straight = bits.view(float)
+    swapped = (bits >> np.uint64(32) | bits << np.uint64(32)).view(float)
     return np.where((np.abs(straight) > 1e-6) & (np.abs(straight) < 1e4), straight, swapped)
 
 
@@ -291,10 +289,8 @@ class RootFiles:
         time_ns = (pulses["trigger_ns"] - pulses["trigger_ns"][0]).astype(float)
         ground_m = pulses["position_m"][:, :2]
         slowness = np.linalg.lstsq(np.column_stack([ground_m, np.ones(len(pulses))]), time_ns)[0]
-        seen, stored = (
-            math.degrees(math.atan2(-slowness[1], -slowness[0])) % 360.0,
-            self.truth_deg[-1][1],
-        )
+        seen = math.degrees(math.atan2(-slowness[1], -slowness[0])) % 360.0
+        stored = self.truth_deg[-1][1]
         straight, mirrored = (
             abs((seen - angle + 180.0) % 360.0 - 180.0) for angle in (stored, -stored)
         )

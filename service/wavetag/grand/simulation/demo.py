@@ -142,10 +142,8 @@ def run_daq_demo(
         end_s = time.monotonic() + _LAST_WAIT_S
         run_until(lambda: time.monotonic() > end_s)
         wanted = int(sum(reading("waveforms_wanted_total").values()))
-        delays, fail_opens = (
-            reading("request_delay_seconds_bucket"),
-            reading("fail_opens_total")[""],
-        )
+        delays = reading("request_delay_seconds_bucket")
+        fail_opens = reading("fail_opens_total")[""]
 
     stamps_ns, owners = stamps_ns[:given], owners[:given]
     events = [event for event in events if given and event.t0_ns <= stamps_ns[-1]]

@@ -1,4 +1,4 @@
-"""Seeds: four hits near each other, which light could connect pair by pair."""
+"""Quartets: four hits near each other, which light could connect pair by pair."""
 
 import itertools
 import math
@@ -86,7 +86,7 @@ def find_neighbours(search: Search, anchor: int, slack_m: float) -> int:
 def plant(search: Search, anchor: int, triple: int, slack_m: float) -> bool:
     """Put the anchor and this triple of its neighbours on trial, if they can start a new front."""
     pool, has_twins = search.pool, search.progress[0].has_twins
-    seed = (
+    quartet = (
         anchor,
         search.neighbours[TRIPLES[triple, 0]],
         search.neighbours[TRIPLES[triple, 1]],
@@ -94,21 +94,22 @@ def plant(search: Search, anchor: int, triple: int, slack_m: float) -> bool:
     )
     is_known, shortest_m2, second_m2, longest_m2 = True, math.inf, math.inf, 0.0
     for i in range(4):
-        is_known &= pool[seed[i], BEST] > 0.0
+        is_known &= pool[quartet[i], BEST] > 0.0
         for j in range(i):
-            is_causal, apart_m2 = _is_causal(pool, seed[i], seed[j], slack_m)
+            is_causal, apart_m2 = _is_causal(pool, quartet[i], quartet[j], slack_m)
             if not is_causal:
                 return False
-            if has_twins and antenna_of(search, seed[i]) == antenna_of(search, seed[j]):
+            if has_twins and antenna_of(search, quartet[i]) == antenna_of(search, quartet[j]):
                 return False
             second_m2 = min(second_m2, max(shortest_m2, apart_m2))
             shortest_m2 = min(shortest_m2, apart_m2)
             longest_m2 = max(longest_m2, apart_m2)
-    # An anchor that has a close neighbour keeps its first seed, or a sparse array might have none.
-    is_needed = triple == 0 and _is_causal(pool, anchor, seed[1], slack_m)[1] <= second_m2
+    # An anchor that has a close neighbour keeps its first quartet, or a sparse array might have
+    # none.
+    is_needed = triple == 0 and _is_causal(pool, anchor, quartet[1], slack_m)[1] <= second_m2
     if is_known or (longest_m2 > tuning.LOPSIDED**2 * second_m2 and not is_needed):
         return False
     clear_column(pool, search.progress[0].size, PULL)
-    for hit in seed:
+    for hit in quartet:
         pool[hit, PULL] = pool[hit, PRECISION]
     return True
