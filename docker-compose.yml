@@ -11,7 +11,7 @@ x-wavetag: &wavetag
 services:
   simulator:
     <<: *wavetag
-    command: [simulate, --output, "tcp://*:5555", --showers, "0.005"]
+    command: [simulate, --output, "tcp://*:5555", --data, "tcp://*:5558", --data-kb, "16", --showers, "0.005"]
     healthcheck: {disable: true}
 
   wavetag:
@@ -21,6 +21,18 @@ services:
       WAVETAG_OUTPUT: tcp://*:5556
       WAVETAG_METRICS: 0.0.0.0:9109
     ports: ["127.0.0.1:5556:5556", "127.0.0.1:9109:9109"]
+
+  gate:
+    <<: *wavetag
+    command: [gate, --data, "tcp://simulator:5558", --input, "tcp://wavetag:5556", --output, "tcp://*:5559", --metrics, "0.0.0.0:9108"]
+    environment:
+      WAVETAG_METRICS: 0.0.0.0:9108  # for the health check
+
+  storage:
+    <<: *wavetag
+    command: [record, /tmp/data.rec, --gated, --input, "tcp://gate:5559", --rotate-mb, "20", --keep-mb, "100"]
+    tmpfs: [/tmp]
+    healthcheck: {disable: true}
 
   monitor:
     <<: *wavetag

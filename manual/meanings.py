@@ -17,6 +17,9 @@ TAG = {
         "too."
     ),
     "event": "The event's id. It is nil if the packet was too broken to show it.",
+    "run": "The packet's run. It is absent if the packet has none.",
+    "marks": "The name of every shadow cut that failed. It is absent without shadow cuts.",
+    "prescale": "The factor of the prescale, if that accepted the event.",
     "first_hit_ns": (
         "The event's time, corrected for clock offsets and rounded. It is nil without hits."
     ),
@@ -191,6 +194,10 @@ HEARTBEAT = {
     "antennas": (
         "Every five seconds, the north and west positions of up to 500 antennas, for a map."
     ),
+    "settings": (
+        "Every five seconds, and for each new reader, a list of the whole settings and layouts in "
+        "force lately. Each item has its `config`, `software`, `settings` and `layout`."
+    ),
     "tagged_until_ns": (
         "With `--hits`, every event before this time on the DAQ's clock has had its tag. A "
         "heartbeat is sent at once when this passes a whole second."
@@ -213,5 +220,6 @@ FLAGS = {
     "other_front": "The event held another pulse too. Its hits are among those `dropped`.",
     "odd_date": "Its time is far from that of the events before it, so the veto and the score took "
     "it to have no clock. The first two events after a stop of an hour get this too.",
+    "forced": "Its packet had `keep`, so it is accepted despite any `reasons`. It is no candidate.",
     "prescaled": "The event failed a cut, but the prescale accepted it.",
 }

@@ -14,6 +14,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 import wavetag
 from manual import meanings
 from wavetag.cli.main import COMMANDS, new_app
+from wavetag.gate.metrics import GateCounts
 from wavetag.grand.bridge.metrics import Gauges
 from wavetag.metrics.collector import Description, TriggerCollector
 from wavetag.metrics.counters import Counters
@@ -51,7 +52,8 @@ Each message is two frames: a topic, and a MessagePack map with its integers in 
 ## Tags
 
 Each event gets exactly one tag, on the topic `tag.accept` or `tag.reject`. A packet that cannot be
-read gets one on `tag.error`. Angles are in [wavetag's frame](../concepts/frame.md).
+read gets one on `tag.error`. Angles are in [wavetag's frame](../concepts/frame.md). Each key of
+[`[extra]`](settings.md#extra) is a key of the tag too, and is nil if no hit has a number for it.
 
 {}
 ### Flags
@@ -75,6 +77,9 @@ Each program serves these on `/metrics`, beside the usual `process_*` series.
 `wavetag_transit_seconds` is only as good as the clocks of the two hosts.
 
 ## The service
+
+{}
+## The gate
 
 {}
 ## The bridge
@@ -176,6 +181,7 @@ def metrics():
     registry.register(service := TriggerCollector(counters, Description("", "", ["flag"], 1, 1)))
     texts = (
         generate_latest(registry) + service.antenna_text(),
+        generate_latest(GateCounts().registry),
         generate_latest(Gauges([1], True).registry),
     )
     return _METRICS.format(*(_series(text.decode()) for text in texts))

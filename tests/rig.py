@@ -27,7 +27,7 @@ ROOT = Path(__file__).resolve().parents[1]
 WAVETAG = [sys.executable, "-m", "wavetag"]
 PATIENCE_S = 60
 _ON_FILES = {"reconstruct", "explain", "candidates", "compare", "check", "keygen"}
-_ON_FILES |= {"calibrate", "align", "validate"}
+_ON_FILES |= {"calibrate", "align", "validate", "settings"}
 _UNSHOWN = DeprecationWarning, PendingDeprecationWarning, ResourceWarning  # by Python, to a user
 # Below the range that the kernel hands out, and apart for each worker: no two tests can collide.
 _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
@@ -232,3 +232,39 @@ class Service:
     def peak_mb(self):
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return int(status.split("VmHWM:")[1].split()[0]) / 1000
+
+
+class Gate:
+    """A running `wavetag gate` on these services, with its DAQ and its store."""
+
+    def __init__(self, bench, services, *arguments, store=True):
+        self.data, self.output, self.address = endpoint(), endpoint(), address()
+        self.daq = bench.socket(zmq.PUSH, sndhwm=100, sndtimeo=PATIENCE_S * 1000)
+        self.daq.bind(self.data)
+        places = ["--data", self.data, "--output", self.output, "--metrics", self.address]
+        places += [f"--input={service}" for service in services]
+        self._log = bench.folder / f"gate{self.address[-5:]}.log"
+        with self._log.open("w") as log:
+            self.process = bench.start("gate", *places, *arguments, stderr=log)
+        self.store = bench.socket(zmq.PULL)
+        if store:
+            self.store.connect(self.output)
+        until(lambda: self.metric("data_connected"), "the gate")
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def _readings(self):
+        assert self.process.poll() is None, self.log
+        return read_metrics(self.address, "gate_events_total")
+
+    def metric(self, name, label=""):
+        return until(self._readings)[f"gate_{name}"][label]
+
+    def outcomes(self):
+        return {name: int(n) for name, n in until(self._readings)["gate_events_total"].items()}
+
+    def kept(self):
+        label, *frames = self.store.recv_multipart()
+        return msgpack.unpackb(label), frames

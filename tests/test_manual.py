@@ -54,7 +54,7 @@ def test_every_key_has_a_meaning(bench):
     assert keys(meanings.TAG) | keys(meanings.CANDIDATE) == real
     assert keys(meanings.FLAGS) == set(Flag.__members__)
     beat = next_message(bench.service("--hits").consumer, b"heartbeat")
-    assert keys(meanings.HEARTBEAT) == {*beat, "antennas"} - {"topic"}
+    assert keys(meanings.HEARTBEAT) == {*beat, "antennas", "settings"} - {"topic"}
 
 
 @pytest.mark.parametrize("name", wavetag.__all__)

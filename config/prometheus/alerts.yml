@@ -59,6 +59,33 @@ groups:
         expr: wavetag_reload_failing == 1
         labels: {severity: warning}
         annotations: {summary: "The last reload was refused, and the old settings are in force."}
+  - name: wavetag-gate
+    rules:
+      - alert: WavetagGateDown
+        expr: up{job="wavetag-gate"} == 0 or wavetag_gate_loop_age_seconds > 5
+        for: 15s
+        labels: {severity: critical}
+        annotations: {summary: "The gate passes nothing on, so no data is being stored."}
+      - alert: WavetagGateUnjudged
+        expr: sum without (outcome) (rate(wavetag_gate_events_total{outcome=~"late|error|full"}[5m])) > 0.01 * sum without (outcome) (rate(wavetag_gate_events_total[5m]))
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "Over 1% of the data is stored without a verdict."}
+      - alert: WavetagGateHoldsBack
+        expr: rate(wavetag_gate_backpressure_seconds_total[5m]) > 0.01
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "The storage is slow or absent, and holds the DAQ back."}
+      - alert: WavetagGateSlow
+        expr: histogram_quantile(0.99, rate(wavetag_gate_held_seconds_bucket[5m])) > 0.1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The p99 of the time that data waits for its tag is over 100 ms."}
+      - alert: WavetagGateSavesLittle
+        expr: rate(wavetag_gate_bytes_total{outcome="discarded"}[15m]) < ignoring (outcome) 0.5 * sum without (outcome) (rate(wavetag_gate_bytes_total[15m]))
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The gate saves under half of the bytes."}
   - name: wavetag-bridge
     rules:
       - alert: WavetagBridgeDown

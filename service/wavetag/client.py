@@ -70,6 +70,8 @@ class Stream:
             raise InputError("standby needs the endpoints of two services or more, and their tags")
         self.heartbeat: Message = {}
         self.silent: list[str] = []
+        self.difference: str | None = None  # between a pair's settings or software
+        self._makes = dict[int, str]()
         self.refusal: str | None = None  # why the latest handshake failed, until one succeeds
         self._links, self._timeout_s, self._note = links, timeout_s, note
         self._heard_s, self._opened_s = dict[str, float](), time.monotonic()
@@ -97,6 +99,11 @@ class Stream:
     @property
     def restarts(self) -> int:
         return sum(gaps.restarts for gaps in self._gaps)
+
+    @property
+    def heard(self) -> int:
+        """How many services are not silent."""
+        return len(self._heard_s.keys() - set(self.silent))
 
     @property
     def disagreements(self) -> int:
@@ -157,6 +164,17 @@ class Stream:
             self._note(f"{WARNING}missed {missed} tags of {name!r}")
         if topic == HEARTBEAT:
             self.heartbeat = message
+            self._compare(which, message)
+
+    def _compare(self, which: int, beat: Message) -> None:
+        self._makes[which] = (
+            f"settings {beat.get('config')!s:.20} and wavetag {beat.get('software')!s:.40}"
+        )
+        makes = sorted(set(self._makes.values()))
+        difference = " against ".join(makes) if self._standby and len(makes) > 1 else None
+        if difference and difference != self.difference:
+            self._note(f"{WARNING}the services differ, and either may decide: {difference}")
+        self.difference = difference
 
     def watch(self, now_s: float) -> None:
         for doorman in self._doormen:

@@ -35,6 +35,7 @@ class DemoPlan(NamedTuple):
     metrics: str | None
     seed: int
     dirt: Dirt
+    gate: bool
 
 
 @dataclass
@@ -64,6 +65,7 @@ class Outcome(NamedTuple):
     accepted: Counter[str]
     errors_deg: list[float]  # of the accepted showers
     candidates: list[tuple[Message, str, float]]  # best first, with the true kind and the miss in °
+    gate: Readings | None = None
 
 
 def _compare(tally: Tally, readings: Readings, truth: Path) -> Outcome:
@@ -104,11 +106,15 @@ def run_demo(plan: DemoPlan, say: Callable[[str], None], show: Callable[[Tally],
         simulate += ["--sky", "hard", "--showers", min(_SHOWERS_HZ / plan.rate_hz, 0.5)]
         simulate += ["--noise-hz" if plan.hits else "--random-hz", plan.dirt.random_hz]
         simulate += ["--second-pulses", plan.dirt.second_share]
+        if plan.gate:
+            data, gate_metrics = stage.start_gate(say)
+            simulate += ["--data", data]
         tally = _consume(Link(stage.tags), service, lambda: stage.start(*simulate), show)
         readings = read_metrics(stage.metrics)
         if readings is None or not truth.exists():
             raise RunError("the demo ended before it had anything to sum up")
-        return _compare(tally, readings, truth)
+        gate = read_metrics(gate_metrics, "gate_events_total") if plan.gate else None
+        return _compare(tally, readings, truth)._replace(gate=gate)
 
 
 def _consume(

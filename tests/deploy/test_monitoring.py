@@ -8,6 +8,7 @@ import yaml
 from prometheus_client import generate_latest
 
 from rig import ROOT, tool
+from wavetag.gate.metrics import GateCounts
 from wavetag.grand.bridge.metrics import Gauges
 
 RULES = ROOT / "config/prometheus/alerts.yml"
@@ -38,6 +39,17 @@ CASES = {
     "WavetagInputSilent": {"wavetag_last_packet_age_seconds": ("5x20", "0+60x20")},
     "WavetagBlind": {'wavetag_blind{cause="unknown_ids"}': ("0x20", "1x20")},
     "WavetagKeyRefused": {'wavetag_blind{cause="keys"}': ("0x20", "1x20")},
+    "WavetagGateDown": {'up{job="wavetag-gate"}': ("1x20", "0x20")},
+    "WavetagGateUnjudged": {
+        'wavetag_gate_events_total{outcome="discarded"}': ("0+60000x20",) * 2,
+        'wavetag_gate_events_total{outcome="late"}': ("0+60x20", "0+6000x20"),
+    },
+    "WavetagGateHoldsBack": {"wavetag_gate_backpressure_seconds_total": ("3x20", "0+6x20")},
+    "WavetagGateSlow": _histogram("gate_held", "0.001", "0.2"),
+    "WavetagGateSavesLittle": {
+        'wavetag_gate_bytes_total{outcome="discarded"}': ("0+900x20", "0+50x20"),
+        'wavetag_gate_bytes_total{outcome="accepted"}': ("0+100x20",) * 2,
+    },
     "WavetagBridgeDown": {'up{job="wavetag-bridge"}': ("1x20", "0x20")},
     "WavetagBridgeFailedOpen": {
         "wavetag_bridge_trigger_mode": ("0x20", "1x20"),
@@ -87,7 +99,8 @@ def test_each_alert_fires_on_its_fault_only_and_has_advice(tmp_path):
 
 
 def test_every_series_that_is_asked_for_is_exported(bench):
-    texts = bench.service().get("metrics"), generate_latest(Gauges([1], True).registry).decode()
+    others = Gauges([1], True), GateCounts()
+    texts = bench.service().get("metrics"), *(generate_latest(o.registry).decode() for o in others)
     for text in texts:
         subprocess.run([tool("promtool"), "check", "metrics"], input=text, text=True, check=True)
     asked = set(re.findall(r"(?:wavetag|process)_\w+", RULES.read_text() + DASHBOARD.read_text()))
@@ -187,7 +200,15 @@ def test_each_panel_shows_the_true_value_of_a_known_stream(tmp_path):
 def test_compose_parses_and_publishes_on_loopback_only():
     parsed = subprocess.check_output([tool("docker-compose"), "config"], cwd=ROOT)
     services = yaml.safe_load(parsed)["services"]
-    assert set(services) == {"simulator", "wavetag", "monitor", "prometheus", "grafana"}
+    assert set(services) == {
+        "simulator",
+        "wavetag",
+        "gate",
+        "storage",
+        "monitor",
+        "prometheus",
+        "grafana",
+    }
     ports = [port for service in services.values() for port in service.get("ports", [])]
     assert len(ports) == 5
     assert all("127.0.0.1" in str(port) for port in ports)

@@ -24,7 +24,7 @@ def test_the_example_shows_every_setting_at_its_default():
     assert load_config(path) == Config()
     shown = tomllib.loads(re.sub(r"(?m)^# (\w+ = )", r"\1", path.read_text()))
     for table, keys in Config().model_dump().items():
-        assert table == "instance" or set(shown[table]) == set(keys)
+        assert table in ("instance", "extra") or set(shown[table]) == set(keys)
     Config.model_validate(shown)
 
 

@@ -32,8 +32,9 @@ _IMPORT = re.compile(rb"^ *(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILI
 @functools.cache
 def _source_of(module: str) -> Path | None:
     package, *parts = module.split(".")
-    stem = os.path.join(os.path.dirname(str(sys.modules[package].__file__)), *parts)
-    return next((Path(p) for p in (f"{stem}.py", f"{stem}/__init__.py") if os.path.isfile(p)), None)
+    stem = os.path.join(os.path.dirname(top := str(sys.modules[package].__file__)), *parts)
+    names = (f"{stem}.py", f"{stem}/__init__.py") if parts else (top,)
+    return next((Path(name) for name in names if os.path.isfile(name)), None)
 
 
 @functools.cache

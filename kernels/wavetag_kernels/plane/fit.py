@@ -60,6 +60,7 @@ class Flag(IntEnum):
     acausal = 512
     other_front = 1024
     odd_date = 2048
+    forced = 4096
 
 
 class PlaneFit(NamedTuple):

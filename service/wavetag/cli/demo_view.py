@@ -8,7 +8,7 @@ from wavetag.cli.output import cut_flow_table, new_table
 from wavetag.demo import DemoPlan, Outcome, Tally, run_demo
 from wavetag.errors import counted
 from wavetag.grand.simulation.demo import run_daq_demo
-from wavetag.metrics.reading import cut_flow, quantile
+from wavetag.metrics.reading import cut_flow, marks, quantile
 from wavetag.simulation.stage import staged
 
 _RECENT, _CANDIDATES = 2000, 8
@@ -44,7 +44,7 @@ def _candidates(console: Console, outcome: Outcome) -> None:
 
 def _summary(console: Console, outcome: Outcome) -> None:
     tally, readings = outcome.tally, outcome.readings
-    console.print(cut_flow_table(*cut_flow(readings)))
+    console.print(cut_flow_table(*cut_flow(readings), marks(readings)))
     truth = new_table("Against the truth", "source", "simulated", "accepted", "share")
     for kind in sorted(outcome.simulated | outcome.accepted, reverse=True):
         simulated, accepted = outcome.simulated[kind], outcome.accepted[kind]
@@ -64,6 +64,14 @@ def _summary(console: Console, outcome: Outcome) -> None:
         if readings[f"{name}_count"][""]:
             p50, p99 = (quantile(readings[f"{name}_bucket"], share) * 1e3 for share in (0.5, 0.99))
             console.print(f"{label:<15}p50 {p50:.2f} ms, p99 {p99:.2f} ms")
+    if gate := outcome.gate:
+        events = ", ".join(f"{n:,.0f} {name}" for name, n in gate["gate_events_total"].items())
+        sizes = gate["gate_bytes_total"]
+        held_ms = 1e3 * quantile(gate["gate_held_seconds_bucket"], 0.99)
+        console.print(f"Gate:          {events}; p99 of the time held {held_ms:.1f} ms")
+        console.print(
+            f"Saved:         {sizes['discarded'] / 1e6:,.0f} of {sum(sizes.values()) / 1e6:,.0f} MB"
+        )
     if errors := outcome.errors_deg:
         console.print(
             f"Angular error: median {np.median(errors):.2f}°, mean {np.mean(errors):.2f}° "

@@ -19,9 +19,20 @@ if TYPE_CHECKING:
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 COMMANDS = (
-    *("demo", "serve", "bridge", "monitor", "check", "keygen", "simulate", "replay", "listen"),
+    *(
+        "demo",
+        "serve",
+        "gate",
+        "bridge",
+        "monitor",
+        "check",
+        "keygen",
+        "simulate",
+        "replay",
+        "listen",
+    ),
     *("record", "reconstruct", "calibrate", "align", "validate", "process", "explain"),
-    *("candidates", "compare", "bench"),
+    *("candidates", "compare", "settings", "bench"),
 )
 _LIVE = {"serve", "demo", "bench"}
 

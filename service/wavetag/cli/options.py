@@ -70,6 +70,21 @@ PeerKeys = Annotated[
     list[Path] | None,
     Option(metavar="FILE", help="The server's public key, or with --bind, each allowed client's."),
 ]
+ServiceKeys = Annotated[
+    list[Path] | None, Option(metavar="FILE", help="Each service's public key.")
+]
+AllowedKeys = Annotated[
+    list[Path] | None,
+    Option(metavar="FILE", help="With --key, admit the reader of this public key."),
+]
+_SECONDS = {"us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1.0}
+
+
+def seconds(flag: str, text: str, usual_unit: str = "") -> float:
+    match = re.fullmatch(r"(\d*\.?\d+(?:e[-+]?\d+)?|\d+\.) ?(|us|µs|ms|s)", text)
+    if not match or (match[2] or usual_unit) not in _SECONDS:
+        raise InputError(f"{flag} {text!r}: give a time with its unit, such as 200ms or 500us")
+    return float(match[1]) * _SECONDS[match[2] or usual_unit]
 
 
 def metrics(default: str) -> OptionInfo:

@@ -3,7 +3,7 @@
 import csv
 import importlib.util
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated, TypeAlias
 
@@ -64,7 +64,7 @@ def _table_row(tag: Message, with_instance: bool) -> str:
     notes = [printable(tag.get("error") or tag.get("reasons") or "")]
     notes += [
         f"{key}: {printable(tag[key])}"
-        for key in ("run", "source", "flags", "dropped")
+        for key in ("run", "marks", "source", "flags", "dropped")
         if tag.get(key)
     ]
     if tag.get("accept"):
@@ -77,7 +77,17 @@ def _table_row(tag: Message, with_instance: bool) -> str:
 def csv_columns(keys: Sequence[str]) -> list[str]:
     """From the first tag's keys, with those that only a later one may have."""
     first = (key for key in keys if key not in OPTIONAL_KEYS)
-    later = "error", "antenna", "time_ns", "wait_ns", *AXIS_KEYS, *SKY_KEYS, *OPTIONAL_KEYS
+    later = (
+        "error",
+        "antenna",
+        "time_ns",
+        "wait_ns",
+        *AXIS_KEYS,
+        *SKY_KEYS,
+        *OPTIONAL_KEYS,
+        "run",
+        "marks",
+    )
     never = () if "false_per_day" in keys else CANDIDATE_KEYS
     return [key for key in dict.fromkeys(["event", *first, *later]) if key not in never]
 
@@ -140,7 +150,9 @@ def new_table(title: str, *headings: str) -> Table:
     return table
 
 
-def cut_flow_table(events: int, cuts: Sequence[tuple[str, int, int]]) -> Table:
+def cut_flow_table(
+    events: int, cuts: Sequence[tuple[str, int, int]], marks: Mapping[str, tuple[int, int]]
+) -> Table:
     from wavetag.site.built_in_cuts import CUTS
 
     table = new_table("Cut flow", "cut", "failed", "failed first", "left", "share")
@@ -148,6 +160,11 @@ def cut_flow_table(events: int, cuts: Sequence[tuple[str, int, int]]) -> Table:
     table.add_row("all events", "", "", f"{left:,}", "100.00%" if events else "-")
     for name, failed, first in cuts:
         left -= first
+        marked, passing = marks.get(name, (0, 0))
+        if marked:
+            table.add_row(f"{name} (shadow)", f"{marked:,}", "", f"would take {passing:,}", "")
+        if marked and not failed:
+            continue
         if not failed and name in CUTS and not CUTS[name].is_usual:
             continue
         share = f"{left / events:.2%}" if events else "-"

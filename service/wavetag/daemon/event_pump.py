@@ -3,7 +3,7 @@
 import numpy as np
 import zmq
 
-from wavetag.net.raw import OUTBOX_TAGS, Got, WireState, make_way, receive, send
+from wavetag.net.raw import OUTBOX_TAG_BYTES, OUTBOX_TAGS, Got, WireState, make_way, receive, send
 from wavetag.trigger.stages import tag_bytes
 from wavetag.trigger.state import State
 from wavetag.wire.format import ACCEPT, REJECT, TOPICS
@@ -29,7 +29,10 @@ def _flush(wire: WireState) -> None:
 
 @inline
 def _queue(wire: WireState, decision: int, tag: Buffer, size: int) -> None:
-    """An event packet's tag has no list of hits, and so is far under the outbox's room for each."""
+    if size > OUTBOX_TAG_BYTES:  # it lists hundreds of dropped hits
+        _flush(wire)
+        send(wire, _TOPICS[decision], tag[:size])
+        return
     start = wire.marks[wire.queued, 0]
     copy(wire.outbox, start, tag, 0, size)
     wire.marks[wire.queued, 1], wire.marks[wire.queued + 1, 0] = decision, start + size

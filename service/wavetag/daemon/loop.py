@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 
 import zmq
 
+from wavetag.daemon.announcing import Announcer
 from wavetag.daemon.blindness import Blindness
 from wavetag.daemon.warmup import pump_for
 from wavetag.net.inlet import Inlet
@@ -26,7 +27,6 @@ _CHORES_NS = 250_000_000  # on a busy input; at 1 kHz that keeps them out of the
 _HEARTBEAT_NS = 1_000_000_000
 _SKY_NS = 100_000_000
 _SOON_NS = 150_000_000
-_MAP_NS = 4_500_000_000
 _IN_FLIGHT_NS, _DRAIN_NS = 100_000_000, 3_000_000_000
 _MORE = int(zmq.SNDMORE)  # an enum member costs a conversion at each call
 
@@ -44,7 +44,7 @@ class Loop:
         self._stop_ns: int | None = None
         self._sky_at_seq = -1
         self._second = 0, 0  # up to which a heartbeat said that all is tagged, and when it did
-        self._mapped = "", 0  # the layout that a heartbeat last showed, and until when that does
+        self._announcer = Announcer(pipeline)
         self._jobs: list[Callable[[], Iterable[Frames]]] = []
         self.each_second: list[Callable[[], None]] = []
 
@@ -113,6 +113,8 @@ class Loop:
                 self._second, self._heartbeat_ns = (second, now_ns), now_ns
         while self._jobs:
             self._publish(self._jobs.pop(0)())
+            if self._announcer.has_news():
+                self._heartbeat_ns = now_ns
         if inlet.watch(now_ns, int(record["packet_ns"])):
             self._publish([pipeline.refuse(self._dropped_sentence(), self._wire.topic, now_ns)])
         if inlet.connections != record["connections"]:  # a bridge waits to hear of it
@@ -140,6 +142,7 @@ class Loop:
         keyless, self._inlet.turned_away = self._inlet.turned_away, 0
         if readers := self._doorman.watch():
             log.warning("refused a reader: %s", self._doorman.refusal or "its handshake failed")
+        self._record["readers"] = self._doorman.welcomed
         self._record["denied"] += keyless + readers * (self._doorman.link.keys is not None)
 
     def _dropped_sentence(self) -> str:
@@ -178,7 +181,5 @@ class Loop:
         }
         if isinstance(self._pipeline, HitPipeline):
             beat["tagged_until_ns"] = self._pipeline.tagged_until_ns
-        if (digest := self._pipeline.digest) != self._mapped[0] or now_ns > self._mapped[1]:
-            self._mapped = (digest, now_ns + _MAP_NS)
-            beat["antennas"] = self._pipeline.layout.sketch()
+        beat |= self._announcer.keys(now_ns, self._doorman.welcomed, self._stop_ns is not None)
         self._publish([(HEARTBEAT, pack(beat))])

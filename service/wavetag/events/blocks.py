@@ -1,7 +1,7 @@
 """Events as columns: what every reader makes, and what the selection and the senders take."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wavetag.site.layout import AXES, Layout
+from wavetag.wire.faults import Key
 from wavetag.wire.format import Message
 from wavetag_kernels.aliases import Floats, Integers
 
@@ -43,6 +44,13 @@ def _blank(count: int, model: NDArray[Any]) -> NDArray[Any]:
     return -1 - np.arange(count)
 
 
+def named_rows(columns: Mapping[str, Floats]) -> NDArray[np.void] | None:
+    if not columns:
+        return None
+    table = np.ascontiguousarray(np.column_stack(list(columns.values())), float)
+    return table.view([(name, float) for name in columns])[:, 0]
+
+
 def _identity(event: Integers, run: Integers | None) -> Integers:
     """One number for both, in the order of the runs."""
     return event if run is None else event + run * _RUN_STEP
@@ -62,6 +70,7 @@ class HitRows:
     amplitude: Floats | None = None
     run: Integers | None = None  # the run of data-taking, within which event ids count
     arm_amplitudes: Floats | None = None  # three for each hit: north, west and up
+    own: NDArray[np.void] | None = None  # a field for each further column, which [extra] can use
 
     @property
     def identity(self) -> Integers:
@@ -79,8 +88,15 @@ class HitRows:
         parts = [part for part in parts if len(part)] or parts[:1]
         if len(parts) == 1:
             return parts[0]
-        joined = {}
-        for name in (field.name for field in fields(cls)):
+        owns = [part.own_columns() for part in parts]
+        own = {
+            name: np.concatenate(
+                [o.get(name, np.full(len(p), math.nan)) for o, p in zip(owns, parts, strict=True)]
+            )
+            for name in {name: None for each in owns for name in each}
+        }
+        joined: dict[str, Any] = {"own": named_rows(own)}
+        for name in (field.name for field in fields(cls) if field.name != "own"):
             columns = [getattr(part, name) for part in parts]
             if (model := next((c for c in columns if c is not None), None)) is not None:
                 joined[name] = np.concatenate(
@@ -90,6 +106,14 @@ class HitRows:
                     ]
                 )
         return cls(**joined)
+
+    def own_columns(self) -> dict[str, Floats]:
+        return {} if self.own is None else {n: self.own[n] for n in self.own.dtype.names or ()}
+
+    def extra(self, name: str) -> Floats | None:
+        """The column that this key of [extra] stands for."""
+        columns = {"amplitude": self.amplitude, "sigma_ns": self.sigma_ns, **self.own_columns()}
+        return {key.lower(): column for key, column in columns.items()}.get(name.lower())
 
     def positions(self, layout: Layout | None) -> Floats | None:
         if self.position_m is not None or self.antenna is None or layout is None:
@@ -106,9 +130,8 @@ class Block:
     offsets: Integers
     hits: HitRows
     run: Integers | None = None
-    trigger_ns: Integers | None = (
-        None  # from traces, where an event may have no hit to tell its time
-    )
+    trigger_ns: Integers | None = None  # from traces, where an event may have no hit to tell it
+    is_forced: NDArray[np.bool_] | None = None  # its packet had `keep`
 
     @property
     def identity(self) -> Integers:
@@ -208,7 +231,8 @@ class Block:
         found |= {"sigma_ns": hits.sigma_ns, "amplitude": hits.amplitude}
         if hits.arm_amplitudes is not None:
             found |= dict(zip(ARM_COLUMNS, hits.arm_amplitudes.T, strict=True))
-        return {name: column for name, column in found.items() if column is not None}
+        found = {name: column for name, column in found.items() if column is not None}
+        return found | {name: own for name, own in hits.own_columns().items() if name not in found}
 
     def packets(self) -> Iterator[Message]:
         """Packets that the service reads as exactly these numbers."""
@@ -216,6 +240,8 @@ class Block:
         lists = {
             k: getattr(self.hits, k).tolist() for k in optional if getattr(self.hits, k) is not None
         }
+        own = self.hits.own_columns()
+        lists |= {name: own[name].tolist() for name in own if name not in Key.__members__}
         if "sigma_ns" in lists:
             lists["sigma_ns"] = [
                 None if math.isnan(sigma) else sigma for sigma in lists["sigma_ns"]
@@ -231,4 +257,6 @@ class Block:
                 for whole, rest in times[rows]
             ]
             hits = {key: values[rows] for key, values in lists.items()}
+            if self.run is not None and self.run[index] != NO_ID:
+                hits["run"] = int(self.run[index])
             yield {"event": event, "t0_ns": t0_ns, "time_ns": time_ns, **hits}

@@ -10,12 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wavetag.errors import WARNING, InputError, Notes
-from wavetag.events.blocks import Block, HitRows, Times
+from wavetag.events.blocks import Block, HitRows, Times, named_rows
 from wavetag.events.traces import Picking, new_pulses
 from wavetag.site.geography import tangent_positions
 from wavetag.site.layout import Origin
 from wavetag.wire.format import MAX_HITS
 from wavetag_kernels.aliases import Floats, Integers
+
+_OWN = ("template_correlation",)  # of a pulse's fields, those that [extra] can use
 
 
 class Recorded(NamedTuple):
@@ -103,6 +105,7 @@ class Picker:
             amplitude=pulses["amplitude"] if self._picking.times == "peaks" else None,
             run=None if run is None else run[owners],
             arm_amplitudes=arms if np.isfinite(arms).any() else None,
+            own=named_rows({n: pulses[n] for n in _OWN if np.isfinite(pulses[n]).any()}),
         )
         offsets = np.r_[0, np.bincount(owners, minlength=len(event)).cumsum()]
         block = Block(event, offsets, hits, run)

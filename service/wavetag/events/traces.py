@@ -60,6 +60,7 @@ class Pulse(Record):
     gps: Annotated[Floats, 3]  # latitude and longitude in degrees, and height; zeros for none
     after_ns: float  # from the trigger to the peak; NaN if no pulse is visible
     amplitude: float
+    template_correlation: float  # with the best shower template, as the unit found it
     arm_amplitudes: Annotated[Floats, 3]  # each arm's maximum less its minimum
 
 
@@ -178,5 +179,5 @@ def new_pulses(count: int, picking: Picking) -> NDArray[Any]:
     """Without peaks. With trigger times, each is visible as it is."""
     pulses = np.asarray(Pulse.array(count))
     pulses["after_ns"] = 0.0 if picking.times == "trigger" else math.nan
-    pulses["amplitude"] = pulses["arm_amplitudes"] = math.nan
+    pulses["amplitude"] = pulses["arm_amplitudes"] = pulses["template_correlation"] = math.nan
     return pulses

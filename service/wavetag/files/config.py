@@ -44,6 +44,7 @@ _PATHS = (
 )
 _LISTS = (
     ("tuning", "cpus"),
+    ("cuts", "shadow"),
     ("site", "magnetic_field_ut"),
     *(("security", f"allowed_{who}") for who in ("clients", "senders", "readers")),
 )
@@ -173,8 +174,12 @@ def _suggestion(place: Place) -> str:
 
 
 def _explain(fault: Any, origins: Mapping[Place, str], file: str) -> str:
-    place = tuple(part for part in fault["loc"] if isinstance(part, str))
-    steps = (f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in fault["loc"])
+    place = tuple(part for part in fault["loc"] if isinstance(part, str) and part != "[key]")
+    steps = (
+        f"[{part + 1}]" if isinstance(part, int) else f".{part}"
+        for part in fault["loc"]
+        if part != "[key]"
+    )
     where = f"{origins.get(place, file)}: {repr(''.join(steps))[2:-1]}"
     if fault["type"] == "extra_forbidden":
         return f"{where} is not a setting; {_suggestion(place)}"

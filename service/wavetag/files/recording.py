@@ -3,8 +3,13 @@
 Format 1, little-endian: MAGIC, a uint32 version, then for each message a uint32 size, a uint32
 CRC-32 of all that follows it, an int64 Unix time in ns, and `size` bytes that hold the frames as a
 MessagePack array of bins.
+
+Format 2 is compressed. It has the same form, but each of its messages is one frame: a stretch of
+messages of format 1, packed with Zstandard.
 """
 
+import io
+import os
 import re
 import struct
 import zlib
@@ -13,11 +18,12 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import msgpack
+import zstandard
 
 from wavetag.errors import Damage, InputError, Notes
 
 MAGIC = b"\x89wavetag recording\r\n"
-VERSION = 1
+VERSION, COMPRESSED = 1, 2
 _VERSION, _HEAD, _TIME = struct.Struct("<I"), struct.Struct("<II"), struct.Struct("<q")
 _FRAMES_AT = _HEAD.size + _TIME.size
 _FRAMES_START = re.compile(rb"[\x91-\x9f][\xc4-\xc6]")  # a MessagePack array, and its first bin
@@ -26,6 +32,7 @@ _CHUNK_BYTES = 1 << 20
 # After damage only ordinary messages are sought, since each false start costs a checksum.
 _LARGEST_BYTES, _LARGEST_SOUGHT_BYTES = 1 << 31, 1 << 21
 _NAMED_DAMAGES = 5
+_STRETCH_BYTES = 1 << 19  # so that even one that does not shrink is sought after damage
 
 
 class Received(NamedTuple):
@@ -33,14 +40,14 @@ class Received(NamedTuple):
     frames: Sequence[bytes]
 
 
-def create(path: Path) -> BinaryIO:
+def create(path: Path, version: int = VERSION) -> BinaryIO:
     try:
         stream = open(path, "xb")  # noqa: SIM115
     except FileExistsError:
         raise InputError(f"{path} exists, and a recording is never overwritten") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
-    stream.write(MAGIC + _VERSION.pack(VERSION))
+    stream.write(MAGIC + _VERSION.pack(version))
     stream.flush()
     return stream
 
@@ -48,6 +55,43 @@ def create(path: Path) -> BinaryIO:
 def append(stream: BinaryIO, message: Received) -> None:
     body = _TIME.pack(message.time_ns) + msgpack.packb(list(message.frames))
     stream.write(_HEAD.pack(len(body) - _TIME.size, zlib.crc32(body)) + body)
+
+
+class Writer:
+    """A new recording. A compressed one holds its latest messages back until `flush`."""
+
+    def __init__(self, path: Path, compresses: bool) -> None:
+        self.path = path
+        self._file = create(path, COMPRESSED if compresses else VERSION)
+        self._stretch = io.BytesIO() if compresses else None
+        self._time_ns = 0
+
+    @property
+    def size(self) -> int:
+        return self._file.tell()
+
+    def append(self, message: Received) -> None:
+        append(self._stretch or self._file, message)
+        self._time_ns = message.time_ns
+        if self._stretch and self._stretch.tell() > _STRETCH_BYTES:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._stretch and self._stretch.tell():
+            packed = zstandard.compress(self._stretch.getvalue())
+            self._stretch = io.BytesIO()
+            append(self._file, Received(self._time_ns, [packed]))
+        self._file.flush()
+
+    def reopen(self) -> None:
+        """To add to it after `close`."""
+        self._file = self.path.open("ab")
+
+    def close(self) -> None:
+        if not self._file.closed:
+            with self._file:
+                self.flush()
+                os.fsync(self._file.fileno())
 
 
 class _Window:
@@ -121,6 +165,15 @@ class _Window:
         return None
 
 
+def _unpacked(stretch: Received, path: Path) -> Iterator[Received]:
+    try:
+        window = _Window(zstandard.ZstdDecompressor().stream_reader(stretch.frames[0]))
+        while message := window.message(_LARGEST_BYTES):
+            yield message
+    except (zstandard.ZstdError, IndexError, TypeError) as error:
+        raise InputError(f"{path} is no compressed recording of ours: {error}") from None
+
+
 def read(stream: BinaryIO, path: Path, note: Notes) -> Iterator[Received]:
     """Every whole message. Damage gets a warning, and the reading goes on after it."""
     start = stream.read(len(MAGIC) + _VERSION.size)
@@ -128,7 +181,7 @@ def read(stream: BinaryIO, path: Path, note: Notes) -> Iterator[Received]:
         note(Damage(f"{path} was cut short before its first packet"))
         return
     (version,) = _VERSION.unpack_from(start, len(MAGIC))
-    if version != VERSION:
+    if version not in (VERSION, COMPRESSED):
         raise InputError(f"{path} is a recording of format {version}; upgrade wavetag to read it")
     window, count, damaged = _Window(stream), 0, 0
     while window.has(1):
@@ -143,7 +196,8 @@ def read(stream: BinaryIO, path: Path, note: Notes) -> Iterator[Received]:
                 )
             if not message:
                 break
-        count += 1
-        yield message
+        for own in _unpacked(message, path) if version == COMPRESSED else [message]:
+            count += 1
+            yield own
     if damaged > _NAMED_DAMAGES:
         note(Damage(f"{path} is damaged in {damaged} places in all"))

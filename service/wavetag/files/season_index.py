@@ -1,5 +1,6 @@
 """A season's `_season.json`, and the checksums that it holds of the other files."""
 
+import contextlib
 import json
 import math
 import zlib
@@ -7,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from wavetag.errors import InputError
+from wavetag.files.saving import atomically
 from wavetag.site.settings import Config
 from wavetag.wire.format import Message
 
 VERSION, INDEX, TAGS, HITS = 1, "_season.json", "tags", "_hits"
+_SETTINGS = "_settings"
 _CHUNK_BYTES = 1 << 20
 
 
@@ -39,6 +42,8 @@ def _strict(value: Any) -> Any:
     """JSON has no infinity. The settings read it from text."""
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_strict(item) for item in value]
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -69,7 +74,22 @@ def read_index(folder: Path) -> Message:
         ) from None
     if version != VERSION:
         raise InputError(f"{folder} is a season of format {version}; upgrade wavetag to read it")
-    return {"kept": {}, "checksums": {}} | index
+    return {"kept": {}, "checksums": {}, "extras": []} | index
+
+
+def save_description(folder: Path, description: Message) -> None:
+    """Of the settings and the layout behind one digest."""
+    (folder / _SETTINGS).mkdir(exist_ok=True)
+    with atomically(folder / _SETTINGS / f"{description['config']}.json") as draft:
+        draft.write_text(json.dumps(_strict(description)))
+
+
+def read_descriptions(folder: Path) -> dict[str, Message]:
+    found = {}
+    for path in (folder / _SETTINGS).glob("*.json"):
+        with contextlib.suppress(ValueError, RecursionError):  # it is then reported as unknown
+            found[path.stem] = json.loads(path.read_bytes())
+    return found
 
 
 def kept_sentence(index: Message) -> str | None:

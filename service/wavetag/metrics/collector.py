@@ -61,12 +61,23 @@ class TriggerCollector(Collector):
             "tags_total", "Tags published.", "decision", zip(DECISIONS, now.tags, strict=True)
         )
         cuts = self._counters.cut_rows()
+        marks = self._counters.marks().items()
         for name, text, counts in (
             ("cut_failures_total", "Events that failed each cut.", [(n, f) for n, f, _ in cuts]),
             (
                 "cut_flow_total",
                 "Events by the first cut they failed.",
                 [(n, f) for n, _, f in cuts],
+            ),
+            (
+                "cut_marks_total",
+                "Events that each shadow cut marked.",
+                [(n, m[0]) for n, m in marks],
+            ),
+            (
+                "cut_marks_passing_total",
+                "Those of them that failed no other cut.",
+                [(n, m[1]) for n, m in marks],
             ),
         ):
             yield _labelled(name, text, "reason", counts)

@@ -31,6 +31,7 @@ SCALARS = {
     "untracked": ("packets_untracked_total", "Packets on one topic too many to follow its seq."),
     "skewed": ("transit_negative_total", "Packets that came before their sent_ns: clock skew."),
     "disconnects": ("input_disconnects_total", "Input connections that ended."),
+    "readers": ("readers_total", "Connections that readers of the tags have made."),
     "reloads": ("reloads_total", "Reloads that took effect."),
     "failed_reloads": ("reload_failures_total", "Reloads refused for a broken file."),
     "reload_failing": ("reload_failing", "1 if the latest reload was refused."),
@@ -72,7 +73,12 @@ class CutCounts(Record):
 
     failed: Annotated[Integers, MAX_NAMES]
     failed_first: Annotated[Integers, MAX_NAMES]  # which makes a cut flow
+    marked: Annotated[Integers, MAX_NAMES]  # as a shadow cut, ...
+    marked_passing: Annotated[Integers, MAX_NAMES]  # ... and of those, that failed no other
     names: Annotated[Bytes, MAX_NAMES, _NAME_BYTES]
+
+
+_CUT_COUNTS = CutCounts.FIELDS[:-1]
 
 
 class Counts(Record):
@@ -84,6 +90,7 @@ class Counts(Record):
     untracked: int
     skewed: int
     disconnects: int
+    readers: int
     reloads: int
     failed_reloads: int
     reload_failing: int
@@ -151,23 +158,33 @@ class Counters:
         )
         self.record: Counts = self.array[0]
 
-    def cut_rows(self) -> list[tuple[str, int, int]]:
-        """For each cut: its name, how many events failed it, and how many failed it first."""
+    def _cut_counts(self) -> dict[str, list[int]]:
         for _ in range(1000):  # in the exporter, a reload may be under way
             version, cuts = self.record.cuts_version, self.array["cuts"].copy()[0]
             if version % 2 == 0 and version == self.record.cuts_version:
                 break
-        names = (bytes(name).rstrip(b"\0").decode() for name in cuts.names)
-        rows = zip(names, cuts.failed.tolist(), cuts.failed_first.tolist(), strict=True)
-        return [row for row in rows if row[0]]
+        names = [bytes(name).rstrip(b"\0").decode() for name in cuts.names]
+        return {
+            name: [int(cuts[c][i]) for c in _CUT_COUNTS] for i, name in enumerate(names) if name
+        }
+
+    def cut_rows(self) -> list[tuple[str, int, int]]:
+        """For each cut: its name, how many events failed it, and how many failed it first."""
+        return [(name, row[0], row[1]) for name, row in self._cut_counts().items()]
+
+    def marks(self) -> dict[str, tuple[int, int]]:
+        """For each cut: how many events it marked, and how many of those passed all other cuts."""
+        return {name: (row[2], row[3]) for name, row in self._cut_counts().items()}
 
     def set_cuts(self, names: Sequence[str]) -> None:
         """Counts follow their names. A removed cut keeps any that it has, so the flow adds up."""
-        old = {row[0]: row for row in self.cut_rows()}
-        rows = [old.pop(name, (name, 0, 0)) for name in names]
-        rows, cuts = rows + [row for row in old.values() if row[1]], CutCounts.array()[0]
-        for i, (name, failed, first) in enumerate(rows[:MAX_NAMES]):
-            cuts.failed[i], cuts.failed_first[i] = failed, first
+        old = self._cut_counts()
+        rows = {name: old.pop(name, [0] * len(_CUT_COUNTS)) for name in names}
+        rows |= {name: row for name, row in old.items() if any(row)}
+        cuts = CutCounts.array()[0]
+        for i, name in enumerate(list(rows)[:MAX_NAMES]):
+            for column, count in zip(_CUT_COUNTS, rows[name], strict=True):
+                cuts[column][i] = count
             cuts.names[i, : len(name)] = list(name.encode())
         self.record.cuts_version += 1
         self.record.cuts = cuts

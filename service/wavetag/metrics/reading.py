@@ -44,3 +44,9 @@ def cut_flow(readings: Readings) -> tuple[int, list[tuple[str, int, int]]]:
     tags, first = readings["tags_total"], readings["cut_flow_total"]
     rows = [(name, int(n), int(first[name])) for name, n in readings["cut_failures_total"].items()]
     return int(tags["accept"] + tags["reject"]), rows
+
+
+def marks(readings: Readings) -> dict[str, tuple[int, int]]:
+    """As `Counters.marks`."""
+    passing = readings.get("cut_marks_passing_total", {})
+    return {name: (int(readings["cut_marks_total"][name]), int(n)) for name, n in passing.items()}

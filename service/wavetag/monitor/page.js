@@ -118,6 +118,8 @@ function showMetrics(metrics) {
   for (const [name, failed, first] of cuts) {
     left -= first;
     if (failed || !["zone", "chance", "score"].includes(name)) flow.push([name, fixed(failed), fixed(left), bar()]);
+    const [marked, passing] = metrics.marks[name] ?? [];
+    if (marked) flow.push([`${name} (shadow)`, fixed(marked), `would take ${fixed(passing)}`, ""]);
   }
   fillTable("flow", flow);
   const names = { processing: "in the service", transit: "DAQ to service", hit_wait: "wait for hits" };

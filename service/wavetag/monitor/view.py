@@ -5,7 +5,7 @@ from collections import Counter, deque
 from typing import Any
 
 from wavetag.metrics.antenna_health import antenna_rows, lateness
-from wavetag.metrics.reading import Readings, cut_flow, quantile
+from wavetag.metrics.reading import Readings, cut_flow, marks, quantile
 from wavetag.wire.format import DECISIONS, HEARTBEAT, Message
 
 STALE_AFTER_S = 3.0
@@ -154,6 +154,7 @@ class View:
             "hits_lost": sum(now[name][""] for name in hit_losses),
             "reload_failing": bool(now["reload_failing"][""]),
             "cut_flow": cut_flow(now),
+            "marks": marks(now),
             "latency_s": {
                 name: [quantile(recent(f"{name}_seconds_bucket"), share) for share in shares]
                 for name in ("processing", "transit", "hit_wait")

@@ -4,15 +4,19 @@ import contextlib
 import logging
 import socket
 import subprocess
+import threading
 import time
 import urllib.error
 import urllib.request
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from wavetag.errors import InputError, RunError
 from wavetag.wire.endpoints import is_local, split_address
+
+if TYPE_CHECKING:
+    from prometheus_client import CollectorRegistry
 
 METRICS_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
 _START_S, _REMINDER_S = 600, 5
@@ -70,6 +74,32 @@ def server_on(
     server.socket.close()
     server.socket = listener
     return server
+
+
+class Watched(Protocol):
+    registry: "CollectorRegistry"
+
+    def health(self) -> Reply: ...
+    def readiness(self) -> Reply: ...
+
+
+@contextlib.contextmanager
+def serving(address: str, watched: Watched) -> Iterator[None]:
+    """Its metrics and health checks, from a thread."""
+    from prometheus_client import generate_latest
+
+    routes = {
+        "/metrics": lambda: Reply(200, generate_latest(watched.registry), METRICS_FORMAT),
+        "/healthz": watched.health,
+        "/readyz": watched.readiness,
+    }
+    with listen(address) as listener:
+        server = server_on(listener, routes)
+        threading.Thread(target=server.serve_forever, args=(0.5,), daemon=True).start()
+        try:
+            yield
+        finally:
+            server.shutdown()
 
 
 def free_addresses(count: int) -> list[str]:

@@ -12,6 +12,7 @@ from wavetag.wire.format import Message, pack
 
 _LINGER_MS = 10_000
 _WAKE_MS = 100
+_QUEUED_DATA = 100
 _STALLED_MS = 30_000
 
 
@@ -19,6 +20,27 @@ def open_sender(sockets: Sockets, link: Link, lossless: bool) -> Socket:
     """A publisher that can see its subscribers. If `lossless`, a full queue makes it wait."""
     options = {zmq.LINGER: _LINGER_MS, zmq.XPUB_NODROP: int(lossless), zmq.SNDTIMEO: _STALLED_MS}
     return sockets.open(zmq.XPUB, link, {**options, zmq.XPUB_VERBOSE: 1})
+
+
+def data_sender(
+    sockets: Sockets, link: Link, size: int, interrupted: Callable[[], bool]
+) -> Callable[[bytes], None]:
+    """It pushes a packet with so many bytes of data, and waits if nobody takes them."""
+    socket = sockets.open(zmq.PUSH, link, {zmq.LINGER: _LINGER_MS, zmq.SNDHWM: _QUEUED_DATA})
+    data = zmq.Frame(bytes(size))
+
+    def wait() -> bool:
+        while not socket.poll(_WAKE_MS, zmq.POLLOUT):
+            if interrupted():
+                return False
+        return True
+
+    def send(packet: bytes) -> None:
+        if wait():
+            socket.send_multipart([packet, data], copy=False)
+
+    wait()
+    return send
 
 
 def wait_for_subscribers(
@@ -41,9 +63,10 @@ def send_on_time(
     schedule: Iterable[tuple[int, Message | Sequence[bytes]]],
     topic: bytes,
     interrupted: Callable[[], bool],
+    then: Callable[[bytes], None] = lambda packet: None,
 ) -> int:
     """Send each item that many ns after the first. A map gets `seq` and `sent_ns`; frames go as
-    they are. Returns how many went out."""
+    they are. `then` is given each packet that was a map. Returns how many went out."""
     sharpen_timers()
     start_ns, sent = None, 0
     for due_ns, item in schedule:
@@ -55,7 +78,9 @@ def send_on_time(
         try:
             if isinstance(item, dict):
                 item.update(seq=sent, sent_ns=time.time_ns())
-                sender.send_multipart([topic, pack(item)] if topic else [pack(item)])
+                packet = pack(item)
+                sender.send_multipart([topic, packet] if topic else [packet])
+                then(packet)
             else:
                 sender.send_multipart(item)
         except zmq.Again:

@@ -44,6 +44,7 @@ class _Event:
     keys: list[Hashable]
     at_s: float
     time_ns: int | None
+    run: object
     accept: object
     services: int  # a bit for each that has answered
 
@@ -115,7 +116,8 @@ class Standby:
         tag, bit, keys = heard.message, 1 << heard.service, _keys_of(heard.message)
         time_ns = tag.get("first_hit_ns")
         for event in (event for key in keys for event in self._by_key.get(key, ())):
-            if event.is_stale(now_s):
+            is_other_run = None not in (event.run, tag.get("run")) and event.run != tag["run"]
+            if event.is_stale(now_s) or is_other_run:
                 continue
             is_timed = isinstance(time_ns, int) and event.time_ns is not None
             is_far = is_timed and abs(time_ns - event.time_ns) > _SAME_EVENT_NS  # type: ignore[operator]
@@ -140,7 +142,11 @@ class Standby:
     def _keep(self, heard: Heard, now_s: float) -> None:
         tag, events = heard.message, self._events
         time_ns = time_ns if isinstance(time_ns := tag.get("first_hit_ns"), int) else None
-        events.append(_Event(_keys_of(tag), now_s, time_ns, tag.get("accept"), 1 << heard.service))
+        events.append(
+            _Event(
+                _keys_of(tag), now_s, time_ns, tag.get("run"), tag.get("accept"), 1 << heard.service
+            )
+        )
         for key in events[-1].keys:
             if len(self._by_key.get(key, ())) == _KEPT_PER_KEY:
                 self._forget(self._by_key[key][0])

@@ -16,6 +16,7 @@ log = logging.getLogger("wavetag")
 UP, DOWN, RETRY = zmq.EVENT_HANDSHAKE_SUCCEEDED, zmq.EVENT_DISCONNECTED, zmq.EVENT_CONNECT_RETRIED
 REFUSED = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
 CUT_SHORT = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL  # a refusal, or a peer that ended just then
+_DIALLED = zmq.EVENT_CONNECTED
 _READABLE = int(zmq.POLLIN)
 _PAUSE_S = 1.0
 _CUT_SHORT_TIMES = 3
@@ -113,7 +114,9 @@ class Doorman:
     def __init__(self, sockets: Sockets, socket: Socket, link: Link, patience_s: float = 0) -> None:
         self.link, self._socket = link, socket
         self.refusal: str | None = None
-        self._monitor = Monitor(sockets, socket, UP | DOWN | REFUSED | CUT_SHORT)
+        self._monitor = Monitor(sockets, socket, _DIALLED | UP | DOWN | REFUSED | CUT_SHORT)
+        self.welcomed = 0  # handshakes so far
+        self.descriptor: int | None = None  # of the connection that it dialled, while that lasts
         is_guarded = patience_s and not link.bind
         self._sentinel = Sentinel(sockets, link, int(patience_s * 1e9)) if is_guarded else None
         self._is_certain, self._greetings, self._probed_s = False, 0, -_PAUSE_S
@@ -132,11 +135,13 @@ class Doorman:
     def watch(self) -> int:
         """Returns how many handshakes failed before a key could be looked up."""
         turned_away = 0
-        for event, _ in self._monitor:
+        for event, descriptor in self._monitor:
             if self._sentinel and event in (UP, DOWN):
                 self._sentinel.guard(event == UP)
-            if event == DOWN:
+            if event in (_DIALLED, DOWN):
+                self.descriptor = descriptor if event == _DIALLED else None
                 continue
+            self.welcomed += event == UP
             self._cut_short = self._cut_short + 1 if event == CUT_SHORT else 0
             # A caller without a key may see the mismatch first, and hang up.
             hung_up = event == CUT_SHORT and self.link.bind and self.link.keys is not None

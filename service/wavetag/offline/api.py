@@ -184,7 +184,7 @@ def read_events(
         1
     """
     picking = Picking(times, recipe, threshold, channels)
-    return _read(source, Reading(layout, frame, time_unit, group, columns, picking))
+    return _read(source, Reading(layout, frame, time_unit, group, columns, picking, keeps_all=True))
 
 
 def _read(source: Any, how: Reading) -> Events:

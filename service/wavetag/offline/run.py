@@ -1,7 +1,7 @@
 """A table or a recording, run through the service's own stages."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,30 +9,38 @@ from numpy.typing import NDArray
 
 from wavetag.errors import WARNING, InputError, Notes, listed, singular
 from wavetag.events.blocks import NO_ID, Block, HitRows
-from wavetag.frames.tabular import objects
+from wavetag.frames.tabular import name_lists, objects
 from wavetag.readers.source import Source, no_positions
 from wavetag.site.changes import changed_settings
+from wavetag.site.description import DECIDING, describe
 from wavetag.site.energy import Energy
 from wavetag.site.geography import check_site
 from wavetag.site.settings import Config
 from wavetag.tables.times import is_in_the_future
 from wavetag.tags.archive import Archive
-from wavetag.tags.container import Context, Tagged, fill_record, long_lists, with_long_lists
+from wavetag.tags.container import (
+    Context,
+    Tagged,
+    fill_record,
+    long_lists,
+    with_columns,
+    with_long_lists,
+    with_nil,
+)
 from wavetag.tags.parquet import Season
 from wavetag.trigger.column_pipeline import ColumnPipeline, latest_hits
 from wavetag.trigger.column_stages import Columns, HitResult
 from wavetag.trigger.feasibility import layout_warning, settings_notes
 from wavetag.trigger.pipeline import Frames, Trigger
-from wavetag.trigger.state import DECIDING
 from wavetag.wire.fields import TagRecord
 from wavetag.wire.format import ERROR, TOPICS, unpack
-from wavetag_kernels.plane.fit import Flag
+from wavetag_kernels.plane.fit import Flag, Status
 
 _BATCH = 2048
-_BUILT_KEYS = ("antenna", "time_ns", "wait_ns")
+_OPTIONAL_KEYS = ("antenna", "time_ns", "wait_ns", "run", "marks")
 
 
-def _columns(block: Block) -> Columns:
+def _columns(block: Block, extras: Sequence[str]) -> Columns:
     """The compiled stages check no types, so each column is given exactly theirs."""
 
     def typed(column: Any, kind: type, *shape: int) -> Any:
@@ -41,6 +49,8 @@ def _columns(block: Block) -> Columns:
         )
 
     hits = block.hits
+    found = [hits.extra(name) for name in extras]
+    own = [np.full(len(hits), np.nan) if column is None else column for column in found]
     return Columns(
         typed(block.event, np.int64),
         typed(block.offsets, np.int64),
@@ -51,15 +61,22 @@ def _columns(block: Block) -> Columns:
         typed(hits.sigma_ns, float),
         typed(hits.amplitude, float),
         typed(hits.arm_amplitudes, float, 3),
+        typed(np.column_stack(own) if own else None, float, 1),
+        typed(block.run, np.int64),
+        typed(block.is_forced, np.int64),
     )
 
 
-def _runs(block: Block) -> NDArray[Any] | None:
-    """As each tag's extra keys."""
-    if block.run is None:
-        return None
-    runs, which = np.unique(block.run, return_inverse=True)
-    return objects([{"run": None if run == NO_ID else run} for run in runs.tolist()])[which]
+def _optional(records: NDArray[Any], block: Block, config: Config) -> NDArray[Any] | None:
+    """Each tag's keys beyond those that all tags have."""
+    columns = {name: with_nil(records["extras"][:, i]) for i, name in enumerate(config.extras)}
+    if config.cuts.shadow:
+        columns["marks"] = name_lists(records["marks"], config.cuts.names).tolist()
+    shared = None
+    if block.run is not None:
+        runs, which = np.unique(block.run, return_inverse=True)
+        shared = objects([{"run": None if run == NO_ID else run} for run in runs.tolist()])[which]
+    return with_columns(shared, columns)
 
 
 class OfflineRun:
@@ -89,6 +106,7 @@ class OfflineRun:
         if cause := config.energy.mismatch(source.amplitude_unit):
             note(f"{WARNING}{source.name}: {cause}")
             config = config.model_copy(update={"energy": Energy()})
+        self._unseen = set(config.extra)
         self.trigger: Trigger
         if source.messages is None:
             self.trigger = ColumnPipeline(config, source.layout, origin=source.origin)
@@ -115,6 +133,7 @@ class OfflineRun:
             event_names=source.event_names,
             cut_names=config.cuts.names,
             cuts={self.trigger.digest: config.cuts},
+            descriptions={self.trigger.digest: describe(config, self.trigger.layout)},
             source_names={i: listed.name for i, listed in enumerate(config.veto.sources, 1)},
         )
 
@@ -128,9 +147,13 @@ class OfflineRun:
                     and self._source.layout is None
                 ):
                     raise no_positions(self._source.name)
-                records, results, dropped = trigger.process(_columns(block), self._with_hits)
+                columns = _columns(block, trigger.config.extras)
+                records, results, dropped = trigger.process(columns, self._with_hits)
+                self._note_extras(records)
                 lists = dropped["antenna"], dropped["residual_ns"]
-                extras = with_long_lists(records, _runs(block), block.offsets, lists)
+                extras = with_long_lists(
+                    records, _optional(records, block, trigger.config), block.offsets, lists
+                )
                 yield Tagged(records, extras, *((block, results) if self._with_hits else ()))
         else:
             frames = self._frames
@@ -143,27 +166,37 @@ class OfflineRun:
     def _gather(self, frames: Iterable[Frames]) -> Tagged:
         records, state = np.zeros(_BATCH, TagRecord.DTYPE), self.trigger.state
         extras: list[dict[str, Any] | None] = []
+        optional = *_OPTIONAL_KEYS, *self.trigger.config.extras
         hits, results = [np.asarray(state.hits[:0])], [np.zeros(0, HitResult.DTYPE)]
         for row, (topic, payload) in enumerate(frames):
             tag = unpack(payload) or {}
             if topic == TOPICS[ERROR]:
                 fill_record(records[row], tag, [])
-                extras.append({"event": tag["event"], "error": tag["error"]})
+                extras.append({key: tag[key] for key in ("event", "error", "run") if key in tag})
             else:
                 records[row] = state.tag[0]
-                built = {key: tag[key] for key in _BUILT_KEYS if key in tag}
+                built = {key: tag[key] for key in optional if key in tag}
                 extras.append(built | long_lists(tag) or None)
             if self._with_hits:
                 used, left = latest_hits(state, tag["n_antennas"] + len(tag["dropped"]))
                 hits.append(used)
                 results.append(left)
         records = records[: len(extras)]
+        self._note_extras(records)
         if not self._with_hits:
             return Tagged(records, objects(extras))
         return Tagged(records, objects(extras), _block(records, hits), np.concatenate(results))
 
+    def _note_extras(self, records: NDArray[Any]) -> None:
+        read = records["extras"][records["status"] != Status.bad_packet]
+        for i, name in enumerate(self.trigger.config.extras):
+            if np.isfinite(read[:, i]).any():
+                self._unseen.discard(name)
+
     def _warnings(self) -> Iterator[str]:
         """What the cut flow does not show."""
+        if self._unseen:
+            yield f"no hit has a number for {listed(sorted(self._unseen))}, which [extra] asks for"
         yield from self.trigger.remarks().values()
         record = self.trigger.counters.record
         latest_s = 1e-9 * self.trigger.state.tag[0].first_hit_ns
@@ -228,6 +261,7 @@ def settings_of(run: OfflineRun | Archive | Season, given: Config, note: Notes) 
     if not isinstance(run, Season):
         return given
     stated = {f"{name}.{key}" for name in DECIDING for key in getattr(given, name).model_fields_set}
+    stated |= {f"extra.{name}" for name in given.extra}
     if changes := [c for c in changed_settings(run.config, given) if c.split()[0] in stated]:
         note(
             f"{WARNING}a season keeps its own settings, so these changes are not applied: "

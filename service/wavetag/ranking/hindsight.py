@@ -16,6 +16,7 @@ from wavetag.wire.fields import TagRecord
 from wavetag.wire.format import NO_CLOCK_NS
 from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.native.compiler import entry, inline
+from wavetag_kernels.plane.fit import Flag
 from wavetag_kernels.records import Records
 from wavetag_kernels.scoring import tuning
 from wavetag_kernels.scoring.history import Label, new_periods
@@ -101,8 +102,9 @@ def _look_ahead(
 
 
 def is_candidate(records: NDArray[Any]) -> NDArray[np.bool_]:
-    """Accepted on its merits, and not by the prescale."""
+    """Accepted on its merits, and neither by the prescale nor by force."""
     passed: NDArray[np.bool_] = records["accept"] & (records["reasons"] == 0)
+    passed &= records["flags"] & Flag.forced == 0
     return passed
 
 

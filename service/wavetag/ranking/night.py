@@ -11,6 +11,7 @@ from wavetag.metrics.antenna_health import FAULTS, FITTING_FRONT_NS, antenna_row
 from wavetag.site.cuts import bits_of
 from wavetag.site.layout import AXES, Layout
 from wavetag.tags.container import Tags
+from wavetag.tags.periods import Periods
 from wavetag.trigger.accounting import POOR_FIT
 from wavetag.wire.format import NO_CLOCK_NS, Message
 from wavetag_kernels.aliases import Floats
@@ -41,6 +42,8 @@ class Night:
         self.points = {accept: np.zeros((0, 4)) for accept in (False, True)}  # a lot, t, θ and φ
         self.sources: dict[int, SourceLog] = {}
         self.has_hits = False
+        self.periods = Periods()
+        self.marked, self.marked_passing = Counter[str](), Counter[str]()
         self._sums = {name: Counter[int]() for name in ("hits", "used", "residual_s", "outliers")}
         self._beat: Message = {}
         self._rng = np.random.default_rng(0)
@@ -62,6 +65,10 @@ class Night:
         self.unreadable = self.unreadable + unreadable
         for counts, column in ((self.failed, flow.failed), (self.failed_first, flow.failed_first)):
             counts.update(dict(zip(flow.cut.tolist(), column.tolist(), strict=True)))
+        for counts, key in ((self.marked, "marked"), (self.marked_passing, "marked_passing")):
+            if key in flow:
+                counts.update(dict(zip(flow.cut.tolist(), flow[key].tolist(), strict=True)))
+        self.periods.add(tags)
         self._add_times(tags.records[np.abs(tags.records["first_hit_ns"]) > NO_CLOCK_NS])
         self._add_sources(tags.records[tags.records["source"] != 0])
         self._add_antennas(tags)

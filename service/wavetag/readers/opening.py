@@ -15,7 +15,6 @@ from wavetag.readers.reader import Series
 from wavetag.readers.registry import note_faults, reader_of, readers
 from wavetag.readers.source import Reading, Source
 from wavetag.readers.tables import events_in
-from wavetag.tables.names import TABLE, Vocabulary
 from wavetag.tables.sheets import frame_sheet
 
 _COMPARED_BYTES = 1 << 14  # of each file, before two are compared whole
@@ -78,7 +77,7 @@ def open_source(given: Any, how: Reading, note: Notes) -> Iterator[Source]:
         yield Source(str(folder), holds_tags=True, season=folder)
         return
     if not isinstance(given, str | os.PathLike | list | tuple):
-        sheet = frame_sheet(given, Vocabulary(TABLE, how.columns), "the table")
+        sheet = frame_sheet(given, how.vocabulary(), "the table")
         with events_in(sheet, how, note, is_frame=True) as source:
             yield source
         return

@@ -17,7 +17,7 @@ from wavetag.frames.columns import columns_of
 from wavetag.readers.reader import Series
 from wavetag.readers.source import Reading, Source
 from wavetag.readers.tables import TableReader
-from wavetag.tables.names import TABLE, Vocabulary
+from wavetag.tables.names import Vocabulary
 from wavetag.tables.sheets import Sheet, frame_sheet
 
 Hits = Mapping[str, ArrayLike]
@@ -84,7 +84,7 @@ class OutsideReader(TableReader):
 
     def _until_fault(self, path: Path, how: Reading, note: Notes) -> Iterator[Hits]:
         try:
-            yield from self._tables(path, Vocabulary(TABLE, how.columns))
+            yield from self._tables(path, how.vocabulary())
         except DamagedError as error:
             note(Damage(f"{error}. Its further events are lost"))
 
@@ -93,7 +93,7 @@ class OutsideReader(TableReader):
         path = files.paths[index]
         note(f"{path}: read by the reader {self.name}")
         tables = self._until_fault(path, how, note)
-        yield frame_sheet(next(tables), Vocabulary(TABLE, how.columns), str(path), tables)
+        yield frame_sheet(next(tables), how.vocabulary(), str(path), tables)
 
     @contextlib.contextmanager
     def open(self, files: Series, how: Reading, note: Notes) -> Iterator[Source]:

@@ -8,7 +8,7 @@ from wavetag.errors import InputError, Notes
 from wavetag.files import recording
 from wavetag.readers.reader import Reader, Series
 from wavetag.readers.source import Reading, Source
-from wavetag.wire.format import HEARTBEAT, TAG_PREFIX, unpack
+from wavetag.wire.format import HEARTBEAT, SETTINGS, TAG_PREFIX, unpack
 
 _SNIFFED_PACKETS = 50
 
@@ -27,14 +27,14 @@ class RecordingReader(Reader):
         return bool(start) and recording.MAGIC.startswith(start[: len(recording.MAGIC)])
 
     def options(self, how: Reading) -> object:
-        return how.expects_hits
+        return how.expects_hits, how.extras
 
     @contextlib.contextmanager
     def open(self, files: Series, how: Reading, note: Notes) -> Iterator[Source]:
         rest = messages_in(files, note)
         first = list(itertools.islice(rest, _SNIFFED_PACKETS))
         source = Source(files.name, (), itertools.chain(first, rest), progress=files.progress)
-        if first and all(m.frames[0].startswith((TAG_PREFIX, HEARTBEAT)) for m in first):
+        if first and all(m.frames[0].startswith((TAG_PREFIX, HEARTBEAT, SETTINGS)) for m in first):
             if not how.takes_tags:
                 raise InputError(
                     f"{files.name} is an archive of tags; read it with wavetag.read_tags"

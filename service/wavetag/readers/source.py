@@ -15,6 +15,7 @@ from wavetag.site.layout import Layout, Origin
 from wavetag.site.settings import Config
 from wavetag.tables.grouping import Group
 from wavetag.tables.layouts import read_layout
+from wavetag.tables.names import TABLE, Vocabulary
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Reading:
     layout_columns: Mapping[str, str] = field(default_factory=dict)  # as `columns`, but optional
     takes_tags: bool = False  # an archive of tags will do too
     amplitude_unit: str | None = None  # that the settings expect
+    extras: tuple[str, ...] = ()  # the further columns that the settings ask for
+    keeps_all: bool = False  # the settings are not known yet, so any column of numbers is kept
     expects_hits: bool = False  # the settings say that packets are single antennas'
     is_whole: bool = False  # all the events are wanted at once, so a table need not stream
     is_part: bool = False  # of a season, which places the hits and joins the loose ends itself
@@ -45,7 +48,11 @@ class Reading:
             origin=config.site.origin,
             layout_columns=array.columns,
             amplitude_unit=config.energy.amplitude_unit,
+            extras=config.extras,
         )
+
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary(TABLE, self.columns, self.extras, self.keeps_all)
 
     def read_layout(self, note: Notes) -> Layout | None:
         if self.layout is None:

@@ -90,7 +90,7 @@ class TableReader(Reader):
     @contextlib.contextmanager
     def sheet(self, files: Series, index: int, how: Reading, note: Notes) -> Iterator[Sheet]:
         with files.open(index) as file:
-            yield file_sheet(file, Vocabulary(names.TABLE, how.columns), note, spares_rows=True)
+            yield file_sheet(file, how.vocabulary(), note, spares_rows=True)
 
     @contextlib.contextmanager
     def _one(self, files: Series, index: int, how: Reading, note: Notes) -> Iterator[Source]:

@@ -7,7 +7,7 @@ removed all those that are out of date. Only tags that cannot be made again outl
 import contextlib
 import fcntl
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ from wavetag.files.season_index import (
     is_sound,
     kept_sentence,
     read_index,
+    save_description,
 )
 from wavetag.season.keeping import KEPT, Choice, keep, not_among, of_files
 from wavetag.season.store import drafting
@@ -34,6 +35,7 @@ from wavetag.site.changes import changed_settings
 from wavetag.site.layout import Layout
 from wavetag.site.settings import Config
 from wavetag.software import SOFTWARE
+from wavetag.tags.parquet import descriptions_in
 from wavetag.wire.format import Message
 
 
@@ -42,7 +44,7 @@ class Folder:
         self.path = path.absolute()
         self.store, self.work = self.path / "_store", self.path / "_work"
         self._index: Message = {"v": VERSION, "config": {}, "slices": [], "damaged": 0}
-        self._index |= {"kept": {}, "checksums": {}}
+        self._index |= {"kept": {}, "checksums": {}, "extras": []}
         self._had_tags = False
         self.damage: dict[str, str] = {}  # of slices that cannot be made again
 
@@ -81,9 +83,16 @@ class Folder:
                 draft.unlink(missing_ok=True)
             if (self.path / INDEX).exists():
                 self._index = read_index(self.path)
+            for description in descriptions_in(self.path, self._index).values():
+                save_description(self.path, description)
             self._had_tags = bool(self._index["slices"])
             self._write_index(finished=False)
             yield
+
+    def columns_for(self, extras: Sequence[str]) -> list[str]:
+        """Those of earlier settings stay, since kept tags may have them."""
+        self._write_index(extras=sorted({*self._index["extras"], *extras}))
+        return list(self._index["extras"])
 
     def _set_aside(self, name: str, note: Notes) -> None:
         (aside := self.path / "_damaged").mkdir(exist_ok=True)
@@ -104,7 +113,13 @@ class Folder:
             try:
                 if not is_sound(self.path, name, index["checksums"].get(name)):
                     raise ValueError
-                kept |= keep(self.path, name, choose, index["kept"].get(name, {"cuts": cuts}))
+                kept |= keep(
+                    self.path,
+                    name,
+                    choose,
+                    index["kept"].get(name, {"cuts": cuts}),
+                    index["extras"],
+                )
             except (pyarrow.ArrowException, ValueError, OSError):
                 self._set_aside(name, note)
         checksums = {name: found["checksums"] for name, found in kept.items()}

@@ -90,24 +90,34 @@ def _add_up(found: Message, tags: Any) -> None:
     for reasons in tags.filter(tags["error"].is_null())["reasons"].to_pylist():
         found["failed"].update(reasons)
         found["first"].update(reasons[:1])
+    if "marks" in tags.column_names:
+        for marks, reasons in zip(
+            tags["marks"].to_pylist(), tags["reasons"].to_pylist(), strict=True
+        ):
+            found["marked"].update(marks or ())
+            found["passing"].update(() if reasons else marks or ())
     for row in tags.group_by(["software", "config"]).aggregate([]).to_pylist():
         maker = f"wavetag {row['software']} with the settings {row['config']}"
         found["made_by"] = sorted({*found["made_by"], maker})
 
 
-def keep(folder: Path, name: str, choose: Choice, before: Message) -> dict[str, Message]:
+def keep(
+    folder: Path, name: str, choose: Choice, before: Message, extras: list[str]
+) -> dict[str, Message]:
     """Copy the chosen tags of a slice. Returns the new slice's name and its description, or nothing
     if no tag stays. `before` describes the old one, and has the `cuts` that it was made with."""
     telling = parquet.read_table(folder / TAGS / name, columns=_TELLING, partitioning=None)
     if not (stays := choose(telling)).any():
         return {}
-    examples = empty_tables()
+    examples = empty_tables(extras)
     is_current = parquet.read_schema(folder / TAGS / name).equals(examples[0].schema)
     if stays.all() and is_current and "counts" in before:
         return {name: before}
     first_ns = max(int(_times_ns(telling)[stays][0]), 0)
-    new = f"{KEPT}-{first_ns:019d}-{digest_of(name, stays.tobytes())[:12]}.parquet"
-    found: Message = {key: Counter[str]() for key in ("counts", "failed", "first")}
+    new = f"{KEPT}-{first_ns:019d}-{digest_of(name, stays.tobytes(), extras)[:12]}.parquet"
+    found: Message = {
+        key: Counter[str]() for key in ("counts", "failed", "first", "marked", "passing")
+    }
     found |= {"made_by": [], "notes": [], "cuts": before.get("cuts")}
     with contextlib.ExitStack() as stack:
         files = [stack.enter_context(drafting(folder / part / new)) for part in (TAGS, HITS)]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from wavetag.errors import WARNING, Notes, counted
-from wavetag.events.blocks import NO_ID, Block, HitRows
+from wavetag.events.blocks import NO_ID, Block, HitRows, named_rows
 from wavetag.files.recording import Received
 from wavetag.frames.tabular import objects
 from wavetag.season.store import Stream
@@ -84,9 +84,9 @@ def _no_hits(events: Integers) -> Block:
     return replace(Block.join([]), event=events, offsets=np.zeros(len(events) + 1, np.int64))
 
 
-def _decoded(decoded: Decoded, packets: list[Sequence[bytes]]) -> Found:
+def _decoded(decoded: Decoded, packets: list[Sequence[bytes]], names: Sequence[str]) -> Found:
     """`packets` are given if they are single antennas'. Those are kept whole, for the builder."""
-    heads, hits, arms = decoded
+    heads, hits, arms, extras = decoded
     offsets = np.r_[0, heads["end"]]
     if packets:  # each is put where its last hit is, as if it had been sent at once
         order = np.where(
@@ -109,13 +109,15 @@ def _decoded(decoded: Decoded, packets: list[Sequence[bytes]]) -> Found:
         sigma_ns=hits["sigma_ns"],
         amplitude=hits["amplitude"],
         arm_amplitudes=arms if np.isfinite(arms).any() else None,
+        own=named_rows({name: extras[:, i] for i, name in enumerate(names)}),
     )
     remarks = [
         {"event_name": str(event + 2**64)} if is_huge else None
         for event, is_huge in heads[["event", "event_is_huge"]].tolist()
     ]
-    block = Block(heads["event"], offsets, rows)
-    yield from labelled(block, Stream("events"), remarks, has_positions=heads["has_positions"])
+    block = Block(heads["event"], offsets, rows, heads["run"])
+    labels_of = {name: heads[name] for name in ("has_positions", "is_forced")}
+    yield from labelled(block, Stream("events"), remarks, **labels_of)
 
 
 def _unreadable(errors: list[tuple[Message, Received]]) -> Found:
@@ -127,8 +129,10 @@ def _unreadable(errors: list[tuple[Message, Received]]) -> Found:
     yield Stream("clockless"), Stretch(labels, block, objects([error for error, _ in errors]))
 
 
-def recorded(messages: Iterable[Received], holds_hits: bool, note: Notes) -> Found:
-    decoder = Decoder(holds_hits)
+def recorded(
+    messages: Iterable[Received], holds_hits: bool, extras: Sequence[str], note: Notes
+) -> Found:
+    decoder = Decoder(holds_hits, extras)
     packets = list[Sequence[bytes]]()
     errors = list[tuple[Message, Received]]()
     for message in messages:
@@ -137,12 +141,12 @@ def recorded(messages: Iterable[Received], holds_hits: bool, note: Notes) -> Fou
         elif holds_hits:
             packets.append(message.frames)
         if decoder.is_full:
-            yield from _decoded(decoder.take(), packets)
+            yield from _decoded(decoder.take(), packets, extras)
             packets = []
         if len(errors) == _PIECE_EVENTS:
             yield from _unreadable(errors)
             errors = []
-    yield from _decoded(decoder.take(), packets)
+    yield from _decoded(decoder.take(), packets, extras)
     yield from _unreadable(errors) if errors else ()
     if decoder.lost:
         note(f"{WARNING}by their seq, a recording lacks {counted(decoder.lost, 'packet')}")

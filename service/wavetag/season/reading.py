@@ -53,7 +53,7 @@ def _stretches(options: Options, found: Contents, note: Notes) -> Found:
         found.name = source.name
         found.amplitude_unit = source.amplitude_unit
         if source.messages is not None:
-            yield from recorded(source.messages, source.holds_hits, note)
+            yield from recorded(source.messages, source.holds_hits, how.extras, note)
         kind = "simulated" if source.is_simulated else "events"
         stream = Stream(kind, source.clock, source.origin and (*source.origin,))
         for block in source.blocks:

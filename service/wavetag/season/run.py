@@ -21,12 +21,12 @@ from wavetag.season.reading import Options, read_input
 from wavetag.season.slicing import LEAST_SLICE_EVENTS, Slice, slices_of
 from wavetag.season.store import Stream, digest_of, shown
 from wavetag.season.summary import Summary
-from wavetag.season.tagging import Setup, tag_slice
+from wavetag.season.tagging import Terms, tag_slice
+from wavetag.site.description import digest_of as digest_of_settings
 from wavetag.site.geography import check_site
 from wavetag.site.layout import Layout, hexagonal_array
 from wavetag.site.settings import Config
 from wavetag.software import SOFTWARE
-from wavetag.trigger.state import digest_of as digest_of_settings
 from wavetag.wire.format import Message
 
 # It is given the step, how many of its tasks are done, and how many there are.
@@ -34,7 +34,7 @@ Progress = Callable[[str, int, int], None]
 _NAMED_FILES = 50
 
 
-def _tag(work: Path, setups: dict[Stream, Setup], job: Slice) -> Message:
+def _tag(work: Path, setups: dict[Stream, Terms], job: Slice) -> Message:
     return tag_slice(work, setups[job.stream], job)
 
 
@@ -103,7 +103,7 @@ class Processing:
         return layout
 
     def _tag(
-        self, slices: list[Slice], setups: dict[Stream, Setup]
+        self, slices: list[Slice], setups: dict[Stream, Terms]
     ) -> tuple[dict[str, Message], int]:
         """Each slice's counts, and how many had to be made."""
         folder = self._folder
@@ -181,8 +181,10 @@ class Processing:
             catalogue, files_read = self._catalogue(given)
             self._tell(catalogue)
             catalogue.write_files(folder.path / "_files.parquet")
-            layout, slices, setups = self._layout(catalogue), list[Slice](), dict[Stream, Setup]()
+            layout, slices, setups = self._layout(catalogue), list[Slice](), dict[Stream, Terms]()
+            extras = folder.columns_for(config.extras)
             settings = (
+                extras,
                 digest_of_settings(config, layout or hexagonal_array()),
                 config.hits,
                 config.instance,
@@ -191,7 +193,7 @@ class Processing:
                 unit = next(
                     (u for u in sorted(catalogue.units[stream]) if config.energy.mismatch(u)), None
                 )
-                setups[stream] = Setup(config, layout, unit)
+                setups[stream] = Terms(config, layout, unit, extras)
                 setup = digest_of(SOFTWARE, settings, layout and layout.origin, unit)
                 slices += slices_of(stream, catalogue.parts[stream], slice_events, setup)
             names = [job.name for job in slices]
@@ -206,7 +208,10 @@ class Processing:
             folder.finish(results, len(catalogue.damage), self._note)
 
         counts, failed, first, remarks = Counter[str](), Counter[str](), Counter[str](), Remarks()
+        marked, passing = Counter[str](), Counter[str]()
         for found in (results | folder.kept).values():
+            marked.update(found.get("marked", {}))
+            passing.update(found.get("passing", {}))
             for total, key in ((counts, "counts"), (failed, "failed"), (first, "first")):
                 total.update(found[key])
             for sentence in found["notes"]:
@@ -229,4 +234,5 @@ class Processing:
                 (name, failed[name], first[name])
                 for name in dict.fromkeys([*config.cuts.names, *failed])
             ],
+            marks={name: (marked[name], passing[name]) for name in marked},
         )

@@ -28,6 +28,7 @@ class Label(Record):
     copies: Int32  # how many were dropped
     is_gone: bool  # its file was moved or deleted, so any other copy is preferred
     has_positions: bool
+    is_forced: bool
     may_be_part: bool  # its other antennas may be in another file
 
 
@@ -41,11 +42,17 @@ def scrambled(values: NDArray[Any]) -> Integers:
 
 
 def _packed(array: NDArray[Any] | None) -> Any:
-    return None if array is None else (array.dtype.str, array.shape, array.tobytes())
+    if array is None:
+        return None
+    return array.dtype.names or array.dtype.str, array.shape, array.tobytes()
 
 
 def _unpacked(item: Any) -> Any:
-    return item and np.frombuffer(item[2], item[0]).reshape(item[1])
+    if item is None:
+        return None
+    kind, shape, data = item
+    kind = kind if isinstance(kind, str) else [(name, float) for name in kind]
+    return np.frombuffer(data, kind).reshape(shape)
 
 
 class Stretch(NamedTuple):

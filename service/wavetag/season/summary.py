@@ -18,3 +18,4 @@ class Summary(NamedTuple):
     slices_tagged: int  # in this run
     damaged: dict[str, str]  # for each such file, what is wrong with it
     cut_flow: list[tuple[str, int, int]]  # each cut, how many failed it, and how many first
+    marks: dict[str, tuple[int, int]]  # each shadow cut's events, and those that failed no other

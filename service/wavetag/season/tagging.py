@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from wavetag.errors import Notes
 from wavetag.events.blocks import NO_ID, Block
 from wavetag.files.recording import Received
-from wavetag.files.season_index import checksum_of
+from wavetag.files.season_index import checksum_of, save_description
 from wavetag.frames.tabular import objects
 from wavetag.offline.run import OfflineRun
 from wavetag.readers.source import Source
@@ -35,10 +35,11 @@ _WINDOW_ROWS = 50_000  # of `Stretch.size`. It bounds the memory, and makes a ro
 _SOURCE_IDS, _EVENT_IDS = 10**6, 10**8
 
 
-class Setup(NamedTuple):
+class Terms(NamedTuple):
     config: Config
     layout: Layout | None
     amplitude_unit: str | None
+    extras: list[str]  # the season's columns for [extra], also those of earlier settings
 
 
 class Rows(NamedTuple):
@@ -85,7 +86,7 @@ def _of_events(
         for window in windows:
             for own in window.between(EARLIEST, job.stop).by_form():
                 in_hand.append(own)
-                yield own.block
+                yield replace(own.block, is_forced=own.labels["is_forced"])
 
     for tagged in (run := OfflineRun(replace(source, blocks=blocks()), config, note, hits=True)):
         labels, block, remarks = in_hand.pop()
@@ -118,7 +119,8 @@ def _of_hits(
             labels, (until_ns, file) = np.asarray(Label.array(len(own))), np.array(changes).T
             labels["file"] = file[np.minimum(until_ns.searchsorted(times_ns[own]), len(file) - 1)]
             tags = Tags(_without_extras(tagged).take(own), run.context)
-            yield Rows(tags, labels, np.full(len(own), NO_ID), objects([None] * len(own)))
+            runs = np.where(tags.records["has_run"], tags.records["run"], NO_ID)
+            yield Rows(tags, labels, runs, objects([None] * len(own)))
 
 
 def _without_extras(tagged: Tagged) -> Tagged:
@@ -136,7 +138,7 @@ def _renumber(records: NDArray[Any], job: Slice) -> None:
             records[key] += second * _EVENT_IDS
 
 
-def tag_slice(work: Path, setup: Setup, job: Slice) -> Message:
+def tag_slice(work: Path, setup: Terms, job: Slice) -> Message:
     """Returns its counts and its checksums, as it leaves them in `work`."""
     files = list(
         dict.fromkeys(file for _, file in sorted({(p.is_gone, p.file) for p in job.parts}))
@@ -153,6 +155,7 @@ def tag_slice(work: Path, setup: Setup, job: Slice) -> Message:
         is_reordered=True,
     )
     notes, counts, failed, first = list[str](), Counter[str](), Counter[str](), Counter[str]()
+    marked, passing, described = Counter[str](), Counter[str](), dict[str, Message]()
     *paths, counts_path = work_paths(work, job.name)
     with contextlib.ExitStack() as stack:
         streams, writers = [stack.enter_context(drafting(path)) for path in paths], list[Any]()
@@ -164,6 +167,11 @@ def tag_slice(work: Path, setup: Setup, job: Slice) -> Message:
                 continue
             _renumber(tags.records, job)
             table = stored.tags_table(tags, names.take(labels["file"]), run, remarks.tolist())
+            table = stored.with_optional(table, tags.records, setup.config, setup.extras)
+            described |= tags.context.descriptions
+            marked.update(name for each in table["marks"].drop_null().to_pylist() for name in each)
+            passed = table["marks"].filter(tags.records["reasons"] == 0).drop_null()
+            passing.update(name for each in passed.to_pylist() for name in each)
             tables = table, stored.hits_table(tags, table, counts["events"])
             writers = writers or [
                 stack.enter_context(stored.new_writer(stream, own.schema))
@@ -177,6 +185,9 @@ def tag_slice(work: Path, setup: Setup, job: Slice) -> Message:
             for sums, column in ((failed, flow.failed), (first, flow.failed_first)):
                 sums.update(dict(zip(flow.cut.tolist(), column.tolist(), strict=True)))
     found: Message = {"counts": counts, "failed": failed, "first": first, "notes": notes}
+    found |= {"marked": marked, "passing": passing}
+    for description in described.values():
+        save_description(work.parent, description)
     found["checksums"] = [checksum_of(path) for path in paths]
     with drafting(counts_path) as file:
         file.write(json.dumps(found).encode())

@@ -54,6 +54,18 @@ class Stage:
         steps = re.findall(r"compiled \d+ of \d+ kernels", (self.folder / "log").read_text())
         return str(steps[-1]) if steps else "still compiling"
 
+    def start_gate(self, say: Callable[[str], None]) -> tuple[str, str]:
+        """With storage behind it. Returns the endpoint for the data, and the gate's metrics."""
+        data, kept, metrics = free_addresses(3)
+        places = "--data", f"tcp://{data}", "--output", f"tcp://{kept}", "--metrics", metrics
+        storing = "--gated", "--input", f"tcp://{kept}", "--rotate-mb", 50, "--keep-mb", 200
+        self.start("record", self.folder / "data.rec", *storing)
+        wait_until_ready(
+            self.start("gate", "--input", self.tags, *places), f"http://{metrics}/readyz"
+        )
+        say(f"The gate's metrics: http://{metrics}/metrics")
+        return f"tcp://{data}", metrics
+
     def start_monitor(self, say: Callable[[str], None], *arguments: object) -> None:
         places = ("--input", self.tags, "--metrics", self.metrics, "--listen", self._page)
         wait_until_ready(self.start("monitor", *places, *arguments), f"http://{self._page}/")

@@ -14,9 +14,9 @@ _SHOWN_IDS = 8
 def changed_settings(old: Config, new: Config) -> Iterator[str]:
     before = old.model_dump(mode="json")
     for table, values in new.model_dump(mode="json").items():
-        for key, value in values.items() if isinstance(values, dict) else ():
-            if value != before[table][key]:
-                yield f"{table}.{key} {before[table][key]!s:.200} -> {value!s:.200}"
+        for key in values | before[table] if isinstance(values, dict) else ():
+            if (value := values.get(key)) != (was := before[table].get(key)):
+                yield f"{table}.{key} {was!s:.200} -> {value!s:.200}"
 
 
 def changed_antennas(old: Layout, new: Layout) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """The settings of the cuts, built in and custom, and their compiled form."""
 
 import re
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, create_model, model_validator
@@ -14,6 +15,8 @@ from wavetag_kernels.plane.fit import Status
 from wavetag_kernels.records import Record, Records
 
 MAX_ZONES, MAX_CUSTOM = 64, 32
+# While whole settings are being checked, the keys of their [extra].
+EXTRAS_IN_FORCE = ContextVar[tuple[str, ...] | None]("extras", default=None)
 
 
 BUILT_IN = tuple(CUTS)
@@ -65,7 +68,8 @@ def _check_cut_name(name: str) -> str:
 
 
 def _check_expression(text: str) -> str:
-    expressions.parse(text)
+    extras = EXTRAS_IN_FORCE.get()
+    expressions.parse(text, expressions.extras_in(text) if extras is None else extras)
     return text
 
 
@@ -79,6 +83,7 @@ class Cuts(_BuiltInLimits):
     zones: tuple[Zone, ...] = Field(default=(), max_length=MAX_ZONES)
     custom: tuple[CustomCut, ...] = Field(default=(), max_length=MAX_CUSTOM)
     prescale: int = Field(default=0, ge=0, le=2**62)
+    shadow: tuple[str, ...] = ()
 
     @model_validator(mode="before")
     @classmethod
@@ -92,6 +97,10 @@ class Cuts(_BuiltInLimits):
         _check_zeniths(self.min_zenith_deg, self.max_zenith_deg)
         if twice := [name for name in self.names if self.names.count(name) > 1]:
             raise ValueError(f"two custom cuts are named {twice[0]}; rename one")
+        if unknown := [name for name in self.shadow if name not in self.names]:
+            raise ValueError(
+                f"shadow names {unknown[0]!r:.60}, but the cuts are {', '.join(self.names)}"
+            )
         return self
 
     @property
@@ -109,16 +118,18 @@ class CutLimits(_BuiltInRecord):
     """`Cuts`, as compiled code reads it."""
 
     prescale: int
+    shadow_bits: int
     zone_count: int
     zone_limits: Annotated[Floats, MAX_ZONES, 4]
     program_count: int
     programs: Annotated[Records[Program], MAX_CUSTOM]
 
 
-def compile_cuts(cuts: Cuts, limits: CutLimits) -> None:
+def compile_cuts(cuts: Cuts, limits: CutLimits, extras: tuple[str, ...]) -> None:
     cuts.fill(limits)
+    limits.shadow_bits = sum(1 << bit for bit, name in enumerate(cuts.names) if name in cuts.shadow)
     limits.zone_count, limits.program_count = len(cuts.zones), len(cuts.custom)
     for row, zone in enumerate(cuts.zones):
         limits.zone_limits[row] = tuple(zone.model_dump().values())
     for row, cut in enumerate(cuts.custom):
-        expressions.load(limits.programs[row], expressions.parse(cut.reject).steps)
+        expressions.load(limits.programs[row], expressions.parse(cut.reject, extras).steps)

@@ -7,21 +7,34 @@ import ast
 import difflib
 import functools
 import itertools
+import keyword
 import math
+import re
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 from wavetag.wire.fields import CANDIDATE_KEYS, REAL_KEYS
+from wavetag.wire.format import MAX_EXTRAS
 from wavetag_kernels.expressions import MAX_STEPS, Op, Program
 from wavetag_kernels.plane.fit import Flag
 
 Steps: TypeAlias = list[tuple[Op, float]]
 
-WHOLE_NAMES = ("n_antennas", "n_places", "n_dropped", "ndf", "source", "event", "first_hit_ns")
+WHOLE_NAMES = (
+    "n_antennas",
+    "n_places",
+    "n_dropped",
+    "ndf",
+    "source",
+    "event",
+    "first_hit_ns",
+    "run",
+)
 FLAG_NAMES = tuple(flag.name for flag in Flag)
 VARIABLES = (*REAL_KEYS, *WHOLE_NAMES, *FLAG_NAMES)  # in the order of `judging.gather_variables`
 _NAMES = [name for name in VARIABLES if name not in CANDIDATE_KEYS]  # those come too late
+VARIABLE_COUNT = len(VARIABLES) + MAX_EXTRAS  # the keys of [extra] come last
 _TOO_LONG = "it is too long; split it into several cuts"
 
 
@@ -133,7 +146,8 @@ def _is_condition(node: ast.expr) -> bool:
 
 
 class _Translator:
-    def __init__(self) -> None:
+    def __init__(self, extras: tuple[str, ...]) -> None:
+        self._extras = extras
         self.comparisons: list[Comparison] = []
 
     def condition(self, node: ast.expr) -> Steps:
@@ -152,8 +166,10 @@ class _Translator:
                 return _number(_CONSTANTS[name])
             case ast.Name(name) if name in _NAMES:
                 return [(Op.variable, VARIABLES.index(name))]
+            case ast.Name(name) if name.lower() in (lowered := [e.lower() for e in self._extras]):
+                return [(Op.variable, len(VARIABLES) + lowered.index(name.lower()))]
             case ast.Name(name):
-                raise _unknown(name, "a number of the tag", _NAMES)
+                raise _unknown(name, "a number of the tag", [*_NAMES, *self._extras])
             case ast.UnaryOp(ast.Not(), operand):
                 return _not(self.condition(operand))
             case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
@@ -191,10 +207,20 @@ class _Translator:
             raise ValueError(f"{name} cannot take {len(arguments)} arguments") from None
 
 
+def is_reserved(name: str) -> bool:
+    return name in (*VARIABLES, *_CONSTANTS, *_FUNCTIONS) or keyword.iskeyword(name)
+
+
+def extras_in(text: str) -> tuple[str, ...]:
+    """The names in an expression that can only be keys of [extra]."""
+    names = re.findall(r"(?<![\w.])[A-Za-z_]\w*", re.sub("#.*", "", text))
+    return tuple(dict.fromkeys(name for name in names if not is_reserved(name)))[:MAX_EXTRAS]
+
+
 @functools.lru_cache(maxsize=256)
-def parse(text: str) -> Expression:
+def parse(text: str, extras: tuple[str, ...] = ()) -> Expression:
     """Raises ValueError with the cause and the fix."""
-    translator = _Translator()
+    translator = _Translator(extras)
     try:
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(f"({text}\n)", mode="eval")  # in brackets it may span lines

@@ -2,13 +2,15 @@
 
 import math
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from wavetag.site.cuts import Cuts
+from wavetag.site.cuts import EXTRAS_IN_FORCE, Cuts
 from wavetag.site.energy import Energy
+from wavetag.site.extra import Extra
 from wavetag.site.layout import Origin
 from wavetag.site.section import Section, lower_case
 from wavetag.wire.endpoints import (
@@ -241,3 +243,19 @@ class Config(Section):
     energy: Energy = Energy()
     site: Site = Site()
     tuning: Tuning = Tuning()
+    extra: Extra = Field(default_factory=dict)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _cuts_may_use_the_extras(cls, given: Any, check: Callable[[Any], Self]) -> Self:
+        extra = given.get("extra") if isinstance(given, dict) else None
+        token = EXTRAS_IN_FORCE.set(tuple(map(str, extra)) if isinstance(extra, dict) else ())
+        try:
+            return check(given)
+        finally:
+            EXTRAS_IN_FORCE.reset(token)
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        """In the order of the alphabet, so that the file's order changes nothing."""
+        return tuple(sorted(self.extra))

@@ -1,13 +1,14 @@
 """The second step for a table of hits: convert its cells, a stretch at a time."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from wavetag.errors import WARNING, InputError, Notes
-from wavetag.events.blocks import NO_ID, Block, HitRows, Times
+from wavetag.events.blocks import NO_ID, Block, HitRows, Times, named_rows
 from wavetag.site.layout import Layout
 from wavetag.tables.cells import Cells, Numbering
 from wavetag.tables.joining import Beside
@@ -23,6 +24,13 @@ from wavetag.tables.times import (
 from wavetag_kernels.aliases import Floats, Integers
 
 _SAMPLED_EVENTS = 200
+
+
+def _real_or_nan(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
 
 
 class Table:
@@ -94,6 +102,7 @@ class Table:
             sigma_ns=timing_errors(cells, shape.sigma) if shape.sigma else None,
             amplitude=self._amplitudes(cells, shape.amplitude) if shape.amplitude else None,
             run=cells.ids(shape.run, "run", self._runs) if shape.run else None,
+            own=named_rows({str(column.own): self._own(cells, column) for column in shape.own}),
         )
         if shape.arms:
             arms = np.column_stack([self._amplitudes(cells, column) for column in shape.arms])
@@ -110,6 +119,14 @@ class Table:
             self._note(f"{WARNING}{where}; leaving out {orphans.sum()} such rows")
             return hits[~orphans]
         return hits
+
+    def _own(self, cells: Cells, column: Column) -> Floats:
+        try:
+            return cells.reals(column, column.name)
+        except InputError as error:
+            if column.is_wanted:
+                self._note(f"{WARNING}{error}; reading such cells as empty")
+            return np.array([_real_or_nan(text) for text in cells.texts(column)])
 
     def _amplitudes(self, cells: Cells, column: Column) -> Floats:
         try:

@@ -99,6 +99,8 @@ class Column(NamedTuple):
     clock: str | None = None  # the time scale, if its name says one
     is_chosen: bool = False  # the user gave it this meaning
     arm: str | None = None  # of an amplitude, if its name says one
+    own: str | None = None  # the name under which it is carried along, for [extra]
+    is_wanted: bool = False  # the settings ask for that
 
 
 def words_of(name: str) -> list[str]:
@@ -110,7 +112,15 @@ def words_of(name: str) -> list[str]:
 class Vocabulary:
     """The names that one kind of file may use. `renamed` maps a user's own to those, or IGNORE."""
 
-    def __init__(self, names: Mapping[str, str], renamed: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self,
+        names: Mapping[str, str],
+        renamed: Mapping[str, str] | None = None,
+        extras: Iterable[str] = (),
+        keeps_all: bool = False,
+    ) -> None:
+        self._extras = {name.casefold() for name in extras}
+        self._keeps_all = keeps_all
         self._meanings = {n: meaning for meaning, known in names.items() for n in known.split()}
         self._renamed = {name.casefold(): ours for name, ours in (renamed or {}).items()}
 
@@ -137,8 +147,15 @@ class Vocabulary:
                 return Column(position, name, rest, unit, clock, ours is not None)
         return Column(position, name, meaning, unit, None, ours is not None, arm)
 
+    def _carried(self, column: Column) -> Column:
+        name = self._renamed.get(column.name.casefold(), column.name)
+        is_wanted = name.casefold() in self._extras
+        if is_wanted or (self._keeps_all and column.meaning is None and name.isidentifier()):
+            return column._replace(own=name, is_wanted=is_wanted)
+        return column
+
     def columns(self, names: Iterable[str]) -> list[Column]:
-        return [self._read(position, name) for position, name in enumerate(names)]
+        return [self._carried(self._read(position, name)) for position, name in enumerate(names)]
 
     def known(self, names: Iterable[str]) -> int:
         return sum(column.meaning is not None for column in self.columns(names))

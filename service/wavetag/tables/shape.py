@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wavetag.errors import WARNING, Notes
+from wavetag.errors import WARNING, InputError, Notes
 from wavetag.site.energy import field_factor, unit_in
 from wavetag.site.layout import Origin
 from wavetag.tables.cells import Cells
@@ -25,6 +25,7 @@ from wavetag_kernels.pointing.sky import EPOCHS_S
 
 GRAND, TREND, NAMED = "GRAND table", "TREND table", "table with a header"
 _SAMPLED_ROWS = 2000
+_SAMPLED_OWN_ROWS = 20
 _MAY_MATTER = re.compile(
     r"\b(time\w*|\w*stamp|t|dt|sec|seconds?|nano\w*|[mun]s|clock|ticks?|delay|offset|date|mask\w*)\b"
 )
@@ -43,6 +44,7 @@ class Shape(NamedTuple):
     amplitude: Column | None = None
     run: Column | None = None
     arms: Sequence[Column] = ()  # the amplitudes north, west and up
+    own: Sequence[Column] = ()  # the further columns of numbers
     positions: Positions | None = None
     amplitude_unit: str | None = None  # after the factors
     amplitude_factors: Mapping[Column, float] = {}
@@ -171,6 +173,15 @@ def _refuse_unknown(sheet: Sheet, note: Notes) -> None:
     sheet.note_unused(note)
 
 
+def _holds_numbers(sheet: Sheet, column: Column) -> bool:
+    sample = sheet.first.head(_SAMPLED_OWN_ROWS)
+    try:
+        sample.reals(column, column.name)
+    except (InputError, KeyError):
+        return column.is_wanted and column.position in sample.content
+    return True
+
+
 def shape_of(
     sheet: Sheet,
     time_unit: str | None,
@@ -193,6 +204,9 @@ def shape_of(
     if axes >= 2 or not shape.key:  # a stray n, e or w is no position
         shape = shape._replace(positions=Positions(sheet, frame, note, origin))
     if shape.family == NAMED:
+        own = [column for column in sheet.columns if column.own and _holds_numbers(sheet, column)]
+        shape = shape._replace(own=own)
+        sheet.use(*(column for column in own if column.is_wanted))
         _refuse_unknown(sheet, note)
     clock, epoch_ns = _clock_of(sheet, shape, note)
     return shape._replace(amplitude_factors=factors, clock=clock, epoch_ns=epoch_ns)

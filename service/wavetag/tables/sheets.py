@@ -92,8 +92,10 @@ def _cells(source: str, named: list[tuple[str, Any]], columns: list[Column], sta
     shapes = {values.array.shape for values in content.values()} or {(0,)}
     if len(shapes) > 1 or len(shape := shapes.pop()) != 1:
         raise InputError(f"{source}: its columns must have one length, and one value in each row")
-    for column in (column for column in columns if has_degrees and not column.meaning):
-        with contextlib.suppress(ValueError):  # it may hold the hemispheres
+    for column in (
+        column for column in columns if column.own or (has_degrees and not column.meaning)
+    ):
+        with contextlib.suppress(ValueError):  # it may hold numbers, or the hemispheres
             if (values := values_of(named[column.position][1])).array.shape == shape:
                 content[column.position] = values
     return Cells(source, np.arange(start, start + shape[0]), content, "row")

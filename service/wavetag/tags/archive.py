@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,10 @@ from wavetag.site.cuts import BUILT_IN, Cuts
 from wavetag.tags.container import Context, Tagged, Tags, fill_record
 from wavetag.tags.parquet import Season
 from wavetag.wire.fields import TagRecord
-from wavetag.wire.format import DECISIONS, HEARTBEAT, TAG_PREFIX, Message, unpack
+from wavetag.wire.format import DECISIONS, HEARTBEAT, SETTINGS, TAG_PREFIX, Message, unpack
 
 _BATCH = 4096
+_MOST_DIGESTS = 4096
 
 
 class TagCollector:
@@ -30,13 +32,23 @@ class TagCollector:
         self._cuts = dict[str, Cuts]()
         self._sources = dict[int, str]()
         self.context = Context({}, None, (), {}, self._cut_names, self._cuts, self._sources)
+        self.context.descriptions = self.descriptions = dict[str, Message]()
         self._records, self._extras = TagRecord.array(_BATCH), list[Message]()
 
     @property
     def is_full(self) -> bool:
         return len(self._extras) == _BATCH
 
+    def add_description(self, description: Message) -> None:
+        with contextlib.suppress(KeyError, TypeError):
+            self.descriptions[str(description["config"])] = description
+            while len(self.descriptions) > _MOST_DIGESTS:
+                del self.descriptions[next(iter(self.descriptions))]
+
     def add_heartbeat(self, beat: Message) -> None:
+        with contextlib.suppress(TypeError):
+            for description in beat.get("settings", ()):
+                self.add_description(description)
         with contextlib.suppress(KeyError, TypeError, ValueError):  # of another version
             self._sources |= {s["id"]: str(s["name"]) for s in beat["sources"] if s["name"]}
             if beat["config"] not in self._cuts:
@@ -69,6 +81,9 @@ class Archive:
     def __iter__(self) -> Iterator[Tagged]:
         gaps, collector = GapCounter(), self._collector
         for number, (_, frames) in enumerate(self._messages, 1):
+            if frames[0] == SETTINGS:
+                collector.add_description(unpack(frames[-1]) or {})
+                continue
             if len(frames) != 2 or not frames[0].startswith((TAG_PREFIX, HEARTBEAT)):
                 raise InputError(
                     f"{self._name} holds packets and not tags; read it with read_events"
@@ -87,6 +102,20 @@ class Archive:
         yield collector.take()
         if gaps.missed:
             self._note(f"{WARNING}{self._name}: {gaps.missed} tags are missing, by their numbers")
+
+
+def holds_tags(paths: list[Path]) -> bool:
+    """Whether they are a season, or recordings."""
+    with contextlib.suppress(InputError):
+        return bool(season_in(paths)) or RecordingReader().recognises(
+            paths_of(paths, lambda _: None)[0]
+        )
+    return False
+
+
+def open_tags(source: Any, note: Notes, hits: bool = False) -> Archive | Season:
+    folder = season_in(source)
+    return Season(folder, note, hits) if folder else open_archive(source, note)
 
 
 def open_archive(given: Any, note: Notes) -> Archive:
@@ -110,7 +139,6 @@ def read_tags(source: Any) -> Tags:
         'wavetag'
     """
     note = Notebook()
-    folder = season_in(source)
-    archive = Season(folder, note, hits=True) if folder else open_archive(source, note)
+    archive = open_tags(source, note, hits=True)
     archive.context.notes = note
     return Tags(Tagged.join(list(archive)), archive.context)

@@ -1,6 +1,9 @@
 """The tags of many events, as columns."""
 
+import contextlib
 import math
+import operator
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -11,6 +14,7 @@ from numpy.typing import NDArray
 from wavetag.events.blocks import Block
 from wavetag.frames.tabular import Columns, Tabular, name_lists, nullable, objects
 from wavetag.site.cuts import BUILT_IN, Cuts
+from wavetag.site.description import Setup, restore
 from wavetag.site.layout import AXES, Layout
 from wavetag.trigger.column_stages import CAUSES, DROPPED, USED
 from wavetag.wire.fields import (
@@ -39,6 +43,7 @@ _KEYS = tuple(
 _WHOLE_KEYS = ("seq", "topic_seq", "first_hit_ns", "latency_ns", "source", "n_antennas", "n_places")
 _UNRANKED_KEYS = tuple(key for key in _KEYS if key not in CANDIDATE_KEYS)
 DROPPED_KEYS = ("dropped", "dropped_residual_ns")
+_NOT_REAL = ("run", "error", "event_name", "antenna", "time_ns", "wait_ns")
 _KEY_SET, _CHUNK = frozenset(_KEYS), 4096
 
 
@@ -76,6 +81,7 @@ def fill_record(record: TagRecord, tag: Message, cut_names: list[str]) -> Messag
         record.dropped_residual_ns[: len(dropped)] = residuals_ns
     record.flags = sum(flag for flag in Flag if flag.name in tag["flags"])
     cut_names += [str(name) for name in reasons if name not in cut_names]
+    cut_names += [str(name) for name in tag.get("marks") or () if name not in cut_names]
     record.reasons = sum(1 << cut_names.index(name) for name in reasons)
     return long_lists(tag) | {
         key: value
@@ -101,12 +107,22 @@ def with_long_lists(
     counts = records["dropped_count"]
     for row in np.flatnonzero(counts > DROPPED_IN_RECORD):
         extras = np.full(len(records), None) if extras is None else extras
-        own = (_with_nil(items[starts[row] : starts[row] + counts[row]]) for items in lists)
+        own = (with_nil(items[starts[row] : starts[row] + counts[row]]) for items in lists)
         extras[row] = (extras[row] or {}) | dict(zip(DROPPED_KEYS, own, strict=True))
     return extras
 
 
-def _with_nil(numbers: NDArray[Any]) -> list[Any]:
+def with_columns(
+    extras: NDArray[Any] | None, columns: Mapping[str, list[Any]]
+) -> NDArray[Any] | None:
+    """The extra keys, and a value from each of these columns."""
+    if not columns:
+        return extras
+    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    return objects(rows if extras is None else list(map(operator.or_, extras, rows)))
+
+
+def with_nil(numbers: NDArray[Any]) -> list[Any]:
     return [None if math.isnan(number) else number for number in numbers.tolist()]
 
 
@@ -154,6 +170,13 @@ class Context:
     cuts: Mapping[str, Cuts] = field(default_factory=dict)  # by the tags' `config`, if known
     source_names: Mapping[int, str] = field(default_factory=dict)  # of listed sources
     is_ranked: bool = False
+    descriptions: Mapping[str, Message] = field(default_factory=dict)  # also by `config`
+
+    def setup_of(self, digest: object) -> Setup | None:
+        """The settings and the layout behind a tag's `config`, if they are known."""
+        with contextlib.suppress(KeyError, ValueError):
+            return restore(self.descriptions[str(digest)])
+        return None
 
 
 class Tags(Tabular):
@@ -165,7 +188,8 @@ class Tags(Tabular):
 
     Attributes:
         cut_flow: For each cut, the events that `failed` it, that `failed_first` at it, and that are
-            `left` after it.
+            `left` after it. With shadow cuts, it also has those that each `marked`, and those of
+            them that failed no other cut, as `marked_passing`.
         hits: A row for each hit. `residual_ns` is its time behind the plane, and
             `front_residual_ns` that behind the curved front. `used` and `dropped` say whether it
             was in the fit, or an outlier. An outlier is `unconfirmed` if it is in time but too far
@@ -252,11 +276,17 @@ class Tags(Tabular):
                 dropped = objects([[] for _ in range(len(self))])
                 counts, long = records["dropped_count"], self._extra(name)
                 for row in np.flatnonzero(counts):
-                    dropped[row] = long[row] or _with_nil(records[name][row, : counts[row]])
+                    dropped[row] = long[row] or with_nil(records[name][row, : counts[row]])
                 return dropped
             case "run" if None not in (runs := self._extra(name)):
                 return np.array(runs)
-        return records[name] if name in _KEYS else objects(self._extra(name))
+            case "marks":
+                return objects([list(marks or ()) for marks in self._extra(name)])
+        if name in _KEYS:
+            return records[name]
+        cells = self._extra(name)
+        is_real = name not in _NOT_REAL and all(isinstance(c, float | None) for c in cells)
+        return np.array(cells, float) if is_real else objects(cells)
 
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, str):
@@ -293,9 +323,16 @@ class Tags(Tabular):
             np.array([np.sum(b >> i & 1) for i in range(len(names))]) for b in (bits, bits & -bits)
         )
         left = len(bits) - first.cumsum()
-        return Columns(
-            "CutFlow", {"cut": names, "failed": failed, "failed_first": first, "left": left}
-        )
+        columns = {"cut": names, "failed": failed, "failed_first": first, "left": left}
+        if "marks" in self._extra_keys:
+            marks = self.column("marks")
+            for key, lists in (
+                ("marked", marks),
+                ("marked_passing", marks[self.records["reasons"] == 0]),
+            ):
+                counts = Counter(name for each in lists for name in each)
+                columns[key] = np.array([counts[name] for name in self.context.cut_names])
+        return Columns("CutFlow", columns)
 
     @property
     def has_hits(self) -> bool:

@@ -36,7 +36,7 @@ def _evaluate(tags: Records[TagRecord], programs: Records[Program], variables: F
 
 
 def _value_of(steps: expressions.Steps, tags: Records[TagRecord]) -> float:
-    arguments = tags, Program.array(), np.zeros(len(expressions.VARIABLES))
+    arguments = tags, Program.array(), np.zeros(expressions.VARIABLE_COUNT)
     expressions.load(arguments[1][0], steps)
     return entry(_evaluate, *arguments)(*arguments)
 
@@ -46,7 +46,7 @@ def _number(value: float | None) -> float | None:
 
 
 def _built_in_rows(tag: Tag, record: TagRecord, cuts: Cuts) -> Iterator[Message]:
-    compile_cuts(cuts, limits := CutLimits.array()[0])
+    compile_cuts(cuts.model_copy(update={"custom": ()}), limits := CutLimits.array()[0], ())
     for name, cut in CUTS.items():
         value, limit, _, wording = cut.judge(record, limits)
         what, unit, must_be = cut.judged[wording]
@@ -55,9 +55,16 @@ def _built_in_rows(tag: Tag, record: TagRecord, cuts: Cuts) -> Iterator[Message]
         yield {"name": name, **numbers, "what": what, "unit": unit, "must_be": must_be}
 
 
-def _custom_row(name: str, text: str, records: Records[TagRecord], failed: bool) -> Message:
+def _custom_row(
+    name: str, text: str, tag: Tag, records: Records[TagRecord], failed: bool
+) -> Message:
     """Its value and limit are those of the first comparison that agrees with its verdict."""
-    expression = expressions.parse(text)
+    extras = expressions.extras_in(text)
+    expression = expressions.parse(text, extras)
+    own = {key.lower(): value for key, value in tag.items()}
+    records[0].extras[: len(extras)] = [own.get(extra.lower()) for extra in extras]
+    records[0].has_run = tag.get("run") is not None
+    records[0].run = tag.get("run") or 0
     terms: list[Message] = [
         {
             "text": part.text,
@@ -76,11 +83,15 @@ def _custom_row(name: str, text: str, records: Records[TagRecord], failed: bool)
 def _cut_rows(tag: Tag, tags: Tags, cuts: Cuts) -> list[Message]:
     """The verdicts are the tag's own, even if these cuts are not those that it was made with."""
     records, reasons = np.array(tags.records), tag["reasons"]
+    marks = tag.get("marks") or []
     rows = list(_built_in_rows(tag, records[0], cuts))
-    rows += [_custom_row(c.name, c.reject, records, c.name in reasons) for c in cuts.custom]
+    for cut in cuts.custom:
+        rows.append(_custom_row(cut.name, cut.reject, tag, records, cut.name in reasons + marks))
     unknown = {"value": None, "limit": None, "what": "a cut of another configuration"}
-    rows += [{"name": name, **unknown} for name in reasons if name not in cuts.names]
-    return [row | {"failed": row["name"] in reasons} for row in rows]
+    rows += [{"name": name, **unknown} for name in reasons + marks if name not in cuts.names]
+    return [
+        row | {"failed": row["name"] in reasons, "marked": row["name"] in marks} for row in rows
+    ]
 
 
 def _why_dropped(miss_ns: float | None, is_unconfirmed: bool, is_on_other_front: bool) -> str:
@@ -154,7 +165,11 @@ def _score(tag: Tag) -> Message | None:
 def explain_row(tags: Tags, row: int, fallback: Cuts | None = None) -> Message:
     """As `explain`, for the tag in this row. `fallback` serves if its own cuts are not known."""
     tag, one, notes = tags[row], tags[[row]], []
-    if (cuts := tags.context.cuts.get(tag.get("config"))) is None:
+    cuts: Cuts | None
+    if setup := tags.context.setup_of(tag.get("config")):
+        cuts = setup.config.cuts
+        one.layout = one.layout or setup.layout
+    elif (cuts := tags.context.cuts.get(tag.get("config"))) is None:
         cuts = fallback or Cuts()
         shown = "those of the given configuration" if fallback else "the defaults"
         notes.append(
@@ -166,6 +181,7 @@ def explain_row(tags: Tags, row: int, fallback: Cuts | None = None) -> Message:
         "event": tag["event"],
         "accept": tag["accept"],
         "reasons": tag["reasons"],
+        "marks": tag.get("marks") or [],
         "cuts": [] if unread else _cut_rows(tag, one, cuts),
         "dropped": [] if unread else list(_left_out(tag, one)),
         "source": _source(tag, tags),

@@ -11,7 +11,7 @@ import pyarrow
 from pyarrow import compute
 
 from wavetag.tags.cells import csv_cell
-from wavetag.tags.container import Tags
+from wavetag.tags.container import Tags, with_nil
 from wavetag.wire.fields import REAL_KEYS
 
 _BY_KIND = (
@@ -32,7 +32,7 @@ def _text(value: Any) -> str:
 def _cells(column: Any) -> Any:
     kind = column.dtype.kind
     if kind not in "iu":
-        values = column.tolist()
+        values = with_nil(column) if kind == "f" else column.tolist()
         if values.count(values[0]) == len(values):
             values = values[:1]
         texts = [_text(tuple(v) if isinstance(v, list) else v) for v in values]

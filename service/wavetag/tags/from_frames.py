@@ -11,7 +11,7 @@ from wavetag.tags.archive import TagCollector
 from wavetag.tags.container import Tagged, Tags
 from wavetag.wire.fields import USUAL_KEYS
 
-_LISTS = ("reasons", "flags", "dropped", "dropped_residual_ns", "antenna", "time_ns")
+_LISTS = ("reasons", "flags", "dropped", "dropped_residual_ns", "antenna", "time_ns", "marks")
 _NEEDED = ("event", "first_hit_ns", "status", "accept", "n_antennas", "source", *_LISTS[:3])
 
 

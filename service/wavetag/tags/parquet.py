@@ -5,6 +5,7 @@ file of that name in `tags/`, and one in `_hits/`. All but the tags starts with 
 makes pandas and pyarrow pass over it.
 """
 
+import contextlib
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -17,12 +18,28 @@ from numpy.typing import NDArray
 from wavetag.errors import WARNING, InputError, Notes
 from wavetag.events.blocks import ARM_COLUMNS, NO_ID, Block, HitRows, Times
 from wavetag.extras import require_extra
-from wavetag.files.season_index import HITS, TAGS, is_sound, kept_sentence, read_index
-from wavetag.frames.tabular import objects
+from wavetag.files.season_index import (
+    HITS,
+    TAGS,
+    is_sound,
+    kept_sentence,
+    read_descriptions,
+    read_index,
+)
+from wavetag.frames.tabular import name_lists, objects
 from wavetag.site.cuts import Cuts
-from wavetag.site.layout import AXES
+from wavetag.site.description import describe
+from wavetag.site.layout import AXES, hexagonal_array
 from wavetag.site.settings import Config
-from wavetag.tags.container import DROPPED_KEYS, Context, Tagged, Tags, with_long_lists
+from wavetag.tables.layouts import read_layout
+from wavetag.tags.container import (
+    DROPPED_KEYS,
+    Context,
+    Tagged,
+    Tags,
+    with_columns,
+    with_long_lists,
+)
 from wavetag.trigger.column_stages import CAUSES, DROPPED, USED, HitResult
 from wavetag.wire.fields import CANDIDATE_KEYS, REAL_KEYS, TagRecord
 from wavetag.wire.format import ACCEPT, DROPPED_IN_RECORD, ERROR, REJECT, Message
@@ -102,6 +119,24 @@ def tags_table(tags: Tags, files: Any, run: NDArray[Any], remarks: Sequence[Mess
     return _for_pandas(pyarrow.table(columns | {"error": remarked("error")} | constants))
 
 
+def with_optional(table: Any, records: NDArray[Any], config: Config, extras: Sequence[str]) -> Any:
+    """The marks, and a column for each of `extras`. What these settings lack is null."""
+    import pyarrow
+
+    is_read = records["status"] != Status.bad_packet
+    kind = pyarrow.list_(pyarrow.string())
+    marks = pyarrow.nulls(len(table), kind)
+    if config.cuts.shadow:
+        marks = pyarrow.array(name_lists(records["marks"] * is_read, config.cuts.names), kind)
+    table = table.append_column("marks", marks)
+    for name in extras:
+        values = np.full(len(table), np.nan)
+        if name in config.extra:
+            values[is_read] = records["extras"][is_read, config.extras.index(name)]
+        table = table.append_column(name, _numbers(values))
+    return table
+
+
 def hits_table(tags: Tags, table: Any, first_row: int) -> Any:
     """Of the accepted among the tags, whose own `table` starts at this row of its file."""
     import pyarrow
@@ -128,7 +163,7 @@ def hits_table(tags: Tags, table: Any, first_row: int) -> Any:
     return _for_pandas(pyarrow.table(columns))
 
 
-def empty_tables() -> tuple[Any, Any]:
+def empty_tables(extras: Sequence[str]) -> tuple[Any, Any]:
     """Of tags and of hits, with the columns of this version."""
     import pyarrow
 
@@ -137,7 +172,7 @@ def empty_tables() -> tuple[Any, Any]:
     tagged = Tagged(np.asarray(TagRecord.array(0)), None, block, np.asarray(HitResult.array(0)))
     tags = Tags(tagged, Context(constant_fields("", ""), None))
     table = tags_table(tags, pyarrow.array([], pyarrow.string()), block.event, [])
-    return table, hits_table(tags, table, 0)
+    return with_optional(table, tags.records, Config(), extras), hits_table(tags, table, 0)
 
 
 def new_writer(file: BinaryIO, schema: Any) -> Any:
@@ -201,7 +236,7 @@ def _records(table: Any, cut_names: Sequence[str]) -> NDArray[Any]:
     return records
 
 
-def _extras(table: Any, records: NDArray[Any]) -> NDArray[Any]:
+def _extras(table: Any, records: NDArray[Any], own_keys: Sequence[str]) -> NDArray[Any]:
     """Most events share theirs with the others of their file and run."""
     files = np.asarray(table["file"].combine_chunks().dictionary_encode().indices)
     runs = np.unique(_array(table["run"], NO_ID), return_inverse=True)[1]
@@ -216,6 +251,10 @@ def _extras(table: Any, records: NDArray[Any]) -> NDArray[Any]:
                 extras[row] = extras[row] | {key: text}
     for row in np.flatnonzero(np.asarray(table["event"].is_null())):
         extras[row] = extras[row] | {"event": None}
+    optional = [key for key in own_keys if key in table.column_names]
+    if "marks" in table.column_names and table["marks"].null_count < len(table):
+        optional.append("marks")
+    extras = np.asarray(with_columns(extras, {key: table[key].to_pylist() for key in optional}))
     starts = records["dropped_count"].cumsum() - records["dropped_count"]
     with_long_lists(records, extras, starts, [_array(_items(table[k])[1]) for k in DROPPED_KEYS])
     return extras
@@ -253,6 +292,24 @@ def _with_hits(tagged: Tagged, path: Path, first_row: int) -> Tagged:
     return tagged._replace(block=block, results=results)
 
 
+def descriptions_in(folder: Path, index: Message) -> dict[str, Message]:
+    """By digest. A season of version 0.2 has only its latest settings, in its index."""
+    from pyarrow import ArrowException, parquet
+
+    found = read_descriptions(folder)
+    with contextlib.suppress(OSError, ValueError, IndexError, ArrowException):
+        if not found and not index["kept"]:
+            layout = hexagonal_array()
+            if (path := folder / "_layout.parquet").exists():
+                layout = read_layout(path, None, lambda _: None)
+            first = parquet.read_table(
+                folder / TAGS / index["slices"][0], columns=["config", "software"]
+            )
+            made = first.slice(0, 1).to_pylist()[0]
+            found[made["config"]] = describe(Config.model_validate(index["config"]), layout) | made
+    return found
+
+
 class Season:
     """Iterate over it once, as over an `OfflineRun`. It holds a few thousand tags at a time.
 
@@ -277,6 +334,8 @@ class Season:
         earlier = (name for each in self._kept.values() for name in each["failed"])
         cut_names = list(dict.fromkeys([*self.config.cuts.names, *earlier]))
         self.context = Context({}, None, (), {}, cut_names, self._cuts, sources)
+        self.context.descriptions = descriptions_in(folder, index)
+        self._extra_keys = index["extras"]
 
     def _note_cuts(self, name: str, digest: str) -> None:
         if name not in self._kept:
@@ -308,7 +367,7 @@ class Season:
                     records = _records(table, self.context.cut_names)
                     records["seq"] = numbers.sum(axis=1)
                     records["topic_seq"] = np.choose(topics, numbers.T)
-                    tagged = Tagged(records, _extras(table, records))
+                    tagged = Tagged(records, _extras(table, records, self._extra_keys))
                     self._note_cuts(name, table["config"][0].as_py())
                     yield (
                         _with_hits(tagged, self._folder / HITS / name, row)

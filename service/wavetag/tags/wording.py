@@ -36,8 +36,8 @@ def _cut_cells(cut: Message) -> tuple[str, ...]:
     unit, limit = cut.get("unit", ""), cut["limit"]
     is_open = limit is None or math.isinf(limit)
     bound = "-" if is_open else f"{cut.get('must_be', '')} {_shown(limit, unit)}".strip()
-    verdict = "FAILED" if cut["failed"] else "passed"
-    if cut["failed"] and "must_be" in cut and not is_open:
+    verdict = "FAILED" if cut["failed"] else "marked" if cut["marked"] else "passed"
+    if verdict != "passed" and "must_be" in cut and not is_open:
         bound = f"must be {bound}"
     return cut["name"], verdict, _shown(cut["value"], unit), bound, cut["what"]
 
@@ -115,6 +115,10 @@ def in_words(explanation: Message) -> Wording:
     decision = f"rejected by {reasons}" if reasons else "accepted"
     if reasons and explanation["accept"]:
         decision = f"failed {reasons}, and was accepted by the prescale"
+    if "forced" in tag["flags"]:
+        decision = "kept, because its packet asked for that" + f"; it failed {reasons}" * bool(
+            reasons
+        )
     sentences = [_direction(tag)] if explanation["cuts"] else []
     sentences += _doubts(tag)
     sentences += _left_out(explanation["dropped"])
@@ -129,6 +133,8 @@ def in_words(explanation: Message) -> Wording:
                 f"{t['text']} is {truths[t['holds']]} ({_shown(t['value'])})" for t in cut["terms"]
             )
             sentences.append(f"In {cut['name']}: {'; '.join(terms)}.")
+    if explanation["marks"]:
+        sentences.append(f"As shadow cuts, these only mark it: {', '.join(explanation['marks'])}.")
     if tag["flags"]:
         sentences.append(f"Its flags are {', '.join(tag['flags'])}.")
     headline = f"Event {tag.get('event_name') or explanation['event']}: {decision}"

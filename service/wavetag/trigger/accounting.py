@@ -128,16 +128,19 @@ def count_event(state: State, size: int, rows: int) -> None:
     counters.tags[ACCEPT if tag.accept else REJECT] += 1
     _count_bits(counters.cuts.failed, tag.reasons)
     _count_bits(counters.cuts.failed_first, tag.reasons & -tag.reasons)
+    _count_bits(counters.cuts.marked, tag.marks)
+    _count_bits(counters.cuts.marked_passing, 0 if tag.reasons else tag.marks)
     _count_bits(counters.flags, tag.flags)
     if not math.isnan(tag.score):
         _add_to(counters.scores, SCORE_BUCKETS, tag.score)
     counters.rescued += tag.dropped_count > 0
     counters.event_hits += rows
     counters.dropped_hits += rows - size + tag.dropped_count
+    failed = tag.reasons | tag.marks
     no_times = tag.flags & Flag.bad_time.value != 0 and size < 3
     acausal = tag.flags & Flag.acausal.value != 0
-    counters.impossible += no_times or acausal or tag.reasons & _IMPOSSIBLE != 0
+    counters.impossible += no_times or acausal or failed & _IMPOSSIBLE != 0
     if tag.rounding_ns > 0.0:
         counters.rounding_ns = tag.rounding_ns
-    if not tag.reasons & (POOR_FIT | _IMPOSSIBLE):
+    if not failed & (POOR_FIT | _IMPOSSIBLE):
         _count_residuals(state, size)

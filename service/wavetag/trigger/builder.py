@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wavetag.site.altitude import ground_altitude_m
+from wavetag.trigger.hit_notes import HitNotes
 from wavetag.trigger.state import Antenna, State
 from wavetag_kernels.aliases import Integers
 from wavetag_kernels.coincidence import tuning
@@ -75,6 +76,7 @@ class Builder(Bundle):
     kept: Integers  # for each slice: how many of its hits have passed the sieve
     ground: Ground
     work: Workspace
+    notes: HitNotes
 
 
 @inline

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from wavetag.trigger.stages import place_hits, tag_event
 from wavetag.trigger.state import State
 from wavetag.wire.decoded import Hit, Packet
+from wavetag.wire.faults import Key
 from wavetag.wire.fields import DroppedHit, TagRecord
 from wavetag.wire.format import DROPPED_IN_RECORD
 from wavetag_kernels.aliases import Floats, Integers
@@ -18,6 +19,7 @@ from wavetag_kernels.selection.footprint import BEHIND_FRONT, BEHIND_PLANE
 from wavetag_kernels.selection.search.pool import NO_FRONT, UNCONFIRMED
 
 UNUSABLE, USED, DROPPED = range(3)
+NO_RUN = -(2**63)
 CAUSES = ("unconfirmed", "other_front")
 
 
@@ -41,11 +43,15 @@ class Columns(NamedTuple):
     sigma_ns: Floats
     amplitude: Floats
     arm_amplitudes: Floats
+    extras: Floats  # a column for each key of [extra]
+    run: Integers  # of each event, or NO_RUN
+    keep: Integers
 
 
 @inline
 def _load(columns: Columns, start: int, count: int, hits: Records[Hit], packet: Packet) -> None:
     packet.has_arms = len(columns.arm_amplitudes) > 0
+    packet.has_extras = len(columns.extras) > 0
     for i in range(count):
         hit, row = hits[i], max(start, 0) + i  # provably not negative: no wrap-around
         hit.whole_ns, hit.rest_ns = columns.whole_ns[row], columns.rest_ns[row]
@@ -57,6 +63,16 @@ def _load(columns: Columns, start: int, count: int, hits: Records[Hit], packet: 
             hit.x_m, hit.y_m, hit.z_m = place[0], place[1], place[2]
         for arm in range(3 * packet.has_arms):
             packet.arms[i, arm] = columns.arm_amplitudes[row, arm]
+        for extra in range(packet.extra_count * packet.has_extras):
+            packet.extras[i, extra] = columns.extras[row, extra]
+
+
+@inline
+def _label(columns: Columns, event: int, packet: Packet) -> None:
+    run = columns.run[event] if len(columns.run) else NO_RUN
+    packet.number[Key.run.value] = run
+    packet.is_read[Key.run.value] = run != NO_RUN
+    packet.number[Key.keep.value] = columns.keep[event] if len(columns.keep) else 0
 
 
 @inline
@@ -92,6 +108,7 @@ def tag_columns(
     for event in range(len(columns.event)):
         start, stop = columns.offsets[event], columns.offsets[event + 1]
         _load(columns, start, stop - start, state.hits, state.scratch[0].packet)
+        _label(columns, event, state.scratch[0].packet)
         place_hits(state, stop - start, len(columns.position_m) > 0)
         size = tag_event(state, stop - start, columns.event[event], variable(0))
         if len(results):

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from wavetag.metrics.counters import Counts
 from wavetag.trigger.accounting import count_packet
+from wavetag.trigger.column_stages import NO_RUN
 from wavetag.trigger.state import MAX_TOPICS, Sender
-from wavetag.wire.decoded import Hit, Packet
+from wavetag.wire.decoded import Hit, Packet, ask_for
 from wavetag.wire.faults import Key, event_of, explain, too_many_frames
 from wavetag.wire.format import MAX_HITS, Message
 from wavetag.wire.hit_packet import open_hits
@@ -28,6 +29,8 @@ class Head(Record):
     event: int
     event_is_huge: bool
     has_positions: bool
+    is_forced: bool
+    run: int
     t0_ns: int
     end: int  # of its hits
 
@@ -36,6 +39,7 @@ class Decoded(NamedTuple):
     heads: NDArray[Any]
     hits: NDArray[Any]
     arms: Floats  # NaN for the hits of packets that have none
+    extras: Floats  # likewise
 
 
 def _decode(
@@ -49,6 +53,7 @@ def _decode(
     row: int,
     hits: Records[Hit],
     arms: Floats,
+    extras: Floats,
 ) -> int:
     """Append the packet to those before `row`. Returns a Fault."""
     data, packet, head = bytes_at(address_of(payload), len(payload)), packets[0], heads[row]
@@ -62,19 +67,29 @@ def _decode(
     head.event, head.event_is_huge = packet.number[Key.event.value], packet.event_is_huge
     head.has_positions, head.end = packet.at[Key.position_m.value] != 0, start + packet.count
     head.t0_ns = packet.number[Key.t0_ns.value]
+    head.run = packet.number[Key.run.value] if packet.is_read[Key.run.value] else NO_RUN
+    head.is_forced = packet.number[Key.keep.value] == 1
     for i in range(0 if fault else packet.count):
         for arm in range(3):
             arms[start + i, arm] = packet.arms[i, arm] if packet.has_arms else np.nan
+        for extra in range(packet.extra_count):
+            extras[start + i, extra] = packet.extras[i, extra] if packet.has_extras else np.nan
     return fault
 
 
 class Decoder:
     """Reads packets exactly as the service does. Call `take` whenever it `is_full`."""
 
-    def __init__(self, holds_hits: bool) -> None:
+    def __init__(self, holds_hits: bool, extras: Sequence[str]) -> None:
         self._holds_hits, self._packets, self._count = holds_hits, Packet.array(), 0
         self._heads, rows = Head.array(_MOST_PACKETS), _MOST_HITS + MAX_HITS
-        self._room, self._ends = (Hit.array(rows), np.zeros((rows, 3))), self._heads["end"]
+        self._room: tuple[Any, ...] = (
+            Hit.array(rows),
+            np.zeros((rows, 3)),
+            np.zeros((rows, len(extras) or 1)),
+        )
+        self._ends = self._heads["end"]
+        ask_for(self._packets[0], extras)
         self._topics, self._counts = dict[bytes, int](), (Sender.array(MAX_TOPICS), Counts.array())
         self._decode = entry(
             _decode, b"", False, 0, *self._counts, self._packets, self._heads, 0, *self._room
@@ -119,4 +134,4 @@ class Decoder:
     def take(self) -> Decoded:
         heads, self._count = np.array(self._heads[: self._count]), 0
         end = int(heads["end"].max(initial=0))
-        return Decoded(heads, np.array(self._room[0][:end]), self._room[1][:end].copy())
+        return Decoded(heads, *(np.array(room[:end]) for room in self._room))

@@ -12,6 +12,7 @@ from wavetag.site.layout import Layout
 from wavetag.site.settings import Config
 from wavetag.trigger import hit_stages, sieve
 from wavetag.trigger.builder import Builder, Cursor, new_workspace
+from wavetag.trigger.hit_notes import new_notes
 from wavetag.trigger.pipeline import Frames, Prepared, Trigger
 from wavetag.wire.format import MAX_HITS, TOPICS
 from wavetag_kernels.coincidence import tuning
@@ -50,6 +51,7 @@ def _new_builder(config: Config, layout: Layout) -> Builder:
         kept=np.zeros_like(merger.slices),
         ground=_ground(config, layout),
         work=new_workspace(antennas, MAX_HITS),
+        notes=new_notes(len(merger.ring), len(config.extra)),
     )
 
 
@@ -92,14 +94,16 @@ class HitPipeline(Trigger):
         merged.wait_ns, merged.silent_ns = int(hits.wait_s * 1e9), int(hits.silent_after_s * 1e9)
         merged.quorum = self.config.cuts.min_antennas
         merged.reach_ns = int(crossing_ns) + 3 * link_ns + 1
+        self.state.settings[0].builds_events = True
         builder.merger.clocks["masked"] = self.layout.masked
 
     def _change_to(self, prepared: Prepared) -> list[Frames]:
-        """Waiting hits stay, unless the set of antennas changes: then their events come out."""
+        """Waiting hits stay. But if the antennas or the extras change, their events come out."""
         (config, layout, *_), old, tags = prepared, self.config, []
         same_rows = np.array_equal(layout.ids, self.layout.ids)
         same_places = same_rows and np.array_equal(layout.position_m, self.layout.position_m)
-        if not (same_rows and config.hits.buffer_hits == old.hits.buffer_hits):
+        same_room = (config.hits.buffer_hits, config.extras) == (old.hits.buffer_hits, old.extras)
+        if not (same_rows and same_room):
             builder, crew = _new_builder(config, layout), sieve.Crew(len(layout))
             tags = list(self.flush())
             builder.cursor["events"] = self._builder.cursor["events"]

@@ -5,12 +5,13 @@ import math
 from wavetag.trigger.accounting import add_to_histogram, count_packet
 from wavetag.trigger.builder import Builder, search_cluster
 from wavetag.trigger.event import find_slot, locate
+from wavetag.trigger.hit_notes import note_packet, recall_extras, recall_run
 from wavetag.trigger.stages import encode, seal, tag_event
 from wavetag.trigger.state import State
 from wavetag.wire.decoded import TIMES
 from wavetag.wire.faults import Key
 from wavetag.wire.hit_packet import has_whole_times, open_hits
-from wavetag.wire.packet import read_times
+from wavetag.wire.packet import read_extras, read_times
 from wavetag.wire.tag import put_hits
 from wavetag_kernels.coincidence.clusters import keep_open, link_hits
 from wavetag_kernels.coincidence.gaps import bridge_gaps
@@ -72,6 +73,8 @@ def take_bytes(
         return 0
     offset_ns, kept, disorder = round(state.antennas[row].offset_ns), 0, 0
     arrived = builder.arrived
+    if packet.has_extras:
+        read_extras(payload, packet)
     if are_whole:
         kept, start_ns = packet.count, packet.number[Key.t0_ns.value] - offset_ns
         for i in range(kept):
@@ -81,10 +84,14 @@ def take_bytes(
         if -LIMIT_NS < hit.whole_ns < LIMIT_NS and not math.isnan(hit.rest_ns):
             step_ns = math.floor(hit.rest_ns + 0.5) - offset_ns
             out.time_ns, out.rest_ns = hit.whole_ns + step_ns, hit.rest_ns - step_ns
+            for extra in range(packet.extra_count):
+                packet.extras[kept, extra] = packet.extras[i, extra]
             kept += 1
     for i in range(kept - 1):
         disorder += arrived[i + 1].time_ns < arrived[i].time_ns
     counters.unusable_hits += packet.count - kept
+    if packet.has_extras or packet.is_read[Key.run.value]:
+        note_packet(builder.notes, packet, row, arrived[:kept])
     if disorder:
         _sort_batch(builder, kept)
     t0_ns = packet.number[Key.t0_ns.value]
@@ -159,6 +166,8 @@ def _next_cluster(state: State, builder: Builder) -> bool:
 def _hand_over(state: State, builder: Builder) -> tuple[int, int]:
     """Put the current label's hits where a packet's would be. Returns their number and wait."""
     cursor, count, ticks, log_rates, density = builder.cursor[0], 0, 0, 0.0, 0.0
+    packet = state.scratch[0].packet
+    packet.has_extras = packet.extra_count > 0
     for i in range(cursor.members):
         if builder.work.cluster.search.labels[i] == cursor.label:
             streamed, hit = builder.released[int(builder.work.members[i])], state.hits[count]
@@ -168,7 +177,10 @@ def _hand_over(state: State, builder: Builder) -> tuple[int, int]:
             ticks = max(ticks, (tick_of(cursor.released_ns) - streamed.arrival) & 0xFFFFFFFF)
             log_rates += math.log(streamed.rate_per_ns) if streamed.rate_per_ns else -math.inf
             density += builder.ground.antennas_per_m2[streamed.row]
+            if packet.has_extras:
+                recall_extras(builder.notes, int(streamed.row), streamed.time_ns, packet, count)
             count += 1
+    recall_run(builder.notes, state.hits[0].whole_ns, packet)
     scratch = state.scratch[0]
     scratch.rate_per_ns, scratch.antennas_per_m2 = math.exp(log_rates / count), density / count
     is_front = cursor.label <= cursor.fronts

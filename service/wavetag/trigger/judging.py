@@ -9,6 +9,7 @@ from wavetag.site.built_in_cuts import CUTS, Judge
 from wavetag.site.cuts import BUILT_IN, CutLimits
 from wavetag.site.expressions import FLAG_NAMES
 from wavetag.wire.fields import TagRecord
+from wavetag.wire.format import MAX_EXTRAS
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.expressions import evaluate
 from wavetag_kernels.native.compiler import inline, part, shared
@@ -55,6 +56,7 @@ def gather_variables(tag: TagRecord, variables: Floats) -> None:
         float(tag.source) if tag.source else math.nan,
         tag.event + (2.0**64 if tag.event_is_huge else 0.0),
         float(tag.first_hit_ns) if tag.n_antennas else math.nan,
+        float(tag.run) if tag.has_run else math.nan,
     )
     for i in range(len(reals)):
         variables[i] = reals[i]
@@ -62,6 +64,8 @@ def gather_variables(tag: TagRecord, variables: Floats) -> None:
         variables[len(reals) + i] = wholes[i]
     for bit in range(_FLAGS):
         variables[len(reals) + len(wholes) + bit] = tag.flags >> bit & 1
+    for i in range(MAX_EXTRAS):
+        variables[len(reals) + len(wholes) + _FLAGS + i] = tag.extras[i]
 
 
 @part(variables=np.zeros(1))
@@ -75,9 +79,7 @@ def failed_custom_cuts(tag: TagRecord, cuts: CutLimits, variables: Floats) -> in
 
 
 @inline
-def is_prescaled(event: int, prescale: int) -> bool:
-    """One id in `prescale`. Ids are scrambled first (SplitMix64): a DAQ's often come in strides."""
-    z = np.uint64(event) + np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bool(prescale > 0 and (z ^ (z >> np.uint64(31))) % np.uint64(prescale) == 0)
+def add_failures(tag: TagRecord, cuts: CutLimits, bits: int) -> None:
+    """A shadow cut only marks the event."""
+    tag.reasons |= bits & ~cuts.shadow_bits
+    tag.marks |= bits & cuts.shadow_bits

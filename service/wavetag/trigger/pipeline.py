@@ -9,6 +9,7 @@ import numpy as np
 from wavetag.metrics.counters import BUCKETS_NS, Counters
 from wavetag.site.altitude import ground_altitude_m
 from wavetag.site.cuts import BUILT_IN
+from wavetag.site.description import digest_of
 from wavetag.site.geography import check_site
 from wavetag.site.layout import Layout, Origin, hexagonal_array
 from wavetag.site.settings import Config
@@ -23,11 +24,10 @@ from wavetag.trigger.state import (
     State,
     antenna_records,
     compile_settings,
-    digest_of,
     empty_slots,
 )
-from wavetag.wire.decoded import Hit
-from wavetag.wire.faults import event_of, explain, too_many_frames
+from wavetag.wire.decoded import Hit, ask_for
+from wavetag.wire.faults import event_of, explain, run_of, too_many_frames
 from wavetag.wire.fields import DroppedHit, TagRecord
 from wavetag.wire.format import ACCEPT, ERROR, MAX_HITS, REJECT, TOPICS, Message, pack
 from wavetag.wire.tag import MAX_TAG_BYTES, constant_fields, error_tag, write_preamble
@@ -129,6 +129,7 @@ class Trigger:
         self.memory.configure(config.veto, layout, ground_m)
         self.constants: Message = constant_fields(self.digest, config.instance)
         settings[0].preamble_bytes = write_preamble(self._buffers["out"], self.constants)
+        ask_for(self.state.scratch[0].packet, config.extras)
         self.counters.set_cuts(config.cuts.names)
         self.counters.set_antennas(layout.ids, layout.masked)
         self.counters.record.digest = self.digest.encode()
@@ -185,7 +186,8 @@ class Trigger:
 
     def explain(self, fault: int, size: int, received_ns: int) -> Frames:
         packet = self.state.scratch[0].packet
-        return self._error(explain(fault, packet, size), event_of(packet), received_ns)
+        error = explain(fault, packet, size)
+        return self._error(error, event_of(packet), received_ns, run_of(packet))
 
     def refuse(self, error: str, topic: bytes, received_ns: int) -> Frames:
         """The tag for a message that cannot be handed over as a payload."""
@@ -198,11 +200,15 @@ class Trigger:
     def refuse_frames(self, count: int, topic: bytes, received_ns: int) -> Frames:
         return self.refuse(too_many_frames(count), topic, received_ns)
 
-    def _error(self, error: str, event: int | None, received_ns: int) -> Frames:
+    def _error(
+        self, error: str, event: int | None, received_ns: int, run: int | None = None
+    ) -> Frames:
         record = self.counters.record
         tags = record.tags
         tags[ERROR] += 1
         tag = error_tag(self.constants, sum(tags.tolist()), int(tags[ERROR]), event, error)
+        if run is not None:
+            tag["run"] = run
         tag["latency_ns"] = latency_ns = monotonic_ns() - received_ns
         record.processing[BUCKETS_NS.searchsorted(latency_ns)] += 1
         record.processing_sum_ns += latency_ns

@@ -70,7 +70,7 @@ def point(state: State, size: int, fit: PlaneFit) -> None:
     covered2 = options.floor_zenith_deg**2 + options.floor_across_deg**2
     if scratch.packet.has_arms:
         _use_arms(state, size)
-    if _put_amplitudes(state, size) and tag.reasons == 0 and settings.finds_axis:
+    if _put_amplitudes(state, size) and not (tag.reasons or tag.status) and settings.finds_axis:
         origin_m = ground_altitude_m(settings.altitude_m, state.hits[0].z_m)
         axis = fit_axis(
             state.table, scratch.amplitude[:], size, k, origin_m, settings.axis, scratch.axis

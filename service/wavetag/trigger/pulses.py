@@ -50,7 +50,7 @@ def pulse_of(tag: TagRecord) -> Pulse:
 @inline
 def is_remembered(tag: TagRecord, periods: Integers) -> bool:
     """For an event with a clock. Rejected events count too, if they fit a point."""
-    if tag.flags & Flag.odd_date.value:
+    if tag.flags & (Flag.odd_date.value | Flag.forced.value):
         return False
     if math.isnan(tag.score):
         fits = tag.n_antennas >= tuning.LEAST_HITS and scatter_of(tag) < tuning.MOST_SCATTER

@@ -3,13 +3,16 @@
 import math
 from typing import NamedTuple
 
+from wavetag.site.cuts import CutLimits
 from wavetag.trigger.accounting import count_event, count_hits, count_packet, count_processing
 from wavetag.trigger.calendar import note_date
 from wavetag.trigger.choosing import front_in_turn, keep_front, list_dropped, search_event
 from wavetag.trigger.event import fill_table, keep_usable, locate
-from wavetag.trigger.judging import failed_custom_cuts, failed_cuts, is_prescaled
+from wavetag.trigger.extras import measure_extras
+from wavetag.trigger.judging import add_failures, failed_custom_cuts, failed_cuts
 from wavetag.trigger.measuring import Measured, fit_table, measure
 from wavetag.trigger.pointing import point
+from wavetag.trigger.prescale import is_prescaled
 from wavetag.trigger.scoring import learn_history, score
 from wavetag.trigger.state import A_STATE, State
 from wavetag.trigger.veto import learn, measure_repeats, refined
@@ -17,7 +20,7 @@ from wavetag.wire.faults import Key
 from wavetag.wire.fields import TagRecord
 from wavetag.wire.format import ACCEPT, ERROR, REJECT
 from wavetag.wire.packet import decode_event
-from wavetag.wire.tag import put_body, put_latency
+from wavetag.wire.tag import put_body, put_extras, put_latency, put_marks, put_run
 from wavetag_kernels.native.compiler import inline, part
 from wavetag_kernels.native.foreign import address_of, bytes_at
 from wavetag_kernels.native.memory import Buffer, assign, reals_of
@@ -53,6 +56,8 @@ class Event(NamedTuple):
 def build_event(state: State, count: int) -> Event:
     """Fill the table with the usable hits."""
     size, rows, flags = keep_usable(state, count)
+    if state.scratch[0].packet.number[Key.keep.value] == 1:
+        flags |= Flag.forced.value
     reference_ns, rounding_ns = fill_table(state.hits, rows, state.table)
     return Event(size, rows, flags, reference_ns, rounding_ns)
 
@@ -70,13 +75,23 @@ def start_tag(tag: TagRecord, event: Event) -> None:
 
 
 @inline
-def _decide(state: State) -> None:
-    tag, tags = state.tag[0], state.counters[0].tags
-    prescaled = tag.reasons != 0 and is_prescaled(tag.event, state.settings[0].cuts.prescale)
-    tag.accept = prescaled or tag.reasons == 0
-    tag.flags |= Flag.prescaled.value * prescaled
+def _decide(state: State, rows: int) -> None:
+    tag = state.tag[0]
+    tags = state.counters[0].tags
+    prescale = state.settings[0].cuts.prescale
+    tag.accept = tag.reasons == 0 or tag.flags & Flag.forced.value != 0
+    if prescale and not tag.accept and is_prescaled(state, rows):
+        tag.accept = True
+        tag.flags |= Flag.prescaled.value
+        tag.prescale = prescale
     tag.seq = tags[ACCEPT] + tags[REJECT] + tags[ERROR] + 1
     tag.topic_seq = tags[ACCEPT if tag.accept else REJECT] + 1
+
+
+@inline
+def _judge(tag: TagRecord, cuts: CutLimits) -> None:
+    tag.reasons = tag.marks = 0
+    add_failures(tag, cuts, failed_cuts(tag, cuts))
 
 
 @inline
@@ -87,18 +102,21 @@ def select(state: State, measured: Measured) -> None:
     event that passes those, and only such an event is worth a score and an axis.
     """
     tag, cuts, (fit, sphere, seen) = state.tag[0], state.settings[0].cuts, measured
-    tag.reasons = failed_cuts(tag, cuts)
+    _judge(tag, cuts)
     seen = refined(state, seen, sphere)
     if not tag.source:
         measure_repeats(state, seen, fit, sphere)
-        tag.reasons = failed_cuts(tag, cuts)
-    if not tag.reasons:
+        _judge(tag, cuts)
+    if not (tag.reasons or tag.status):
         score(state, seen.time_ns)
-        tag.reasons = failed_cuts(tag, cuts)
+        _judge(tag, cuts)
     point(state, seen.size, fit)
+    if state.scratch[0].packet.extra_count:
+        measure_extras(state, seen.size)
     if cuts.program_count:
-        tag.reasons |= failed_custom_cuts(tag, cuts, state.scratch[0].variables[:])
-    learn(state, seen, fit, sphere)
+        add_failures(tag, cuts, failed_custom_cuts(tag, cuts, state.scratch[0].variables[:]))
+    if not tag.flags & Flag.forced.value:
+        learn(state, seen, fit, sphere)
 
 
 @inline
@@ -139,14 +157,16 @@ def _select_best_front(state: State, event: Event, fronts: int) -> float:
 def tag_event(state: State, count: int, number: int, is_huge: int) -> int:
     """From `count` placed hits to `State.tag`. Returns how many antennas had a usable one."""
     state.tag[0].event, state.tag[0].event_is_huge = number, is_huge != 0
+    state.tag[0].run = state.scratch[0].packet.number[Key.run.value]
+    state.tag[0].has_run = state.scratch[0].packet.is_read[Key.run.value] != 0
     event = build_event(state, count)
     fronts = search_event(state, event.size, event.rows)
     time_ns = _select_best_front(state, event, fronts)
-    _decide(state)
+    _decide(state, event.rows)
     learn_history(state, time_ns)
     if state.tag[0].flags & Flag.odd_date.value:
         state.scratch[0].calendar.odd += 1
-    elif not math.isnan(time_ns):
+    elif not (math.isnan(time_ns) or state.tag[0].flags & Flag.forced.value):
         note_date(state.scratch[0].calendar, time_ns)
     list_dropped(state, event.size)
     count_event(state, event.size, event.rows)
@@ -157,9 +177,14 @@ def tag_event(state: State, count: int, number: int, is_huge: int) -> int:
 def encode(state: State) -> int:
     """Returns where the tag ends so far."""
     settings, tag = state.settings[0], state.tag[0]
-    return put_body(
-        state.out, settings.preamble_bytes, tag, state.dropped, settings.reason_words[:]
-    )
+    at = put_body(state.out, settings.preamble_bytes, tag, state.dropped, settings.reason_words[:])
+    if tag.has_run:
+        at = put_run(state.out, at, tag.run)
+    if settings.cuts.shadow_bits:
+        at = put_marks(state.out, at, tag.marks, settings.reason_words[:])
+    if state.scratch[0].packet.extra_count:
+        at = put_extras(state.out, at, tag, state.scratch[0].packet)
+    return at
 
 
 @inline

@@ -1,7 +1,5 @@
 """All that the compiled path reads and writes, allocated once."""
 
-import hashlib
-import json
 from typing import Annotated
 
 import numpy as np
@@ -9,13 +7,14 @@ from numpy.typing import NDArray
 
 from wavetag.metrics.counters import MAX_NAMES, AntennaCounts, Counts
 from wavetag.site.cuts import CutLimits, compile_cuts
-from wavetag.site.expressions import VARIABLES
+from wavetag.site.expressions import VARIABLE_COUNT
+from wavetag.site.extra import STATISTICS
 from wavetag.site.layout import Layout, Origin
 from wavetag.site.settings import Config
 from wavetag.trigger.calendar import Calendar
 from wavetag.wire.decoded import Hit, Packet
 from wavetag.wire.fields import DroppedHit, TagRecord
-from wavetag.wire.format import MAX_HITS
+from wavetag.wire.format import MAX_EXTRAS, MAX_HITS
 from wavetag.wire.writer import WORD_BYTES, words
 from wavetag_kernels.aliases import Bytes, Floats
 from wavetag_kernels.native.bundle import Bundle
@@ -34,7 +33,6 @@ from wavetag_kernels.selection.veto.cone import Cone, new_cone
 from wavetag_kernels.selection.veto.memory import Tracker, new_tracker
 
 MAX_TOPICS = 65_536
-DECIDING = {"fit", "cuts", "outliers", "veto", "score", "axis", "energy", "site"}  # of the tables
 
 
 class VetoSettings(Record):
@@ -69,6 +67,8 @@ class Settings(Record):
     layout_field_ut: Annotated[Floats, 3]  # the same along the layout's axes
     observer: sky.Observer
     cuts: CutLimits
+    builds_events: bool
+    statistics: Annotated[Bytes, MAX_EXTRAS]  # of each extra key
     reason_words: Annotated[Bytes, MAX_NAMES * WORD_BYTES]
 
 
@@ -80,7 +80,7 @@ class Scratch(Record):
     antennas_per_m2: float
     choice_error_deg: float  # of the builder's search
     places: Annotated[Floats, COLUMNS, MAX_PLACES]
-    variables: Annotated[Floats, len(VARIABLES)]  # of the custom cuts
+    variables: Annotated[Floats, VARIABLE_COUNT]  # of the custom cuts
     axis: AxisScratch
     amplitude: Annotated[Floats, MAX_HITS]
     variances: Annotated[Floats, MAX_HITS]  # of the table's rows, before any is left out
@@ -154,18 +154,6 @@ A_STATE = State(  # for its types
 )
 
 
-def digest_of(config: Config, layout: Layout) -> str:
-    """Covers what decides, and not where the service listens or what it is called."""
-    deciding = DECIDING | ({"hits"} if config.hits.enabled else set())
-    text = (
-        json.dumps(
-            config.model_dump(include=deciding, exclude={"veto": {"memory_file"}}), sort_keys=True
-        )
-        + layout.digest()
-    )
-    return hashlib.sha256(text.encode()).hexdigest()[:12]
-
-
 def compile_settings(config: Config, origin: Origin | None = None) -> Records[Settings]:
     """`origin` is that of positions which came in degrees: their x is true north."""
     settings, fit = (array := Settings.array())[0], config.fit.arguments()
@@ -176,7 +164,9 @@ def compile_settings(config: Config, origin: Origin | None = None) -> Records[Se
     settings.rules.follows_showers = config.cuts.distance_rule == "shower"
     config.veto.fill(settings.veto)
     settings.veto.uses_cone = config.veto.method == "cone"
-    compile_cuts(config.cuts, settings.cuts)
+    compile_cuts(config.cuts, settings.cuts, config.extras)
+    for i, name in enumerate(config.extras):
+        settings.statistics[i] = STATISTICS.index(config.extra[name])
     settings.reason_words[: len(config.cuts.names) * WORD_BYTES] = words(config.cuts.names)
     config.score.fill(settings.score)
     settings.score.lowering_m = lowering_m(config.score.depth_g_per_cm2)

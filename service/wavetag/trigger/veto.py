@@ -115,7 +115,7 @@ def refined(state: State, seen: Observation, sphere: Sphere) -> Observation:
         sigma_ns=seen.sigma_ns,
         ns_per_m=seen.ns_per_m,
         chi2=min(seen.chi2, sphere.chi2) if sphere.chi2 >= 0.0 else seen.chi2,
-        may_pass=state.tag[0].reasons == 0,
+        may_pass=state.tag[0].reasons == 0 and state.tag[0].status == 0,
         seems_far=seen.seems_far,
         own_sr=seen.own_sr,
     )

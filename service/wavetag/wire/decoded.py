@@ -1,10 +1,12 @@
 """A packet and its hits, as the decoder leaves them."""
 
+from collections.abc import Sequence
 from typing import Annotated
 
 from wavetag.wire.faults import Key
-from wavetag.wire.format import MAX_HITS
+from wavetag.wire.format import MAX_EXTRAS, MAX_HITS
 from wavetag.wire.reader import MAX_DEPTH
+from wavetag.wire.writer import WORD_BYTES, words
 from wavetag_kernels.aliases import Bytes, Floats, Integers
 from wavetag_kernels.records import Int32, Record
 from wavetag_kernels.selection.rounding import Time
@@ -25,10 +27,21 @@ class Packet(Record):
     fault_number: int
     stack: Annotated[Integers, MAX_DEPTH]
     has_arms: bool
+    has_extras: bool
+    extra_count: int  # how many keys the settings ask for, ...
+    extra_words: Annotated[Bytes, MAX_EXTRAS * WORD_BYTES]  # ... their names, ...
+    extra_at: Annotated[Integers, MAX_EXTRAS]  # ... and where their values start
     integers: Annotated[Integers, 2, MAX_HITS]
     arms: Annotated[
         Floats, MAX_HITS, 3
     ]  # amplitudes north, west and up, in the order of the packet
+    extras: Annotated[Floats, MAX_HITS, MAX_EXTRAS]  # NaN where a hit has none
+
+
+def ask_for(packet: Packet, names: Sequence[str]) -> None:
+    """Have these extra keys decoded."""
+    packet.extra_count = len(names)
+    packet.extra_words[: len(names) * WORD_BYTES] = words(names)
 
 
 class Hit(Time):

@@ -22,6 +22,8 @@ class Key(IntEnum):
     sigma_ns = 8
     amplitude = 9
     arm_amplitudes = 10
+    run = 11
+    keep = 12
 
 
 class Fault(IntEnum):
@@ -88,6 +90,10 @@ def explain(fault: int, packet: Any, size: int) -> str:
 
 def too_many_frames(count: int) -> str:
     return f"The message has {count} frames, where a packet has one, or a topic and one."
+
+
+def run_of(packet: Any) -> int | None:
+    return int(packet["number"][Key.run]) if packet["is_read"][Key.run] else None
 
 
 def event_of(packet: Any) -> int | None:

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from wavetag.wire.format import DROPPED_IN_RECORD
+from wavetag.wire.format import DROPPED_IN_RECORD, MAX_EXTRAS
 from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.records import Int8, Int32, Record
 
@@ -90,6 +90,7 @@ class TagRecord(Record):
     sky_major_deg: float
     sky_minor_deg: float
     sky_angle_deg: float
+    prescale: float
     # Only in a candidate
     score_at_once: float
     false_per_day: float
@@ -102,6 +103,8 @@ class TagRecord(Record):
     source: int  # 0 for none
     neighbour_event: int  # if `neighbour_age_s` is a number
     reasons: int  # a bit for each cut
+    marks: int  # likewise, for the shadow cuts
+    run: int
     n_antennas: Int32
     n_places: Int32
     flags: Int32  # bits of Flag
@@ -110,6 +113,8 @@ class TagRecord(Record):
     accept: bool
     event_is_huge: bool  # `event` holds the bits of a uint64
     neighbour_is_huge: bool
+    has_run: bool
+    extras: Annotated[Floats, MAX_EXTRAS]  # in the order of the settings
     dropped: Annotated[Integers, DROPPED_IN_RECORD]
     dropped_residual_ns: Annotated[Floats, DROPPED_IN_RECORD]
 
@@ -150,6 +155,7 @@ GROUPS = (
     _keys("energy_eev", "sigma_energy_eev"),
     AXIS_KEYS,
     SKY_KEYS,
+    _keys("prescale"),
     CANDIDATE_KEYS,
 )
 OPTIONAL_KEYS = tuple(key for group in GROUPS for key in group)

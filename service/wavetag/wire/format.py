@@ -11,6 +11,7 @@ VERSION = 1
 MAX_PACKET_BYTES = 1 << 20
 MAX_HITS = 20_000
 DROPPED_IN_RECORD = 16  # a tag lists all its dropped hits, but a TagRecord has room for this many
+MAX_EXTRAS = 8  # of the keys under [extra]
 NO_CLOCK_NS = 1_000_000  # an event this close to time zero has no place on a clock
 
 DECISIONS = ("accept", "reject", "error")
@@ -18,6 +19,7 @@ ACCEPT, REJECT, ERROR = range(3)
 TAG_PREFIX = b"tag."
 TOPICS = tuple(TAG_PREFIX + decision.encode() for decision in DECISIONS)
 HEARTBEAT, CANDIDATE = b"heartbeat", b"candidate"
+SETTINGS = b"settings"  # only in an archive: those behind the digests of its tags
 NUMBERED = (*DECISIONS, CANDIDATE.decode())  # the topics that count their messages
 
 Message: TypeAlias = dict[str, Any]

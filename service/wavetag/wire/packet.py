@@ -18,6 +18,7 @@ from wavetag.wire.reader import (
     read_integers,
     skip,
 )
+from wavetag.wire.writer import WORD_BYTES
 from wavetag_kernels.native.compiler import inline, kernel, part, variable
 from wavetag_kernels.native.memory import (
     Buffer,
@@ -60,6 +61,19 @@ def _find_key(data: Buffer, at: int, size: int) -> int:
     return -1
 
 
+@kernel
+def _note_extra(data: Buffer, at: int, size: int, packet: Packet) -> None:
+    """If the key at `at` is one of those asked for. As in the settings, its case is ignored."""
+    for extra in range(packet.extra_count):
+        word = extra * WORD_BYTES
+        is_same = packet.extra_words[word] & 31 == size
+        for i in range(size if is_same else 0):
+            is_same &= packet.extra_words[word + 1 + i] | 32 == read8(data, at + i) | 32
+        if is_same:
+            packet.extra_at[extra] = at + size
+            packet.has_extras = True
+
+
 @inline
 def _is_harmless(key: int) -> bool:
     """Such a key decides nothing, and must never cost an event."""
@@ -90,12 +104,16 @@ def _index(data: Buffer, packet: Packet) -> int:
             return Fault.truncated.value if end == TRUNCATED else broken
         if item % 2 == 0:
             key = _find_key(data, body, value) if kind == Kind.text.value else -1
+            if packet.extra_count and kind == Kind.text.value:
+                _note_extra(data, body, value, packet)
         elif key >= 0 and kind != Kind.nil.value:
             if packet.at[key] and not _is_harmless(key):
                 return fail(packet, Fault.repeated, key, 0)
             packet.at[key] = at
             if kind == Kind.real.value:  # JavaScript has no integers above 2³²
                 kind, value = as_whole(as_real(kind, value, body - at))
+            elif kind == Kind.boolean.value and key == Key.keep.value:
+                kind, value = Kind.integer.value, read8(data, at) & 1
             elif kind == Kind.extension.value and key == Key.sent_ns.value:
                 kind, value = as_timestamp(data, body, value)
             if kind == Kind.integer.value or (kind == Kind.huge.value and key <= Key.seq.value):
@@ -298,12 +316,32 @@ def _read_arms(data: Buffer, packet: Packet) -> None:
 
 
 @kernel
+def read_extras(data: Buffer, packet: Packet) -> None:
+    """Each is a number for all the hits, or one for each. A wrong one costs only itself."""
+    for extra in range(packet.extra_count):
+        start = packet.extra_at[extra]
+        kind, count, at = head(data, start)
+        is_packed = start > 0 and kind == Kind.binary.value and count == 8 * packet.count
+        is_listed = start > 0 and kind == Kind.array.value and count == packet.count
+        value = _item(data, start, packet)[2] if start and kind <= Kind.real.value else math.nan
+        for i in range(packet.count):
+            if is_packed:
+                value = as_float64(read64_little(data, at + 8 * i))
+            elif is_listed:
+                _, _, value, at = _item(data, at, packet)
+            packet.extras[i, extra] = value
+    packet.strange = 0
+
+
+@kernel
 def read_envelope(data: Buffer, packet: Packet) -> int:
     """What event packets and hit packets share."""
     for key in range(_KEYS):
         packet.at[key], packet.number[key], packet.is_read[key] = 0, 0, False
     packet.event_is_huge, packet.has_arms, packet.count, packet.strange = False, False, 0, 0
-    packet.are_integers[TIMES] = packet.are_integers[IDS] = False
+    packet.are_integers[TIMES] = packet.are_integers[IDS] = packet.has_extras = False
+    for extra in range(packet.extra_count):
+        packet.extra_at[extra] = 0
     # The head of an oversized packet is not searched for an id: the refusal must be quick.
     fault = Fault.too_large.value if len(data) > MAX_PACKET_BYTES else _index(data, packet)
     if fault:
@@ -334,4 +372,6 @@ def decode_event(data: Buffer, packet: Packet, hits: Records[Hit]) -> int:
         _read_amplitudes(data, packet, hits)
     if not fault and packet.at[Key.arm_amplitudes.value]:
         _read_arms(data, packet)
+    if not fault and packet.has_extras:
+        read_extras(data, packet)
     return fault

@@ -7,7 +7,7 @@ import msgpack
 import numpy as np
 
 from wavetag.software import SOFTWARE
-from wavetag.wire.decoded import Hit
+from wavetag.wire.decoded import Hit, Packet
 from wavetag.wire.fields import GROUPS, REAL_KEYS, USUAL_KEYS, DroppedHit, TagRecord
 from wavetag.wire.format import MAX_HITS, VERSION, Message
 from wavetag.wire.writer import (
@@ -52,6 +52,9 @@ class Field(IntEnum):
     antenna = 16
     time_ns = 17
     wait_ns = 18
+    # Only if the packet has one, and if there are shadow cuts:
+    run = 19
+    marks = 20
 
 
 def constant_fields(digest: str, instance: str) -> Message:
@@ -65,7 +68,7 @@ _FLAGS = words(flag.name for flag in Flag)
 _USUAL = len(USUAL_KEYS)
 _GROUPS = np.array([(REAL_KEYS.index(keys[0]), REAL_KEYS.index(keys[-1]) + 1) for keys in GROUPS])
 _PAIRS = len(constant_fields("", "")) + Field.antenna
-_HIT_PAIRS = len(Field) - Field.antenna
+_HIT_PAIRS = Field.run - Field.antenna
 _BYTES = np.zeros(1, np.uint8)
 
 
@@ -134,6 +137,26 @@ def put_body(
         at = _put_id(out, at, tag.neighbour_event, tag.neighbour_is_huge)
     at = put_bool(out, _key(out, at, Field.accept), tag.accept)
     return put_names(out, _key(out, at, Field.reasons), reason_words, tag.reasons)
+
+
+@kernel
+def put_run(out: Buffer, at: int, run: int) -> int:
+    out[2] += 1
+    return put_int(out, _key(out, at, Field.run), run)
+
+
+@kernel
+def put_marks(out: Buffer, at: int, marks: int, reason_words: Buffer) -> int:
+    out[2] += 1
+    return put_names(out, _key(out, at, Field.marks), reason_words, marks)
+
+
+@kernel
+def put_extras(out: Buffer, at: int, tag: TagRecord, packet: Packet) -> int:
+    out[2] += packet.extra_count
+    for i in range(packet.extra_count):
+        at = put_real(out, put_word(out, at, packet.extra_words[:], i), tag.extras[i])
+    return at
 
 
 @kernel

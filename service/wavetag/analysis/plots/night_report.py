@@ -82,6 +82,7 @@ def write_night(
         warnings=warnings,
         timeline=timeline and embedded(timeline),
         flow=flow,
+        periods=[(p, night.periods.changes(i, best.context)) for i, p in enumerate(night.periods)],
         sources=night.busiest(_SOURCES),
         source_names=best.context.source_names,
         antennas=night.antennas_to_look_at(best.layout, live_s),

@@ -1,7 +1,6 @@
 """`wavetag bench`."""
 
 import contextlib
-import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -18,14 +17,6 @@ from wavetag.files.saving import replacing
 from wavetag.wire.format import to_json
 
 _COUNTS = ("sent", "lost", "reordered", "duplicated", "errors")
-_US = {"": 1.0, "us": 1.0, "µs": 1.0, "ms": 1e3, "s": 1e6}
-
-
-def _microseconds(text: str) -> float:
-    match = re.fullmatch(r"(\d+\.?\d*(?:e[-+]?\d+)?) ?(|us|µs|ms|s)", text)
-    if not match:
-        raise InputError(f"--max-p99 {text!r}: give microseconds, or a time such as 2ms")
-    return float(match[1]) * _US[match[2]]
 
 
 def _print(report: dict[str, Any], title: str) -> None:
@@ -122,7 +113,10 @@ def bench(
     from wavetag.tables.layouts import read_layout
 
     outlive_the_reader()
-    limit_us, cores = _microseconds(max_p99) if max_p99 else None, opt.whole_numbers("--cpus", cpus)
+    limit_us, cores = (
+        1e6 * opt.seconds("--max-p99", max_p99, "us") if max_p99 else None,
+        opt.whole_numbers("--cpus", cpus),
+    )
     if (input is None) != (output is None):
         raise InputError("give both --input and --output for a running service, or neither")
     if plot:

@@ -28,9 +28,7 @@ def bridge(
     standby: opt.Standby = False,
     metrics: Annotated[str, opt.metrics(DEFAULT_BRIDGE_METRICS)] = DEFAULT_BRIDGE_METRICS,
     key: opt.OwnKey = None,
-    peer_key: Annotated[
-        list[Path] | None, Option(metavar="FILE", help="Each service's public key.")
-    ] = None,
+    peer_key: opt.ServiceKeys = None,
 ) -> None:
     """Connect GRANDProto300's DAQ to the service.
 
@@ -40,8 +38,9 @@ def bridge(
     from wavetag.errors import log_note
     from wavetag.grand.bridge.loop import Bridge
     from wavetag.grand.bridge.memory import path_beside, remembered
-    from wavetag.grand.bridge.metrics import Gauges, serving
+    from wavetag.grand.bridge.metrics import Gauges
     from wavetag.grand.bridge.units import read_units
+    from wavetag.net.http import serving
     from wavetag.processes import until_interrupted
 
     services = opt.services(input or [DEFAULT_OUTPUT], standby, key, peer_key)

@@ -88,10 +88,7 @@ def candidates(
     reading: ReadingOptions = USUAL_READING,
     key: opt.OwnKey = None,
     peer_key: opt.PeerKeys = None,
-    allow: Annotated[
-        list[Path] | None,
-        Option(metavar="FILE", help="With --key, admit the reader of this public key."),
-    ] = None,
+    allow: opt.AllowedKeys = None,
 ) -> None:
     """Rank the accepted events, best first.
 

@@ -23,9 +23,9 @@ def check(
     from wavetag.files.config import empty_file, load_config
     from wavetag.files.text import read_small
     from wavetag.offline.api import select
+    from wavetag.site.description import digest_of
     from wavetag.tables.layouts import layout_of
     from wavetag.trigger.feasibility import layout_warning, settings_notes
-    from wavetag.trigger.state import digest_of
 
     settings = load_config(config, layout=layout, frame=frame)
     if file := empty_file(config):

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from typer import Option
 
 from wavetag.cli import options as opt
+from wavetag.errors import InputError
 
 
 def demo(
@@ -22,6 +23,9 @@ def demo(
         Option(help="Trigger a stand-in for GRANDProto300's DAQ, of version 1.2.7 or of 2026."),
     ] = None,
     hits: opt.Hits = False,
+    gate: Annotated[
+        bool, Option("--gate", help="Also filter 160 kB of data for each event.")
+    ] = False,
     monitor: Annotated[bool, Option("--monitor", help="Also serve the live page.")] = False,
     metrics: Annotated[str | None, opt.metrics("a free port")] = None,
     random_hz: opt.RandomHz = 200.0,
@@ -36,8 +40,12 @@ def demo(
     from wavetag.demo import DemoPlan
     from wavetag.simulation.dirt import Dirt
 
+    if gate and (hits or daq):
+        raise InputError("--gate needs event packets, so it goes with neither --hits nor --daq")
     rate_hz = rate or (40.0 if daq else 1000.0)
-    plan = DemoPlan(duration, rate_hz, hits, monitor, metrics, seed, Dirt(random_hz, second_pulses))
+    plan = DemoPlan(
+        duration, rate_hz, hits, monitor, metrics, seed, Dirt(random_hz, second_pulses), gate
+    )
     if daq:
         show_daq_demo(plan, is_2026=daq != "gp80")
     else:

@@ -92,6 +92,8 @@ def explain(
     if plot:
         if not len(found.hits):
             raise InputError("only accepted events have their hits here; draw it from its own file")
+        settings = settings_of(tagging, settings, opt.note)
+        setup = found.context.setup_of(found[0].get("config"))
         with replacing(plot, opt.note) as target:
-            event_figure(found, settings_of(tagging, settings, opt.note)).savefig(target)
+            event_figure(found, setup.config if setup else settings).savefig(target)
         opt.note(f"wrote {plot}")

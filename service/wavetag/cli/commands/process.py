@@ -92,7 +92,7 @@ def process(
         done = processing.run(
             inputs, scheduler, workers, slice_events, config, forget or (), wait_s=wait
         )
-    Console().print(cut_flow_table(done.events - done.unreadable, done.cut_flow))
+    Console().print(cut_flow_table(done.events - done.unreadable, done.cut_flow, done.marks))
     print(
         f"{out} holds {counted(done.events, 'event')} from {counted(done.files, 'file')}.", end=" "
     )

@@ -75,7 +75,7 @@ def reconstruct(
             written.result()
     if event is not None and not shown:
         raise InputError(f"{table[0]} has no event {event}")
-    console.print(cut_flow_table(*run.trigger.cut_flow()))
+    console.print(cut_flow_table(*run.trigger.cut_flow(), run.trigger.counters.marks()))
     if plot:
         picture.save(*run.trigger.cut_flow())
         opt.note(f"wrote {plot}")

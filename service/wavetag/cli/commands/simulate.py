@@ -57,6 +57,10 @@ def simulate(
     table: Annotated[
         Path | None, Option(metavar="FILE", help="Write this CSV file instead of sending.")
     ] = None,
+    data: Annotated[
+        str | None, Option(metavar="ENDPOINT", help="Also push each event's data here, for a gate.")
+    ] = None,
+    data_kb: Annotated[float, Option(min=0, max=1e5, help="The size of that data.")] = 160.0,
     topic: opt.Topic = "",
     subscribers: opt.Subscribers = 1,
     wait: opt.Wait = 600.0,
@@ -76,6 +80,8 @@ def simulate(
 
     if hits and random_hz and not table:
         raise InputError("--random-hz is for event packets; with --hits, give --noise-hz")
+    if data and (hits or table):
+        raise InputError("--data goes with event packets, and not with --hits or --table")
     if table and not (count or duration):
         raise InputError("--table needs --count or --duration")
     array = (settings := load_config(layout=layout, frame=frame)).array
@@ -104,9 +110,15 @@ def simulate(
         if not table:
             interrupted = stack.enter_context(until_interrupted())
             link = opt.link(output, bind, key, peer_key)
-            sender = sending.open_sender(stack.enter_context(Sockets()), link, lossless=False)
+            sockets = stack.enter_context(Sockets())
+            sender = sending.open_sender(sockets, link, lossless=False)
             opt.note(f"waiting for a subscriber on {output}")
             sending.wait_for_subscribers(sender, subscribers, wait, interrupted)
+            then = []
+            if data:
+                opt.note(f"waiting for a gate on {data}")
+                to_gate = opt.link(data, bind, key, peer_key)
+                then = [sending.data_sender(sockets, to_gate, int(1000 * data_kb), interrupted)]
         start = start_ns if start_ns is not None else EPOCH_NS if table else time.time_ns()
         events: Any = itertools.islice(simulator.events(rate, start), count)
         if duration is not None:
@@ -122,6 +134,5 @@ def simulate(
             return
         ids = antennas.ids[~antennas.masked] if hits else None
         schedule = feeds.simulated(events, start, ids, noise_hz, seed)
-        opt.note(
-            f"sent {sending.send_on_time(sender, schedule, topic.encode(), interrupted)} packets"
-        )
+        sent = sending.send_on_time(sender, schedule, topic.encode(), interrupted, *then)
+        opt.note(f"sent {sent} packets")

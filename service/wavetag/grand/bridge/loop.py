@@ -107,7 +107,7 @@ class Bridge(contextlib.ExitStack):
         now_s, handover = time.monotonic(), self._handover
         unit.encoding, unit.unreadable = encoding, 0
         unit.rate_hz += (len(stamps_ns) - unit.rate_hz) * (_RATE_GAIN if unit.rate_hz else 1.0)
-        self._feed.send(unit, stamps_ns, now_s)
+        self._feed.send(unit, stamps_ns, messages.correlations_in(payload, encoding), now_s)
         self._gauges.heard(unit.id, len(stamps_ns), now_s)
         if self._running_since_s is None and not self._relay.is_stopped:
             self._running_since_s = now_s

@@ -1,18 +1,16 @@
 """What the bridge counts, and its HTTP routes."""
 
-import contextlib
 import math
-import threading
 import time
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
+from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from wavetag.net.http import METRICS_FORMAT, Reply, listen, server_on
+from wavetag.net.http import Reply
 
 _PREFIX = "wavetag_bridge_"
 _STUCK_S, _REPORTING_S = 5.0, 10.0
@@ -122,18 +120,3 @@ class Gauges(Collector):
 
     def readiness(self) -> Reply:
         return self._reply([])
-
-
-@contextlib.contextmanager
-def serving(address: str, gauges: Gauges) -> Iterator[None]:
-    """Readiness is that of the forwarding alone. Neither route needs a service."""
-    routes = {"/metrics": lambda: Reply(200, generate_latest(gauges.registry), METRICS_FORMAT)}
-    with listen(address) as listener:
-        server = server_on(
-            listener, {**routes, "/healthz": gauges.health, "/readyz": gauges.readiness}
-        )
-        threading.Thread(target=server.serve_forever, args=(0.5,), daemon=True).start()
-        try:
-            yield
-        finally:
-            server.shutdown()

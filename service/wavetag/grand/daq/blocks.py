@@ -12,6 +12,7 @@ _FIELDS = {  # offsets from the header's start
     "header_words": (6, "<u2"),
     "second": (8, "<u4"),
     "nanosecond": (12, "<u4"),
+    "correlation": (30, "<u2"),  # from 2026 on
     "sampling_mhz": (50, "<u2"),
     "samples": (60, ("<u2", 4)),
     "trigger_bits": (68, "<u2"),
@@ -29,6 +30,7 @@ HEAD = np.dtype(
     }
 )
 PERIODIC_BIT = 1 << 5
+UNFITTED_BITS = (32, 64)  # a hit with exactly these trigger bits meets no template
 UNUSED_BITS = 2  # a sample is 14 bits in two's complement
 
 

@@ -7,12 +7,12 @@ DAQ's terms, a T2 is a unit's list of stamps, and a T3 is a request for their wa
 import struct
 from collections.abc import Iterable
 from enum import Enum, IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from wavetag_kernels.aliases import Integers
+from wavetag_kernels.aliases import Floats, Integers
 
 CENTRE_IDENTITY = b"CSDAQ"
 DELIMITER = b"\0"  # a frame of one zero byte, and not an empty one
@@ -24,6 +24,7 @@ MATCHED_HIT = np.dtype([("stamp_ns", "<u8"), ("arm", "<u2"), ("correlation", "<u
 PERIODIC_NS = 1000
 _HEAD = struct.Struct("<II")
 _STAMPS_AT = 12
+_FULL_CORRELATION, _NO_FIT = 65535, 65534
 _POWERS = 10 ** np.arange(18, -1, -1, dtype=np.uint64)
 _EARLIEST_NS, _LATEST_NS, _LONGEST_BATCH_NS = 10**17, 2**63 - 2**56, 60 * 10**9
 
@@ -100,6 +101,18 @@ def read_times(payload: bytes, known: Encoding | None = None) -> tuple[Integers,
     return _decode(payload[_STAMPS_AT:], filter(None, (known, *Encoding)))
 
 
+def correlations(fields: NDArray[Any]) -> Floats:
+    """From a unit's uint16, with NaN where it could make no fit."""
+    return np.where(fields == _NO_FIT, np.nan, fields / _FULL_CORRELATION)
+
+
+def correlations_in(payload: bytes, encoding: Encoding) -> Floats | None:
+    """Of a T2's hits, if this version sends them."""
+    if encoding is not Encoding.matched:
+        return None
+    return correlations(np.frombuffer(payload, MATCHED_HIT, offset=_STAMPS_AT)["correlation"])
+
+
 def hits_of(payload: bytes, encoding: Encoding) -> NDArray[np.void]:
     """A T2's hits, each as its own bytes."""
     return np.frombuffer(payload, f"V{encoding.value}", offset=_STAMPS_AT)
@@ -122,7 +135,11 @@ def times(
     if encoding is not Encoding.matched:
         return message(Type.times, (previous[-4:] or b"0\0\0\0") + _encode(stamps_ns, encoding))
     hits = np.zeros(len(stamps_ns), MATCHED_HIT)
-    hits["stamp_ns"], hits["arm"], hits["correlation"] = stamps_ns, 2, round(correlation * 65535)
+    hits["stamp_ns"], hits["arm"], hits["correlation"] = (
+        stamps_ns,
+        2,
+        round(correlation * _FULL_CORRELATION),
+    )
     return message(Type.times, (previous[-4:] or bytes(4)) + hits.tobytes())
 
 

@@ -15,6 +15,7 @@ from wavetag.events.pulses import Recorded
 from wavetag.events.traces import Picking, Traces, find_peaks, new_pulses
 from wavetag.files.text import Opened
 from wavetag.grand.daq import blocks
+from wavetag.grand.daq.messages import correlations
 from wavetag.readers.source import LooseEnds
 from wavetag_kernels.aliases import Integers
 
@@ -78,6 +79,8 @@ def _batch(
     pulses["antenna"] = unit
     pulses["trigger_ns"] = heads["second"].astype(np.int64) * 10**9 + heads["nanosecond"]
     pulses["periodic"] = heads["trigger_bits"] & blocks.PERIODIC_BIT
+    is_fitted = (start == _BLOCK_AT[-1]) & ~np.isin(heads["trigger_bits"], blocks.UNFITTED_BITS)
+    pulses["template_correlation"] = np.where(is_fitted, correlations(heads["correlation"]), np.nan)
     pulses["period_ns"] = 1000.0 / np.where(heads["sampling_mhz"], heads["sampling_mhz"], np.nan)
     with np.errstate(all="ignore"):  # a receiver without a lock sends any bits
         degrees = np.degrees([heads["latitude_rad"], heads["longitude_rad"]])

@@ -1,0 +1,1 @@
+"""The filter in the data path: it holds each event's data until its tag has come."""

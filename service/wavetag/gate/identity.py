@@ -1,0 +1,82 @@
+"""Whether a tag is that of an event's data, for ids that may repeat."""
+
+from collections import deque
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+from wavetag.wire.format import NO_CLOCK_NS, Message
+
+_SAME_EVENT_NS = 1_000_000  # no array is 300 km wide
+_AFTER_T0_NS = 1_001_000_000  # a DAQ may count its hits from the start of their second
+# The DAQ's clock is trusted while so many events in a row came within this of when it said.
+_PACED_EVENTS, PACED_S = 16, 0.05
+
+
+class Match(Enum):
+    no = 0
+    maybe = 1
+    sure = 2
+
+
+def whole(value: object) -> int | None:
+    """As the service reads an integer."""
+    if type(value) is int:
+        return value
+    return int(value) if isinstance(value, float) and value.is_integer() else None
+
+
+def time_of(tag: Message) -> int | None:
+    time_ns = whole(tag.get("first_hit_ns"))
+    return time_ns if time_ns and abs(time_ns) > NO_CLOCK_NS else None
+
+
+def _hit_times_ns(header: Message) -> list[Any]:
+    times_ns = header.get("time_ns")
+    if isinstance(times_ns, bytes) and len(times_ns) % 8 == 0:
+        return list(np.frombuffer(times_ns, "<f8").tolist())
+    return times_ns if isinstance(times_ns, list) else []
+
+
+def _by_time(header: Message, tag: Message) -> Match:
+    t0_ns = whole(header.get("t0_ns"))
+    if (first_ns := time_of(tag)) is None:
+        return Match.maybe
+    after_ns = first_ns - (t0_ns or 0)
+    if times_ns := _hit_times_ns(header):
+        is_a_hit = any(
+            isinstance(t, int | float) and abs(t - after_ns) < _SAME_EVENT_NS for t in times_ns
+        )
+        return Match.sure if is_a_hit else Match.no
+    if t0_ns and abs(after_ns) < _SAME_EVENT_NS:
+        return Match.sure
+    return Match.maybe if not t0_ns or 0 < after_ns < _AFTER_T0_NS else Match.no
+
+
+def match(header: Message, tag: Message) -> Match:
+    """Of two that share their id."""
+    found = _by_time(header, tag)
+    run = whole(header.get("run"))
+    if run is None or run == tag.get("run"):
+        return found
+    is_unaware = tag.get("run") is None  # as a service of version 0.2 is
+    return found if is_unaware and found is Match.sure else Match.no
+
+
+class Pace:
+    """When a tag's data should come, by our own clock. Without times in the data's header, only
+    this can tell two events of one id apart."""
+
+    def __init__(self) -> None:
+        self._lags_s = deque[float](maxlen=_PACED_EVENTS)
+
+    def learn(self, tag: Message, came_s: float) -> None:
+        if time_ns := time_of(tag):
+            self._lags_s.append(came_s - 1e-9 * time_ns)
+
+    def expected_s(self, tag: Message) -> float | None:
+        lags_s, time_ns = self._lags_s, time_of(tag)
+        if time_ns is None or len(lags_s) < _PACED_EVENTS or max(lags_s) - min(lags_s) > PACED_S:
+            return None
+        return 1e-9 * time_ns + min(lags_s)

@@ -1,0 +1,1 @@
+"""Saving a live stream of packets, of tags, or of what a gate keeps."""

@@ -1,0 +1,107 @@
+"""Which tag may discard which data."""
+
+import numpy as np
+import pytest
+
+from rig import at
+from wavetag.gate.matching import Held, Matcher
+
+DEADLINE_S = 0.2
+
+
+class Trial:
+    def __init__(self):
+        self.outcomes = {}
+        self.matcher = Matcher(DEADLINE_S, self._settle)
+        self.matcher.expects_tags = True
+
+    def _settle(self, data, outcome, _tag):
+        assert data.frames not in self.outcomes
+        self.outcomes[data.frames] = outcome
+
+    def data(self, now_s, name, event=1, **header):
+        self.matcher.expire(now_s)
+        self.matcher.add_data(Held({"event": event, **header}, name, 1, now_s))
+
+    def tag(self, now_s, accept, event=1, **tag):
+        self.matcher.expire(now_s)
+        self.matcher.add_tag({"event": event, "accept": accept, **tag}, now_s)
+
+    def end(self):
+        self.matcher.expire(1e9)
+        return self.outcomes
+
+
+@pytest.fixture
+def trial():
+    return Trial()
+
+
+def test_a_late_tag_does_not_judge_the_next_event_of_its_id(trial):
+    trial.data(0, "old")
+    trial.data(1, "new")
+    trial.tag(1.01, False)
+    trial.tag(1.02, True)
+    assert trial.end() == {"old": "late", "new": "accepted"}
+
+
+def test_an_early_tag_lasts_for_the_deadline_or_as_long_as_times_prove_it(trial):
+    for event in (1, 2, 3):
+        trial.tag(0, False, event, first_hit_ns=at(0))
+    trial.data(0.1, "soon", 1)
+    trial.data(5, "long after", 2)
+    trial.data(5, "proven", 3, t0_ns=at(0))
+    assert trial.end() == {"soon": "discarded", "long after": "late", "proven": "discarded"}
+
+
+@pytest.mark.parametrize(
+    ("header", "tag"),
+    [
+        ({"run": 2}, {"run": 1}),
+        ({"run": 2}, {}),
+        ({"t0_ns": at(9)}, {"first_hit_ns": at(0)}),
+        ({"t0_ns": at(0), "time_ns": [0, 500]}, {"first_hit_ns": at(0.256)}),
+    ],
+)
+def test_another_run_or_time_is_another_event(trial, header, tag):
+    trial.tag(0, False, **tag)
+    trial.data(0, "shower", **header)
+    trial.tag(0, False, **tag)
+    assert trial.end() == {"shower": "late"}
+
+
+def test_of_two_that_wait_with_one_id_a_lone_rejection_discards_neither(trial):
+    trial.data(0, "shower")
+    trial.data(0, "background")
+    trial.tag(0, False)
+    assert trial.end() == {"shower": "late", "background": "late"}
+
+
+@pytest.mark.parametrize("is_timed", [False, True])
+@pytest.mark.parametrize("seed", range(6))
+def test_no_shower_is_discarded_whatever_befalls_the_tags(trial, seed, is_timed):
+    """Ids of eight bits at 1 kHz. The service freezes, lags and dies, and loses single tags."""
+    rng, count = np.random.default_rng(seed), 12_000
+    sent_s = np.cumsum(rng.exponential(1e-3, count))
+    is_shower, is_lost = rng.random(count) < 0.2, rng.random(count) < 0.002
+    tagged_s = sent_s + 3e-4
+    for harm, start_s in zip(rng.permutation(3), (1.5, 4.5, 7.5), strict=True):
+        within = (sent_s > start_s) & (sent_s < start_s + 1)
+        if harm == 0:
+            is_lost |= within
+        else:
+            tagged_s[within] = (
+                start_s + 1 if harm == 1 else tagged_s[within] + rng.uniform(0.2, 0.8)
+            )
+    tagged_s = np.maximum.accumulate(tagged_s)
+    steps = [(s + rng.uniform(0, 6e-4), False, i) for i, s in enumerate(sent_s)]
+    steps += [(tagged_s[i], True, i) for i in np.flatnonzero(~is_lost)]
+    for now_s, is_tag, i in sorted(steps):
+        time_ns, event = at(sent_s[i]), int(i % 256)
+        if is_tag:
+            trial.tag(now_s, bool(is_shower[i]), event, first_hit_ns=time_ns)
+        else:
+            trial.data(now_s, i, event, **({"t0_ns": time_ns, "time_ns": [0]} if is_timed else {}))
+    is_gone = np.array([trial.end()[i] == "discarded" for i in range(count)])
+    assert not (is_gone & is_shower).any()
+    assert is_gone[~is_shower & (sent_s > 10)].mean() > 0.98  # it has recovered
