@@ -52,7 +52,7 @@ bench: .venv/.dev
 	$(BIN)/python -m benchmarks $(ARGS)
 
 soak: .venv/.dev
-	$(BIN)/python -m benchmarks soak
+	$(BIN)/python -m benchmarks soak gate_soak
 
 fast-soak: .venv/.dev
 	$(BIN)/python -m benchmarks fast_soak hit_soak

@@ -15,6 +15,7 @@ def main():
         fast_soak,
         files,
         floors,
+        gate,
         hit_soak,
         hits,
         released,
@@ -28,13 +29,14 @@ def main():
     usual += [service.throughput, service.scraping, service.memory, hits.event_builder]
     usual += [compute.beyond_the_plane, service.transports, hits.large_arrays]
     usual += [released.starts, released.bursts, released.hard_sky, released.largest_event]
-    usual += [files.clean_csv, bridge.bridge, season.traces, season.season]
+    usual += [files.clean_csv, gate.gate, bridge.bridge, season.traces, season.season]
     usual += [floors.real_events, floors.short_runs, floors.envelopes]
     long = [files.large_tables, soak.soak, fast_soak.fast_soak, hit_soak.hit_soak]
+    long += [gate.gate_soak]
     groups = {group.__name__: group for group in (*usual, *long)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "groups", nargs="*", help=f"of {', '.join(groups)}; the last four only if named"
+        "groups", nargs="*", help=f"of {', '.join(groups)}; the last {len(long)} only if named"
     )
     parser.add_argument("--out", type=Path, default=Path("build/bench"), help="for plots and JSON")
     arguments = parser.parse_args()

@@ -14,11 +14,11 @@ from rig import Gate, endpoint, until
 from wavetag.simulation.events import Simulator
 from wavetag.site.layout import hexagonal_array
 
-HARMS = ("kill", "freeze", "reload", "upgrade", "freeze both")
+HARMS = ("kill", "freeze", "reload", "upgrade", "freeze both", "freeze gate")
 
 
 def data_of(number):
-    return number.to_bytes(8) * 200
+    return number.to_bytes(8) * 20
 
 
 class Chaos:
@@ -33,7 +33,7 @@ class Chaos:
         self.gate = Gate(bench, self._outputs, "--standby")
         until(lambda: self.gate.metric("services_heard") == 2)
         self.sent, self.showers, self.stored = 0, set(), Counter()
-        self._seed, self._stop = seed, threading.Event()
+        self.seed, self._stop = seed, threading.Event()
 
     def _serve(self, which):
         # The veto may take a shower by chance, which would be no fault of the gate's.
@@ -48,7 +48,7 @@ class Chaos:
 
     def _send(self):
         start_ns = time.time_ns()
-        for e in Simulator(hexagonal_array(), self._seed, 0.02).events(1000.0, start_ns):
+        for e in Simulator(hexagonal_array(), self.seed, 0.02).events(1000.0, start_ns):
             if self._stop.wait(max(e.t0_ns - time.time_ns(), 0) / 1e9):
                 return
             packet = e.packet() | {"event": e.event % 256, "kind": int(e.kind == "shower")}
@@ -77,6 +77,10 @@ class Chaos:
             settings = settings.partition("\nkey")[0] + f"\nkey{self.sent} = 'mean'"
             self.services[which].config.write_text(settings)
             process.send_signal(signal.SIGHUP)
+        elif harm == "freeze gate":  # its data then queues, while the counter comes round
+            for number, events in ((signal.SIGSTOP, 600), (signal.SIGCONT, 0)):
+                self.gate.process.send_signal(number)
+                self._pass(events)
         elif harm.startswith("freeze"):
             frozen = [each.process for each in self.services] if "both" in harm else [process]
             for number, events in ((signal.SIGSTOP, 900), (signal.SIGCONT, 0)):

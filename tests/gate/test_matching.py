@@ -19,9 +19,9 @@ class Trial:
         assert data.frames not in self.outcomes
         self.outcomes[data.frames] = outcome
 
-    def data(self, now_s, name, event=1, **header):
+    def data(self, now_s, name, event=1, queued_s=0.0, **header):
         self.matcher.expire(now_s)
-        self.matcher.add_data(Held({"event": event, **header}, name, 1, now_s))
+        self.matcher.add_data(Held({"event": event, **header}, name, 1, now_s, queued_s))
 
     def tag(self, now_s, accept, event=1, **tag):
         self.matcher.expire(now_s)
@@ -105,3 +105,11 @@ def test_no_shower_is_discarded_whatever_befalls_the_tags(trial, seed, is_timed)
     is_gone = np.array([trial.end()[i] == "discarded" for i in range(count)])
     assert not (is_gone & is_shower).any()
     assert is_gone[~is_shower & (sent_s > 10)].mean() > 0.98  # it has recovered
+
+
+@pytest.mark.parametrize(("next_id", "outcome"), [(1, "late"), (2, "discarded")])
+def test_data_that_queued_is_judged_only_if_no_id_came_round_meanwhile(trial, next_id, outcome):
+    trial.tag(0.0, True)
+    trial.tag(0.3, False, event=next_id)
+    trial.data(0.31, "queued", event=next_id, queued_s=0.31)
+    assert trial.end() == {"queued": outcome}

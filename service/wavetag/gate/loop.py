@@ -1,9 +1,11 @@
 """The gate's sockets: data comes in, tags are heard, and what is kept goes out."""
 
 import contextlib
+import fcntl
 import logging
 import os
 import socket
+import termios
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
@@ -27,6 +29,7 @@ log = logging.getLogger("wavetag")
 _QUEUE = 16  # messages in each of libzmq's own queues, which no metric sees and a kill loses
 _OVERHEAD_BYTES = 2000  # of Python's objects for each message
 _CHORES_S = 0.05
+_LOOK_S = 0.01  # how often it looks whether data is queueing
 _MOST_AT_ONCE = 256  # from one socket, so that none starves the others
 _LAST_DATA_S = 2.0
 # pyzmq's own wrappers and enums would cost as much as all the rest.
@@ -53,6 +56,7 @@ class Gate(contextlib.ExitStack):
         self._faults = dict[str, str]()
         self._supervisor = Supervisor()
         self._hears_built_events = False
+        self._empty_s = time.monotonic()  # when no data was last seen to be queueing
         try:
             sockets = self.enter_context(Sockets())
             self._outlet = sockets.new(zmq.PUSH, output, {zmq.SNDHWM: _QUEUE})
@@ -84,10 +88,21 @@ class Gate(contextlib.ExitStack):
         header = unpack(frames[0].bytes) if len(frames[0]) <= 8 * MAX_PACKET_BYTES else None
         size = sum(map(len, frames)) + _OVERHEAD_BYTES
         matcher = self._matcher
-        matcher.add_data(Held(header or {}, frames, size, time.monotonic()))
+        now_s = time.monotonic()
+        matcher.add_data(Held(header or {}, frames, size, now_s, now_s - self._empty_s))
         while matcher.held_bytes + self._queued_share() > self._buffer_bytes and matcher:
             matcher.release_oldest(FULL)
             self._pass_on()
+
+    def _look_at_queue(self, now_s: float) -> None:
+        """libzmq's own may be empty while the kernel's is not."""
+        with contextlib.suppress(OSError):  # the connection has just ended
+            descriptor = self._daq.descriptor
+            unread = (
+                b"" if descriptor is None else fcntl.ioctl(descriptor, termios.FIONREAD, bytes(4))
+            )
+            if not (any(unread) or _is_ready(self._inlet, _IN)):
+                self._empty_s = now_s
 
     def _queued_share(self) -> int:
         return min(self.counts.queued_bytes, self._buffer_bytes // 2)
@@ -180,6 +195,8 @@ class Gate(contextlib.ExitStack):
         while not stop():
             is_abreast = self._turn(timeout_s)
             now_s = time.monotonic()
+            if now_s > self._empty_s + _LOOK_S:
+                self._look_at_queue(now_s)
             if is_abreast or now_s > due_s:
                 timeout_s = min(self._matcher.expire(now_s), _CHORES_S)
                 self._pass_on()

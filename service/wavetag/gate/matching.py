@@ -4,6 +4,7 @@ Only a rejecting tag that must be of that very event discards anything. In any d
 kept.
 """
 
+import math
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
@@ -27,6 +28,7 @@ class Held:
     frames: Sequence[Frame]
     size: int
     came_s: float
+    queued_s: float = 0.0  # the longest that it may have waited before the gate read it
 
 
 @dataclass(slots=True, eq=False)
@@ -83,6 +85,8 @@ class Matcher:
         self._early = _Waiting[_Early]()
         self._owed = _Waiting[_Owed]()
         self._pace = Pace()
+        self._last_event: int | None = None
+        self._wrapped_s = -math.inf  # when the tags' ids last failed to rise
         self.held_bytes = 0
         self.behind_s = 0.0  # for so long in all, data has been queueing before the gate
         self.expects_tags = False  # a service has been heard
@@ -101,6 +105,11 @@ class Matcher:
             self._settle(data, DISCARDED, tag)
         else:
             self._settle(data, LATE, None)
+
+    def _may_be_a_lap_off(self, data: Held, tag_came_s: float) -> bool:
+        """While data queues, a short counter can come round, and bring another tag of its id."""
+        times_s = data.came_s - data.queued_s, data.came_s, tag_came_s
+        return max(times_s) - min(times_s) > self._deadline_s and self._wrapped_s >= min(times_s)
 
     def _take(self, data: Held) -> Held:
         self._held.remove(data)
@@ -134,7 +143,7 @@ class Matcher:
         for early in possible:
             self._early.remove(early)
         if len(possible) == 1:
-            self._judge(data, possible[0].tag, True)
+            self._judge(data, possible[0].tag, not self._may_be_a_lap_off(data, possible[0].came_s))
         elif possible:
             self._settle(data, LATE, None)
         else:
@@ -156,6 +165,9 @@ class Matcher:
     def add_tag(self, tag: Message, now_s: float) -> None:
         if (event := whole(tag.get("event"))) is None:
             return
+        if self._last_event is not None and event <= self._last_event:
+            self._wrapped_s = now_s
+        self._last_event = event
         possible = []
         for data in self._held.of(event)[:_MOST_COMPARED]:
             found = match(data.header, tag)
@@ -166,7 +178,8 @@ class Matcher:
                 possible.append(data)
         is_doubtful = self._may_be_owed(event, tag, now_s)
         if possible and not is_doubtful:
-            self._judge(self._take(possible[0]), tag, len(possible) == 1)
+            is_its_own = len(possible) == 1 and not self._may_be_a_lap_off(possible[0], now_s)
+            self._judge(self._take(possible[0]), tag, is_its_own)
         else:
             self._early.add(event, _Early(tag, now_s, now_s - self.behind_s, is_doubtful))
 
