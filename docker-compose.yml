@@ -1,4 +1,5 @@
-# A simulated site. Live page on port 8050, Prometheus on 9090, Grafana on 3000, tags on 5556.
+# A simulated site. Live page on port 8050, Prometheus on 9090, Alertmanager on 9093,
+# Grafana on 3000, tags on 5556.
 # Inside the Compose network the sockets are open and unencrypted; the host sees loopback only.
 
 x-wavetag: &wavetag
@@ -30,13 +31,14 @@ services:
 
   storage:
     <<: *wavetag
-    command: [record, /tmp/data.rec, --gated, --input, "tcp://gate:5559", --rotate-mb, "20", --keep-mb, "100"]
+    command: [record, /tmp/data.rec, --gated, --input, "tcp://gate:5559", --rotate-mb, "20", --keep-mb, "100", --metrics, "0.0.0.0:9107"]
     tmpfs: [/tmp]
     healthcheck: {disable: true}
 
   monitor:
     <<: *wavetag
-    command: [monitor, --input, "tcp://wavetag:5556", --metrics, "wavetag:9109", --listen, "0.0.0.0:8050"]
+    command: [monitor, --input, "tcp://wavetag:5556", --metrics, "wavetag:9109", --listen, "0.0.0.0:8050", --state, /var/tmp/monitor.json]
+    volumes: ["monitor:/var/tmp"]
     healthcheck: {disable: true}
     ports: ["127.0.0.1:8050:8050"]
 
@@ -45,6 +47,12 @@ services:
     restart: unless-stopped
     volumes: ["./config/prometheus:/etc/prometheus:ro", "prometheus:/prometheus"]
     ports: ["127.0.0.1:9090:9090"]
+
+  alertmanager:
+    image: prom/alertmanager:v0.27.0
+    restart: unless-stopped
+    volumes: ["./config/prometheus/alertmanager.yml:/etc/alertmanager/alertmanager.yml:ro"]
+    ports: ["127.0.0.1:9093:9093"]
 
   grafana:
     image: grafana/grafana:11.1.0
@@ -58,4 +66,5 @@ services:
     ports: ["127.0.0.1:3000:3000"]
 
 volumes:
+  monitor: {}
   prometheus: {}

@@ -184,6 +184,15 @@ HEARTBEAT = {
     "packets packets_lost": "The packets that came, and those that were lost, since the start.",
     "input_connected": "Whether a sender is connected.",
     "blind": "A sentence for each reason why the service is blind now.",
+    "down_antennas noisy_antennas suspect_antennas": (
+        "The ids that are in each [state](../concepts/detector.md#the-antennas) now."
+    ),
+    "unknown_antennas": "Ids that have come again and again, though the layout lacks them.",
+    "spells": (
+        "A map for each fault that lasts, or has just ended. Its keys are `state`, `antenna`, "
+        "`start_ns`, `stop_ns`, `lasts`, `cause` and `run`. One that stops where it starts is "
+        "withdrawn. A heartbeat with `settings` also has the last hundred that ended."
+    ),
     "cuts": "The settings of `[cuts]` that are in force.",
     "sky_vetoed": "The share of the sky under the veto.",
     "sources": (

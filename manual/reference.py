@@ -18,6 +18,7 @@ from wavetag.gate.metrics import GateCounts
 from wavetag.grand.bridge.metrics import Gauges
 from wavetag.metrics.collector import Description, TriggerCollector
 from wavetag.metrics.counters import Counters
+from wavetag.recorder.metrics import RecorderCounts
 from wavetag.site.cuts import LIMITS
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -77,6 +78,11 @@ Each program serves these on `/metrics`, beside the usual `process_*` series.
 `wavetag_transit_seconds` is only as good as the clocks of the two hosts.
 
 ## The service
+
+{}
+## The recorder
+
+It serves them only with `--metrics`.
 
 {}
 ## The gate
@@ -181,6 +187,7 @@ def metrics():
     registry.register(service := TriggerCollector(counters, Description("", "", ["flag"], 1, 1)))
     texts = (
         generate_latest(registry) + service.antenna_text(),
+        generate_latest(RecorderCounts(Path()).registry),
         generate_latest(GateCounts().registry),
         generate_latest(Gauges([1], True).registry),
     )

@@ -37,7 +37,8 @@ def rng():
 
 
 @pytest.fixture
-def bench(tmp_path):
+def bench(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
     with Bench(tmp_path) as made:
         yield made
 

@@ -9,7 +9,7 @@ import wavetag_kernels
 # All that lies between a file or a packet and its tag. A change to a plot leaves a season alone.
 _DECIDING = (
     *("files", "tables", "events", "readers", "grand/formats", "grand/daq"),
-    *("offline", "season", "site", "trigger", "wire", "tags"),
+    *("offline", "season", "site", "trigger", "wire", "tags", "detector"),
 )
 
 

@@ -1,22 +1,29 @@
 """The alert rules, the dashboard and the Compose file, against the real tools."""
 
+import http.server
 import json
+import queue
 import re
+import signal
 import subprocess
+import threading
 
 import yaml
 from prometheus_client import generate_latest
 
-from rig import ROOT, tool
+from rig import ROOT, address, shower, tool, until
 from wavetag.gate.metrics import GateCounts
 from wavetag.grand.bridge.metrics import Gauges
+from wavetag.net.http import fetch
+from wavetag.recorder.metrics import RecorderCounts
 
 RULES = ROOT / "config/prometheus/alerts.yml"
 DASHBOARD = ROOT / "config/grafana/dashboards/wavetag.json"
 ALERTS = [
-    rule["alert"]
+    rule
     for group in yaml.safe_load(RULES.read_text())["groups"]
     for rule in group["rules"]
+    if "alert" in rule
 ]
 
 
@@ -36,6 +43,25 @@ CASES = {
         "wavetag_loop_age_seconds": ("0x20", "0+60x20"),
         "wavetag_ready": ("1x20",) * 2,
     },
+    "WavetagRestarted": {'process_start_time_seconds{job="wavetag"}': ("5x20", "5x15 900x5")},
+    "WavetagKeepsRestarting": {
+        'process_start_time_seconds{job="wavetag-gate"}': ("5x15 900x5", "5x5 7x5 8x5 9x5")
+    },
+    "WavetagAcceptsTooFew": {
+        'wavetag_tags_total{decision="accept"}': ("0+60x220", "0+60x180 10850+50x39"),
+        'wavetag_flags_total{flag="prescaled"}': ("0+50x220",) * 2,
+    },
+    "WavetagAcceptsTooMany": {
+        'wavetag_tags_total{decision="accept"}': ("0+900x20",) * 2,
+        'wavetag_flags_total{flag="prescaled"}': ("0+890x20", "0+9x20"),
+    },
+    "WavetagAntennasSuspect": {"wavetag_suspect_antennas": ("0x20", "2x20")},
+    "WavetagAntennasDown": {"wavetag_down_antennas": ("0x20", "2x20")},
+    "WavetagAntennasNoisy": {"wavetag_noisy_antennas": ("0x20", "2x20")},
+    "WavetagNoReader": {"wavetag_readers_connected": ("1x20", "0x20")},
+    "WavetagRecorderDown": {'up{job="wavetag-recorder"}': ("1x20", "0x20")},
+    "WavetagRecorderLoss": {"wavetag_recorder_missed_total": ("7x20", "7x17 8x3")},
+    "WavetagRecorderDiskFull": {"wavetag_recorder_free_bytes": ("9000-1x20", "9000-90x20")},
     "WavetagInputSilent": {"wavetag_last_packet_age_seconds": ("5x20", "0+60x20")},
     "WavetagBlind": {'wavetag_blind{cause="unknown_ids"}': ("0x20", "1x20")},
     "WavetagKeyRefused": {'wavetag_blind{cause="keys"}': ("0x20", "1x20")},
@@ -57,7 +83,10 @@ CASES = {
     },
     "WavetagBridgeLoss": {'wavetag_bridge_dropped_total{to="centre"}': ("7x20", "0+1x20")},
     "WavetagBridgeTrouble": {'wavetag_bridge_trouble{cause="shortfall"}': ("0x20", "1x20")},
-    "WavetagSecondsLost": {"wavetag_bridge_seconds_lost_total": ("3x20", "3x17 5x3")},
+    "WavetagSecondsLost": {
+        "wavetag_bridge_seconds_lost_total": ("3x20",) * 2,
+        "process_start_time_seconds": ("0x20", "0x17 1080x3"),
+    },
     "WavetagUnitsSilent": {
         "wavetag_bridge_units": ("80x20",) * 2,
         "wavetag_bridge_units_reporting": ("78x20", "60x20"),
@@ -81,11 +110,13 @@ CASES = {
 
 def test_each_alert_fires_on_its_fault_only_and_has_advice(tmp_path):
     tests = []
-    for name in ALERTS:
-        assert f"`{name}`" in (ROOT / "docs/guides/shift.md").read_text()
+    for rule in ALERTS:
+        name, (page, anchor) = rule["alert"], rule["annotations"]["runbook_url"].split("#")
+        assert (anchor, f"### `{name}`" in (ROOT / page).read_text()) == (name.lower(), True)
         for faulty in (0, 1):
             count = f'count(ALERTS{{alertstate="firing", alertname="{name}"}}) or vector(0)'
-            check = {"expr": count, "eval_time": "20m", "exp_samples": [{"value": faulty}]}
+            minutes = 205 if name == "WavetagAcceptsTooFew" else 20
+            check = {"expr": count, "eval_time": f"{minutes}m", "exp_samples": [{"value": faulty}]}
             series = [{"series": s, "values": values[faulty]} for s, values in CASES[name].items()]
             tests.append({"interval": "1m", "input_series": series, "promql_expr_test": [check]})
     (tmp_path / "tests.yml").write_text(
@@ -99,12 +130,66 @@ def test_each_alert_fires_on_its_fault_only_and_has_advice(tmp_path):
 
 
 def test_every_series_that_is_asked_for_is_exported(bench):
-    others = Gauges([1], True), GateCounts()
+    others = Gauges([1], True), GateCounts(), RecorderCounts(bench.folder)
     texts = bench.service().get("metrics"), *(generate_latest(o.registry).decode() for o in others)
     for text in texts:
         subprocess.run([tool("promtool"), "check", "metrics"], input=text, text=True, check=True)
     asked = set(re.findall(r"(?:wavetag|process)_\w+", RULES.read_text() + DASHBOARD.read_text()))
     assert asked <= set(re.findall(r"(?m)^\w+", "".join(texts)))
+
+
+def test_a_fault_reaches_a_webhook_through_the_real_programs(bench):
+    heard = queue.Queue()
+
+    class Hook(http.server.BaseHTTPRequestHandler):
+        def do_POST(self):
+            heard.put(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
+            self.send_response(200)
+            self.end_headers()
+
+    hook = bench.enter_context(http.server.HTTPServer(("127.0.0.1", 0), Hook))
+    threading.Thread(target=hook.serve_forever, daemon=True).start()
+    bench.callback(hook.shutdown)
+    service, folder, manager, recorder = bench.service(), bench.folder, address(), address()
+    bench.start(
+        "record", folder / "a.rec", "--tags", "--input", service.output, "--metrics", recorder
+    )
+    places = {"wavetag:9109": service.address, "alertmanager:9093": manager, "gate:9108": address()}
+    places |= {"storage:9107": recorder, "127.0.0.1:5001": f"127.0.0.1:{hook.server_port}"}
+    for path in RULES.parent.glob("*.yml"):
+        text = re.sub("|".join(places), lambda found: places[found[0]], path.read_text())
+        (folder / path.name).write_text(text)
+    for name, file, *flags in (
+        (
+            "prometheus",
+            "prometheus.yml",
+            f"--web.listen-address={address()}",
+            "--storage.tsdb.path=p",
+        ),
+        (
+            "prometheus-alertmanager",
+            "alertmanager.yml",
+            f"--web.listen-address={manager}",
+            "--storage.path=a",
+            "--cluster.listen-address=",
+        ),
+    ):
+        bench.spawn([tool(name), f"--config.file={file}", *flags], cwd=folder)
+    service.config.write_text("broken")
+    service.process.send_signal(signal.SIGHUP)
+
+    service.wait_for("readers_connected", 2)  # the recorder's pings come on a third connection
+    service.tag_all([shower()] * 5)
+    until(lambda: "wavetag_recorder_saved_total 5.0" in fetch(f"http://{recorder}/metrics"))
+    service.consumer.close()
+    service.wait_for("readers_connected", 1)
+
+    def alerts():
+        return [a for a in heard.get(timeout=90)["alerts"] if a["labels"]["job"] == "wavetag"]
+
+    (alert,) = until(alerts)
+    assert (alert["labels"]["alertname"], alert["status"]) == ("WavetagReloadFailing", "firing")
+    assert alert["annotations"]["runbook_url"] == "docs/guides/shift.md#wavetagreloadfailing"
 
 
 def _percentiles(name):
@@ -207,8 +292,9 @@ def test_compose_parses_and_publishes_on_loopback_only():
         "storage",
         "monitor",
         "prometheus",
+        "alertmanager",
         "grafana",
     }
     ports = [port for service in services.values() for port in service.get("ports", [])]
-    assert len(ports) == 5
+    assert len(ports) == 6
     assert all("127.0.0.1" in str(port) for port in ports)

@@ -12,11 +12,11 @@ import pandas as pd
 import pytest
 
 import wavetag
+from public_data import data_file
 from reference import propagation, sphere_times
 from rig import ROOT, at, endpoint, next_message, packet_of, run, shower, until
 from wavetag.files import recording
 from wavetag.monitor.shortlist import Shortlist
-from wavetag.ranking.false_rate import LiveTime
 from wavetag.ranking.night import Night
 from wavetag.ranking.ranker import Ranker
 from wavetag.site.layout import hexagonal_array
@@ -123,7 +123,7 @@ def test_select_an_archive_and_a_live_process_agree(bench, table):
 def test_the_report_shows_gaps_sources_antennas_and_plots(table, tmp_path):
     hits = pd.read_csv(table)[["event", "antenna", "t0_ns", "time_ns"]]
     hits.loc[hits.event > 2000, "t0_ns"] += 600 * 10**9
-    hits.loc[hits.antenna == 17, "time_ns"] += 35
+    hits.loc[hits.antenna == 17, "time_ns"] += 45
     hits[hits.antenna != 40].to_csv(tmp_path / "run.csv", index=False)
     hexagonal_array().to_pandas().to_csv(tmp_path / "layout.csv", index=False)
     files = (
@@ -135,15 +135,19 @@ def test_the_report_shows_gaps_sources_antennas_and_plots(table, tmp_path):
     )
     printed = run("candidates", *files, "--top", 5).stdout.splitlines()
     page = (tmp_path / "night.html").read_text()
-    assert (len(printed), "live time of 2.5 min" in page, "no event came for 10.0 min" in page) == (
+    assert (
+        len(printed),
+        "live time of 2.5 min" in page,
+        "<td>10.0 min<td>outage<td>no event came" in page,
+    ) == (
         6,
         True,
         True,
     )
-    assert set(re.findall(r"<td>(\d+)<td>(?:silent|offset)", page)) >= {"17", "40"}
-    assert len(re.findall(r"<td>offset", page)) <= 5  # the simulator's clocks are not perfect
+    assert set(re.findall(r"<td>antenna (\d+ \w+)", page)) == {"17 suspect", "40 down"}
+    assert re.search(r"<td>40<td>0.\d%", page)
     assert re.search(r"<td>10\d\d <td>\d\d\d<td>", page)
-    assert page.count("data:image/png") == 11
+    assert page.count("data:image/png") == 12
     assert f">{printed[1].split()[0]}</a>" in page
 
 
@@ -157,7 +161,7 @@ def test_an_archive_tells_of_blindness_and_its_text_stays_text(tagger, tmp_path)
     run("candidates", tmp_path / "tags.rec", "--report", tmp_path / "night.html")
     page = (tmp_path / "night.html").read_text()
     assert (
-        "blind for 3 s: &lt;script&gt;" in page,
+        "3.0 s<td>blind<td>&lt;script&gt;" in page,
         "7 packets were lost" in page,
         NAME in page,
     ) == (True, True, False)
@@ -174,23 +178,12 @@ def test_tags_without_a_score_a_clock_or_an_accepted_event(table, tmp_path):
     assert (len(wavetag.rank(none)), len(wavetag.rank(none[:0]).to_pandas())) == (0, 0)
 
 
-def test_live_time_leaves_out_stops_jumps_and_absurd_times(rng):
-    times_s = np.sort(rng.uniform(0, 3000, 600))
-    times_s[200:] += 5000
-    times_s[400:] -= 20_000
-    times_s[300] = 4e9
-    live = LiveTime()
-    for part in np.array_split(1.8e9 + times_s, 7):
-        live.add(part)
-    assert (live.seconds, len(live.gaps)) == (pytest.approx(2970, abs=40), 4)
-
-
 def test_a_source_is_heard_from_its_earliest_to_its_latest_event_whatever_their_order(table):
     tags, night = wavetag.select(table), Night()
     for rows in np.array_split(np.arange(len(tags))[::-1], 3):
         night.add(tags[rows])
     expected = tags.to_pandas().groupby("source").first_hit_ns.agg(["count", "min", "max"])
-    found = {source: [log.events, log.first_ns, log.last_ns] for source, log in night.busiest(999)}
+    found = {log.id: [log.events, log.first_ns, log.last_ns] for log in night.sources.busiest()}
     assert len(found) > 5
     assert found == dict(zip(expected.index, expected.to_numpy().tolist(), strict=True))
 
@@ -225,3 +218,21 @@ def test_a_data_frame_of_tags_is_ranked_as_the_tags_are(table, form):
 def test_a_frame_that_lacks_a_column_is_refused(table):
     with pytest.raises(ValueError, match="lacks the columns score"):
         wavetag.rank(wavetag.select(table).to_pandas().drop(columns="score"))
+
+
+def test_sources_of_two_services_with_one_id_are_kept_apart(table):
+    tags, night = wavetag.select(table), Night()
+    later = tags[np.arange(len(tags))]
+    later.records["first_hit_ns"] += 10**12
+    night.add(tags)
+    once = [log.events for log in night.sources.busiest()]
+    night.add(later)
+    assert [log.events for log in night.sources.busiest()] == np.repeat(once, 2).tolist()
+
+
+def test_the_report_of_trend_lists_no_impossible_source(tmp_path):
+    files = [data_file(f"trend-run/{name}.txt") for name in ("R3979_coinctable", "coord_antennas")]
+    run("candidates", files[0], "--layout", files[1], "--report", page := tmp_path / "a.html")
+    rows = re.findall(r"<td>\d{4} <td>[\d,]+<td>.*?<td>.*?<td>(.*?)<td>(.*?)<td>", page.read_text())
+    assert all(2.0 < float(up_km) < 25 and int(speed) < 400 for up_km, speed in rows)
+    assert "sources whose places are not well known" in page.read_text()

@@ -12,7 +12,6 @@ import public_data
 import wavetag
 from reference import EPOCH_NS, apart_deg, plane_times, propagation, sphere_times
 from rig import at, packet_of, run, shower, until
-from wavetag.metrics.antenna_health import antenna_rows
 from wavetag.site.layout import hexagonal_array
 
 PLACES_M = hexagonal_array().position_m
@@ -252,14 +251,6 @@ def test_random_hits_cast_no_doubt_on_the_unit_of_time_but_a_wrong_unit_does(rng
         PLACES_M[:25], [dirty.with_random_hits(rng, PLACES_M[:25], h, 3000) for h in showers]
     )
     assert any("implausible" in str(each.message) for each in recwarn) == (stretch > 1)
-
-
-def test_random_hits_make_no_antenna_look_faulty(rng):
-    ids = range(100)
-    outliers = dict(zip(ids, rng.poisson(30, 100), strict=True)) | {7: 150}
-    counts = dict.fromkeys(ids, 90)
-    rows = antenna_rows(counts, counts, dict.fromkeys(ids, 0.0), outliers, 10.0)
-    assert [row["id"] for row in rows if row["state"] != "ok"] == [7]
 
 
 def test_simulate_adds_the_dirt_that_it_is_asked_for(tmp_path):

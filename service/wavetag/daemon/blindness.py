@@ -2,7 +2,9 @@
 
 import logging
 
+from wavetag.errors import listed
 from wavetag.metrics.counters import BLIND_CAUSES
+from wavetag.metrics.spells import NO_FRONTS
 from wavetag.trigger.feasibility import why_nothing_can_pass
 from wavetag.trigger.pipeline import Trigger
 from wavetag.wire.format import ERROR
@@ -10,10 +12,11 @@ from wavetag.wire.format import ERROR
 log = logging.getLogger("wavetag")
 
 _ENOUGH = 5  # of what a share is taken of, before a verdict changes
+# A few stray ids are only logged. From this share on, showers are lost. It clears at half of that.
+_UNKNOWN_SHARE, _ENOUGH_TO_CLEAR = 0.05, 100
 _REFUSAL_STAYS_NS = 60 * 10**9
 _REMINDER_NS = 600 * 10**9
 _SENTENCES = {
-    "unknown_ids": "most hits have ids that are not in the layout",
     "unreadable": "most packets cannot be read; `wavetag listen --topic tag.error` says why",
     "impossible": "most events have times or positions that no wave makes; check their units",
     "keys": "a peer is being refused, or refuses us: check the keys",
@@ -46,7 +49,20 @@ class Blindness:
             mostly = 2 * (bad - bad_before) > total - total_before
             self._set(cause, _SENTENCES[cause] if mostly else None)
 
-    def update(self, now_ns: int, is_refused: bool) -> None:
+    def _judge_ids(self) -> None:
+        counts = int(self._record["unknown_hits"]), int(self._record["named_hits"])
+        unknown_before, total_before = self._judged.get("unknown_ids", (0, 0))
+        unknown, total = counts[0] - unknown_before, counts[1] - total_before
+        if unknown >= max(_ENOUGH, _UNKNOWN_SHARE * total):
+            ids = listed(self._trigger.strangers()) or "each comes only once"
+            self._set("unknown_ids", f"many hits have ids that are not in the layout: {ids}")
+        elif total < _ENOUGH_TO_CLEAR:
+            return
+        elif unknown < 0.5 * _UNKNOWN_SHARE * total:
+            self._set("unknown_ids", None)
+        self._judged["unknown_ids"] = counts
+
+    def update(self, now_ns: int, is_refused: bool, fits_no_fronts: bool) -> None:
         record, trigger = self._record, self._trigger
         if self._digest != trigger.digest:
             self._digest = trigger.digest
@@ -54,7 +70,8 @@ class Blindness:
         tags = record["tags"].tolist()
         unused = sum(tags[:ERROR]) > 0 and not record["named_hits"]  # packets bring positions
         self._set("layout", None if unused else self._verdict)
-        self._judge_share("unknown_ids", int(record["unknown_hits"]), int(record["named_hits"]))
+        self._judge_ids()
+        self._set("no_fronts", NO_FRONTS if fits_no_fronts else None)
         self._judge_share("unreadable", tags[ERROR], int(record["packets"]))
         self._judge_share("impossible", int(record["impossible"]), sum(tags[:ERROR]))
         if record["denied"] > self._denied:

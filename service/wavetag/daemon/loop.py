@@ -9,11 +9,12 @@ import zmq
 
 from wavetag.daemon.announcing import Announcer
 from wavetag.daemon.blindness import Blindness
+from wavetag.daemon.lookout import Lookout
 from wavetag.daemon.warmup import pump_for
 from wavetag.net.inlet import Inlet
 from wavetag.net.raw import Got, Wire
 from wavetag.net.sockets import Socket
-from wavetag.net.watching import Doorman
+from wavetag.net.watching import Doorman, Readers
 from wavetag.trigger.hit_pipeline import POLL_NS, HitPipeline
 from wavetag.trigger.pipeline import Frames, Pipeline
 from wavetag.wire.format import DECISIONS, HEARTBEAT, pack
@@ -45,6 +46,8 @@ class Loop:
         self._sky_at_seq = -1
         self._second = 0, 0  # up to which a heartbeat said that all is tagged, and when it did
         self._announcer = Announcer(pipeline)
+        self._lookout = Lookout(pipeline)
+        self._readers = Readers(outlet)
         self._jobs: list[Callable[[], Iterable[Frames]]] = []
         self.each_second: list[Callable[[], None]] = []
 
@@ -85,6 +88,8 @@ class Loop:
                     goes_on = self._chores(now_ns, drained=False)
         if isinstance(pipeline, HitPipeline):
             self._publish(pipeline.flush())
+        pipeline.watcher.review()
+        self._look_out(monotonic_ns())
         self._beat(monotonic_ns())
         self._wire.close()
 
@@ -125,7 +130,7 @@ class Loop:
             self._measure_sky()
         if now_ns >= self._heartbeat_ns:
             self._look_after_keys()
-            self._blindness.update(now_ns, inlet.is_refused)
+            self._look_out(now_ns)
             self._beat(now_ns)
             for chore in self.each_second:
                 chore()
@@ -138,11 +143,17 @@ class Loop:
             return False
         return bool(waiting)
 
+    def _look_out(self, now_ns: int) -> None:
+        self._lookout.update(time.time_ns())
+        self._blindness.update(now_ns, self._inlet.is_refused, self._lookout.fits_no_fronts)
+
     def _look_after_keys(self) -> None:
         keyless, self._inlet.turned_away = self._inlet.turned_away, 0
+        self._readers.gather()
         if readers := self._doorman.watch():
             log.warning("refused a reader: %s", self._doorman.refusal or "its handshake failed")
         self._record["readers"] = self._doorman.welcomed
+        self._record["readers_connected"] = self._readers.count(self._doorman.connections)
         self._record["denied"] += keyless + readers * (self._doorman.link.keys is not None)
 
     def _dropped_sentence(self) -> str:
@@ -182,4 +193,5 @@ class Loop:
         if isinstance(self._pipeline, HitPipeline):
             beat["tagged_until_ns"] = self._pipeline.tagged_until_ns
         beat |= self._announcer.keys(now_ns, self._doorman.welcomed, self._stop_ns is not None)
+        beat |= self._lookout.keys(is_full="settings" in beat)
         self._publish([(HEARTBEAT, pack(beat))])

@@ -60,7 +60,7 @@ def serve(load: Callable[[], Config], file: Path | None = None) -> None:
             if link.keys:
                 link.keys.on_denied = count_denial
         queue = {zmq.SNDHWM: config.output.queue, zmq.LINGER: int(config.output.linger_s * 1000)}
-        outlet = sockets.new(zmq.PUB, links[1], queue)
+        outlet = sockets.new(zmq.XPUB, links[1], {**queue, zmq.XPUB_VERBOSE: 1})
         doorman = Doorman(sockets, outlet, links[1])
         warm_up(config.hits.enabled)
         kind = HitPipeline if config.hits.enabled else Pipeline

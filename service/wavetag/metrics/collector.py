@@ -2,6 +2,7 @@
 
 import itertools
 import time
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from wavetag.metrics.counters import (
     SCORE_BUCKETS,
     Counters,
 )
+from wavetag.metrics.spells import ANTENNA_STATES, STATE_OF
 from wavetag.wire.format import DECISIONS
 
 _PREFIX = "wavetag_"
@@ -115,6 +117,11 @@ class TriggerCollector(Collector):
         for bit, cause in enumerate(BLIND_CAUSES):
             blind.add_metric([cause], int(now["blind"]) >> bit & 1)
         yield blind
+        faults = self._counters.antennas["fault"][: now["antenna_count"]]
+        states = Counter(STATE_OF[fault] for fault in faults[faults > 0].tolist())
+        for state in ANTENNA_STATES:
+            text = f"Antennas that are {state} now."
+            yield GaugeMetricFamily(f"{_PREFIX}{state}_antennas", text, states[state])
         labels = {
             "name": about.instance,
             "version": about.version,
@@ -162,4 +169,8 @@ class TriggerCollector(Collector):
             for suffix, values in series.items():
                 pairs = zip(owners["id"].tolist(), values.tolist(), strict=True)
                 lines += [f'{name}{suffix}{{antenna="{owner}"}} {value}' for owner, value in pairs]
+        name = f"{_PREFIX}antenna_fault"
+        lines += [f"# HELP {name} 1 for an antenna that is in this state.", f"# TYPE {name} gauge"]
+        for owner, fault in rows[rows["fault"] > 0][["id", "fault"]].tolist():
+            lines.append(f'{name}{{antenna="{owner}",state="{STATE_OF[fault]}"}} 1')
         return "\n".join([*lines, ""]).encode()

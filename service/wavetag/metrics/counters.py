@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from wavetag.wire.format import DECISIONS
 from wavetag_kernels.aliases import Bytes, Integers
+from wavetag_kernels.health.state import Tally
 from wavetag_kernels.records import Record, Records
 
 MAX_NAMES = 63  # room for cuts, and for flags: the bits of a positive int64
@@ -32,6 +33,7 @@ SCALARS = {
     "skewed": ("transit_negative_total", "Packets that came before their sent_ns: clock skew."),
     "disconnects": ("input_disconnects_total", "Input connections that ended."),
     "readers": ("readers_total", "Connections that readers of the tags have made."),
+    "readers_connected": ("readers_connected", "Readers that are subscribed now."),
     "reloads": ("reloads_total", "Reloads that took effect."),
     "failed_reloads": ("reload_failures_total", "Reloads refused for a broken file."),
     "reload_failing": ("reload_failing", "1 if the latest reload was refused."),
@@ -63,7 +65,8 @@ HISTOGRAMS = {
     "wait": ("hit_wait_seconds", "The deliberate wait, from an event's first hit to its release."),
 }
 
-BLIND_CAUSES = ("layout", "unknown_ids", "unreadable", "impossible", "keys")
+BLIND_CAUSES = ("layout", "unknown_ids", "unreadable", "impossible", "keys", "no_fronts")
+STRANGERS = 61  # ids that the layout lacks, which are remembered. A prime spreads any stride
 
 Histogram = Annotated[Integers, len(BUCKETS_NS) + 1]
 
@@ -91,6 +94,7 @@ class Counts(Record):
     skewed: int
     disconnects: int
     readers: int
+    readers_connected: int
     reloads: int
     failed_reloads: int
     reload_failing: int
@@ -100,6 +104,8 @@ class Counts(Record):
     dropped_hits: int
     named_hits: int
     unknown_hits: int
+    strangers: Annotated[Integers, STRANGERS]  # their ids, ...
+    stranger_hits: Annotated[Integers, STRANGERS]  # ... and the hits of each
     impossible: int
     hits: int
     late_hits: int
@@ -134,17 +140,7 @@ class Counts(Record):
     digest: Annotated[bytes, "S16"]
 
 
-class AntennaCounts(Record):
-    id: int
-    masked: int
-    hits: int
-    outliers: int
-    outlier_ns: float  # how late the latest one was
-    residuals: int
-    residual_sum_ns: float
-
-
-SIZE = Counts.DTYPE.itemsize + MAX_ANTENNAS * AntennaCounts.DTYPE.itemsize
+SIZE = Counts.DTYPE.itemsize + MAX_ANTENNAS * Tally.DTYPE.itemsize
 
 
 class Counters:
@@ -153,9 +149,7 @@ class Counters:
     def __init__(self, descriptor: int = -1) -> None:
         memory = mmap.mmap(descriptor, SIZE)
         self.array: NDArray[Any] = np.frombuffer(memory, Counts.DTYPE, 1)
-        self.antennas: NDArray[Any] = np.frombuffer(
-            memory, AntennaCounts.DTYPE, -1, Counts.DTYPE.itemsize
-        )
+        self.antennas: NDArray[Any] = np.frombuffer(memory, Tally.DTYPE, -1, Counts.DTYPE.itemsize)
         self.record: Counts = self.array[0]
 
     def _cut_counts(self) -> dict[str, list[int]]:
@@ -197,7 +191,7 @@ class Counters:
     def set_antennas(self, ids: NDArray[np.int64], masked: NDArray[np.bool_]) -> None:
         """Follow a new layout. An antenna that stays keeps its counts."""
         old = self.antennas[: self.record["antenna_count"]].copy()
-        new = np.zeros(min(len(ids), MAX_ANTENNAS), AntennaCounts.DTYPE)
+        new = np.zeros(min(len(ids), MAX_ANTENNAS), Tally.DTYPE)
         new["id"] = ids[: len(new)]
         _, kept, was = np.intersect1d(new["id"], old["id"], return_indices=True)
         new[kept] = old[was]

@@ -2,24 +2,15 @@
 // Everything from the service is set as text or as a number, and never parsed as markup.
 
 const SILENT_AFTER_S = 10;
-const MAX_ELLIPSE_DEG = 20; // larger ones say nothing, and would cover the map
-const MAGNIFY = { accept: 5, reject: 1 }; // a good fit's true ellipse is smaller than its dot
-const CONTOUR_68 = Math.sqrt(-2 * Math.log(0.32));
-const STATES = ["silent", "outliers", "offset", "masked", "quiet", "ok"];
-const FAULTS = STATES.slice(0, 3);
+const FAULTS = ["down", "suspect", "noisy"];
+const STATES = [...FAULTS, "masked", "ok"];
+const MOST_UNREADABLE = 0.01; // of the last ten seconds' packets
 
 const byId = (id) => document.getElementById(id);
 const sum = (values) => values.reduce((a, b) => a + b, 0);
 const fixed = (value, digits = 0, unit = "") =>
   value == null ? "–" : value.toLocaleString("en", { minimumFractionDigits: digits, maximumFractionDigits: digits }) + unit;
 const duration = (s) => (s == null ? "–" : s < 1e-3 ? fixed(s * 1e6, 1, " µs") : fixed(s * 1e3, 1, " ms"));
-
-function shape(name, attributes, text = "") {
-  const element = document.createElementNS("http://www.w3.org/2000/svg", name);
-  for (const [key, value] of Object.entries(attributes)) element.setAttribute(key, value);
-  element.textContent = text;
-  return element;
-}
 
 function fillTable(id, rows, classOf = () => "") {
   byId(id).replaceChildren(...rows.map((cells) => {
@@ -30,76 +21,6 @@ function fillTable(id, rows, classOf = () => "") {
   }));
 }
 
-// North is up and west is left, as azimuth runs. Below the horizon, events sit on the rim.
-function onSky(zenith, azimuth) {
-  const radius = Math.min(zenith, 96), angle = (azimuth * Math.PI) / 180;
-  return [-radius * Math.sin(angle), -radius * Math.cos(angle)];
-}
-
-function ellipse([zenith, azimuth, sigmaZenith, sigmaAzimuth, correlation], scale) {
-  return Array.from({ length: 20 }, (_, i) => {
-    const u = scale * Math.cos((i * Math.PI) / 10), v = scale * Math.sin((i * Math.PI) / 10);
-    const across = correlation * u + Math.sqrt(Math.max(1 - correlation ** 2, 0)) * v;
-    return onSky(zenith + sigmaZenith * u, azimuth + sigmaAzimuth * across).join(",");
-  }).join(" ");
-}
-
-function drawSky(sky) {
-  const parts = [shape("path", { class: "grid", d: "M-90 0H90M0 -90V90" })];
-  for (const r of [30, 60, 90]) parts.push(shape("circle", { class: "grid", r }), shape("text", { x: 6, y: 5.5 - r }, `${r}°`));
-  for (const [x, y, text] of [[0, -99, "N 0°"], [-102, 1.5, "W 90°"], [0, 102, "S 180°"], [102, 1.5, "E 270°"]])
-    parts.push(shape("text", { x, y }, text));
-  for (const decision of ["reject", "accept"]) {
-    for (const point of sky[decision]) {
-      const [cx, cy] = onSky(point[0], point[1]);
-      parts.push(shape("circle", { class: decision, cx, cy, r: 0.5 }));
-      if (!point.includes(null) && Math.max(point[2], point[3]) < MAX_ELLIPSE_DEG)
-        parts.push(shape("polygon", { class: decision, points: ellipse(point, CONTOUR_68 * MAGNIFY[decision]) }));
-    }
-  }
-  byId("sky").replaceChildren(...parts);
-}
-
-// On a logarithmic scale: accepted events are hundreds of times rarer than rejected ones.
-function drawRates(rates) {
-  const decades = Math.max(1, Math.ceil(Math.log10(Math.max(1, ...Object.values(rates).flat()))));
-  const y = (count) => (count ? 118 - (110 * Math.log10(count)) / decades : 132);
-  const parts = [shape("text", { x: 44, y: 147 }, "a minute ago"), shape("text", { x: 376, y: 147 }, "now")];
-  for (const count of [0, ...Array.from({ length: decades + 1 }, (_, i) => 10 ** i)]) {
-    parts.push(shape("path", { class: "grid", d: `M44 ${y(count)}H398` }));
-    parts.push(shape("text", { x: 40, y: y(count) + 3, "text-anchor": "end" }, fixed(count)));
-  }
-  for (const decision of ["error", "reject", "accept"]) {
-    const points = rates[decision].map((count, i) => `${44 + 6 * i},${y(count)}`).join(" ");
-    parts.push(shape("polyline", { class: decision, points }));
-  }
-  byId("rates").replaceChildren(...parts);
-}
-
-// North is up and west is left. The view reaches the farthest source, up to eight array widths away.
-function drawMap(array, sources) {
-  const centre = [0, 1].map((axis) => sum(array.map((p) => p[axis])) / (array.length || 1));
-  const away = (north, west) => Math.hypot(north - centre[0], west - centre[1]);
-  const size = Math.max(500, ...array.map((p) => away(...p)));
-  const reach = Math.min(Math.max(size, ...sources.map((s) => away(s.north_m, s.west_m))), 16 * size);
-  const at = (north, west) => {
-    const scale = 115 / Math.max(reach, away(north, west)); // a farther one sits on the rim
-    return [-(west - centre[1]) * scale, -(north - centre[0]) * scale];
-  };
-  const step = [1, 2, 5].map((n) => n * 10 ** Math.floor(Math.log10(reach / 2))).findLast((m) => m <= reach / 2);
-  const parts = [shape("text", { x: -196, y: -118 }, `rings each ${fixed(step / 1000, step < 1000 ? 1 : 0)} km · north ↑`)];
-  for (let m = step; m <= reach; m += step) parts.push(shape("circle", { class: "grid", r: (115 * m) / reach }));
-  for (const [cx, cy] of array.map((p) => at(...p))) parts.push(shape("circle", { class: "reject", cx, cy, r: 0.6 }));
-  for (const s of sources) {
-    const kind = s.speed_m_per_s ? "moving" : "fixed", [cx, cy] = at(s.north_m, s.west_m);
-    const flown = 60 * s.speed_m_per_s, heading = (s.heading_deg * Math.PI) / 180;
-    const ahead = at(s.north_m + flown * Math.cos(heading), s.west_m + flown * Math.sin(heading));
-    parts.push(shape("path", { class: kind, d: `M${cx} ${cy}L${ahead.join(" ")}` }));
-    parts.push(shape("circle", { class: kind, cx, cy, r: 2.4 }), shape("text", { x: cx + 4, y: cy - 3 }, s.name || s.id));
-  }
-  byId("map").replaceChildren(...parts);
-}
-
 function showSources(sources) {
   const km = (m) => fixed(m == null ? null : m / 1000, 2, " km");
   const span = (s) => (s < 120 ? fixed(s, 0, " s") : s < 7200 ? fixed(s / 60, 0, " min") : fixed(s / 3600, 0, " h"));
@@ -107,7 +28,7 @@ function showSources(sources) {
     `${s.id} ${s.name}`, km(s.north_m), km(s.west_m), km(s.up_m), km(s.range_error_m),
     fixed(s.speed_m_per_s, 0, " m/s"), fixed(s.rate_hz, 1, " Hz"), span(s.age_s), `${span(s.silent_s)} ago`,
   ];
-  fillTable("sources", sources.length ? sources.toSorted((a, b) => a.id - b.id).map(cells) : [["none known"]]);
+  fillTable("sources", sources.length ? sources.map(cells) : [["none known"]]);
 }
 
 function showMetrics(metrics) {
@@ -127,10 +48,10 @@ function showMetrics(metrics) {
   fillTable("latency", latency.map(([name, s]) => [names[name], ...s.map(duration)]));
   const antennas = [...(metrics?.antennas ?? [])];
   antennas.sort((a, b) => STATES.indexOf(a.state) - STATES.indexOf(b.state) || b.rate_hz - a.rate_hz);
-  const cells = (a) => [a.id, a.state, fixed(a.rate_hz, 1), fixed(a.residual_ns, 1, " ns"), fixed(a.outliers) + (a.clock ? `, ${a.clock}` : "")];
+  const cells = (a) => [a.id, a.state, fixed(a.rate_hz, 1), fixed(a.residual_ns, 1, " ns"), fixed(a.outliers) + (a.clock ? ` (${a.clock})` : "")];
   fillTable("antennas", antennas.map(cells), (row) => row[1]);
   const faulty = antennas.filter((a) => FAULTS.includes(a.state)).length;
-  byId("antenna-summary").textContent = metrics ? `${faulty} of ${antennas.length} to look at, last minute` : "";
+  byId("antenna-summary").textContent = metrics ? `${faulty} of ${antennas.length} to look at; figures of the last minute` : "";
 }
 
 function showShowers(showers) {
@@ -141,24 +62,54 @@ function showShowers(showers) {
   }));
 }
 
-function explain(candidate) {
+const candidateRows = new Map(); // by key: its row, and what it shows
+let chosenKey = null, isPressed = false;
+addEventListener("pointerdown", () => (isPressed = true));
+for (const name of ["pointerup", "pointercancel", "blur"]) addEventListener(name, () => setTimeout(() => (isPressed = false)));
+
+function explain(key) {
+  const { candidate } = candidateRows.get(key);
+  const place = candidate.ra_deg == null ? "For its right ascension and declination, set [site]."
+    : `RA ${fixed(candidate.ra_deg, 2, "°")}, dec ${fixed(candidate.dec_deg, 2, "°")} (ICRS)`;
+  chosenKey = key;
   byId("headline").textContent = `${candidate.headline}, at ${candidate.time}`;
+  byId("coordinates").textContent = place;
   byId("sentences").textContent = candidate.sentences.join(" ");
+  byId("own-sky").replaceChildren(...skyGrid(), star(candidate, 9));
   fillTable("verdicts", candidate.cuts);
   byId("explanation").showModal();
 }
 
-let shownCandidates = "";
-function showCandidates(candidates) {
-  const text = JSON.stringify(candidates);
-  if (text === shownCandidates) return; // new rows would take the focus from a button
-  shownCandidates = text;
-  const cells = (c) => [
-    Object.assign(document.createElement("button"), { textContent: c.event, onclick: () => explain(c) }),
-    c.time, fixed(c.score, 1), c.false_per_day?.toLocaleString("en", { maximumSignificantDigits: 2 }) ?? "–", fixed(c.n_antennas),
-    ...[c.zenith_deg, c.azimuth_deg, c.error_deg].map((a) => fixed(a, 2, "°")),
+function candidateRow(candidate) {
+  const { key } = candidate;
+  if (!candidateRows.has(key)) {
+    const row = document.createElement("tr");
+    row.insertCell().append(Object.assign(document.createElement("button"), { textContent: candidate.event, onclick: () => explain(key) }));
+    candidateRows.set(key, { row });
+  }
+  const { row } = Object.assign(candidateRows.get(key), { candidate });
+  const texts = [
+    candidate.time, fixed(candidate.score, 1), candidate.false_per_day?.toLocaleString("en", { maximumSignificantDigits: 2 }) ?? "–",
+    fixed(candidate.n_antennas), ...["zenith", "azimuth", "error", "ra", "dec"].map((name) => fixed(candidate[`${name}_deg`], 2, "°")),
   ];
-  fillTable("candidates", candidates.length ? candidates.map(cells) : [["none yet: each comes ten seconds after its event"]]);
+  texts.forEach((text, i) => ((row.cells[i + 1] ?? row.insertCell()).textContent = text));
+  return row;
+}
+
+// A button that is moved loses the focus, and one that moves under the pointer loses its click. So
+// the others move around the row in use, which stays even if it is no longer among the best.
+function showCandidates(candidates) {
+  if (isPressed) return;
+  const body = byId("candidates"), rows = candidates.map(candidateRow);
+  const inUse = byId("explanation").open ? candidateRows.get(chosenKey)?.row : [...body.rows].find((row) => row.contains(document.activeElement));
+  if (inUse && !rows.includes(inUse)) rows.push(inUse);
+  for (const [key, { row }] of candidateRows) if (!rows.includes(row)) candidateRows.delete(key);
+  if (!rows.length) return fillTable("candidates", [["none yet: each comes ten seconds after its event"]]);
+  if (rows.length === body.rows.length && rows.every((row, i) => row === body.rows[i])) return;
+  for (const row of [...body.rows]) if (row !== inUse) row.remove();
+  if (!inUse) return body.append(...rows);
+  inUse.before(...rows.slice(0, rows.indexOf(inUse)));
+  inUse.after(...rows.slice(rows.indexOf(inUse) + 1));
 }
 
 const BRIDGE_TROUBLES = {
@@ -179,34 +130,54 @@ function showBridge(bridge) {
   if (bridge.trigger_mode) byId("units").textContent += ` · ${fixed(bridge.lost)} of ${fixed(bridge.lost + bridge.passed)} waveforms lost`;
 }
 
+function whyStale({ metrics, refusal, heartbeat_age_s: age }) {
+  const silence = age == null ? "no heartbeat yet" : `no heartbeat for ${fixed(age)} s`;
+  if (refusal) return refusal;
+  if (!metrics) return `the service is down or out of reach: ${silence}, and no metrics`;
+  if (!metrics.is_ready) return `the service is starting or stopping: ${silence}`;
+  if (metrics.loop_age_s > 2) return `the service's trigger loop is stuck: ${silence}`;
+  return `the service runs, but its tags do not reach this monitor: ${silence}`;
+}
+
+// Every trouble that holds, the worst first.
 function judge(state) {
-  const { metrics, bridge } = state;
+  const { metrics, bridge, rates, faulty } = state;
   if (bridge && isDown(bridge)) return ["stale", "The bridge does not answer: no data is being taken"];
-  if (bridge?.troubles.length) return ["stale", bridge.troubles.map((cause) => BRIDGE_TROUBLES[cause] ?? cause).join(". ")];
-  if (state.stale && state.refusal) return ["stale", `STALE: ${state.refusal}`];
-  if (state.heartbeat_age_s == null) return ["stale", "STALE: no heartbeat yet"];
-  if (state.stale) return ["stale", `STALE: no heartbeat for ${fixed(state.heartbeat_age_s)} s`];
-  if (state.blind.length) return ["warning", `Blind: ${state.blind.join("; ")}`];
-  if (bridge?.trigger_mode && !bridge.triggering) return ["warning", "The bridge has handed back, so the DAQ triggers by itself"];
-  if (!state.input_connected) return ["warning", "The DAQ is not connected"];
-  if (!metrics) return ["warning", "The metrics cannot be reached"];
-  if (metrics.packet_age_s > SILENT_AFTER_S) return ["warning", `No packet for ${fixed(metrics.packet_age_s)} s`];
-  if (metrics.recently_lost) return ["warning", `Losing input: ${fixed(metrics.recently_lost)} in the last minute`];
-  if (metrics.reload_failing) return ["warning", "The last reload was refused"];
-  return ["live", "Live"];
+  if (state.stale) return ["stale", `STALE: ${whyStale(state)}`];
+  const lately = (counts) => sum(counts.slice(-10)), unreadable = lately(rates.error) / sum(Object.values(rates).map(lately));
+  const named = (ids) => ids.slice(0, 6).join(", ") + (ids.length > 6 ? ` and ${ids.length - 6} more` : "");
+  const grave = (bridge?.troubles ?? []).map((cause) => BRIDGE_TROUBLES[cause] ?? cause);
+  const troubles = [
+    ...grave,
+    state.blind.length && `Blind: ${state.blind.join("; ")}`,
+    bridge?.trigger_mode && !bridge.triggering && "The bridge has handed back, so the DAQ triggers by itself",
+    !state.input_connected && "The DAQ is not connected",
+    !metrics && "The metrics cannot be reached",
+    state.input_connected && metrics?.packet_age_s > SILENT_AFTER_S && `No packet for ${fixed(metrics.packet_age_s)} s`,
+    metrics?.recently_lost && `Losing input: ${fixed(metrics.recently_lost)} in the last minute`,
+    unreadable > MOST_UNREADABLE && `${fixed(100 * unreadable)}% of the packets are unreadable`,
+    ...FAULTS.map((name) => faulty[name].length && `Antennas ${name}: ${named(faulty[name])}`),
+    faulty.unknown.length && `Ids not in the layout: ${named(faulty.unknown)}`,
+    metrics?.reload_failing && "The last reload was refused",
+  ].filter(Boolean);
+  return troubles.length ? [grave.length ? "grave" : "warning", troubles.join(". ")] : ["live", "Live"];
 }
 
 function showStatus([level, text]) {
   document.body.className = level;
-  byId("status").textContent = text;
+  if (byId("status").textContent !== text) byId("status").textContent = text; // or it is read out again
   document.title = `${text} · wavetag monitor`;
 }
 
 function show(state) {
   showStatus(judge(state));
+  const events = sum(state.rates.accept) + sum(state.rates.reject);
+  const busiest = state.sources.toSorted((a, b) => b.rate_hz - a.rate_hz);
   const texts = {
     identity: state.instance && `${state.instance} · config ${state.config}`,
-    rate: fixed(sum(Object.values(state.rates).map((counts) => counts.at(-1)))),
+    events: fixed(events),
+    rate: fixed(state.rates.accept.at(-1) + state.rates.reject.at(-1)),
+    share: events ? `${((100 * sum(state.rates.accept)) / events).toLocaleString("en", { maximumSignificantDigits: 2 })}%` : "–",
     accepted: fixed(sum(state.rates.accept)),
     errors: fixed(sum(state.rates.error)),
     lost: fixed(state.packets_lost) + (state.metrics?.hits_lost ? ` + ${fixed(state.metrics.hits_lost)} hits` : ""),
@@ -214,11 +185,13 @@ function show(state) {
     vetoed: fixed(state.sky_vetoed == null ? null : 100 * state.sky_vetoed, 1, "%"),
   };
   for (const [id, text] of Object.entries(texts)) byId(id).textContent = text;
-  drawSky(state.sky);
-  drawRates(state.rates);
+  drawSky(state.sky, state.candidates, chosenKey);
+  drawHistory("rates", state.history, { accept: 1, reject: 2, error: 3 }, (hz) => hz.toLocaleString("en"));
+  drawHistory("delays", state.history, { accept: 4, fixed: 5 }, (s) => duration(s).replace(".0", ""));
+  fillTable("log", state.log.length ? state.log.map((entry) => [entry.time, entry.length, entry.what, entry.cause]) : [["nothing has gone wrong"]]);
   showBridge(state.bridge);
-  drawMap(state.array, state.sources);
-  showSources(state.sources);
+  drawMap(state.array, busiest);
+  showSources(busiest);
   showCandidates(state.candidates);
   showShowers(state.showers);
   showMetrics(state.metrics);
@@ -228,7 +201,7 @@ async function refresh() {
   try {
     show(await (await fetch("state.json", { signal: AbortSignal.timeout(3000) })).json());
   } catch (error) {
-    showStatus(["stale", "STALE: the monitor does not answer"]);
+    showStatus(["stale", "STALE: the monitor does not answer, so the service's state is unknown"]);
     console.warn(error);
   }
   setTimeout(refresh, 1000);

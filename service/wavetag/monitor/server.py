@@ -1,14 +1,17 @@
 """The monitor: a subscriber, a scraper, and the page's few routes."""
 
 import functools
+import itertools
 import threading
 import time
 from collections.abc import Callable
 from importlib import resources
+from pathlib import Path
 
 from wavetag.client import Stream
 from wavetag.errors import InputError
 from wavetag.metrics.reading import read_metrics
+from wavetag.monitor.keeping import Keepsake, usual_path
 from wavetag.monitor.shortlist import Shortlist
 from wavetag.monitor.view import View
 from wavetag.net.http import Reply, listen, server_on
@@ -17,10 +20,11 @@ from wavetag.processes import until_interrupted
 from wavetag.wire.endpoints import check_address
 from wavetag.wire.format import to_json
 
+_KEEP_S = 30
 _FILES = {
     "/": ("page.html", "text/html"),
     "/page.css": ("page.css", "text/css"),
-    "/page.js": ("page.js", "text/javascript"),
+    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in ("page", "plots")},
 }
 
 
@@ -36,6 +40,7 @@ def run_monitor(
     bridge: str | None,
     address: str,
     duration_s: float | None,
+    state_file: Path | None,
     note: Callable[[str], None],
 ) -> None:
     for flag, given in (("--metrics", metrics), ("--bridge", bridge or metrics)):
@@ -43,20 +48,32 @@ def run_monitor(
             check_address(given)
         except ValueError as error:
             raise InputError(f"{flag} {given!r}: {error}") from None
-    view, shortlist, lock = View(), Shortlist(), threading.Lock()
+    keepsake = Keepsake(state_file or usual_path(link.endpoint), note)
+    rows, history = keepsake.read()
+    view, shortlist, lock = View(history), Shortlist(rows), threading.Lock()
+
+    def keep() -> None:
+        with lock:
+            keepsake.write(shortlist.rows, list(view.history))
 
     def state() -> Reply:
         with lock:
             snapshot = view.snapshot(time.monotonic())
-        return Reply(
-            200, to_json(snapshot | {"candidates": shortlist.rows}).encode(), "application/json"
-        )
+        snapshot |= {"candidates": shortlist.rows, "log": shortlist.log}
+        return Reply(200, to_json(snapshot).encode(), "application/json")
 
     def scrape() -> None:
-        while True:
-            if readings := read_metrics(metrics):
-                with lock:
+        kept = list[str]()
+        for turn in itertools.count():
+            readings = read_metrics(metrics, "info")  # which comes after all the single series
+            with lock:
+                if readings:
                     view.add_readings(readings, time.monotonic())
+                view.extend_history(time.monotonic(), time.time())
+            keys = [row["key"] for row in shortlist.rows]
+            if keys != kept or turn % _KEEP_S == _KEEP_S - 1:
+                kept = keys
+                keep()
             if bridge:
                 readings = read_metrics(bridge, "bridge_units")
                 with lock:
@@ -79,4 +96,5 @@ def run_monitor(
                 if item:
                     view.add_message(*item, time.monotonic())
             shortlist.update(item, time.monotonic())
+        keep()
         server.shutdown()

@@ -1,15 +1,18 @@
 """What the page shows, kept in bounded memory from the tags and the metrics."""
 
 import math
+import time
 from collections import Counter, deque
+from collections.abc import Iterable
 from typing import Any
 
-from wavetag.metrics.antenna_health import antenna_rows, lateness
 from wavetag.metrics.reading import Readings, cut_flow, marks, quantile
+from wavetag.metrics.spells import ANTENNA_STATES, lateness
 from wavetag.wire.format import DECISIONS, HEARTBEAT, Message
 
 STALE_AFTER_S = 3.0
 _WINDOW_S = 60  # for rates, latency and antenna health
+_STEP_S, _HISTORY_S = 10.0, 3600.0
 _SKY_S, _SKY_POINTS = 300.0, {"accept": 300, "reject": 500}
 _SKY_FIELDS = ("zenith_deg", "azimuth_deg", "sigma_zenith_deg", "sigma_azimuth_deg", "correlation")
 _MAX_DRAWN = 1000
@@ -42,7 +45,12 @@ def _listed(value: object) -> list[Any]:
 
 
 class View:
-    def __init__(self) -> None:
+    """A point of `history` has its Unix time, each decision's rate, and the p50 and the p99."""
+
+    def __init__(self, history: Iterable[list[float | None]] = ()) -> None:
+        self.history = deque(history, int(_HISTORY_S / _STEP_S))
+        self._step_s = math.nan  # when the next point began, ...
+        self._step_counts = Counter[str]()  # ... and its tags so far
         self._beat: Message = {}
         self._beat_s = self._metrics_s = -math.inf
         self._bridge: dict[str, Any] | None = None
@@ -68,6 +76,7 @@ class View:
                 }
                 self._seconds[int(now_s)] = Counter()
             self._seconds[int(now_s)][decision] += 1
+            self._step_counts[decision] += 1
         point = [_number(message.get(field)) for field in _SKY_FIELDS]
         if decision in self._sky and None not in point[:2]:
             self._sky[decision].append((now_s, point))
@@ -83,6 +92,26 @@ class View:
                 self._readings.clear()
         self._readings.append((now_s, readings))
         self._metrics_s = now_s
+
+    def _recent(self, name: str, since_s: float = -math.inf) -> dict[str, float]:
+        """How much each series of this name has grown."""
+        now = self._readings[-1][1]
+        before = next((r for at_s, r in self._readings if at_s >= since_s), now).get(name, {})
+        return {key: value - before.get(key, value) for key, value in now.get(name, {}).items()}
+
+    def extend_history(self, now_s: float, unix_s: float) -> None:
+        if now_s < self._step_s + _STEP_S:
+            return
+        if not math.isnan(span_s := now_s - self._step_s):
+            buckets = (
+                self._recent("processing_seconds_bucket", self._step_s - 0.5)
+                if self._readings
+                else {}
+            )
+            rates_hz = [self._step_counts[decision] / span_s for decision in DECISIONS]
+            latency_s = [_number(quantile(buckets, share)) for share in (0.5, 0.99)]
+            self.history.append([unix_s, *rates_hz, *latency_s])
+        self._step_s, self._step_counts = now_s, Counter()
 
     def add_bridge(self, readings: Readings | None) -> None:
         """Empty for one that does not answer."""
@@ -111,7 +140,12 @@ class View:
             "tags_missed": self.tags_missed,
             "refusal": self.refusal,
             "blind": [str(cause) for cause in _listed(self._beat.get("blind"))],
+            "faulty": {
+                state: [str(antenna) for antenna in _listed(self._beat.get(f"{state}_antennas"))]
+                for state in (*ANTENNA_STATES, "unknown")
+            },
             "rates": {d: [self._seconds.get(s, Counter())[d] for s in seconds] for d in DECISIONS},
+            "history": [[float(at_s or 0) - time.time(), *rest] for at_s, *rest in self.history],
             "sky": sky,
             "showers": list(self._showers),
             "bridge": self._bridge,
@@ -130,22 +164,7 @@ class View:
         }
 
     def _from_metrics(self) -> dict[str, Any]:
-        (then_s, then), (now_s, now) = self._readings[0], self._readings[-1]
-
-        def recent(name: str) -> dict[str, float]:
-            before = then.get(name, {})
-            return {key: value - before.get(key, value) for key, value in now.get(name, {}).items()}
-
-        antennas = antenna_rows(
-            recent("antenna_hits_total"),
-            recent("antenna_residual_seconds_count"),
-            recent("antenna_residual_seconds_sum"),
-            recent("antenna_outliers_total"),
-            max(now_s - then_s, 1e-9),
-        )
-        for row in antennas:
-            if row["state"] == "outliers" and row["id"] in now.get("antenna_outlier_seconds", {}):
-                row["clock"] = lateness(1e9 * now["antenna_outlier_seconds"][row["id"]])
+        now, recent = self._readings[-1][1], self._recent
         shares = (0.5, 0.99, 0.999)
         hit_losses = ("hits_late_total", "hits_overflow_total")
         return {
@@ -159,6 +178,40 @@ class View:
                 name: [quantile(recent(f"{name}_seconds_bucket"), share) for share in shares]
                 for name in ("processing", "transit", "hit_wait")
             },
-            "antennas": antennas
+            "loop_age_s": now["loop_age_seconds"][""],
+            "is_ready": bool(now["ready"][""]),
+            "antennas": self._antennas()
             + [{"id": antenna, "state": "masked"} for antenna in now.get("antenna_masked", {})],
         }
+
+    def _antennas(self) -> list[dict[str, Any]]:
+        """The service judges their states. The figures are those of the last minute."""
+        states = {
+            str(antenna): state
+            for state in ANTENNA_STATES
+            for antenna in _listed(self._beat.get(f"{state}_antennas"))
+        }
+        span_s = max(self._readings[-1][0] - self._readings[0][0], 1e-9)
+        hits, counts, sums_s, outliers = (
+            self._recent(f"antenna_{name}")
+            for name in (
+                "hits_total",
+                "residual_seconds_count",
+                "residual_seconds_sum",
+                "outliers_total",
+            )
+        )
+        late_s = self._readings[-1][1].get("antenna_outlier_seconds", {})
+        return [
+            {
+                "id": antenna,
+                "state": states.get(antenna, "ok"),
+                "rate_hz": hits[antenna] / span_s,
+                "residual_ns": 1e9 * sums_s.get(antenna, 0) / (counts.get(antenna) or math.nan),
+                "outliers": outliers.get(antenna),
+                "clock": lateness(1e9 * late_s[antenna])
+                if antenna in states and outliers.get(antenna) and antenna in late_s
+                else None,
+            }
+            for antenna in hits
+        ]

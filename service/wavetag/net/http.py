@@ -6,9 +6,9 @@ import socket
 import subprocess
 import threading
 import time
-import urllib.error
 import urllib.request
 from collections.abc import Callable, Iterator, Mapping
+from http.client import HTTPException
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -113,7 +113,7 @@ def fetch(url: str, timeout_s: float = 2.0) -> str | None:
     try:
         with _DIRECT.open(url, timeout=timeout_s) as response:
             return str(response.read().decode())
-    except (urllib.error.URLError, OSError, ValueError):
+    except (OSError, ValueError, HTTPException):  # the last for a reply that is cut short
         return None
 
 

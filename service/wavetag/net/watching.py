@@ -16,7 +16,7 @@ log = logging.getLogger("wavetag")
 UP, DOWN, RETRY = zmq.EVENT_HANDSHAKE_SUCCEEDED, zmq.EVENT_DISCONNECTED, zmq.EVENT_CONNECT_RETRIED
 REFUSED = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
 CUT_SHORT = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL  # a refusal, or a peer that ended just then
-_DIALLED = zmq.EVENT_CONNECTED
+_DIALLED, _CALLED = zmq.EVENT_CONNECTED, zmq.EVENT_ACCEPTED
 _READABLE = int(zmq.POLLIN)
 _PAUSE_S = 1.0
 _CUT_SHORT_TIMES = 3
@@ -114,7 +114,10 @@ class Doorman:
     def __init__(self, sockets: Sockets, socket: Socket, link: Link, patience_s: float = 0) -> None:
         self.link, self._socket = link, socket
         self.refusal: str | None = None
-        self._monitor = Monitor(sockets, socket, _DIALLED | UP | DOWN | REFUSED | CUT_SHORT)
+        self.connections = dict[int, object]()  # by descriptor, something unique to each
+        self._monitor = Monitor(
+            sockets, socket, _DIALLED | _CALLED | UP | DOWN | REFUSED | CUT_SHORT
+        )
         self.welcomed = 0  # handshakes so far
         self.descriptor: int | None = None  # of the connection that it dialled, while that lasts
         is_guarded = patience_s and not link.bind
@@ -138,7 +141,10 @@ class Doorman:
         for event, descriptor in self._monitor:
             if self._sentinel and event in (UP, DOWN):
                 self._sentinel.guard(event == UP)
-            if event in (_DIALLED, DOWN):
+            if event in (_DIALLED, _CALLED, DOWN):
+                self.connections[descriptor] = object()
+                if event == DOWN:
+                    del self.connections[descriptor]
                 self.descriptor = descriptor if event == _DIALLED else None
                 continue
             self.welcomed += event == UP
@@ -164,3 +170,25 @@ class Doorman:
             self._redial_at_s = float("inf")
             redial(self._socket, self.link.endpoint)
         return turned_away
+
+
+class Readers:
+    """Counts an XPUB socket's readers. A connection that only pings subscribes to nothing."""
+
+    def __init__(self, socket: Socket) -> None:
+        self._socket = socket
+        self._subscribed, self._descriptors = set[object](), set[int]()
+
+    def gather(self) -> None:
+        """Before the socket's `Doorman` looks, so that it knows each of these connections."""
+        while int(self._socket.get(zmq.EVENTS)) & _READABLE:
+            frame = self._socket.recv(copy=False)
+            with contextlib.suppress(zmq.ZMQError):  # libzmq's own notice that one has left
+                if frame.bytes[:1] == b"\x01":
+                    self._descriptors.add(int(frame.get(zmq.SRCFD)))
+
+    def count(self, connections: dict[int, object]) -> int:
+        self._subscribed |= {connections.get(descriptor) for descriptor in self._descriptors}
+        self._subscribed &= set(connections.values())
+        self._descriptors = set()
+        return len(self._subscribed)

@@ -32,6 +32,7 @@ from wavetag.trigger.column_pipeline import ColumnPipeline, latest_hits
 from wavetag.trigger.column_stages import Columns, HitResult
 from wavetag.trigger.feasibility import layout_warning, settings_notes
 from wavetag.trigger.pipeline import Frames, Trigger
+from wavetag.trigger.watching import Watcher
 from wavetag.wire.fields import TagRecord
 from wavetag.wire.format import ERROR, TOPICS, unpack
 from wavetag_kernels.plane.fit import Flag, Status
@@ -163,6 +164,11 @@ class OfflineRun:
         for warning in self._warnings():
             self._note(WARNING + warning)
 
+    @property
+    def watcher(self) -> Watcher | None:
+        """That of a recording, which sees single hits too. A table's tags must be watched."""
+        return None if isinstance(self.trigger, ColumnPipeline) else self.trigger.watcher
+
     def _gather(self, frames: Iterable[Frames]) -> Tagged:
         records, state = np.zeros(_BATCH, TagRecord.DTYPE), self.trigger.state
         extras: list[dict[str, Any] | None] = []
@@ -204,13 +210,15 @@ class OfflineRun:
             yield 'as GPS time these events would be in the future; should site.clock be "unix"?'
         flags = dict(zip(Flag, record["flags"], strict=False))
         rounded = f"rounded to {record['rounding_ns']:.0f} ns, which their errors now include"
+        strangers = self.trigger.strangers()
         events, impossible = record["tags"].sum(), record["impossible"]
         for count, what in (
             (record["tags"][ERROR], "packets could not be read"),
             (record["lost"] * (not self._source.is_reordered), "packets are missing, by their seq"),
             (
                 flags[Flag.unknown_antenna],
-                "events have a hit without a position, or not in the layout",
+                "events have a hit without a position, or not in the layout"
+                + f", such as the ids {listed(strangers)}" * bool(strangers),
             ),
             (flags[Flag.bad_time], "events have a time that is missing or not a number"),
             (flags[Flag.bad_sigma], "events have a timing error that cannot be one"),

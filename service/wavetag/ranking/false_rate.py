@@ -21,10 +21,6 @@ _SLOPES = np.linspace(0.0, 0.8, 17)
 # Showers: Gumbel's distribution, with its tail toward low scores, at any of these peaks and widths.
 _PEAKS, _WIDTHS = np.arange(-1.5, 8.0, 0.5), np.array([1.6, 2.0, 2.5])
 _ROUNDS = 60
-# A pause is no live time if it is longer than this, and than this many typical pauses.
-_LONGEST_PAUSE_S, _TYPICAL_PAUSES = 60.0, 50.0
-_PAUSE_EDGES_S = np.r_[0.0, np.geomspace(1e-6, 1e12, 181)]
-_KEPT_GAPS = 100
 DAY_S = 86_400.0
 
 
@@ -65,37 +61,3 @@ class ScoreCounts:
         share = background_share(np.histogram(_FINE_EDGES, _EDGES, weights=self._counts)[0])
         expected = self._counts * np.interp(_FINE_EDGES, _MIDDLES, share, left=1.0)
         return np.where(np.isnan(scores), np.nan, expected[::-1].cumsum()[::-1][self._bins(scores)])
-
-
-class LiveTime:
-    """The time in which events came. Stops of the run and jumps of the clock are left out."""
-
-    def __init__(self) -> None:
-        self._last_s: float | None = None
-        self._counts, self._sums_s = np.zeros((2, len(_PAUSE_EDGES_S)))
-        self._gaps = np.zeros((0, 2))
-
-    def add(self, times_s: Floats) -> None:
-        times_s = times_s if self._last_s is None else np.r_[self._last_s, times_s]
-        if len(times_s):
-            self._last_s, steps_s = times_s[-1], np.diff(times_s)
-            bins = _PAUSE_EDGES_S.searchsorted(np.abs(steps_s), "right") - 1
-            self._counts += np.bincount(bins, minlength=len(self._counts))
-            self._sums_s += np.bincount(bins, steps_s, len(self._counts))
-            long = np.abs(steps_s) > _LONGEST_PAUSE_S
-            gaps = np.r_[self._gaps, np.column_stack([times_s[:-1][long], steps_s[long]])]
-            self._gaps = gaps[np.argsort(-np.abs(gaps[:, 1]))[:_KEPT_GAPS]]
-
-    def _bins_live(self) -> int:
-        typical_s = _PAUSE_EDGES_S[self._counts.cumsum().searchsorted(self._counts.sum() / 2)]
-        return int(_PAUSE_EDGES_S.searchsorted(max(_LONGEST_PAUSE_S, _TYPICAL_PAUSES * typical_s)))
-
-    @property
-    def seconds(self) -> float:
-        return float(max(self._sums_s[: self._bins_live()].sum(), 0.0))
-
-    @property
-    def gaps(self) -> list[list[float]]:
-        """The longest pauses that are no live time, in order: each one's start and its length."""
-        bins = _PAUSE_EDGES_S.searchsorted(np.abs(self._gaps[:, 1]), "right") - 1
-        return sorted(self._gaps[bins >= self._bins_live()].tolist())

@@ -1,12 +1,14 @@
 """Ranking the events or the tags in files, in bounded memory."""
 
+import functools
 import tempfile
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+from wavetag.detector.account import Account
 from wavetag.errors import Notes
-from wavetag.offline.run import settings_of, tags_of
+from wavetag.offline.run import OfflineRun, settings_of, tags_of
 from wavetag.ranking.night import Night
 from wavetag.ranking.ranker import Ranker
 from wavetag.ranking.spool import Spool
@@ -15,6 +17,22 @@ from wavetag.readers.source import Reading
 from wavetag.site.settings import Config
 from wavetag.tags.archive import Archive
 from wavetag.tags.container import Tags
+from wavetag.tags.parquet import Season
+from wavetag.wire.format import Message
+
+
+def account_of(run: OfflineRun | Archive | Season) -> Account:
+    """A season has its own spells, unless version 0.2 made it."""
+    if isinstance(run, Season) and run.spells is not None:
+        (account := Account(watches=False)).tell(run.spells)
+        return account
+    return Account(run.watcher if isinstance(run, OfflineRun) else None)
+
+
+def _hear(account: Account, night: Night | None, beat: Message, latest_ns: int) -> None:
+    account.add_heartbeat(beat, latest_ns)
+    if night:
+        night.add_heartbeat(beat, latest_ns)
 
 
 def rank_files(
@@ -34,13 +52,15 @@ def rank_files(
         open_source(files, replace(how, takes_tags=True), note) as source,
         tempfile.TemporaryFile() as spare,
     ):
-        run = tags_of(source, config, note, hits=night is not None and not source.holds_tags)
-        ranker = Ranker(run.context, top)
+        is_table = source.messages is None and not source.season
+        wants_hits = is_table or (night is not None and not source.holds_tags)
+        run = tags_of(source, config, note, hits=wants_hits)
+        ranker = Ranker(run.context, top, account_of(run))
         spool = Spool(spare)
         config = settings_of(run, config, note)
         keep = spool.add if show_all else lambda _: None
-        if night and isinstance(run, Archive):
-            run.on_heartbeat = night.add_heartbeat
+        if isinstance(run, Archive):
+            run.on_heartbeat = functools.partial(_hear, ranker.account, night)
         for tagged in run:
             if night:
                 night.add(Tags(tagged, run.context))

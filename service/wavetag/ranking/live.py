@@ -11,6 +11,7 @@ from wavetag.errors import WARNING, Notes, listed
 from wavetag.net.sockets import Link, Sockets
 from wavetag.processes import Supervisor
 from wavetag.ranking.hindsight import AHEAD_S
+from wavetag.ranking.night import Night
 from wavetag.ranking.ranker import Ranker
 from wavetag.tags.archive import TagCollector
 from wavetag.tags.container import Tagged, Tags
@@ -22,10 +23,10 @@ _LINGER_MS = 3000
 
 
 class LiveRanker:
-    """`watch` is shown each batch of tags."""
+    """`night` is shown each batch of tags, and each heartbeat."""
 
-    def __init__(self, top: int, watch: Callable[[Tags], None] = lambda _: None) -> None:
-        self.collector, self._watch = TagCollector(), watch
+    def __init__(self, top: int, night: Night | None = None) -> None:
+        self.collector, self._night = TagCollector(), night
         self.ranker = Ranker(self.collector.context, top)
         self._arrivals_s: deque[float] = deque()  # of the events that wait
         self._due: list[Tagged] = []
@@ -35,6 +36,9 @@ class LiveRanker:
         """Raises ValueError for what is no tag."""
         if topic == HEARTBEAT:
             self.collector.add_heartbeat(message)
+            self.ranker.account.add_heartbeat(message, self.collector.latest_ns)
+            if self._night:
+                self._night.add_heartbeat(message, self.collector.latest_ns)
             return
         self.collector.add(message)
         if self.collector.is_full:
@@ -42,7 +46,8 @@ class LiveRanker:
 
     def _rank(self, now_s: float) -> None:
         tagged, hindsight = self.collector.take(), self.ranker.hindsight
-        self._watch(Tags(tagged, self.collector.context))
+        if self._night:
+            self._night.add(Tags(tagged, self.collector.context))
         before, due = hindsight.waiting, self.ranker.add(tagged)
         self._arrivals_s += [now_s] * (hindsight.waiting + len(due.records) - before)
         self._pass_on(due)
@@ -69,7 +74,6 @@ def publish_candidates(
     sources: Sequence[Link],
     output: Link,
     stop: Callable[[], bool],
-    on_heartbeat: Callable[[Message], None],
     note: Notes,
 ) -> Iterator[Tags]:
     """Also yields them. The service's heartbeats are passed on, with this process's numbers.
@@ -101,7 +105,6 @@ def publish_candidates(
                 note(f"{WARNING}passing over a message that is no tag ({error!s:.80})")
             yield from publish(live.poll(now_s))
             if item and item[0] == HEARTBEAT:
-                on_heartbeat(item[1])
                 own = {
                     "seq": count,
                     "topic_seq": {CANDIDATE.decode(): count},

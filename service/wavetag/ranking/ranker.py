@@ -5,31 +5,27 @@ from typing import Any
 
 import numpy as np
 
+from wavetag.detector.account import Account
+from wavetag.detector.wording import warnings_of
 from wavetag.errors import WARNING, Notes, warn
-from wavetag.ranking.false_rate import DAY_S, LiveTime, ScoreCounts
+from wavetag.ranking.false_rate import DAY_S, ScoreCounts
 from wavetag.ranking.hindsight import Hindsight
 from wavetag.tags.container import Context, Tagged, Tags
 from wavetag.tags.from_frames import tags_in_frame
-from wavetag.wire.format import NO_CLOCK_NS
-from wavetag_kernels.aliases import Integers
-from wavetag_kernels.plane.fit import Flag
 
 _NO_SCORE = "accepted events have no score, since wavetag 0.1 tagged them. They come last"
-
-
-def sound_times_ns(tagged: Tagged) -> Integers:
-    """Of the events that have a clock, and no odd date."""
-    times_ns, flags = tagged.records["first_hit_ns"], tagged.records["flags"]
-    sound: Integers = times_ns[(np.abs(times_ns) > NO_CLOCK_NS) & (flags & Flag.odd_date == 0)]
-    return sound
 
 
 class Ranker:
     """Give it a stream's tags in order, rejected ones too. It keeps the best `top` candidates, or
     with None, all of them."""
 
-    def __init__(self, context: Context, top: int | None = None) -> None:
-        self.hindsight, self.live_time, self._counts = Hindsight(), LiveTime(), ScoreCounts()
+    def __init__(
+        self, context: Context, top: int | None = None, account: Account | None = None
+    ) -> None:
+        self.hindsight, self._counts = Hindsight(), ScoreCounts()
+        self.account = account or Account(watches=False)
+        self.live_time = self.account.live_time
         self._context, self._top = replace(context, is_ranked=True), top
         self._kept: list[Tagged] = []
         self._none = self.hindsight.release(0)  # no candidates, with the stream's columns
@@ -37,7 +33,7 @@ class Ranker:
 
     def add(self, tagged: Tagged) -> Tagged:
         """Returns the candidates whose hindsight is now complete, in their order."""
-        self.live_time.add(sound_times_ns(tagged).astype(float) * 1e-9)
+        self.account.add(Tags(tagged, self._context))
         return self._keep(self.hindsight.add(tagged))
 
     def release(self, overdue: int) -> Tagged:
@@ -80,6 +76,9 @@ class Ranker:
     def finish(self, note: Notes) -> Tags:
         """At the end of the stream."""
         self.release(self.hindsight.waiting)
+        self.account.finish()
+        for sentence in warnings_of(self.account):
+            note(WARNING + sentence)
         if self._unscored:
             note(f"{WARNING}{self._unscored} {_NO_SCORE}")
         return self.best()

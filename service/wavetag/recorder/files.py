@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 from wavetag.errors import Notes
 from wavetag.files import recording
+from wavetag.net.http import serving
 from wavetag.processes import Supervisor
+from wavetag.recorder.metrics import RecorderCounts
 from wavetag.recorder.retention import Retention
 from wavetag.wire.format import HEARTBEAT, SETTINGS, Message, pack
 
@@ -31,6 +33,7 @@ class Plan(NamedTuple):
     compresses: bool
     messages: int | None  # packets or tags; heartbeats do not count
     duration_s: float | None
+    metrics: str | None  # the address
 
 
 class Recorder(contextlib.AbstractContextManager["Recorder"]):
@@ -51,8 +54,12 @@ class Recorder(contextlib.AbstractContextManager["Recorder"]):
         self.owed = dict[
             str, list[recording.Writer]
         ]()  # digests not yet described, and their files
-        self.saved = 0
-        self._begin()
+        self.counts, self._closed_bytes = RecorderCounts(plan.path.absolute().parent), 0
+        with contextlib.ExitStack() as stack:
+            if plan.metrics:
+                stack.enter_context(serving(plan.metrics, self.counts))
+            self._begin()
+            self._serving = stack.pop_all()
         self._supervisor = Supervisor()
         self._supervisor.ready()
 
@@ -65,6 +72,7 @@ class Recorder(contextlib.AbstractContextManager["Recorder"]):
         self._file = recording.Writer(path, self._plan.compresses)
         self._opened_s = time.monotonic()
         self._is_empty = True
+        self.counts.files += 1
         self._digests = set[str]()  # of this file's tags
         self._note(f"recording in {path}")
         if self._retention:
@@ -102,6 +110,8 @@ class Recorder(contextlib.AbstractContextManager["Recorder"]):
         is_large = self._file.size >= (self._plan.rotate_mb or math.inf) * 1e6
         is_old = time.monotonic() - self._opened_s >= (self._plan.rotate_s or math.inf)
         if (is_large or is_old) and not self._is_empty:
+            self._file.flush()
+            self._closed_bytes += self._file.size
             self._file.close()
             self._begin()
         if isinstance(digest, str) and digest not in self._digests:
@@ -112,7 +122,8 @@ class Recorder(contextlib.AbstractContextManager["Recorder"]):
                 self.owed[digest] = [*self.owed.get(digest, ()), self._file][-_MOST_OWED_FILES:]
         self._file.append(recording.Received(now_ns + self._unix_offset_ns, frames))
         self._is_empty = False
-        self.saved += frames[0] != HEARTBEAT
+        self.counts.saved += frames[0] != HEARTBEAT
+        self.counts.message_s = 1e-9 * now_ns
 
     def flush_if_due(self, now_ns: int, is_idle: bool) -> bool:
         """Returns whether it is time for other chores too."""
@@ -124,10 +135,13 @@ class Recorder(contextlib.AbstractContextManager["Recorder"]):
         if is_due:
             self._file.flush()
             self._supervisor.alive()
+            self.counts.loop_s = 1e-9 * now_ns
+            self.counts.bytes = self._closed_bytes + self._file.size
             self._flushed_ns = now_ns
             if time.monotonic() > self._pruned_s + _PRUNE_S:
                 self._prune()
         return is_due or is_idle
 
     def __exit__(self, *_: object) -> None:
-        self._file.close()
+        with self._serving:
+            self._file.close()

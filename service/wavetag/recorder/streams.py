@@ -47,7 +47,6 @@ def record_stream(link: Link, topic: str, plan: Plan, note: Notes) -> tuple[int,
     missing."""
     last_ns = time.monotonic_ns()
     first_s = 0.0
-    lost = 0
     last_seq = dict[bytes, int]()
     gaps = GapCounter()
 
@@ -61,7 +60,7 @@ def record_stream(link: Link, topic: str, plan: Plan, note: Notes) -> tuple[int,
         if topic.encode().startswith(TAG_PREFIX[:-1]):
             inlet.socket.subscribe(HEARTBEAT)  # for the settings
         with Recorder(plan, note) as recorder:
-            while recorder.saved != plan.messages and not interrupted():
+            while recorder.counts.saved != plan.messages and not interrupted():
                 frames = _received(inlet.socket)
                 now_ns = time.monotonic_ns()
                 last_ns = now_ns if frames else last_ns
@@ -72,14 +71,14 @@ def record_stream(link: Link, topic: str, plan: Plan, note: Notes) -> tuple[int,
                         recorder.learn(message)
                     if frames[0].startswith(topic.encode()):
                         recorder.append(now_ns, frames, message.get("config"))
-                        lost += gaps.see(frames[0], message, DECISIONS)
+                        recorder.counts.missed += gaps.see(frames[0], message, DECISIONS)
                 elif frames:
                     recorder.append(now_ns, frames)
-                    lost += _gap(frames, last_seq)
+                    recorder.counts.missed += _gap(frames, last_seq)
                 if recorder.flush_if_due(now_ns, not frames) and inlet.watch(now_ns, last_ns):
                     note(WARNING + "a message too large to receive is not in the recording")
             _await_settings(recorder, beats, first_s, note)
-    return recorder.saved, lost
+    return recorder.counts.saved, recorder.counts.missed
 
 
 def record_pair(links: Sequence[Link], topic: str, plan: Plan, note: Notes) -> tuple[int, int]:
@@ -101,12 +100,13 @@ def record_pair(links: Sequence[Link], topic: str, plan: Plan, note: Notes) -> t
                 recorder.append(now_ns, [item[0], pack(item[1])], item[1].get("config"))
             if recorder.flush_if_due(now_ns, is_idle=False):
                 stream.require_welcome()
-            if recorder.saved == plan.messages:
+                recorder.counts.missed = stream.missed
+            if recorder.counts.saved == plan.messages:
                 break
         missed = stream.missed
         _await_settings(recorder, beats, time.monotonic(), note)
     note(f"the services disagreed on {stream.disagreements:,} events")
-    return recorder.saved, missed
+    return recorder.counts.saved, missed
 
 
 def record_gated(link: Link, plan: Plan, note: Notes) -> int:
@@ -115,14 +115,14 @@ def record_gated(link: Link, plan: Plan, note: Notes) -> int:
         socket = sockets.new(zmq.PULL, link, {zmq.RCVTIMEO: _IDLE_MS, zmq.RCVHWM: _GATED_QUEUE})
         doorman = Doorman(sockets, socket, link)
         with Recorder(plan, note) as recorder:
-            while recorder.saved != plan.messages:
+            while recorder.counts.saved != plan.messages:
                 if frames := _received(socket):
                     recorder.append(time.monotonic_ns(), frames)
                 if interrupted() and not socket.poll(0):
                     break
                 if recorder.flush_if_due(time.monotonic_ns(), not frames):
                     doorman.watch()
-    return recorder.saved
+    return recorder.counts.saved
 
 
 def _gap(frames: list[bytes], last_seq: dict[bytes, int]) -> int:

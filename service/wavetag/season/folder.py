@@ -117,7 +117,9 @@ class Folder:
                     self.path,
                     name,
                     choose,
-                    index["kept"].get(name, {"cuts": cuts}),
+                    index["kept"].get(
+                        name, {"cuts": cuts, "spells": index.get("spells", {}).get(name, [])}
+                    ),
                     index["extras"],
                 )
             except (pyarrow.ArrowException, ValueError, OSError):
@@ -193,8 +195,10 @@ class Folder:
             later = (i for i, other in enumerate(names) if _first_ns(other) >= _first_ns(name))
             names.insert(next(later, len(names)), name)
         checksums = made | {name: found["checksums"] for name, found in self.kept.items()}
+        spells = {name: found.get("spells", []) for name, found in (results | self.kept).items()}
+        damaged += len(self.damage)
         self._write_index(
-            slices=names, checksums=checksums, damaged=damaged + len(self.damage), finished=True
+            slices=names, checksums=checksums, damaged=damaged, spells=spells, finished=True
         )
         if sentence := kept_sentence(self._index):
             note(f"{WARNING}{sentence}. Give their files again, or drop them with --forget")

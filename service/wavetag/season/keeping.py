@@ -119,6 +119,7 @@ def keep(
         key: Counter[str]() for key in ("counts", "failed", "first", "marked", "passing")
     }
     found |= {"made_by": [], "notes": [], "cuts": before.get("cuts")}
+    found["spells"] = before.get("spells", [])
     with contextlib.ExitStack() as stack:
         files = [stack.enter_context(drafting(folder / part / new)) for part in (TAGS, HITS)]
         writers = [

@@ -10,7 +10,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from wavetag.detector.account import Account
+from wavetag.detector.wording import warnings_of
 from wavetag.errors import WARNING, InputError, Notes, RunError, listed
+from wavetag.metrics.spells import Spell
 from wavetag.readers.registry import note_faults
 from wavetag.readers.source import Reading
 from wavetag.season.catalogue import Catalogue, Remarks, forget, unread
@@ -218,6 +221,12 @@ class Processing:
                 if sentence.startswith(WARNING):
                     remarks.add(sentence)
         remarks.tell(self._note, "slice")
+        account = Account(watches=False)
+        account.layout, account.clock = layout, config.site.clock
+        for found in (results | folder.kept).values():
+            account.tell(map(Spell.of, found.get("spells", ())))
+        for sentence in warnings_of(account):
+            self._note(WARNING + sentence)
         return Summary(
             folder.path,
             events=counts["events"],

@@ -1,6 +1,7 @@
 """The second kind of task: one slice, from the store of hits to Parquet."""
 
 import contextlib
+import itertools
 import json
 from collections import Counter
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ import numpy as np
 import pyarrow
 from numpy.typing import NDArray
 
+from wavetag.detector.account import Account
 from wavetag.errors import Notes
 from wavetag.events.blocks import NO_ID, Block
 from wavetag.files.recording import Received
@@ -49,6 +51,7 @@ class Rows(NamedTuple):
     labels: NDArray[Any]
     run: NDArray[Any]
     remarks: NDArray[Any]
+    account: Account  # of all so far, with the warm-up
 
 
 def work_paths(work: Path, name: str) -> tuple[Path, Path, Path]:
@@ -88,14 +91,17 @@ def _of_events(
                 in_hand.append(own)
                 yield replace(own.block, is_forced=own.labels["is_forced"])
 
+    account = Account()
     for tagged in (run := OfflineRun(replace(source, blocks=blocks()), config, note, hits=True)):
         labels, block, remarks = in_hand.pop()
         own = slice(int(np.sum(labels["order"] < job.start)), None)
         for row in np.flatnonzero(remarks):
             if "error" in (remark := remarks[row]):
                 fill_record(tagged.records[row], error_tag({}, 0, 0, **remark), [])
-        tags = Tags(_without_extras(tagged).take(own), run.context)
-        yield Rows(tags, labels[own], np.asarray(block.run)[own], remarks[own])
+        tagged = _without_extras(tagged)
+        account.add(Tags(tagged, run.context), np.asarray(block.run))
+        tags = Tags(tagged.take(own), run.context)
+        yield Rows(tags, labels[own], np.asarray(block.run)[own], remarks[own], account)
 
 
 def _of_hits(
@@ -112,7 +118,9 @@ def _of_hits(
             yield from map(Received, labels["order"].tolist(), (r["packet"] for r in remarks))
 
     run = OfflineRun(replace(source, messages=messages(), holds_hits=True), config, note, hits=True)
+    account = Account(run.watcher)
     for tagged in run:
+        account.add(Tags(tagged, run.context))
         times_ns = tagged.records["first_hit_ns"]
         own = np.flatnonzero((times_ns >= job.start) & (times_ns < job.stop))
         if len(own):
@@ -120,7 +128,7 @@ def _of_hits(
             labels["file"] = file[np.minimum(until_ns.searchsorted(times_ns[own]), len(file) - 1)]
             tags = Tags(_without_extras(tagged).take(own), run.context)
             runs = np.where(tags.records["has_run"], tags.records["run"], NO_ID)
-            yield Rows(tags, labels, runs, objects([None] * len(own)))
+            yield Rows(tags, labels, runs, objects([None] * len(own)), account)
 
 
 def _without_extras(tagged: Tagged) -> Tagged:
@@ -160,9 +168,9 @@ def tag_slice(work: Path, setup: Terms, job: Slice) -> Message:
     with contextlib.ExitStack() as stack:
         streams, writers = [stack.enter_context(drafting(path)) for path in paths], list[Any]()
         tagging = _of_hits if kind == "hits" else _of_events
-        for tags, labels, run, remarks in tagging(
-            job, _windows(job, files), source, setup.config, notes.append
-        ):
+        account = Account()
+        for rows in tagging(job, _windows(job, files), source, setup.config, notes.append):
+            tags, labels, run, remarks, account = rows
             if not len(tags):
                 continue
             _renumber(tags.records, job)
@@ -186,6 +194,9 @@ def tag_slice(work: Path, setup: Terms, job: Slice) -> Message:
                 sums.update(dict(zip(flow.cut.tolist(), column.tolist(), strict=True)))
     found: Message = {"counts": counts, "failed": failed, "first": first, "notes": notes}
     found |= {"marked": marked, "passing": passing}
+    account.finish()
+    is_own = [s.stop_ns >= job.start or not job.stream.on_clock for s in account.spells()]
+    found["spells"] = [s._asdict() for s in itertools.compress(account.spells(), is_own)]
     for description in described.values():
         save_description(work.parent, description)
     found["checksums"] = [checksum_of(path) for path in paths]

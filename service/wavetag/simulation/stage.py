@@ -68,6 +68,7 @@ class Stage:
 
     def start_monitor(self, say: Callable[[str], None], *arguments: object) -> None:
         places = ("--input", self.tags, "--metrics", self.metrics, "--listen", self._page)
+        arguments += ("--state", self.folder / "monitor.json")
         wait_until_ready(self.start("monitor", *places, *arguments), f"http://{self._page}/")
         say(f"Live page: http://{self._page}/")
 

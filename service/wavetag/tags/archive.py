@@ -18,7 +18,15 @@ from wavetag.site.cuts import BUILT_IN, Cuts
 from wavetag.tags.container import Context, Tagged, Tags, fill_record
 from wavetag.tags.parquet import Season
 from wavetag.wire.fields import TagRecord
-from wavetag.wire.format import DECISIONS, HEARTBEAT, SETTINGS, TAG_PREFIX, Message, unpack
+from wavetag.wire.format import (
+    DECISIONS,
+    HEARTBEAT,
+    NO_CLOCK_NS,
+    SETTINGS,
+    TAG_PREFIX,
+    Message,
+    unpack,
+)
 
 _BATCH = 4096
 _MOST_DIGESTS = 4096
@@ -34,6 +42,7 @@ class TagCollector:
         self.context = Context({}, None, (), {}, self._cut_names, self._cuts, self._sources)
         self.context.descriptions = self.descriptions = dict[str, Message]()
         self._records, self._extras = TagRecord.array(_BATCH), list[Message]()
+        self.latest_ns = 0  # the time of the last event that had one
 
     @property
     def is_full(self) -> bool:
@@ -61,6 +70,8 @@ class TagCollector:
             extra = fill_record(self._records[len(self._extras)], tag, self._cut_names)
         except (KeyError, TypeError, OverflowError) as error:
             raise ValueError(repr(error)) from None
+        if abs(time_ns := tag.get("first_hit_ns") or 0) > NO_CLOCK_NS:
+            self.latest_ns = time_ns
         self._extras.append(self._extras[-1] if self._extras[-1:] == [extra] else extra)
 
     def take(self) -> Tagged:
@@ -76,7 +87,7 @@ class Archive:
         self._name, self._messages, self._note = name, messages, note
         self._collector = TagCollector()
         self.context = self._collector.context
-        self.on_heartbeat: Callable[[Message], None] = lambda _: None
+        self.on_heartbeat: Callable[[Message, int], None] = lambda *_: None
 
     def __iter__(self) -> Iterator[Tagged]:
         gaps, collector = GapCounter(), self._collector
@@ -96,7 +107,7 @@ class Archive:
                     f"{self._name}: message {number} is no tag ({error!s:.80})"
                 ) from None
             if frames[0] == HEARTBEAT:
-                self.on_heartbeat(message)
+                self.on_heartbeat(message, collector.latest_ns)
             elif collector.is_full:
                 yield collector.take()
         yield collector.take()

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wavetag.events.blocks import Block
+from wavetag.events.blocks import NO_ID, Block
 from wavetag.frames.tabular import Columns, Tabular, name_lists, nullable, objects
 from wavetag.site.cuts import BUILT_IN, Cuts
 from wavetag.site.description import Setup, restore
@@ -241,6 +241,13 @@ class Tags(Tabular):
         if self.tagged.extras is None:
             return ids
         return nullable(ids, np.array([event is None for event in self._extra("event", 0)], bool))
+
+    def runs(self) -> NDArray[np.int64]:
+        """Each event's run, or NO_ID."""
+        if "run" not in self._extra_keys:
+            return np.full(len(self), NO_ID)
+        runs = (run if isinstance(run, int) else NO_ID for run in self._extra("run"))
+        return np.fromiter(runs, np.int64, len(self))
 
     def column(self, name: str) -> NDArray[Any]:
         records, unread = self.records, self.records["status"] == Status.bad_packet

@@ -27,6 +27,7 @@ from wavetag.files.season_index import (
     read_index,
 )
 from wavetag.frames.tabular import name_lists, objects
+from wavetag.metrics.spells import Spell
 from wavetag.site.cuts import Cuts
 from wavetag.site.description import describe
 from wavetag.site.layout import AXES, hexagonal_array
@@ -336,6 +337,9 @@ class Season:
         self.context = Context({}, None, (), {}, cut_names, self._cuts, sources)
         self.context.descriptions = descriptions_in(folder, index)
         self._extra_keys = index["extras"]
+        self.spells: list[Spell] | None = None  # which version 0.2 did not look for
+        if "spells" in index:
+            self.spells = [Spell.of(spell) for own in index["spells"].values() for spell in own]
 
     def _note_cuts(self, name: str, digest: str) -> None:
         if name not in self._kept:

@@ -8,6 +8,7 @@ import numpy as np
 
 from wavetag.wire.fields import SCORE_TERMS
 from wavetag.wire.format import Message
+from wavetag_kernels.pointing.sky import EPOCHS_S, clock_ahead_s
 
 CUT_HEADINGS = ("cut", "verdict", "value", "limit", "what it judges")
 _LIKELY_NS = 6e17, 4e18  # from 1989 to 2096
@@ -142,10 +143,14 @@ def in_words(explanation: Message) -> Wording:
     return Wording(headline, cells, sentences + explanation["notes"])
 
 
-def shown_time(time_ns: float | None) -> str:
-    """As a date, taking the DAQ's clock for Unix time; or in seconds, if that is no likely date."""
+def shown_time(time_ns: float | None, clock: str | None = None) -> str:
+    """As a date, or in seconds if that is no likely date. Given the DAQ's `clock`, it is in UTC and
+    says so. Otherwise that is taken for Unix time."""
     if time_ns is None:
         return "-"
     if not _LIKELY_NS[0] < time_ns < _LIKELY_NS[1]:
         return f"{time_ns * 1e-9:,.3f} s"
-    return str(np.datetime64(int(time_ns), "ns").astype("datetime64[ms]")).replace("T", " ")
+    if clock and clock != "unix":
+        time_ns -= 10**9 * clock_ahead_s(clock, 1e-9 * time_ns + EPOCHS_S[clock])
+    date = np.datetime64(int(time_ns), "ns").astype("datetime64[ms]")
+    return str(date).replace("T", " ") + " UTC" * bool(clock)

@@ -5,14 +5,16 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from wavetag.metrics.antenna_health import FITTING_FRONT_NS
-from wavetag.metrics.counters import BUCKETS_NS, SCORE_BUCKETS, AntennaCounts, Counts
+from wavetag.metrics.counters import BUCKETS_NS, SCORE_BUCKETS, STRANGERS, Counts
 from wavetag.site.cuts import bits_of
 from wavetag.trigger.state import A_STATE, Sender, State
-from wavetag.wire.decoded import Hit, Packet
+from wavetag.wire.decoded import Packet
 from wavetag.wire.faults import Key
-from wavetag.wire.format import ACCEPT, REJECT
+from wavetag.wire.fields import TagRecord
+from wavetag.wire.format import ACCEPT, NO_CLOCK_NS, REJECT
 from wavetag_kernels.aliases import Integers
+from wavetag_kernels.health.beats import is_beat_over, note_event, note_hit, review, share_shown
+from wavetag_kernels.health.state import NO_RUN, Watch
 from wavetag_kernels.native.compiler import inline, kernel, part
 from wavetag_kernels.native.lanes import lowest_bit
 from wavetag_kernels.plane.fit import Flag
@@ -20,7 +22,7 @@ from wavetag_kernels.plane.table import VARIANCE
 from wavetag_kernels.records import Records
 from wavetag_kernels.selection.footprint import BEHIND_FRONT
 
-POOR_FIT = bits_of("antennas", "no_direction", "residual", "distance")
+_POOR_FIT = bits_of("antennas", "no_direction", "residual", "distance")
 _IMPOSSIBLE = bits_of("simultaneous", "geocentric")
 
 
@@ -85,10 +87,24 @@ def count_packet(
 
 
 @kernel
-def count_hits(antenna_counters: Records[AntennaCounts], hits: Records[Hit], count: int) -> None:
+def count_stranger(counters: Counts, antenna: int, hits: int) -> None:
+    """Hits whose id the layout lacks. Of two ids with one slot, the more frequent stays."""
+    slot = antenna % STRANGERS
+    counters.unknown_hits += hits
+    if counters.stranger_hits[slot] <= 0:
+        counters.strangers[slot], counters.stranger_hits[slot] = antenna, 0
+    counters.stranger_hits[slot] += hits if counters.strangers[slot] == antenna else -hits
+
+
+@kernel
+def count_hits(state: State, count: int) -> None:
+    tallies = state.watch.tallies
     for i in range(count):
-        if 0 <= hits[i].row < len(antenna_counters):
-            antenna_counters[hits[i].row].hits += 1
+        hit = state.hits[i]
+        if hit.row < 0:
+            count_stranger(state.counters[0], hit.id, 1)
+        elif hit.row < len(tallies):
+            tallies[hit.row].hits += 1
 
 
 @inline
@@ -99,26 +115,48 @@ def _count_bits(counts: Integers, bits: int) -> None:
 
 
 @inline
-def _count_residuals(state: State, size: int) -> None:
-    """In good fits, a slightly wrong clock shows as a residual, a very wrong one as outliers.
+def enter_event(watch: Watch, tag: TagRecord, run: int) -> bool:
+    """Returns whether its fit is good enough to judge its antennas by."""
+    time_ns = tag.first_hit_ns if abs(tag.first_hit_ns) > NO_CLOCK_NS else 0
+    if tag.flags & Flag.odd_date.value or tag.n_antennas == 0:
+        time_ns = watch.beat[0].stop_ns
+    if is_beat_over(watch, time_ns, run):
+        review(watch)
+    note_event(watch, time_ns, run)
+    is_good = not (tag.reasons | tag.marks) & (_POOR_FIT | _IMPOSSIBLE)
+    is_good &= not (tag.status or tag.flags & Flag.other_front.value)
+    beat = watch.beat[0]
+    beat.good_fits += is_good
+    beat.judged += tag.fronts != 0
+    beat.fronts += tag.fronts > 0
+    return is_good
 
-    From the plane, a fixed source's curvature would pass for an offset in each antenna it lights.
-    So would the misfit of the curved front itself, which is a parabola, for a very near source.
-    """
+
+@inline
+def shown_in(tag: TagRecord, squares_ns2: float, sigma_ns: float) -> float:
+    rms_ns = math.sqrt(squares_ns2 / tag.n_antennas)
+    return share_shown(
+        tag.n_antennas, rms_ns, tag.curvature_per_km, tag.length_m, tag.width_m, sigma_ns
+    )
+
+
+@inline
+def _show_to_watch(state: State, size: int) -> None:
+    """In good fits, a slightly wrong clock shows as a residual, and a very wrong one as
+    outliers."""
+    tag, tallies = state.tag[0], state.watch.tallies
+    if not enter_event(state.watch, tag, tag.run if tag.has_run else NO_RUN):
+        return
     squares_ns2 = 0.0
     for i in range(size):
         used = not math.isinf(state.table[i, VARIANCE])
         squares_ns2 += state.residuals_ns[i, BEHIND_FRONT] ** 2 if used else 0.0
-    front_fits = squares_ns2 <= size * FITTING_FRONT_NS**2
+    shown = shown_in(tag, squares_ns2, state.hits[0].sigma_ns)
     for i in range(size):
-        if 0 <= state.hits[i].row < len(state.antenna_counters):
-            antenna = state.antenna_counters[state.hits[i].row]
-            if math.isinf(state.table[i, VARIANCE]):
-                antenna.outliers += 1
-                antenna.outlier_ns = state.residuals_ns[i, BEHIND_FRONT]
-            elif front_fits:
-                antenna.residuals += 1
-                antenna.residual_sum_ns += state.residuals_ns[i, BEHIND_FRONT]
+        if 0 <= state.hits[i].row < len(tallies):
+            is_left_out = math.isinf(state.table[i, VARIANCE])
+            residual_ns = state.residuals_ns[i, BEHIND_FRONT]
+            note_hit(tallies[state.hits[i].row], is_left_out, residual_ns, shown)
 
 
 @part(state=A_STATE)
@@ -142,5 +180,5 @@ def count_event(state: State, size: int, rows: int) -> None:
     counters.impossible += no_times or acausal or failed & _IMPOSSIBLE != 0
     if tag.rounding_ns > 0.0:
         counters.rounding_ns = tag.rounding_ns
-    if not failed & (POOR_FIT | _IMPOSSIBLE):
-        _count_residuals(state, size)
+    if len(state.watch.stations):
+        _show_to_watch(state, size)

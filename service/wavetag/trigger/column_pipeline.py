@@ -23,6 +23,8 @@ _NO_COLUMNS = Columns(
 
 
 class ColumnPipeline(Trigger):
+    _WATCHED = 0  # a table's hits may bring their own positions, so its tags are watched instead
+
     def process(self, columns: Columns, with_hits: bool) -> tuple[NDArray[Any], ...]:
         """The tags, the results of the hits and the long lists, as `tag_columns` fills them."""
         if np.diff(columns.offsets).max(initial=0) > MAX_HITS:

@@ -10,6 +10,7 @@ from wavetag.wire.faults import Key
 from wavetag.wire.fields import DroppedHit, TagRecord
 from wavetag.wire.format import DROPPED_IN_RECORD
 from wavetag_kernels.aliases import Floats, Integers
+from wavetag_kernels.health.state import NO_RUN
 from wavetag_kernels.native.compiler import inline, variable
 from wavetag_kernels.native.memory import assign
 from wavetag_kernels.native.stopwatch import read_ns
@@ -19,7 +20,6 @@ from wavetag_kernels.selection.footprint import BEHIND_FRONT, BEHIND_PLANE
 from wavetag_kernels.selection.search.pool import NO_FRONT, UNCONFIRMED
 
 UNUSABLE, USED, DROPPED = range(3)
-NO_RUN = -(2**63)
 CAUSES = ("unconfirmed", "other_front")
 
 

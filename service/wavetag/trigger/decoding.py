@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from wavetag.metrics.counters import Counts
 from wavetag.trigger.accounting import count_packet
-from wavetag.trigger.column_stages import NO_RUN
 from wavetag.trigger.state import MAX_TOPICS, Sender
 from wavetag.wire.decoded import Hit, Packet, ask_for
 from wavetag.wire.faults import Key, event_of, explain, too_many_frames
@@ -16,6 +15,7 @@ from wavetag.wire.format import MAX_HITS, Message
 from wavetag.wire.hit_packet import open_hits
 from wavetag.wire.packet import decode_event, read_times
 from wavetag_kernels.aliases import Floats
+from wavetag_kernels.health.state import NO_RUN
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.foreign import address_of, bytes_at
 from wavetag_kernels.records import Record, Records

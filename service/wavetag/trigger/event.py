@@ -42,20 +42,18 @@ def index_antennas(slots: NDArray[Any], antennas: Records[Antenna]) -> None:
 
 
 @kernel
-def locate(hits: Records[Hit], count: int, antennas: Records[Antenna], slots: NDArray[Any]) -> int:
-    """Give each hit all it needs of its antenna. Returns how many are of an unknown antenna."""
-    unknown = 0
+def locate(hits: Records[Hit], count: int, antennas: Records[Antenna], slots: NDArray[Any]) -> None:
+    """Give each hit all it needs of its antenna."""
     for i in range(count):
         hit = hits[i]
         hit.row = slots[find_slot(slots, len(slots), antennas, hit.id)]
         if hit.row < 0:
-            hit.x_m, hit.usual_sigma_ns, unknown = math.nan, math.nan, unknown + 1
+            hit.x_m = hit.usual_sigma_ns = math.nan
         else:
             antenna = antennas[hit.row]
             hit.x_m, hit.y_m, hit.z_m = antenna.x_m, antenna.y_m, antenna.z_m
             hit.offset_ns = antenna.offset_ns
             hit.usual_sigma_ns = math.inf if antenna.masked else antenna.sigma_ns
-    return unknown
 
 
 @inline

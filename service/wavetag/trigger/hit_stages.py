@@ -2,7 +2,7 @@
 
 import math
 
-from wavetag.trigger.accounting import add_to_histogram, count_packet
+from wavetag.trigger.accounting import add_to_histogram, count_packet, count_stranger
 from wavetag.trigger.builder import Builder, search_cluster
 from wavetag.trigger.event import find_slot, locate
 from wavetag.trigger.hit_notes import note_packet, recall_extras, recall_run
@@ -65,9 +65,10 @@ def take_bytes(
     counters.hits += packet.count
     row = slots[find_slot(slots, len(slots), state.antennas, packet.number[Key.antenna.value])]
     counters.named_hits += packet.count
-    counters.unknown_hits += packet.count if row < 0 else 0
-    if 0 <= row < len(state.antenna_counters):
-        state.antenna_counters[row].hits += packet.count
+    if row < 0:
+        count_stranger(counters, packet.number[Key.antenna.value], packet.count)
+    elif row < len(state.watch.tallies):
+        state.watch.tallies[row].hits += packet.count
     if row < 0 or state.antennas[row].masked:
         counters.unusable_hits += packet.count
         return 0

@@ -15,6 +15,7 @@ from wavetag_kernels.native.memory import reals_of
 from wavetag_kernels.plane.fit import Flag, Mirror, PlaneFit, propagation
 from wavetag_kernels.plane.shared import fit_with_mirror
 from wavetag_kernels.selection.footprint import Footprint, measure_footprint
+from wavetag_kernels.selection.search.tuning import MIN_HITS
 from wavetag_kernels.selection.showers import (
     FrontRules,
     distances_km,
@@ -60,6 +61,8 @@ def _put_front(tag: TagRecord, fit: PlaneFit, sphere: Sphere, rules: FrontRules)
     share, ndf = residual_share(fit, sphere, rules), fit.hit_count - 3.0
     chi2 = fit.chi2 * share * share
     tag.shower_residual_ns = fit.residual_ns * share
+    is_on_front = tag.shower_residual_ns <= rules.bad_residual_ns or is_good_sphere(sphere, rules)
+    tag.fronts = 0 if fit.hit_count < MIN_HITS else 1 if is_on_front else -1
     tag.pointing_deg = fit.sigma_psi_deg * (math.sqrt(chi2 / ndf) if chi2 > ndf > 0.0 else 1.0)
 
 

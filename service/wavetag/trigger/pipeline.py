@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from wavetag.metrics.counters import BUCKETS_NS, Counters
+from wavetag.metrics.counters import BUCKETS_NS, MAX_ANTENNAS, Counters
 from wavetag.site.altitude import ground_altitude_m
 from wavetag.site.cuts import BUILT_IN
 from wavetag.site.description import digest_of
@@ -26,6 +26,7 @@ from wavetag.trigger.state import (
     compile_settings,
     empty_slots,
 )
+from wavetag.trigger.watching import Watcher, new_watch
 from wavetag.wire.decoded import Hit, ask_for
 from wavetag.wire.faults import event_of, explain, run_of, too_many_frames
 from wavetag.wire.fields import DroppedHit, TagRecord
@@ -45,6 +46,7 @@ from wavetag_kernels.selection.veto.cone import Cone, new_cone
 
 Frames: TypeAlias = tuple[bytes, bytes]  # a topic and its payload
 _MAX_TOPIC_BYTES = 256
+_ENOUGH_HITS = 3  # of one id, so that it is no garbled packet
 _ENOUGH_EVENTS = 20  # before a cut that rejects them all is suspect
 
 
@@ -58,6 +60,8 @@ class Prepared(NamedTuple):
 
 class Trigger:
     """What event packets and hit packets share: settings, counters, the veto and error tags."""
+
+    _WATCHED = MAX_ANTENNAS
 
     def __init__(
         self,
@@ -74,6 +78,7 @@ class Trigger:
         self._topics: dict[bytes, int] = {}
         self._cones: dict[object, Cone] = {}
         self.memory = Memory()
+        self.watcher = Watcher()
         self._buffers: dict[str, Any] = {
             "scratch": Scratch.array(),
             "tag": TagRecord.array(),
@@ -88,7 +93,6 @@ class Trigger:
             "dropped": DroppedHit.array(MAX_HITS),
             "out": np.frombuffer(self._out, np.uint8),
             "counters": self.counters.array,
-            "antenna_counters": self.counters.antennas,
         }
         self._adopt(self._prepare(config or Config(), layout or hexagonal_array()))
         self._cone_share = entry(cone.vetoed_share, self.state.cone)
@@ -117,6 +121,7 @@ class Trigger:
             antenna_slots=slots,
             cone=cone,
             tracker=self.memory.tracker,
+            watch=new_watch(layout, config.fit.sigma_ns, self.counters.antennas[: self._WATCHED]),
             slow_terms=sky.slow_terms() if origin or config.site.origin else sky.NO_TABLE,
             **self._buffers,
         )
@@ -132,6 +137,8 @@ class Trigger:
         ask_for(self.state.scratch[0].packet, config.extras)
         self.counters.set_cuts(config.cuts.names)
         self.counters.set_antennas(layout.ids, layout.masked)
+        self.watcher.adopt(self.state.watch)
+        self.watcher.beat.sees_single_hits = config.hits.enabled
         self.counters.record.digest = self.digest.encode()
 
     def reconfigure(self, config: Config, layout: Layout) -> list[Frames]:
@@ -160,6 +167,13 @@ class Trigger:
             if self.state.settings[0].cuts.programs[i]["divided_by_zero"]:
                 said[f"zero {name}"] = f"the cut {name!r} has divided by zero"
         return said
+
+    def strangers(self) -> list[int]:
+        """Ids that keep coming, though the layout lacks them. The most frequent are first."""
+        record = self.counters.record
+        slots = np.argsort(-record.stranger_hits, kind="stable")
+        ids = record.strangers[slots[record.stranger_hits[slots] >= _ENOUGH_HITS]]
+        return list(ids[self.layout.rows_of(ids) < 0].tolist())
 
     def set_unix_time(self, unix_ns: int, at_monotonic_ns: int) -> None:
         """Tie the times of receipt to the senders' clock, for the transit metric."""

@@ -36,10 +36,9 @@ def place_hits(state: State, count: int, has_positions: bool) -> None:
             hit = state.hits[i]
             hit.row, hit.offset_ns, hit.usual_sigma_ns = -1, 0.0, state.settings[0].sigma_ns
     else:
-        counters = state.counters[0]
-        counters.unknown_hits += locate(state.hits, count, state.antennas, state.antenna_slots)
-        counters.named_hits += count
-        count_hits(state.antenna_counters, state.hits, count)
+        locate(state.hits, count, state.antennas, state.antenna_slots)
+        state.counters[0].named_hits += count
+        count_hits(state, count)
 
 
 class Event(NamedTuple):

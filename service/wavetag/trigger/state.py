@@ -5,7 +5,7 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from wavetag.metrics.counters import MAX_NAMES, AntennaCounts, Counts
+from wavetag.metrics.counters import MAX_NAMES, Counts
 from wavetag.site.cuts import CutLimits, compile_cuts
 from wavetag.site.expressions import VARIABLE_COUNT
 from wavetag.site.extra import STATISTICS
@@ -17,6 +17,7 @@ from wavetag.wire.fields import DroppedHit, TagRecord
 from wavetag.wire.format import MAX_EXTRAS, MAX_HITS
 from wavetag.wire.writer import WORD_BYTES, words
 from wavetag_kernels.aliases import Bytes, Floats
+from wavetag_kernels.health.state import A_WATCH, Watch
 from wavetag_kernels.native.bundle import Bundle
 from wavetag_kernels.plane.fit import FitOptions, new_options
 from wavetag_kernels.plane.shared import A_TABLE
@@ -119,7 +120,7 @@ class State(Bundle):
     dropped: Records[DroppedHit]  # of the tag
     out: Bytes
     counters: Records[Counts]
-    antenna_counters: Records[AntennaCounts]
+    watch: Watch
     cone: Cone
     tracker: Tracker
     history: History
@@ -146,7 +147,7 @@ A_STATE = State(  # for its types
     dropped=DroppedHit.array(),
     out=np.zeros(1, np.uint8),
     counters=Counts.array(),
-    antenna_counters=AntennaCounts.array(),
+    watch=A_WATCH,
     cone=new_cone(45.0, 1.0, 1.0, False),
     tracker=new_tracker(),
     history=new_history(),

@@ -114,6 +114,7 @@ class TagRecord(Record):
     event_is_huge: bool  # `event` holds the bits of a uint64
     neighbour_is_huge: bool
     has_run: bool
+    fronts: Int8  # 1 if its hits fit a front of any kind, −1 if not, and 0 if that is not known
     extras: Annotated[Floats, MAX_EXTRAS]  # in the order of the settings
     dropped: Annotated[Integers, DROPPED_IN_RECORD]
     dropped_residual_ns: Annotated[Floats, DROPPED_IN_RECORD]

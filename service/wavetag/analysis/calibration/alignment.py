@@ -9,7 +9,7 @@ from wavetag.analysis.calibration import clock_faults, clocks
 from wavetag.analysis.calibration.clocks import Clocks, Pulses
 from wavetag.errors import WARNING, InputError, Notes, listed
 from wavetag.events.blocks import Block
-from wavetag.metrics.antenna_health import lateness
+from wavetag.metrics.spells import lateness
 from wavetag.offline.run import OfflineRun
 from wavetag.readers.source import Source
 from wavetag.site.layout import Layout

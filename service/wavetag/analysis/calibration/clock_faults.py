@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 from wavetag.analysis.calibration.clocks import Pulses, medians
 from wavetag.errors import InputError
-from wavetag.metrics.antenna_health import lateness
+from wavetag.metrics.spells import lateness
 from wavetag.tags.wording import shown_time
 from wavetag.wire.format import NO_CLOCK_NS
 from wavetag_kernels.aliases import Floats, Integers

@@ -21,6 +21,7 @@ from wavetag_kernels.aliases import Floats
 from wavetag_kernels.pointing.ring import KNOTS
 
 _MOST_LABELS = 12  # for the hits that miss by most; more would cover each other
+_LABEL_SIZE = 0.11, 0.045  # as shares of a panel
 _LINE_IN, _LINE_CHARACTERS = 0.2, 130
 
 
@@ -108,7 +109,16 @@ def _residuals(axes: Axes, tags: Tags) -> None:
         axes.set_yscale("symlog", linthresh=linear_ns)
         axes.yaxis.set_major_formatter("{x:,.0f}")
     ids = hits.antenna if "antenna" in hits else hits.row
+    axes.margins(x=0.1, y=0.08)
+    axes.autoscale_view()
+    shares, taken = (
+        (axes.transScale + axes.transLimits).transform(np.c_[time_us, miss_ns]),
+        list[int](),
+    )
     for row in np.argsort(-np.abs(miss_ns))[: min(_MOST_LABELS, np.isfinite(miss_ns).sum())]:
+        if (np.abs(shares[taken] - shares[row]) < _LABEL_SIZE).all(axis=1).any():
+            continue
+        taken.append(row)
         place = time_us[row], miss_ns[row]
         axes.annotate(str(ids[row]), place, (6, 4), textcoords="offset points", fontsize=8)
     names = "antenna" if "antenna" in hits else "row"

@@ -1,14 +1,19 @@
 """The page for the morning after."""
 
+from itertools import compress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from wavetag.analysis.plots.event_plot import event_figure
-from wavetag.analysis.plots.figures import BLUE, GREY, ORANGE, label, new_figure
+from wavetag.analysis.plots.figures import BLUE, GREEN, GREY, ORANGE, label, new_figure
 from wavetag.analysis.plots.pages import embedded, render
+from wavetag.detector.account import Account
+from wavetag.detector.wording import log_of, shown_span
+from wavetag.metrics.spells import BLIND, DOWN, NOISY, SUSPECT
 from wavetag.ranking.night import Night
 from wavetag.ranking.ranker import Ranker
 from wavetag.site.settings import Config
@@ -17,38 +22,96 @@ from wavetag.tags.explaining import explain_row
 from wavetag.tags.wording import CUT_HEADINGS, in_words, shown_time
 
 _DRAWN, _EXPLAINED, _SOURCES = 10, 50, 20
+_MOST_ENTRIES, _MOST_SHADED, _NAMED_ROWS = 2000, 200, 40
+_UNITS_S = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
 _STRAY = 0.002  # of the events, at each end: an absurd time must not stretch the axis
 
 
-def _timeline(night: Night, best: Tags) -> Figure | None:
-    seconds = np.concatenate([points[:, 1] for points in night.points.values()])
-    if not len(seconds):
-        return None
-    start_s, end_s = np.quantile(seconds, [_STRAY, 1 - _STRAY], method="nearest")
-    span_s = end_s - start_s
-    unit, unit_s = (
-        ("hours", 3600) if span_s > 7200 else ("minutes", 60) if span_s > 120 else ("seconds", 1)
-    )
-    figure = new_figure(10, 8)
-    rates, *sky = figure.subplots(3, 1, sharex=True)
+class _Axis(NamedTuple):
+    """Of time, which the pictures share."""
+
+    start_s: float
+    span_s: float
+    unit: str
+    unit_s: int
+
+    @classmethod
+    def of(cls, night: Night) -> "_Axis | None":
+        seconds = np.concatenate([points[:, 1] for points in night.points.values()])
+        if not len(seconds):
+            return None
+        start_s, end_s = np.quantile(seconds, [_STRAY, 1 - _STRAY], method="nearest")
+        span_s = max(end_s - start_s, 1.0)
+        unit = next((name for name, size_s in _UNITS_S.items() if span_s > 2 * size_s), "seconds")
+        return cls(start_s, span_s, unit, _UNITS_S[unit])
+
+    def at(self, seconds: Any) -> Any:
+        return (seconds - self.start_s) / self.unit_s
+
+    def finish(self, axes: Axes, what: str, clock: str) -> None:
+        axes.set_xlim(np.array([-0.02, 1.02]) * self.span_s / self.unit_s)
+        label(axes, f"{self.unit} after {shown_time(1e9 * self.start_s, clock)}", what)
+
+
+def _timeline(night: Night, account: Account, best: Tags, axis: _Axis) -> Figure:
+    figure = new_figure(10, 9.5)
+    rates, veto, *sky = figure.subplots(4, 1, sharex=True, height_ratios=[3, 2, 3, 3])
+    middles_s, sums = night.bins()
+    middles = axis.at(middles_s)
     for accept, name, colour in ((False, "rejected", GREY), (True, "accepted", BLUE)):
-        middles_s, rates_hz = night.rates_hz(accept)
-        rates.plot(
-            (middles_s - start_s) / unit_s, rates_hz, ".", color=colour, markersize=3, label=name
-        )
+        rates.plot(middles, sums[name] / night.bin_s, ".", color=colour, markersize=3, label=name)
         _, times_s, *angles_deg = night.points[accept].T
         for axes, angle_deg in zip(sky, angles_deg, strict=True):
-            axes.plot((times_s - start_s) / unit_s, angle_deg, ".", color=colour, markersize=2)
-    best_at = (best.records["first_hit_ns"] * 1e-9 - start_s) / unit_s
+            axes.plot(axis.at(times_s), angle_deg, ".", color=colour, markersize=2)
+    with np.errstate(invalid="ignore"):
+        shares = [("of the events", sums["vetoed"] / (sums["accepted"] + sums["rejected"]), GREY)]
+        if sums["heartbeats"].any():
+            shares.append(("of the sky", sums["sky_vetoed"] / sums["heartbeats"], GREEN))
+    for name, share, colour in shares:
+        veto.plot(middles, 100 * share, ".", color=colour, markersize=3, label=name)
+    veto.legend(loc="lower right", bbox_to_anchor=(1, 0.95), ncols=2, frameon=False, markerscale=3)
+    best_at = axis.at(best.records["first_hit_ns"] * 1e-9)
     for axes, key in zip(sky, ("zenith_deg", "azimuth_deg"), strict=True):
         axes.plot(best_at, best[key], "*", color=ORANGE, markersize=9, label="best candidates")
-    margin = 0.02 * max(span_s, 1.0) / unit_s
-    rates.set(yscale="log", xlim=(-margin, span_s / unit_s + margin))
+    blind = [spell for spell in account.spells() if spell.state == BLIND]
+    for name, spells, colour in (
+        ("outage", account.live_time.outages(), GREY),
+        (BLIND, blind, ORANGE),
+    ):
+        for i, spell in enumerate(spells[:_MOST_SHADED]):
+            ends = axis.at(1e-9 * np.array([spell.start_ns, spell.stop_ns]))
+            rates.axvspan(*ends, color=colour, alpha=0.25, label=None if i else name)
+    rates.set_yscale("log")
+    veto.set_ylim(-4, 104)
     label(rates, "", f"events a second, in {night.bin_s} s")
+    label(veto, "", "vetoed (%)")
     label(sky[0], "", "zenith (°)")
-    label(sky[1], f"{unit} after {shown_time(1e9 * start_s)}", "azimuth (°)")
+    axis.finish(sky[1], "azimuth (°)", account.clock)
     handles = [*rates.get_legend_handles_labels()[0], *sky[0].get_legend_handles_labels()[0]]
-    figure.legend(handles=handles, loc="outside upper center", ncols=3, markerscale=1.5)
+    figure.legend(handles=handles, loc="outside upper center", ncols=5, markerscale=1.5)
+    return figure
+
+
+def _antenna_chart(account: Account, axis: _Axis) -> Figure | None:
+    """A row for each antenna that had a fault."""
+    spells = [spell for spell in account.spells() if spell.antenna is not None]
+    names = {
+        s.antenna: account.name_of(s.antenna) for s in sorted(spells, key=lambda s: s.antenna or 0)
+    }
+    if not names:
+        return None
+    figure, rows = new_figure(10, 1.4 + 0.22 * min(len(names), _NAMED_ROWS)), list(names)
+    axes = figure.subplots()
+    for state, colour in ((NOISY, BLUE), (SUSPECT, ORANGE), (DOWN, "black")):
+        if own := [spell for spell in spells if spell.state == state]:
+            starts, stops = axis.at(1e-9 * np.array([(s.start_ns, s.stop_ns) for s in own])).T
+            places = [rows.index(spell.antenna) for spell in own]
+            axes.barh(places, stops - starts, 0.7, starts, color=colour, label=state)
+    step = 1 + (len(rows) - 1) // _NAMED_ROWS
+    axes.set_yticks(range(0, len(rows), step), list(names.values())[::step], parse_math=False)
+    axes.invert_yaxis()
+    axis.finish(axes, "antenna", account.clock)
+    figure.legend(loc="outside upper center", ncols=3)
     return figure
 
 
@@ -71,23 +134,35 @@ def write_night(
     for cut, failed in night.failed.items():
         left -= night.failed_first[cut]
         flow += [(cut, failed, night.failed_first[cut], left)] * (failed > 0)
-    timeline = _timeline(night, best)
+    account, axis, sources = ranker.account, _Axis.of(night), night.sources.busiest()
+    blind = [spell for spell in account.spells() if spell.state == BLIND]
+    are_real = [  # jitter makes up sources
+        log.is_located
+        and not any(s.start_ns <= log.first_ns <= log.last_ns <= s.stop_ns for s in blind)
+        for log in sources
+    ]
+    chart = axis and _antenna_chart(account, axis)
     page = render(
         "plots/night_report.html",
         name=name,
         night=night,
         accepted=ranker.accepted,
         live_s=live_s,
-        gaps=ranker.live_time.gaps,
+        account=account,
+        log=log_of(account),
+        most_entries=_MOST_ENTRIES,
         warnings=warnings,
-        timeline=timeline and embedded(timeline),
+        timeline=axis and embedded(_timeline(night, account, best, axis)),
         flow=flow,
         periods=[(p, night.periods.changes(i, best.context)) for i, p in enumerate(night.periods)],
-        sources=night.busiest(_SOURCES),
+        sources=list(compress(sources, are_real))[:_SOURCES],
+        unlocated=[log for log, is_real in zip(sources, are_real, strict=True) if not is_real],
         source_names=best.context.source_names,
-        antennas=night.antennas_to_look_at(best.layout, live_s),
+        antenna_chart=chart and embedded(chart),
+        uptimes=account.uptimes(),
         candidates=[_candidate(best, row, config) for row in range(len(best))],
         cut_headings=CUT_HEADINGS,
-        shown_time=shown_time,
+        shown_time=lambda time_ns: shown_time(time_ns, account.clock),
+        span=shown_span,
     )
     path.write_text(page, encoding="utf-8")

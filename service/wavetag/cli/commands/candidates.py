@@ -17,7 +17,7 @@ from wavetag.cli.output import (
     tag_printer,
 )
 from wavetag.cli.reading import USUAL_READING, ReadingOptions, reads_files
-from wavetag.errors import WARNING, InputError
+from wavetag.errors import WARNING, InputError, counted
 from wavetag.extras import require_extra
 from wavetag.tags.cells import printable
 from wavetag.wire.endpoints import DEFAULT_CANDIDATES, DEFAULT_OUTPUT
@@ -94,6 +94,7 @@ def candidates(
 
     It scores them in hindsight, from files or from a running service.
     """
+    from wavetag.detector.wording import shown_span
     from wavetag.files.config import load_config
     from wavetag.files.saving import replacing
     from wavetag.net.keys import load_keys
@@ -124,7 +125,7 @@ def candidates(
         ranker, settings = rank_files(files, how, settings, kept, watcher, show_all, note)
     else:
         endpoints = input or [DEFAULT_OUTPUT]
-        live = LiveRanker(kept, night.add) if report else LiveRanker(kept)
+        live = LiveRanker(kept, night if report else None)
         name = " and ".join(endpoints)
         readers = load_keys(key, allow or (), True, ("--key", "--allow"))
         links = (
@@ -132,17 +133,24 @@ def candidates(
             Link(output or DEFAULT_CANDIDATES, True, readers),
         )
         with until_interrupted(duration) as interrupted:
-            for due in publish_candidates(live, *links, interrupted, night.add_heartbeat, note):
+            for due in publish_candidates(live, *links, interrupted, note):
                 show(due[:0] if top else due)
         ranker = live.ranker
+    read_warnings = [*warnings]  # the report has a table for the account's own
     best = ranker.finish(note)
     show(best[: top or 0])
     opt.note(
         f"{ranker.accepted:,} accepted events in {ranker.live_time.seconds:,.0f} s of live time"
     )
+    if outages := ranker.live_time.outages():
+        lost = shown_span(1e-9 * sum(spell.stop_ns - spell.start_ns for spell in outages))
+        opt.note(
+            f"that is without {counted(len(outages), 'outage')} of {lost} in all, by "
+            f"{ranker.live_time.evidence}; --report lists them"
+        )
     if report:
         from wavetag.analysis.plots.night_report import write_night
 
         with replacing(report, opt.note) as target:
-            write_night(target, name, night, ranker, best, settings, warnings)
+            write_night(target, name, night, ranker, best, settings, read_warnings)
         opt.note(f"wrote {report}")

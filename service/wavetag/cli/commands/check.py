@@ -20,6 +20,7 @@ def check(
     """
     from wavetag.daemon.reloading import links_of
     from wavetag.daemon.warmup import exercise
+    from wavetag.detector.feeding import compiled_show_events
     from wavetag.files.config import empty_file, load_config
     from wavetag.files.text import read_small
     from wavetag.offline.api import select
@@ -40,6 +41,7 @@ def check(
         for hits in (False, True):
             exercise(hits)
         select({name: [0] for name in ("event", "time_ns", "north_m", "west_m", "up_m")})
+        compiled_show_events()
     masked = antennas.masked.sum()
     print(f"config {digest_of(settings, antennas)}: {len(antennas)} antennas, {masked} masked")
     if cause := layout_warning(settings, antennas):

@@ -1,5 +1,6 @@
 """`wavetag monitor`."""
 
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -25,6 +26,13 @@ def monitor(
     bridge: Annotated[
         str | None, Option(metavar="HOST:PORT", help="The address of a bridge's metrics.")
     ] = None,
+    state: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Keep the candidates here over a restart. [default: under ~/.local/state/wavetag]",
+        ),
+    ] = None,
     duration: opt.Duration = None,
     bind: opt.Bind = False,
     key: opt.OwnKey = None,
@@ -36,4 +44,6 @@ def monitor(
     """
     from wavetag.monitor.server import run_monitor
 
-    run_monitor(opt.link(input, bind, key, peer_key), metrics, bridge, listen, duration, opt.note)
+    run_monitor(
+        opt.link(input, bind, key, peer_key), metrics, bridge, listen, duration, state, opt.note
+    )

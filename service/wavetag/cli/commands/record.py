@@ -36,6 +36,10 @@ def record(
         float | None, Option(min=0.1, help="Delete its own files at this age.")
     ] = None,
     compress: Annotated[bool, Option("--compress", help="Pack the files with Zstandard.")] = False,
+    metrics: Annotated[
+        str | None,
+        Option(metavar="HOST:PORT", help="Serve metrics and health checks on this address."),
+    ] = None,
     topic: opt.TopicFilter = "",
     count: opt.Count = None,
     duration: opt.Duration = None,
@@ -58,7 +62,7 @@ def record(
         raise InputError("--gated takes one --input, and goes with neither --tags nor --standby")
     tags = tags or standby
     endpoints = input or [DEFAULT_GATED if gated else DEFAULT_OUTPUT if tags else DEFAULT_INPUT]
-    plan = Plan(file, rotate_mb, rotate_s, keep_mb, keep_s, compress, count, duration)
+    plan = Plan(file, rotate_mb, rotate_s, keep_mb, keep_s, compress, count, duration, metrics)
     rest = topic or "", plan, opt.note
     if gated:
         saved = record_gated(opt.link(endpoints[0], bind, key, peer_key), plan, opt.note)

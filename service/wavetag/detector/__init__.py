@@ -1,0 +1,1 @@
+"""One account of the detector over time: when it was live, and what was wrong with it."""
