@@ -52,7 +52,7 @@ bench: .venv/.dev
 	$(BIN)/python -m benchmarks $(ARGS)
 
 soak: .venv/.dev
-	$(BIN)/python -m benchmarks soak gate_soak
+	$(BIN)/python -m benchmarks soak gate_soak bridge_soak
 
 fast-soak: .venv/.dev
 	$(BIN)/python -m benchmarks fast_soak hit_soak

@@ -32,7 +32,7 @@ def main():
     usual += [files.clean_csv, gate.gate, bridge.bridge, season.traces, season.season]
     usual += [floors.real_events, floors.short_runs, floors.envelopes]
     long = [files.large_tables, soak.soak, fast_soak.fast_soak, hit_soak.hit_soak]
-    long += [gate.gate_soak]
+    long += [gate.gate_soak, bridge.bridge_soak]
     groups = {group.__name__: group for group in (*usual, *long)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(

@@ -3,7 +3,10 @@
 import contextlib
 import multiprocessing
 import statistics
+import sys
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 import zmq
@@ -16,6 +19,7 @@ from wavetag.net.sockets import Link, Sockets
 from wavetag.processes import child, pin
 
 _UNITS, _HITS_HZ, _SECONDS = 300, 1000, 6
+_SOAK_ROUNDS, _COUNTED_S = 5, 22  # of eleven harms each; and the longest that a count takes
 
 
 def _proxy(unit, listen):
@@ -78,3 +82,21 @@ def bridge(out):
     yield Figure(
         "bridge delay against zmq.proxy, p50", ours / theirs, "×", at_most=2, detail=detail
     )
+
+
+def bridge_soak(out):
+    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+    from daq_chaos import DaqChaos
+    from rig import Bench
+
+    seed = int(time.time())
+    for encoding in (messages.Encoding.text, messages.Encoding.matched):
+        with tempfile.TemporaryDirectory(dir=out) as folder, Bench(Path(folder)) as bench:
+            (chaos := DaqChaos(bench, encoding, seed)).run(_SOAK_ROUNDS)
+            chaos.daq.wait(_COUNTED_S)
+            name, uncounted = f"bridge soak, {encoding.name}", len(chaos.uncounted())
+            detail = f"{len(chaos.lost()):,} of {len(chaos.showers):,} were lost; seed {seed}"
+        yield Figure(f"{name}: lost, not counted", uncounted, "", at_most=0, detail=detail)
+        yield Figure(f"{name}: stored twice", chaos.stored_twice(), "", at_most=0)
+        well_s = chaos.longest_well_while_losing_s()
+        yield Figure(f"{name}: well while losing", well_s, " s", at_most=6)

@@ -53,16 +53,17 @@ class Bridge:
 
     def health(self):
         try:
-            with urllib.request.urlopen(f"http://{self.address}/healthz") as reply:
+            with urllib.request.urlopen(f"http://{self.address}/healthz", timeout=1) as reply:
                 return reply.status, reply.read().decode()
         except urllib.error.HTTPError as error:
             with error:
                 return error.code, error.read().decode()
+        except OSError:
+            return None, ""
 
     def lost_seconds(self):
         spans = re.findall(r"seconds (\d+) to (\d+) were lost", self.log)
-        single = re.findall(r"second (\d+) was only partly", self.log)
-        return {s for a, b in spans for s in range(int(a), int(b) + 1)} | set(map(int, single))
+        return {s for a, b in spans for s in range(int(a), int(b) + 1)}
 
     def serve(self, *arguments, which=0, wait_s=1.2):
         (config := self.bench.folder / "site.toml").write_text(QUICK % wait_s)
@@ -87,6 +88,7 @@ class Run:
         self.bench, self.bridge, self.encoding, self.mode = bench, bridge, encoding, mode
         self.noise_hz, self.periodic, self.has_showers = noise_hz, periodic, True
         self.showers, self.ticks, self.earlier, self.centre = [], [], [], None
+        self.frozen = set()  # units or a centre, which then do nothing
         self.units, self._rng = {i: self.unit(i) for i in bridge.own}, np.random.default_rng(23)
         self._given_ns = time.time_ns() // 10**6 * 10**6
 
@@ -107,8 +109,11 @@ class Run:
         self.centre.close()
         self.centre = None
 
+    def _runs(self, unit):
+        return unit.running and unit not in self.frozen
+
     def _fire(self, stamps_ns, kept, is_periodic=False):
-        lit = {(i, int(stamps_ns[i])) for i, unit in self.units.items() if unit.running}
+        lit = {(i, int(stamps_ns[i])) for i, unit in self.units.items() if self._runs(unit)}
         kept += [lit] * (len(lit) >= 5)
         for i, stamp_ns in lit:
             self.units[i].hit(stamp_ns, is_periodic)
@@ -121,7 +126,7 @@ class Run:
             time_ns = plane_times(hexagonal_array().position_m[:count], 50, rng.uniform(0, 360))
             self._fire(start_ns + 50_000 + time_ns.round().astype(int), self.showers)
         for i in np.flatnonzero(rng.random(count) < self.noise_hz / 1000):
-            if i in self.units:
+            if i in self.units and self._runs(self.units[i]):
                 self.units[i].hit(start_ns + int(rng.integers(200_000, 10**6)))
 
     def until(self, condition, what):
@@ -129,11 +134,23 @@ class Run:
             while self._given_ns < time.time_ns() - 10**6:
                 self._millisecond(self._given_ns)
                 self._given_ns += 10**6
-            for party in filter(None, (*self.units.values(), self.centre)):
+            for party in {*self.units.values(), self.centre} - {None, *self.frozen}:
                 party.step()
             return condition()
 
         return until(step, what)
+
+    def wait(self, seconds):
+        """Of the DAQ's own time, in which its hits go on."""
+        end_ns = self._given_ns + seconds * 1e9
+        self.until(lambda: self._given_ns >= end_ns, "the DAQ's time")
+
+    def until_health(self, status, words=""):
+        def text():
+            found, said = self.bridge.health()
+            return found == status and words in said and said
+
+        return self.until(text, f"{status} {words}")
 
     def until_triggering(self, wanted=True):
         self.until(lambda: self.bridge.metric("triggering") == wanted, f"triggering to be {wanted}")

@@ -246,7 +246,7 @@ groups:
           or (wavetag_bridge_seconds_lost_total > 0 and time() - process_start_time_seconds < 600)
         labels: {severity: warning}
         annotations:
-          summary: "Seconds were lost in a handover, or while the bridge was down."
+          summary: "Seconds were lost, for want of the bridge or the centre."
           runbook_url: docs/guides/shift.md#wavetagsecondslost
       - alert: WavetagUnitsSilent
         expr: wavetag_bridge_units_reporting < 0.9 * wavetag_bridge_units

@@ -1,19 +1,26 @@
 """What went wrong between the DAQ's real programs, with stand-ins that behave as those do."""
 
+import math
 import signal
+import sys
 import time
 from collections import Counter
+from types import SimpleNamespace
 
 import msgpack
+import numpy as np
 import pytest
 import zmq
 
+import wavetag
 from daq import Bridge, Run
-from rig import at, until
+from daq_chaos import DaqChaos
+from rig import at, endpoint, until
 from wavetag.grand.daq import messages
 from wavetag.grand.daq.messages import Encoding
 from wavetag.grand.daq.rules import STORE_HITS
 from wavetag.grand.simulation.standins import Centre, Unit
+from wavetag.site.layout import hexagonal_array
 
 OLD, NEW = Encoding.text, Encoding.matched
 
@@ -32,50 +39,139 @@ def kill(process):
     process.wait()
 
 
-@pytest.mark.parametrize("encoding", Encoding)
-def test_every_shower_is_stored_or_counted_through_a_restart_of_each_program(bench, encoding):
-    bridge, service, daq = started(bench, encoding, mode=3)
-    daq.settle()
-    service.send_signal(signal.SIGSTOP if encoding is NEW else signal.SIGKILL)
-    daq.until_triggering(False)
-    kill(service)
-    bridge.serve()
-    daq.until_triggering()
-    count = daq.settle(1)
-    # Neither handover lost a second, or triggered one twice.
-    gone = {min(shower)[1] // 10**9 for shower in daq.showers[:count] if daq.lacking(shower)}
-    assert gone <= bridge.lost_seconds()
-    assert max(Counter(daq.centre.seconds_judged).values()) == 1
-    assert (bridge.metric("fail_opens_total"), bridge.metric("seconds_lost_total") <= 1) == (
-        1,
-        True,
-    )
-    assert ("1.3.1 of the DAQ is unsafe" in bridge.health()[1]) == (encoding is Encoding.binary)
+@pytest.mark.parametrize("encoding", [OLD, NEW])
+def test_every_shower_is_stored_or_counted_whatever_befalls_the_programs(bench, encoding):
+    chaos = DaqChaos(bench, encoding, seed=encoding.value)
+    chaos.run(rounds=1)
+    chaos.daq.until(lambda: not chaos.uncounted(), "the count")
+    assert chaos.stored_twice() == 0
+    assert 0 < len(chaos.lost()) < 0.5 * len(chaos.showers)
+    assert chaos.longest_well_while_losing_s() < 6
 
-    kill(bridge.process)
+
+def test_the_guides_steps_put_the_bridge_in_and_take_it_out(bench):
+    bridge = Bridge(bench, range(8), "listen", start=False)
+    daq = Run(bench, bridge)
+    daq.start_centre(bridge.own)
     bridge.start()
-    daq.until_triggering()
-    daq.until(lambda: bridge.metric("seconds_lost_total"), "the gap to be counted")
-    daq.units.pop(3).close()
+    daq.until(bridge.readings, "the bridge")
+    for endpoints in (bridge.listen, bridge.own):  # the centre's YAML file
+        daq.settle()
+        daq.centre.command(messages.STOP)
+        daq.until(lambda: not any(unit.running for unit in daq.units.values()), "the run's end")
+        daq.kill_centre()
+        daq.wait(0.3 if endpoints is bridge.listen else 3)  # as the guide says
+        daq.start_centre(endpoints)
+    passed = bridge.metric("waveforms_passed_total")
     daq.settle()
-    assert {unit.mode for unit in daq.units.values()} == {3}
-    daq.units[3] = daq.unit(3)
-    daq.kill_centre()
-    daq.until(lambda: bridge.metric("dropped_total", "centre"), "messages with nowhere to go")
-    daq.start_centre()
-    daq.until(lambda: len(daq.showers[-1]) == 8, "the new centre to start the new unit")
-    showers = daq.showers[: daq.settle()]
+    assert bridge.metric("waveforms_passed_total") == passed > 0
+    assert bridge.metric("seconds_lost_total") == 0
+    assert bridge.health() == (200, "ok; the centre triggers: listening\n")
 
-    lost = [
-        s
-        for s in showers
-        if daq.lacking(s) - {3} and min(s)[1] // 10**9 not in bridge.lost_seconds()
+
+def test_a_restart_of_the_service_loses_nothing_and_one_of_the_bridge_counts_truly(bench):
+    bridge, service, daq = started(bench, noise_hz=100)
+    for unit in daq.units.values():
+        unit.blank_every = math.inf
+    first = daq.settle(2)
+    service.terminate()
+    daq.until_triggering(False)
+    bridge.serve(wait_s=2.5)
+    daq.until(lambda: "has not yet shown" in bridge.log or "is behind" in bridge.log, "its trial")
+    daq.until_triggering()
+    showers = daq.showers[first : daq.settle(1)]
+    assert sum(map(len, map(daq.lacking, showers))) < 0.15 * 8 * len(showers)  # the centre's is 0.1
+    assert (bridge.metric("fail_opens_total"), bridge.metric("seconds_lost_total")) == (1, 0)
+    assert max(Counter(daq.centre.seconds_judged).values()) == 1
+
+    first = daq.settle(1)
+    kill(bridge.process)
+    daq.wait(3)
+    bridge.start()
+    daq.until(lambda: bridge.metric("seconds_lost_total"), "the gap")
+    gone = {min(s)[1] // 10**9 for s in daq.showers[first : daq.settle()] if not daq.numbers(s)}
+    assert len(gone) - 1 <= bridge.metric("seconds_lost_total") <= len(gone) + 2
+    assert len(gone - bridge.lost_seconds()) <= 1  # the units' stores may all turn over at once
+
+
+def test_a_dead_unit_costs_only_its_own_data_and_each_fault_names_its_party(bench):
+    bridge, _, daq = started(bench, noise_hz=200, wait_s=2.5)
+    daq.settle(4)
+    daq.until_triggering()
+    first = daq.settle(1)
+    daq.units.pop(7).close()
+    daq.units[7] = daq.unit(7)  # which is idle
+    assert (
+        daq.until_health(503) == "the units 7 have stopped reporting, or are idle after a restart\n"
+    )
+    showers = daq.showers[first : daq.settle(1)]
+    assert sum(len(daq.lacking(s) - {7}) for s in showers) < 0.07 * 7 * len(showers)
+    daq.units[2].blank_every = 1
+    daq.until_health(503, "the units 2 give no sound answer")
+    assert (
+        bridge.metric("waveforms_unsound_total", "2")
+        >= bridge.metric("waveforms_lost_total", "2")
+        > 2
+    )
+    daq.kill_centre()
+    said = daq.until_health(503, "the centre has gone")
+    assert ("unit" in said, "service" in said) == (False, False)
+    daq.units[2].blank_every = math.inf
+    daq.start_centre()
+    daq.until_health(200)
+    daq.settle()
+
+
+@pytest.mark.parametrize("encoding", [OLD, NEW])
+def test_a_centre_that_triggers_and_stores_nothing_shows(bench, encoding):
+    daq = Run(bench, bridge := Bridge(bench, range(8)), encoding)
+    daq.start_centre()
+    daq.settle()
+    assert bridge.health()[0] == 200
+    daq.centre.cost_s = 1.0
+    assert "requested nothing" in daq.until_health(503, "the centre triggers by itself")
+    daq.kill_centre()
+    daq.start_centre()
+    daq.until_health(200)
+    daq.until(lambda: bridge.metric("seconds_lost_total") >= 7, "the count")
+
+
+def test_a_frozen_centre_shows_and_keeps_its_connection(bench):
+    bridge = Bridge(bench, [1], "listen")
+    script = (
+        "import sys, zmq; (s := zmq.Context().socket(zmq.DEALER)).connect(sys.argv[1]); s.recv()"
+    )
+    centre = bench.spawn([sys.executable, "-c", script, bridge.listen[1]])
+    daq = Run(bench, bridge)
+    daq.until(lambda: daq.units[1].peer, "the greeting")
+    centre.send_signal(signal.SIGSTOP)
+    daq.until_health(503, "frozen")
+    centre.send_signal(signal.SIGCONT)
+    daq.until_health(200)
+    assert "free for anyone" not in bridge.log
+
+
+def test_1_3_1_is_called_unsafe(bench):
+    bridge, _, daq = started(bench, Encoding.binary)
+    assert min(daq.numbers(daq.showers[daq.settle(4)])) >= 2**31
+    assert "1.3.1 of the DAQ is unsafe" in bridge.health()[1]
+
+
+def test_a_block_of_zeros_costs_one_hit_of_a_file_that_splits_records(bench):
+    daq = Run(bench, SimpleNamespace(own={i: endpoint() for i in range(8)}))
+    daq.start_centre(daq.bridge.own)
+    daq.centre.records, daq.units[3].blank_every = [], 7
+    daq.until(lambda: len(daq.centre.records) >= 160, "twenty events")
+    daq.centre.records = [r for r in daq.centre.records if int.from_bytes(r[12:16], "little") <= 16]
+    daq.centre.save(bench.folder)
+    with pytest.warns(wavetag.InputWarning) as warned:
+        events = wavetag.read_events(
+            sorted(bench.folder.glob("*.dat")), hexagonal_array(), times="trigger"
+        )
+    assert [str(w.message).partition(": ")[2] for w in warned] == [
+        "leaving out 2 records with a block of zeros, from unit 3"
     ]
-    daq.until(lambda: bridge.metric("events_incomplete_total") >= len(lost), "the count")
-    assert bridge.metric("events_incomplete_total") <= sum(bool(daq.lacking(s)) for s in showers)
-    assert (len(lost) < 20, len(bridge.lost_seconds()) < 10) == (True, True)
-    assert all(len(set(numbers := daq.numbers(s))) <= 1 and len(numbers) <= 8 for s in showers)
-    assert not any(unit.has_crashed for unit in daq.units.values())
+    assert (len(events), len(events.antenna)) == (16, 126)
 
 
 def test_a_bridge_that_starts_during_a_direct_run_takes_the_next_one(bench):
@@ -102,7 +198,8 @@ def test_a_restarted_bridge_greets_the_units_in_the_mode_of_the_run(bench):
     for unit in daq.units.values():
         unit.peer = b""
     bridge.start()
-    assert min(daq.numbers(daq.showers[daq.settle(3)])) >= 2**31
+    daq.until_triggering()
+    assert min(daq.numbers(daq.showers[daq.settle(1)])) >= 2**31
     assert {unit.mode for unit in daq.units.values()} == {3}
 
 
@@ -143,17 +240,24 @@ def test_a_t2_that_ends_with_the_next_seconds_first_hit_does_not_vouch_for_that_
     )
 
 
-def test_a_delay_that_the_stores_cannot_bear_shows_and_hands_back(bench):
-    bridge, _, daq = started(bench, noise_hz=500, wait_s=3.4)
-    daq.settle()
-    daq.units.pop(7).close()  # each second now waits for it
-    daq.until(lambda: bridge.metric("trouble", "delay"), "the delay to show")
-    daq.until_triggering(False)
-    status, text = bridge.health()
-    assert (status, bridge.metric("trouble", "shortfall")) == (503, 1)
-    assert "where the DAQ would lose" in text
-    assert "did not reach the centre" in bridge.log
-    assert bridge.metric("waveforms_lost_total", "2") > 0
+def test_a_service_that_is_too_slow_for_the_stores_is_not_given_the_trigger(bench):
+    daq = Run(bench, bridge := Bridge(bench, range(8)), noise_hz=300)
+    daq.start_centre()
+    daq.centre.cost_s = 0
+    daq.until(lambda: bridge.metric("units_reporting") == 8, "the run")
+    hits, tags = bench.socket(zmq.SUB, subscribe=b""), bench.publisher(bridge.tags[0], wait=False)
+    hits.connect(bridge.hits)
+
+    def beat(delay_s):
+        until_ns = time.time_ns() - int(delay_s * 1e9)
+        said = {"instance": "a", "seq": 0, "started_ns": 1, "input_connected": True}
+        tags.send_multipart([b"heartbeat", msgpack.packb(said | {"tagged_until_ns": until_ns})])
+        return bridge.metric("triggering")
+
+    end_s = time.monotonic() + 6
+    daq.until(lambda: beat(1.6) or time.monotonic() > end_s, "six seconds")
+    assert not bridge.metric("triggering")
+    daq.until(lambda: beat(0.2), "its proof")
 
 
 @pytest.mark.parametrize("encoding", [OLD, NEW])
@@ -182,6 +286,18 @@ def test_a_centre_of_2026_gets_only_accepted_hits_and_its_refusals_show(bench):
     daq.until(lambda: bridge.metric("trouble", "shortfall"), "the shortfall")
     assert "the centre refused" in bridge.health()[1]
     assert bridge.metric("events_refused_total") >= 3
+
+
+def test_the_template_correlation_reaches_the_service(bench):
+    bridge, fed = Bridge(bench, [0], "listen"), bench.socket(zmq.SUB, subscribe=b"")
+    fed.connect(bridge.hits)
+    daq = Run(bench, bridge, NEW)
+    daq.units[0].correlation = 0.75
+    daq.start_centre()
+    daq.until(lambda: fed.poll(0), "a packet")
+    packet = msgpack.unpackb(fed.recv())
+    correlations = np.frombuffer(packet["template_correlation"])
+    assert correlations == pytest.approx([0.75] * len(packet["time_ns"]), abs=1e-4)
 
 
 def test_an_unknown_format_shows_and_leaves_the_trigger_to_the_centre(bench):

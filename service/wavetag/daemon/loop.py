@@ -44,6 +44,7 @@ class Loop:
         self._heartbeat_ns = self._sky_ns = 0
         self._stop_ns: int | None = None
         self._sky_at_seq = -1
+        self._whole_until_ns = 2**63  # a stop flushes windows whose hits have not all come
         self._second = 0, 0  # up to which a heartbeat said that all is tagged, and when it did
         self._announcer = Announcer(pipeline)
         self._lookout = Lookout(pipeline)
@@ -87,6 +88,7 @@ class Loop:
                 if now_ns >= wire["due_ns"]:
                     goes_on = self._chores(now_ns, drained=False)
         if isinstance(pipeline, HitPipeline):
+            self._whole_until_ns = pipeline.tagged_until_ns or 0
             self._publish(pipeline.flush())
         pipeline.watcher.review()
         self._look_out(monotonic_ns())
@@ -191,7 +193,8 @@ class Loop:
             "sources": self._pipeline.memory.describe(),
         }
         if isinstance(self._pipeline, HitPipeline):
-            beat["tagged_until_ns"] = self._pipeline.tagged_until_ns
+            until_ns = self._pipeline.tagged_until_ns
+            beat["tagged_until_ns"] = until_ns and min(until_ns, self._whole_until_ns)
         beat |= self._announcer.keys(now_ns, self._doorman.welcomed, self._stop_ns is not None)
         beat |= self._lookout.keys(is_full="settings" in beat)
         self._publish([(HEARTBEAT, pack(beat))])

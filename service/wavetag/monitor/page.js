@@ -115,6 +115,9 @@ function showCandidates(candidates) {
 const BRIDGE_TROUBLES = {
   shortfall: "Wanted waveforms do not reach the centre",
   no_data: "A run is going on, but no unit sends any data",
+  centre: "The DAQ's centre has gone, is frozen, or requests nothing",
+  idle: "Some units have stopped reporting; the bridge's /healthz names them",
+  late: "Some units report too late for their hits to be used",
   format: "Some units send their times in an unknown format",
   delay: "Decisions take longer than the units can keep their waveforms",
 };

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import random
 import socket
 import subprocess
 import threading
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
 
 METRICS_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
+_SPARE_PORTS = range(10_000, 20_000)
 _START_S, _REMINDER_S = 600, 5
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
@@ -103,9 +105,14 @@ def serving(address: str, watched: Watched) -> Iterator[None]:
 
 
 def free_addresses(count: int) -> list[str]:
-    with contextlib.ExitStack() as stack:
-        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [f"127.0.0.1:{listener.getsockname()[1]}" for listener in held]
+    """Below the ports that the kernel hands out, since any new connection may take one of those."""
+    found = list[str]()
+    for port in random.SystemRandom().sample(_SPARE_PORTS, len(_SPARE_PORTS)):
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            found.append(f"127.0.0.1:{port}")
+        if len(found) == count:
+            return found
+    raise RunError(f"there are not {count} free ports")
 
 
 def fetch(url: str, timeout_s: float = 2.0) -> str | None:

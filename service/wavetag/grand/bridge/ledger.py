@@ -1,4 +1,5 @@
-"""The waveforms that the bridge wanted, against those that passed to the centre."""
+"""The waveforms that were wanted, by the bridge or by the centre, against those that passed to the
+centre."""
 
 import logging
 import math
@@ -16,6 +17,7 @@ log = logging.getLogger("wavetag")
 _PATIENCE_S, _BUILDER_S = 5.0, 8.0
 # Health is judged by this many events, of at most this age.
 _RECENT_EVENTS, _RECENT_S = 20, 600.0
+_ANSWERED_S = 1.0  # what a unit has not sent by then, it has as a rule forgotten
 
 
 @dataclass(eq=False)
@@ -26,9 +28,9 @@ class Wanted:
     opened_s: float
     due_s: float
     is_steered: bool  # the centre is to request them, and not we
+    is_ours: bool  # we chose it, and not the centre
     requests: list[tuple[int, int]] = field(default_factory=list)  # the unit, and the number
     passed: set[int] = field(default_factory=set)
-    is_our_fault: bool = True  # if any is missing: the centre was there all the time
 
     @property
     def is_refused(self) -> bool:
@@ -36,7 +38,8 @@ class Wanted:
 
 
 class Ledger:
-    """`recent` are the events that were settled last, but for those around a run's end."""
+    """`recent` are the events that were settled last, but for those around a run's end or a
+    centre's."""
 
     def __init__(self, gauges: Gauges) -> None:
         self._gauges, self._open = gauges, dict[Wanted, None]()
@@ -44,13 +47,16 @@ class Ledger:
         self._stopped_s = self._absent_s = -math.inf
         self.recent = deque[Wanted](maxlen=_RECENT_EVENTS)
 
-    @property
-    def earliest_second(self) -> float:
-        return min((min(w.stamps_ns.values()) // 10**9 for w in self._open), default=math.inf)
+    def earliest_second(self, now_s: float) -> float:
+        """Of the events that may yet come whole."""
+        hopeful = (w for w in self._open if w.is_steered or now_s < w.opened_s + _ANSWERED_S)
+        return min((min(w.stamps_ns.values()) // 10**9 for w in hopeful), default=math.inf)
 
-    def want(self, stamps_ns: dict[int, int], number: int | None, now_s: float) -> None:
-        """`number` is that of our own request, or None if the centre is to make one."""
-        wanted = Wanted(stamps_ns, now_s, now_s + _PATIENCE_S, number is None)
+    def want(
+        self, stamps_ns: dict[int, int], number: int | None, now_s: float, is_ours: bool = True
+    ) -> None:
+        """`number` is that of the request, or None if the centre is to make one."""
+        wanted = Wanted(stamps_ns, now_s, now_s + _PATIENCE_S, number is None, is_ours)
         self._open[wanted] = None
         self._gauges.wanted.update(stamps_ns.keys())
         for unit, stamp_ns in stamps_ns.items():
@@ -108,8 +114,8 @@ class Ledger:
         gauges, missing = self._gauges, sorted(wanted.stamps_ns.keys() - wanted.passed)
         gauges.passed.update(wanted.passed)
         gauges.lost.update(missing)
-        wanted.is_our_fault = self._absent_s < wanted.opened_s - 1.0
-        if not missing or self._stopped_s < wanted.opened_s - _PATIENCE_S:
+        had_centre = self._absent_s < wanted.opened_s - _ANSWERED_S
+        if not missing or (had_centre and self._stopped_s < wanted.opened_s - _PATIENCE_S):
             self.recent.append(wanted)
         if missing:
             gauges.incomplete = gauges.incomplete + 1

@@ -10,27 +10,29 @@ from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from wavetag.grand.bridge.handover import NO_CENTRE
 from wavetag.net.http import Reply
 
 _PREFIX = "wavetag_bridge_"
 _STUCK_S, _REPORTING_S = 5.0, 10.0
 _DELAYS_S = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 7.0)
-TROUBLES = ("shortfall", "no_data", "format", "delay")
+TROUBLES = ("shortfall", "no_data", "format", "delay", "centre", "idle", "late")
 _MEANINGS = {
     "forwarded_total": "Messages passed on, and requests of our own.",
     "dropped_total": "Messages that a peer was not there for, or had no room for.",
     "malformed_total": "Messages that were passed on but could not be read.",
     "hits_total": "Trigger times that the units reported.",
-    "waveforms_wanted_total": "Waveforms of accepted events and of periodic triggers.",
+    "waveforms_wanted_total": "Waveforms that the bridge or the centre has asked for.",
     "waveforms_passed_total": "Wanted waveforms that passed to the centre.",
     "waveforms_lost_total": "Wanted waveforms that did not pass in time.",
+    "waveforms_unsound_total": "Answers without a sound block. They count as lost.",
     "trouble": "1 while this cause makes /healthz fail.",
     "accepted_total": "Accepted tags heard from the service.",
     "events_incomplete_total": "Wanted events of which a waveform or more was lost.",
     "events_refused_total": "Wanted events that a centre of 2026 did not request.",
     "fail_opens_total": "Times that the centre had to take over.",
     "seconds_returned_total": "Seconds withheld, and then given to the centre.",
-    "seconds_lost_total": "Seconds wholly or partly lost in a handover or a restart.",
+    "seconds_lost_total": "Seconds wholly or partly lost, for want of the bridge or the centre.",
     "disagreements_total": "Events on which two services decided differently.",
     "decision_delay_seconds": "From a second's times to the decision; the median of the last five.",
     "trigger_mode": "1 if the bridge is meant to trigger.",
@@ -55,8 +57,8 @@ class Gauges(Collector):
 
     def __init__(self, ids: Sequence[int], triggers: bool) -> None:
         self.forwarded, self.dropped, self.malformed = (Counter(unit=0, centre=0) for _ in range(3))
-        self._hits, self.wanted, self.passed, self.lost = (
-            Counter(dict.fromkeys(ids, 0)) for _ in range(4)
+        self._hits, self.wanted, self.passed, self.lost, self.unsound = (
+            Counter(dict.fromkeys(ids, 0)) for _ in range(5)
         )
         self.accepted = self.incomplete = self.refused = self.disagreements = 0
         self.fail_opens = self.returned = self.seconds_lost = 0
@@ -88,6 +90,7 @@ class Gauges(Collector):
         yield _family("waveforms_wanted_total", "unit", self.wanted)
         yield _family("waveforms_passed_total", "unit", self.passed)
         yield _family("waveforms_lost_total", "unit", self.lost)
+        yield _family("waveforms_unsound_total", "unit", self.unsound)
         yield _family("trouble", "cause", {cause: cause in self.troubles for cause in TROUBLES})
         numbers = {
             "accepted_total": self.accepted,
@@ -110,7 +113,10 @@ class Gauges(Collector):
     def _reply(self, faults: list[str]) -> Reply:
         if (age_s := time.monotonic() - self.loop_s) > _STUCK_S:
             faults = [f"the forwarding loop has not turned for {age_s:.1f} s"]
-        notes = filter(None, (self.cause and f"the centre triggers: {self.cause}", self.caution))
+        who = (
+            self.cause if self.cause in (None, NO_CENTRE) else f"the centre triggers: {self.cause}"
+        )
+        notes = filter(None, (who, self.caution))
         return Reply(
             503 if faults else 200, f"{'; '.join([*(faults or ['ok']), *notes])}\n".encode()
         )

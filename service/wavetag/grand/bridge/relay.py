@@ -4,7 +4,8 @@ A unit binds a ROUTER, and sends to whoever spoke to it last. The bridge dials i
 own identity, and for the centre it binds a ROUTER in the unit's place. A unit ignores a second peer
 of that identity, even after the first has left. So a unit is dialled only once the centre has come
 over to us. If it then stays silent, a spare connection is tried beside the first. The unit ignores
-one of the two, and the other is kept.
+one of the two, and the other is kept. For the same reason, a unit is let go when its centre has
+left.
 """
 
 import contextlib
@@ -20,6 +21,7 @@ import zmq
 
 from wavetag.grand.bridge.memory import Memory
 from wavetag.grand.bridge.metrics import Gauges
+from wavetag.grand.bridge.pulse import PINGS, Pulse
 from wavetag.grand.bridge.units import Address
 from wavetag.grand.daq import messages
 from wavetag.grand.daq.messages import CENTRE_IDENTITY, DELIMITER, Encoding, Type
@@ -35,6 +37,7 @@ _GREET_S = 1.5
 # The spare is tried after the first of these silences, and then anew ever less often. Before each
 # call there is a pause, in which the unit can notice that the caller before has left.
 _LEAST_PATIENCE_S, _MOST_PATIENCE_S, _PAUSE_S = 3.0, 24.0, 0.15
+RELEASE_S = 2.0  # after the centre has left. Its own redialling takes a tenth of that
 _NOW, _MORE, _EVENTS, _READABLE, _WRITABLE = (
     int(n) for n in (zmq.DONTWAIT, zmq.SNDMORE, zmq.EVENTS, zmq.POLLIN, zmq.POLLOUT)
 )
@@ -49,6 +52,7 @@ class Unit:
     centre: Socket
     identity: bytes = CENTRE_IDENTITY
     has_centre: bool = False
+    held_s: float = -math.inf  # when it last had one
     dialled: int = 0  # how many of the two
     dialled_s: float = -math.inf
     due_s: float = math.inf  # for dialling one more
@@ -59,6 +63,8 @@ class Unit:
     encoding: Encoding | None = None
     unreadable: int = 0  # T2s in a row
     rate_hz: float = 0.0
+    last_stamp_ns: int = 0
+    reported_s: float = -math.inf  # when its last T2 of this run came
     may_flush: bool = False  # after a stop, its next T2 is only part of a second
     unvouched: tuple[int, float] | None = None  # that second, and when its T2 came
 
@@ -84,9 +90,11 @@ class Relay(contextlib.ExitStack):
         self._readers: dict[Socket, Callable[[Frames], None]] = {}
         self._touched: dict[Socket, None] = {}
         self.has_backlog, self.is_stopped = False, False
+        self._pulses = dict[int, Pulse]()
         try:
             self.sockets = self.enter_context(Sockets(3 * len(addresses) + 16))
-            self.units = {address.id: self._open(address) for address in addresses}
+            pinged = addresses[0], addresses[len(addresses) // 2], addresses[-1]
+            self.units = {a.id: self._open(a, a in pinged) for a in addresses}
         except BaseException:
             self.close()
             raise
@@ -100,7 +108,7 @@ class Relay(contextlib.ExitStack):
         """After any use of a watched socket."""
         self._touched[socket] = None
 
-    def _open(self, address: Address) -> Unit:
+    def _open(self, address: Address, is_pinged: bool) -> Unit:
         shared: Options = {
             zmq.SNDHWM: QUEUE,
             zmq.RCVHWM: QUEUE,
@@ -108,7 +116,13 @@ class Relay(contextlib.ExitStack):
             zmq.LINGER: 500,
         }
         routing: Options = {**shared, zmq.ROUTER_HANDOVER: 1, zmq.ROUTER_MANDATORY: 1}
-        centre = self.sockets.open(zmq.ROUTER, Link(address.listen, True, is_foreign=True), routing)
+        listening = Link(address.listen, True, is_foreign=True)
+        centre = self.sockets.new(
+            zmq.ROUTER, listening, {**routing, **(PINGS if is_pinged else {})}
+        )
+        if is_pinged:
+            self._pulses[address.id] = Pulse(self.sockets, centre)
+        attach(centre, listening)
         link, dialling = Link(address.unit), {**shared, zmq.IDENTITY: CENTRE_IDENTITY}
         sockets = [self.sockets.new(zmq.DEALER, link, dialling) for _ in range(2)]
         unit = Unit(address.id, link, sockets, centre)
@@ -151,7 +165,8 @@ class Relay(contextlib.ExitStack):
 
     def tell(self, unit: Unit, payload: bytes) -> None:
         """In the centre's stead. A unit takes the DAQ's mode from every message."""
-        self._to_unit(unit, [DELIMITER, self._memory.mode_frame(), payload])
+        if unit.dialled:
+            self._to_unit(unit, [DELIMITER, self._memory.mode_frame(), payload])
 
     def _dial(self, unit: Unit) -> None:
         attach(unit.sockets[unit.dialled], unit.link)
@@ -176,7 +191,9 @@ class Relay(contextlib.ExitStack):
         self._on_unit(unit, frames)
 
     def _from_centre(self, unit: Unit, frames: Frames) -> None:
-        unit.identity = frames[0]
+        unit.identity, unit.held_s = frames[0], time.monotonic()
+        if pulse := self._pulses.get(unit.id):
+            pulse.spoke_s = unit.held_s
         self._to_unit(unit, frames[1:])
         if len(frames) != 4 or messages.type_of(frames[3]) is None:
             self._gauges.malformed["centre"] += 1
@@ -189,8 +206,32 @@ class Relay(contextlib.ExitStack):
                 unit.dialled_s, unit.patience_s = time.monotonic(), _LEAST_PATIENCE_S
         self._on_centre(unit, frames[3])
 
+    def _release(self, unit: Unit) -> None:
+        self._hang_up_spare(unit)
+        unit.sockets[0].disconnect(unit.link.endpoint)
+        self._touched[unit.sockets[0]] = None
+        unit.dialled, unit.due_s, unit.is_greeted, unit.start = 0, math.inf, False, []
+        unit.heard_s = unit.reported_s = -math.inf
+
+    @property
+    def has_centre(self) -> bool:
+        return any(unit.has_centre for unit in self.units.values())
+
+    def centre_silent_s(self, now_s: float) -> float:
+        """For so long a centre that is connected has answered no ping."""
+        silences_s = [pulse.silent_s(now_s) for pulse in self._pulses.values()]
+        return min((s for s in silences_s if s is not None), default=0.0)
+
     def look_after_units(self, now_s: float) -> None:
         for unit in self.units.values():
+            if unit.has_centre:
+                unit.held_s = now_s
+            elif now_s > unit.held_s + RELEASE_S:
+                unit.due_s = math.inf
+                if unit.dialled:
+                    log.info("the centre has left, so unit %d is free for anyone", unit.id)
+                    self._release(unit)
+                continue
             silent_s = now_s - max(unit.heard_s, unit.dialled_s)
             if now_s >= unit.due_s:
                 self._dial(unit)
@@ -207,9 +248,8 @@ class Relay(contextlib.ExitStack):
         for _ in range(_TURN):
             events = int(socket.get(_EVENTS))
             if unit := self._by_centre.get(socket):
-                unit.has_centre = bool(
-                    events & _WRITABLE
-                )  # which a mandatory ROUTER is with a peer
+                # A mandatory ROUTER is writable while it has a peer with room.
+                unit.has_centre = bool(events & _WRITABLE)
                 if unit.has_centre and not unit.dialled:
                     unit.due_s = min(unit.due_s, time.monotonic() + _PAUSE_S)
             if not events & _READABLE:

@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 
+from wavetag.grand.bridge.audit import Audit
 from wavetag.grand.bridge.handover import Part, Second
 from wavetag.grand.bridge.ledger import Ledger
 from wavetag.grand.bridge.relay import Relay, Unit
@@ -23,8 +24,8 @@ _NUDGE_S, _NUDGING_S = 0.2, 3.0
 
 
 class Requests:
-    def __init__(self, relay: Relay, ledger: Ledger) -> None:
-        self._relay, self._ledger = relay, ledger
+    def __init__(self, relay: Relay, ledger: Ledger, audit: Audit) -> None:
+        self._relay, self._ledger, self._audit = relay, ledger, audit
         self._number = int(time.time() * _NUMBERS_PER_S)
         self._last_given: tuple[Unit, float] | None = None
         self._nudged_s = 0.0
@@ -34,14 +35,18 @@ class Requests:
 
     def make(self, second: Second, hits: list[tuple[int, int]], now_s: float) -> None:
         """For an event's units and stamps. A unit answers only a stamp that is exactly its own."""
+        if second.awaited:
+            second.chosen.append(hits)
+        else:  # too late to steer, since no second may be sent twice: that will count as lost
+            self._request(hits, now_s)
+
+    def _request(self, hits: list[tuple[int, int]], now_s: float) -> None:
         known = {unit: stamp for unit, stamp in hits if unit in self._relay.units}
         steered = {unit: stamp for unit, stamp in known.items() if self._is_steered(unit)}
-        if steered and second.awaited:
-            second.chosen.append(steered)
-        elif steered:  # too late, since no second may be sent twice: it will be counted as lost
+        if steered:
             self._ledger.want(steered, None, now_s)
         if direct := {unit: stamp for unit, stamp in known.items() if unit not in steered}:
-            second.requested, self._number = True, self._number + 1
+            self._number += 1
             stamps_ns = np.sort(np.array([stamp for _, stamp in hits], np.int64))
             wanted = Request(stamps_ns, _FIRST_NUMBER + self._number % _FIRST_NUMBER, len(hits))
             payloads = {e: messages.request(wanted, e) for e in (Encoding.text, Encoding.binary)}
@@ -53,11 +58,10 @@ class Requests:
     def finish(self, second: Second, now_s: float) -> None:
         """For one of ours that is decided. The steered hits all go in one burst."""
         if 2 * len(second.periodic) >= max(len(second.held), 1):
-            second.awaited = True
-            self.make(second, list(second.periodic.items()), now_s)
-            second.awaited = False
+            second.chosen.append(list(second.periodic.items()))
+        events = list(map(dict, second.chosen))
         for unit, parts in second.held.items():
-            if stamps := [event[unit] for event in second.chosen if unit in event]:
+            if self._is_steered(unit) and (stamps := [e[unit] for e in events if unit in e]):
                 stamps_ns = np.concatenate([part.stamps_ns for part in parts])
                 rows = np.flatnonzero(np.isin(stamps_ns, stamps))
                 hits = np.concatenate([part.hits for part in parts])[
@@ -65,7 +69,7 @@ class Requests:
                 ]
                 self.give(self._relay.units[unit], messages.times_of(hits.tobytes()), now_s)
         for event in second.chosen:
-            self._ledger.want(event, None, now_s)
+            self._request(event, now_s)
         second.held, second.chosen = {}, []
 
     def give(self, unit: Unit, payload: bytes, now_s: float) -> None:
@@ -74,9 +78,13 @@ class Requests:
         if unit.encoding is not Encoding.matched:
             self._last_given = unit, now_s
 
-    def give_parts(self, unit: Unit, parts: list[Part], now_s: float) -> None:
+    def give_parts(
+        self, unit: Unit, parts: list[Part], now_s: float, whole: bytes | None = None
+    ) -> None:
         """As one T2, for a unit's second one would replace its first."""
-        whole = parts[0].whole if len(parts) == 1 else None
+        for part in parts:
+            self._audit.give(unit, part.stamps_ns, now_s)
+        whole = whole or (parts[0].whole if len(parts) == 1 else None)
         self.give(
             unit, whole or messages.times_of(b"".join(p.hits.tobytes() for p in parts)), now_s
         )

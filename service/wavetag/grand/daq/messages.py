@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from wavetag.grand.daq import blocks
 from wavetag_kernels.aliases import Floats, Integers
 
 CENTRE_IDENTITY = b"CSDAQ"
@@ -152,6 +153,12 @@ def command_of(payload: bytes) -> bytes:
 def number_of(answer: bytes) -> int:
     """That of the request which a waveform answers."""
     return int.from_bytes(answer[8:12], "little")
+
+
+def is_sound(answer: bytes, encoding: Encoding | None) -> bool:
+    """Whether a waveform has its block. A few have zeros in its place."""
+    start = 24 if encoding is Encoding.matched else 16
+    return blocks.head_of(answer[start:]) is not None
 
 
 def count_field(units: int, encoding: Encoding) -> bytes:

@@ -1,6 +1,7 @@
 """The DAQ's own trigger and its units' limits, as its source has them.
 
-The stand-ins follow these rules, and the demo takes them as its baseline.
+The stand-ins follow these rules, the demo takes them as its baseline, and the bridge holds the
+centre to them.
 """
 
 from collections import deque
@@ -22,13 +23,15 @@ _DUPLICATE_PAIRS, _DUPLICATE_NS, _DUPLICATES_KEPT = 5, 20, 20
 Event = list[tuple[int, int]]  # its stamps and their units, in order of time
 
 
-def _windows(stamps_ns: Integers, units: Integers, window_ns: int) -> Iterator[Integers]:
+def windows(
+    stamps_ns: Integers, units: Integers, window_ns: int, least: int = LEAST_UNITS
+) -> Iterator[Integers]:
     """The rows of each sliding window with enough units. Its hits are then used up."""
     order = np.argsort(stamps_ns, kind="stable")
     ends, taken = stamps_ns[order].searchsorted(stamps_ns[order] + window_ns, "right"), 0
-    for start in np.flatnonzero(ends - np.arange(len(ends)) >= LEAST_UNITS):
+    for start in np.flatnonzero(ends - np.arange(len(ends)) >= least):
         rows = order[start : ends[start]]
-        if start >= taken and len(set(units[rows].tolist())) >= LEAST_UNITS:
+        if start >= taken and len(set(units[rows].tolist())) >= least:
             taken = ends[start]
             yield rows
 
@@ -40,7 +43,7 @@ class Trigger:
 
     def events(self, stamps_ns: Integers, units: Integers, correlation: Floats) -> Iterator[Event]:
         """Of one second. A window is judged only when a later hit lies beyond it."""
-        for rows in _windows(stamps_ns, units, self.window_ns):
+        for rows in windows(stamps_ns, units, self.window_ns):
             if stamps_ns.max() > stamps_ns[rows[0]] + self.window_ns:
                 yield list(zip(stamps_ns[rows].tolist(), units[rows].tolist(), strict=True))
 
@@ -90,7 +93,7 @@ class Trigger2026(Trigger):
         return False
 
     def events(self, stamps_ns: Integers, units: Integers, correlation: Floats) -> Iterator[Event]:
-        for rows in _windows(stamps_ns, units, self.window_ns):
+        for rows in windows(stamps_ns, units, self.window_ns):
             event = list(zip(stamps_ns[rows].tolist(), units[rows].tolist(), strict=True))
             kept = self._causal(event)
             event, rows = [event[i] for i in kept], rows[kept]

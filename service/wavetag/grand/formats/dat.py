@@ -2,6 +2,7 @@
 
 import re
 import struct
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from wavetag.errors import Damage, Notes, listed
+from wavetag.errors import WARNING, Damage, Notes, counted, listed
 from wavetag.events.pulses import Recorded
 from wavetag.events.traces import Picking, Traces, find_peaks, new_pulses
 from wavetag.files.text import Opened
@@ -25,6 +26,9 @@ _LONGEST_RECORD, _CHUNK_BYTES = 1 << 20, 1 << 22
 # Where a record's block starts: in files of single units, of coincidences, and of the 2026 DAQ.
 _SINGLE, _BLOCK_AT = 12, (12, 20, 28)
 _EMPTY_RECORD = 28  # bytes, of an answer without a block
+# A few answers have zeros for a block. In every layout, these bytes are then within its header.
+_BLANK_END = _SINGLE + blocks.HEAD.itemsize
+_BLANK = bytes(_BLANK_END - _EMPTY_RECORD)
 _WORDS, _MARKER_AT = struct.Struct("<II"), 6  # a record's length and its 1; in a block
 _MARKER = blocks.MARKER.to_bytes(2, "little")
 _SAMPLES = struct.Struct(f"<{blocks.HEAD.fields['samples'][1]}x4H")  # type: ignore[index]
@@ -49,7 +53,8 @@ def _whole_record(data: bytes, at: int) -> tuple[int, int]:
         is_marked = room >= 0 and data.startswith(_MARKER, at + start + _MARKER_AT)
         if is_marked and 2 * sum(_SAMPLES.unpack_from(data, at + start)) <= room:
             return size, start
-    return (size if (size, one) == (_EMPTY_RECORD, 1) else 0), 0
+    is_blank = size > _BLANK_END and data.startswith(_BLANK, at + _EMPTY_RECORD)
+    return (size if one == 1 and (size == _EMPTY_RECORD or is_blank) else 0), 0
 
 
 def is_one_record(data: bytes) -> bool:
@@ -101,6 +106,7 @@ class DatFile:
         self.path, self.ends = file.path, LooseEnds()
         self._count = self._damages = 0
         self._damaged_after = -1
+        self._blanks = Counter[int]()  # by unit
 
     def _skip(self, lost: bytes, is_start: bool) -> None:
         if is_start and len(lost) < _LONGEST_RECORD:
@@ -120,7 +126,10 @@ class DatFile:
             while at < len(data):
                 size, start = _whole_record(data, at)
                 if size:
-                    places += [(at, start)] * bool(start)
+                    if start:
+                        places.append((at, start))
+                    elif size > _EMPTY_RECORD:
+                        self._blanks[int.from_bytes(data[at + 8 : at + 12], "little")] += 1
                     at, self._count, is_start = at + size, self._count + 1, False
                     continue
                 # The last megabyte may be the start of a record that the next chunk completes.
@@ -134,6 +143,10 @@ class DatFile:
             if places:
                 yield _batch(data, places, self._picking, self.path, self._note)
             data = data[at:]
+        if self._blanks:
+            records, units = counted(self._blanks.total(), "record"), listed(sorted(self._blanks))
+            said = f"leaving out {records} with a block of zeros, from unit {units}"
+            self._note(f"{WARNING}{self.path}: {said}")
         self.ends = (
             LooseEnds(head=data)
             if is_start and not _has_size(data)

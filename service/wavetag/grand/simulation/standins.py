@@ -5,10 +5,12 @@ The `Encoding` chooses the version: 1.2.7, 1.3.1 or that of 2026.
 
 import contextlib
 import math
+import struct
 import time
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +18,14 @@ import zmq
 
 from wavetag.grand.daq import blocks, messages, rules
 from wavetag.grand.daq.messages import CENTRE_IDENTITY, DELIMITER, START, Encoding, Request, Type
+from wavetag.grand.formats import dat
 from wavetag.net.sockets import Link, Socket, Sockets
 from wavetag_kernels.aliases import Floats, Integers
 
 _OLD_PATIENCE_S = 1.0
+_OLD_COST_S = 2e-7  # for each pair of a second's hits, on a loaded machine
+_BLANK_EVERY = 3557  # answers
+_FILE_BYTES = 1_000_003
 _IDLE_GAP_S, _LONGEST_S, _CLOSED_S, _BUILDER_S = 0.15, 2.0, 10.0, 8.0  # of the centre of 2026
 
 
@@ -51,6 +57,7 @@ class Unit(contextlib.ExitStack):
         self.peer, self.mode, self.correlation = b"", 2, 0.9
         self._store, self._batch = OrderedDict[int, int](), list[int]()
         self._previous, self._counter = b"", 0
+        self.blank_every, self._answers = _BLANK_EVERY, 0
         self._traces = np.zeros((4, _samples(encoding)), np.int16)
 
     def _send(self, payload: bytes) -> None:
@@ -96,6 +103,9 @@ class Unit(contextlib.ExitStack):
         for stamp in dict.fromkeys(wanted.stamps_ns.tolist()):
             if stamp in self._store:
                 block = blocks.new_block(self._store[stamp], stamp, self._traces)
+                self._answers += 1
+                if self._answers % self.blank_every == 0:
+                    block = bytes(len(block))
                 matched = stamp.to_bytes(8, "little") * (self._encoding is Encoding.matched)
                 self._send(messages.waveform(payload, matched + block))
                 while self._encoding is Encoding.binary and next(iter(self._store)) != stamp:
@@ -130,7 +140,8 @@ class _Second:
 
 
 class Centre(contextlib.ExitStack):
-    """Starts a run. Before 2026 it has no timer, and it stores every waveform that comes."""
+    """Starts a run. Before 2026 it has no timer, and it stores every waveform that comes. Its
+    trigger is quadratic in the hits of a second."""
 
     def __init__(
         self,
@@ -148,6 +159,9 @@ class Centre(contextlib.ExitStack):
         self._mode, self._encoding = messages.mode_frame(mode), encoding
         self._trigger, self._seconds = trigger or rules.Trigger(), dict[int, _Second]()
         self.stored, self.seconds_judged, self._number = list[Stored](), list[int](), 0
+        self.cost_s, self._busy_until_s = _OLD_COST_S * (encoding is not Encoding.matched), 0.0
+        self._due = deque[tuple[float, rules.Event]]()  # events, and when its trigger finds them
+        self.records: list[bytes] | None = None  # set a list to keep them
         self.tell(messages.message(Type.greeting))
         self.command(*START)
 
@@ -173,9 +187,17 @@ class Centre(contextlib.ExitStack):
         stamps_ns, correlation = map(np.concatenate, zip(*hits.values(), strict=True))
         units = np.repeat(list(hits), [len(own) for own, _ in hits.values()])
         self.seconds_judged.append(second)
-        for event in self._trigger.events(stamps_ns, units, correlation):
-            self._number += 1
-            self._request(event)
+        now_s = time.monotonic()
+        self._busy_until_s = max(self._busy_until_s, now_s) + self.cost_s * len(stamps_ns) ** 2
+        found = self._trigger.events(stamps_ns, units, correlation)
+        self._due += [(self._busy_until_s, event) for event in found]
+
+    def save(self, folder: Path) -> None:
+        """Its `records`, in files of a fixed size. So one of them may be split across two."""
+        data = b"".join(self.records or ())
+        for number, start in enumerate(range(0, len(data), _FILE_BYTES)):
+            head = dat.MAGIC.ljust(dat.HEADER_BYTES, b"\0")
+            (folder / f"run-{number:04}.dat").write_bytes(head + data[start : start + _FILE_BYTES])
 
     def _take_times(self, unit: int, payload: bytes) -> None:
         if found := messages.read_times(payload, self._encoding):
@@ -185,8 +207,9 @@ class Centre(contextlib.ExitStack):
                 self._judge(second)
 
     def _take_waveform(self, unit: int, payload: bytes) -> None:
-        stamp_ns = blocks.stamp_ns(blocks.head_of(payload[16:]))
-        self.stored.append(Stored(messages.number_of(payload), unit, stamp_ns, len(payload)))
+        if (head := blocks.head_of(payload[16:])) is not None:
+            number = messages.number_of(payload)
+            self.stored.append(Stored(number, unit, blocks.stamp_ns(head), len(payload)))
 
     def step(self) -> None:
         for unit, socket in self._sockets.items():
@@ -195,6 +218,13 @@ class Centre(contextlib.ExitStack):
                     self._take_times(unit, payload)
                 elif kind == Type.waveform:
                     self._take_waveform(unit, payload)
+                    if self.records is not None:
+                        self.records.append(
+                            struct.pack("<III", len(payload) + 4, 1, unit) + payload[8:]
+                        )
+        while self._due and self._due[0][0] <= time.monotonic():
+            self._number += 1
+            self._request(self._due.popleft()[1])
 
 
 class Centre2026(Centre):
@@ -230,9 +260,9 @@ class Centre2026(Centre):
         _, asked, parts = self._pending.get(number := messages.number_of(payload), (0, set(), []))
         if unit in asked:
             asked.remove(unit)
-            parts.append(
-                Stored(number, unit, int.from_bytes(payload[16:24], "little"), len(payload))
-            )
+            if messages.is_sound(payload, Encoding.matched):
+                stamp_ns = int.from_bytes(payload[16:24], "little")
+                parts.append(Stored(number, unit, stamp_ns, len(payload)))
         else:
             self.unmatched += 1
 
