@@ -30,7 +30,7 @@ class Chaos:
         self._daq = bench.socket(zmq.XPUB)
         self._daq.bind(self._source)
         self.services = [self._serve(0), self._serve(1)]
-        self.gate = Gate(bench, self._outputs, "--standby")
+        self.gate = Gate(bench, self._outputs, "--standby", queued=10_000)  # all of a freeze
         until(lambda: self.gate.metric("services_heard") == 2)
         self.sent, self.showers, self.stored = 0, set(), Counter()
         self.seed, self._stop = seed, threading.Event()

@@ -18,6 +18,11 @@ def data_file(name):
     return path
 
 
+def case(name):
+    """A small input that a release got wrong."""
+    return data_file(f"../cases/221d7cb/{name}")
+
+
 def files(folder):
     """The table, then --layout and its file."""
     if folder == "trend-run":

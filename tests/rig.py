@@ -237,9 +237,9 @@ class Service:
 class Gate:
     """A running `wavetag gate` on these services, with its DAQ and its store."""
 
-    def __init__(self, bench, services, *arguments, store=True):
+    def __init__(self, bench, services, *arguments, store=True, queued=100):
         self.data, self.output, self.address = endpoint(), endpoint(), address()
-        self.daq = bench.socket(zmq.PUSH, sndhwm=100, sndtimeo=PATIENCE_S * 1000)
+        self.daq = bench.socket(zmq.PUSH, sndhwm=queued, sndtimeo=PATIENCE_S * 1000)
         self.daq.bind(self.data)
         places = ["--data", self.data, "--output", self.output, "--metrics", self.address]
         places += [f"--input={service}" for service in services]

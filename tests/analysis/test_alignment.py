@@ -120,30 +120,29 @@ def test_perfect_clocks_are_measured_and_a_misplaced_beacon_is_refused(tmp_path,
 
 
 @pytest.mark.parametrize(
-    ("late_ns", "words", "offset_ns", "left_out"),
+    ("late_ns", "words"),
     [
-        (
-            lambda e: 200.0 * (e < 24),
-            r"steps at event 24 \(2027-01-15 08:24.* (19|20)\d ns early",
-            0,
-            40,
-        ),
-        (lambda e: 1e9 * (e >= 30), r"steps at event 30 .* 1 s late", 0, 40),
-        (lambda e: 2.0 * e, r"drifts from event 0 .* ends [78]\d.?\d? ns late", 0, 40),
-        (lambda e: 1e9, r"is 1 s late", 1e9, 0),
+        (lambda e: 200.0 * (e < 24), r"steps at event 24 \(2027-01-15 08:24.* (19|20)\d ns early"),
+        (lambda e: 1e9 * (e >= 30), r"steps at event 30 .* 1 s late"),
+        (lambda e: 2.0 * e, r"drifts from event 0 .* ends [78]\d.?\d? ns late"),
+        (lambda e: 1e9, r"is 1 s late"),
     ],
     ids=["step", "slip", "drift", "second"],
 )
-def test_a_faulty_clock_is_named(tmp_path, rng, late_ns, words, offset_ns, left_out):
+def test_a_faulty_clock_is_named_and_corrected(tmp_path, rng, late_ns, words):
     done = run(*beacon_run(tmp_path, rng, late_ns), "--beacon=-1200,350,1260")
     (line,) = re.findall("The clock of antenna .*", done.stdout)
     assert re.match(f"The clock of antenna 4 {words}", line), line
-    assert f"Left out {left_out} of 480 hits" in done.stdout
+    assert "Left out 0 of 480 hits" in done.stdout
     assert re.findall("warning: .*", done.stderr) == [
         "warning: these antennas have a faulty clock: '4'"
     ]
-    found = pd.read_csv(tmp_path / "o.csv").offset_ns
-    np.testing.assert_allclose(found, offset_ns * np.eye(12)[4], atol=2)
+    layout = read_layout(tmp_path / "o.csv")
+    for event in range(40):
+        found_ns = layout.at(at(60 * event)).offset_ns
+        np.testing.assert_allclose(
+            found_ns - found_ns.mean(), late_ns(event) * (np.eye(12)[4] - 1 / 12), atol=4
+        )
 
 
 def test_a_step_is_found_without_a_beacon(tmp_path, rng):

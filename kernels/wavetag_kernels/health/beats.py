@@ -6,6 +6,7 @@ from wavetag_kernels.geometry import C_M_PER_NS
 from wavetag_kernels.health import tuning
 from wavetag_kernels.health.disagreement import (
     Peers,
+    end_all,
     is_peer,
     judge_chatter,
     judge_outliers,
@@ -14,7 +15,7 @@ from wavetag_kernels.health.disagreement import (
 )
 from wavetag_kernels.health.fronts import judge_fronts
 from wavetag_kernels.health.silence import judge_silence
-from wavetag_kernels.health.state import A_WATCH, Station, Tally, Watch
+from wavetag_kernels.health.state import A_WATCH, Station, Tally, Watch, end
 from wavetag_kernels.native.compiler import inline, part
 from wavetag_kernels.native.memory import assign
 
@@ -103,6 +104,9 @@ def review(watch: Watch) -> None:
     for row in range(len(stations)):
         station = stations[row]
         if station.beat.masked:
+            end_all(watch, station)
+            end(watch, station.silence.sign)
+            station.silence.calls = 0.0
             continue
         weight, own = _counts_of(station)
         near, far = _neighbours_of(watch, station), _mean(_plus(sums, own, -1.0), count - weight)

@@ -22,7 +22,8 @@ def judge_chatter(watch: Watch, row: int, near: Peers, far: Peers) -> None:
     """For single hits, nearly all of which are random."""
     station = watch.stations[row]
     usual = max(near.hits, far.hits)
-    weigh(watch, station.chatter, station.beat.hits - tuning.NOISY_TIMES * usual, tuning.NOISY_HITS)
+    excess = min(station.beat.hits - tuning.NOISY_TIMES * usual, tuning.NOISY_HITS_IN_BEAT)
+    weigh(watch, station.chatter, excess, tuning.NOISY_HITS)
     if station.chatter.level > tuning.NOISY_HITS and usual > 0.0:
         station.chatter.fault = Fault.noisy.value
 
@@ -105,12 +106,17 @@ def weigh_residuals(watch: Watch, row: int) -> None:
 
 
 @kernel
+def end_all(watch: Watch, station: Station) -> None:
+    for sign in (station.chatter, station.left_out, station.offset):
+        end(watch, sign)
+
+
+@kernel
 def judge_residuals(watch: Watch, row: int) -> None:
     """Once all have been weighed."""
     station = watch.stations[row]
     if station.silence.sign.fault:
-        for sign in (station.chatter, station.left_out, station.offset):
-            end(watch, sign)
+        end_all(watch, station)
     if station.offset.level > tuning.RESIDUAL_EVIDENCE:
         worst_ns = 0.0
         for other in station.neighbours:

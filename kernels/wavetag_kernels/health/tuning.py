@@ -49,6 +49,8 @@ STEADY_SIGMAS, STEADY_VOTES = 6.0, 3
 NOISY_FITS, NOISY_FIT_SHARE = 3.0, 0.35
 # A noisy antenna has this many times the usual random hits, and this many hits over that.
 NOISY_TIMES, NOISY_HITS = 5.0, 30.0
+# It takes three beats, since one or two may hold a backlog that the antenna sent all at once.
+NOISY_HITS_IN_BEAT = 12.0
 
 # --- Off the front: its hits keep a residual -----------------------------------------------------
 

@@ -7,7 +7,7 @@ every plausible date. An event then costs only the Earth's rotation, with UTC ta
 import functools
 import math
 import warnings
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -71,9 +71,9 @@ def _leaps_s(clock: str) -> Integers:
     return months.astype("datetime64[s]").astype(np.int64)
 
 
-def clock_ahead_s(clock: str, unix_s: float) -> int:
-    """What this clock reads, less the Unix time."""
-    return int(np.sum(_leaps_s(clock) <= unix_s)) - EPOCHS_S[clock]
+def clock_ahead_s(clock: str, unix_s: Any) -> Any:
+    """What this clock reads, less the Unix time. That may be an array."""
+    return _leaps_s(clock).searchsorted(unix_s, "right") - EPOCHS_S[clock]
 
 
 def new_observer(

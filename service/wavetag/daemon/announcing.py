@@ -40,5 +40,5 @@ class Announcer:
             return {}
         layout = self._trigger.layout
         self._left = max(self._left - 1, 0)
-        self._due_ns = now_ns + _PERIOD_NS * (1 + len(layout) // _ANTENNAS_PER_PERIOD)
+        self._due_ns = now_ns + _PERIOD_NS * (1 + len(layout.rows()) // _ANTENNAS_PER_PERIOD)
         return {"antennas": layout.sketch(), "settings": list(self._known)}

@@ -30,6 +30,8 @@ class Lookout:
     def update(self, unix_ns: int) -> None:
         trigger = self._trigger
         until_ns = trigger.tagged_until_ns if isinstance(trigger, HitPipeline) else None
+        if until_ns is None and (time_ns := int(trigger.watcher.beat.stop_ns)):
+            trigger.follow_moves(time_ns)
         trigger.watcher.tick(unix_ns, until_ns)
         news = trigger.watcher.news()
         self._lasting = [spell for spell in news if spell.lasts]

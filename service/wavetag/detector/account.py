@@ -1,8 +1,9 @@
 """The account that the live page, the report, `candidates` and a season all draw on."""
 
 import contextlib
+import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -76,15 +77,26 @@ class Account:
             self.layout = None
         self._watcher = self._watcher or TagWatcher()
         if isinstance(self._watcher, TagWatcher):
-            self._watcher.add(tags, runs, self.layout, config.fit.sigma_ns)
-            self.layout = self._watcher.layout
+            for rows, layout in self._in_epochs(records["first_hit_ns"]):
+                self._watcher.add(tags[rows], runs[rows], layout, config.fit.sigma_ns)
+            self.layout = self.layout or self._watcher.layout
         _merge(self._found, self._watcher.news())
+
+    def _in_epochs(self, times_ns: Integers) -> Iterator[tuple[slice, Layout | None]]:
+        """Stretches of these events in which no antenna moves, and the layout in each."""
+        if self.layout is None or not len(moves_ns := self.layout.moves_ns()):
+            yield slice(None), self.layout
+            return
+        epochs = moves_ns.searchsorted(times_ns, "right")
+        bounds = np.flatnonzero(np.r_[True, np.diff(epochs) != 0, True]).tolist()
+        for start, stop in itertools.pairwise(bounds):
+            yield slice(start, stop), self.layout.at(int(times_ns[start]))
 
     def _has_its_places(self, hits: HitRows) -> bool:
         """Hits with positions of their own may have nothing to do with the layout."""
         if hits.position_m is None or hits.antenna is None or self.layout is None or not len(hits):
             return True
-        listed_m = self.layout.position_m[self.layout.rows_of(hits.antenna)]
+        listed_m = self.layout.rows()["position_m"][hits.rows_in(self.layout)]
         return not np.mean(abs(listed_m - hits.position_m) > 1.0) > 0.5
 
     def tell(self, spells: Iterable[Spell]) -> None:
@@ -146,8 +158,7 @@ class Account:
 
     def name_of(self, antenna: int | None) -> str:
         """As the layout writes it."""
-        names = self.layout.names.items() if self.layout else ()
-        return next((name for name, number in names if number == antenna), str(antenna))
+        return self.layout.name_of(antenna) if self.layout else str(antenna)
 
     def finish(self) -> None:
         """At the end of the stream."""

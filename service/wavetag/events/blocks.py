@@ -115,11 +115,19 @@ class HitRows:
         columns = {"amplitude": self.amplitude, "sigma_ns": self.sigma_ns, **self.own_columns()}
         return {key.lower(): column for key, column in columns.items()}.get(name.lower())
 
+    def rows_in(self, layout: Layout) -> Integers:
+        """Which of its `rows` holds for each, at its event's time; or -1."""
+        times_ns = self.whole_ns
+        if layout.periods is not None and len(self):
+            events = Block.of_runs(self)
+            times_ns = events.middle_ns()[events.owners]
+        return layout.rows_at(np.asarray(self.antenna), times_ns)
+
     def positions(self, layout: Layout | None) -> Floats | None:
         if self.position_m is not None or self.antenna is None or layout is None:
             return self.position_m
-        rows = layout.rows_of(self.antenna)
-        return np.where(rows[:, None] >= 0, layout.position_m[rows], math.nan)
+        rows = self.rows_in(layout)
+        return np.where(rows[:, None] >= 0, layout.rows()["position_m"][rows], math.nan)
 
 
 @dataclass(frozen=True)
@@ -206,18 +214,18 @@ class Block:
         hits = self.hits
         if hits.position_m is not None or hits.antenna is None or layout is None:
             return self
-        rows = layout.rows_of(hits.antenna)
-        known, own_ns = rows >= 0, layout.sigma_ns[rows]
+        rows, table = hits.rows_in(layout), layout.rows()
+        known, own_ns = rows >= 0, table["sigma_ns"][rows]
         sigma_ns = (
             own_ns if hits.sigma_ns is None else np.where(hits.sigma_ns > 0, hits.sigma_ns, own_ns)
         )
         hits = replace(
             hits,
             position_m=hits.positions(layout),
-            rest_ns=hits.rest_ns - known * layout.offset_ns[rows],
+            rest_ns=hits.rest_ns - known * table["offset_ns"][rows],
             sigma_ns=None if np.isnan(sigma_ns).all() else sigma_ns,
         )
-        return replace(self, hits=hits).keeping(~(known & layout.masked[rows]))
+        return replace(self, hits=hits).keeping(~(known & table["masked"][rows]))
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """As a table of hits names them."""

@@ -127,7 +127,7 @@ class OfflineRun:
                 note(f"{WARNING}{error}")
         if source.layout and (cause := layout_warning(config, source.layout)):
             note(WARNING + cause)
-        layout = source.layout if source.messages is None else self.trigger.layout
+        layout = self.trigger.layout if source.layout or source.messages is not None else None
         self.context = Context(
             self.trigger.constants,
             layout,

@@ -5,8 +5,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from wavetag.errors import Damage, InputError, Notes
 from wavetag.events.blocks import Block
 from wavetag.events.traces import Picking
@@ -31,6 +29,7 @@ class Reading:
     origin: Origin | None = None  # for positions in degrees
     layout_columns: Mapping[str, str] = field(default_factory=dict)  # as `columns`, but optional
     takes_tags: bool = False  # an archive of tags will do too
+    clock: str = "unix"  # of the events, unless their file says
     amplitude_unit: str | None = None  # that the settings expect
     extras: tuple[str, ...] = ()  # the further columns that the settings ask for
     keeps_all: bool = False  # the settings are not known yet, so any column of numbers is kept
@@ -49,6 +48,7 @@ class Reading:
             layout_columns=array.columns,
             amplitude_unit=config.energy.amplitude_unit,
             extras=config.extras,
+            clock=config.site.clock,
         )
 
     def vocabulary(self) -> Vocabulary:
@@ -58,7 +58,8 @@ class Reading:
         if self.layout is None:
             return None
         renamed = {**self.layout_columns, **(self.columns or {})}
-        return read_layout(self.layout, self.frame, note, self.origin, renamed)
+        layout = read_layout(self.layout, self.frame, note, self.origin, renamed)
+        return replace(layout, clock=self.clock)
 
     def __post_init__(self) -> None:
         if self.frame not in (None, "nwu", "enu"):
@@ -110,7 +111,7 @@ class Source:
             raise InputError(f"{self.name} is a recording; {purpose} needs a table")
         block = Block.join(list(self.blocks))
         if (hits := block.hits).position_m is None and hits.amplitude is not None and self.layout:
-            gain = self.layout.gain[self.layout.rows_of(np.asarray(hits.antenna))]
+            gain = self.layout.rows()["gain"][hits.rows_in(self.layout)]
             block = replace(block, hits=replace(hits, amplitude=hits.amplitude / gain))
         block = block.placed(self.layout)
         if block.hits.position_m is None:

@@ -58,7 +58,7 @@ def events_in(sheet: Sheet, how: Reading, note: Notes, is_frame: bool = False) -
         yield Source(
             sheet.source,
             itertools.chain([first], blocks),
-            layout=table.layout,
+            layout=table.layout and replace(table.layout, clock=shape.clock or how.clock),
             origin=table.origin,
             clock=shape.clock,
             amplitude_unit=shape.amplitude_unit,

@@ -52,9 +52,7 @@ def unread(folder: Path, given: dict[str, Input], options: Options, note: Notes)
             path.unlink()
             continue
         now = given.get(identity := found.given.identity, found.given)
-        is_current = (
-            found.options == options.digests.get(found.kind) and now.paths == found.given.paths
-        )
+        is_current = found.options == options.digest_for(found) and now.paths == found.given.paths
         if (stamps := now.stamps()) is None:
             if not found.events and identity not in given:
                 path.unlink()
@@ -123,7 +121,7 @@ class Catalogue:
                 continue
             if found.given.stamps() is None and not found.given.alias:
                 self.gone.append(found.name)
-            if found.kind and found.options != options.digests.get(found.kind):
+            if found.kind and found.options != options.digest_for(found):
                 continue
             if found.given.alias:
                 joined.append((path, found))

@@ -1,5 +1,6 @@
 """The first kind of task: one input, read into the store of hits."""
 
+import contextlib
 import functools
 import hashlib
 from dataclasses import replace
@@ -25,18 +26,28 @@ _MOST_NOTES = 20
 class Options(NamedTuple):
     how: Reading
     digests: dict[str, str]  # of the options that matter, by the reader's name
+    by_id: dict[str, str]  # the same for hits that have only ids, and owe the layout only its names
 
     @classmethod
     def of(cls, how: Reading, expects_hits: bool) -> "Options":
         how = replace(how, expects_hits=expects_hits, is_part=True)
-        layout = how.layout
+        layout, names = how.layout, None
+        with contextlib.suppress(InputError):  # it may run row by row with a table
+            names = (read := how.read_layout(lambda _: None)) and [dict(read.names)]
         if isinstance(layout, Layout):
             layout = layout.digest(), layout.names
         elif layout is not None:
             with open_binary(Path(layout)) as file:
                 layout = hashlib.file_digest(file.stream, "sha256").hexdigest()
-        summed = replace(how, layout=layout)
-        return cls(how, {r.name: digest_of(SOFTWARE, r.options(summed)) for r in readers()})
+
+        def digests(layout: object) -> dict[str, str]:
+            summed = replace(how, layout=layout)
+            return {r.name: digest_of(SOFTWARE, r.options(summed)) for r in readers()}
+
+        return cls(how, digests(layout), digests(names))
+
+    def digest_for(self, found: Contents) -> str | None:
+        return (self.by_id if found.uses_ids else self.digests).get(found.kind)
 
 
 def _stretches(options: Options, found: Contents, note: Notes) -> Found:
@@ -47,7 +58,6 @@ def _stretches(options: Options, found: Contents, note: Notes) -> Found:
         )
     reader = reader_of(paths[0], note)
     found.kind = reader.name
-    found.options = options.digests[reader.name]
     how = options.how if reader.reads_layout else replace(options.how, layout=None)
     with reader.open(Series(reader, paths, found.name), how, note) as source:
         found.name = source.name
@@ -95,4 +105,5 @@ def read_input(folder: Path, options: Options, given: Input) -> None:
             found.pieces.append(
                 store.write_piece(file, stream, stretch, sample_of(stream, stretch))
             )
+        found.options = options.digest_for(found) or ""
         store.write_contents(file, found)

@@ -22,14 +22,12 @@ from wavetag.season.folder import Folder
 from wavetag.season.inputs import Input, find_inputs
 from wavetag.season.reading import Options, read_input
 from wavetag.season.slicing import LEAST_SLICE_EVENTS, Slice, slices_of
-from wavetag.season.store import Stream, digest_of, shown
+from wavetag.season.store import Stream, shown
 from wavetag.season.summary import Summary
 from wavetag.season.tagging import Terms, tag_slice
-from wavetag.site.description import digest_of as digest_of_settings
 from wavetag.site.geography import check_site
 from wavetag.site.layout import Layout, hexagonal_array
 from wavetag.site.settings import Config
-from wavetag.software import SOFTWARE
 from wavetag.wire.format import Message
 
 # It is given the step, how many of its tasks are done, and how many there are.
@@ -186,18 +184,12 @@ class Processing:
             catalogue.write_files(folder.path / "_files.parquet")
             layout, slices, setups = self._layout(catalogue), list[Slice](), dict[Stream, Terms]()
             extras = folder.columns_for(config.extras)
-            settings = (
-                extras,
-                digest_of_settings(config, layout or hexagonal_array()),
-                config.hits,
-                config.instance,
-            )
             for stream in sorted(catalogue.parts, key=repr):
                 unit = next(
                     (u for u in sorted(catalogue.units[stream]) if config.energy.mismatch(u)), None
                 )
                 setups[stream] = Terms(config, layout, unit, extras)
-                setup = digest_of(SOFTWARE, settings, layout and layout.origin, unit)
+                setup = setups[stream].digest_for
                 slices += slices_of(stream, catalogue.parts[stream], slice_events, setup)
             names = [job.name for job in slices]
             stored = {shown(part.file) for parts in catalogue.parts.values() for part in parts}

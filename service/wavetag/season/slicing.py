@@ -7,13 +7,14 @@ binary numbers, until it holds few enough of those. So new files move only the c
 
 import bisect
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from wavetag.season.store import Piece, Stream, digest_of
 from wavetag.season.stretch import SAME_EVENT_NS, Stretch, scrambled
+from wavetag.wire.format import NO_CLOCK_NS
 from wavetag_kernels.aliases import Integers
 
 _SLICE_EVENTS = 1 << 18  # at most. So many take a few seconds
@@ -51,6 +52,15 @@ class Slice(NamedTuple):
     ahead: int
     parts: list[Part]
 
+    @property
+    def times_ns(self) -> tuple[int, int]:
+        """Between which all that it reads lies."""
+        first, last = self.parts[0].piece.first, max(part.piece.last for part in self.parts)
+        if not self.stream.on_clock:
+            return -NO_CLOCK_NS, NO_CLOCK_NS
+        reach = _HITS_AHEAD_NS if self.stream.kind == "hits" else SAME_EVENT_NS
+        return max(first, self.warm) - reach, min(last, self.ahead) + reach
+
 
 def sample_of(stream: Stream, stretch: Stretch) -> bytes:
     order = stretch.labels["order"]
@@ -77,9 +87,9 @@ def cuts_of(sample: Integers, stream: Stream, slice_events: int | None) -> Itera
 
 
 def slices_of(
-    stream: Stream, parts: Sequence[Part], slice_events: int | None, setup: str
+    stream: Stream, parts: Sequence[Part], slice_events: int | None, setup: Callable[[Slice], str]
 ) -> Iterator[Slice]:
-    """In order. `setup` is a digest of the settings, the layout and the software."""
+    """In order. `setup` gives a digest of a slice's settings, layout and software."""
     parts = sorted(parts, key=lambda part: (part.piece.first, part.piece.digest, part.file))
     sample = np.unique(np.frombuffer(b"".join(part.piece.sample for part in parts), np.int64))
     firsts, lasts = np.array([part.piece[1:3] for part in parts]).T
@@ -94,6 +104,7 @@ def slices_of(
             ahead = stop + (_HITS_AHEAD_NS if stream.kind == "hits" else SAME_EVENT_NS)
         own = [parts[i] for i in np.flatnonzero((lasts >= warm) & (firsts < ahead))]
         contents = [(part.piece.digest, part.file, part.is_gone) for part in own]
-        digest = digest_of(setup, stream, warm, start, stop, contents)[:12]
+        job = Slice("", stream, warm, start, stop, ahead, own)
+        digest = digest_of(setup(job), stream, warm, start, stop, contents)[:12]
         name = f"{stream.kind}-{max(start, own[0].piece.first, 0):019d}-{digest}.parquet"
-        yield Slice(name, stream, warm, start, stop, ahead, own)
+        yield job._replace(name=name)

@@ -16,6 +16,7 @@ from wavetag_kernels.records import Int32, Record
 
 SAME_EVENT_NS = 1_000_000  # no array is 300 km wide
 _DERIVED = ("row", "event", "run")  # the columns of hits that are not stored
+_LABELS_OF_0_2 = "order", "fingerprint", "file", "copies", "has_positions", "may_be_part"
 _SAME_HIT_NS = 1000.0  # two ways of picking a pulse's time agree within this
 
 
@@ -99,7 +100,8 @@ class Stretch(NamedTuple):
         arrays, own, remarks = msgpack.unpackb(data)
         *columns, event, offsets, run = map(_unpacked, arrays)
         labels = np.asarray(Label.array(len(event)))
-        for name, column in zip(Label.FIELDS, columns, strict=True):
+        names = Label.FIELDS if len(columns) == len(Label.FIELDS) else _LABELS_OF_0_2
+        for name, column in zip(names, columns, strict=True):
             labels[name] = column
         rows = {name: _unpacked(item) for name, item in own.items()}
         hits = HitRows(np.arange(offsets[-1]), np.repeat(event, np.diff(offsets)), **rows)

@@ -22,10 +22,12 @@ from wavetag.frames.tabular import objects
 from wavetag.offline.run import OfflineRun
 from wavetag.readers.source import Source
 from wavetag.season.slicing import EARLIEST, LATEST, Slice
-from wavetag.season.store import drafting, read_piece, shown
+from wavetag.season.store import digest_of, drafting, read_piece, shown
 from wavetag.season.stretch import SAME_EVENT_NS, Label, Stretch
-from wavetag.site.layout import Layout, Origin
+from wavetag.site.description import digest_of as digest_of_settings
+from wavetag.site.layout import Layout, Origin, hexagonal_array
 from wavetag.site.settings import Config
+from wavetag.software import SOFTWARE
 from wavetag.tags import parquet as stored
 from wavetag.tags.container import Tagged, Tags, fill_record
 from wavetag.wire.format import DROPPED_IN_RECORD, Message
@@ -43,6 +45,17 @@ class Terms(NamedTuple):
     amplitude_unit: str | None
     extras: list[str]  # the season's columns for [extra], also those of earlier settings
 
+    def layout_for(self, job: Slice) -> Layout | None:
+        """Only the rows that it can meet, so that new rows leave the other slices alone."""
+        clock = job.stream.clock or self.config.site.clock
+        return self.layout and replace(self.layout, clock=clock).between(*job.times_ns)
+
+    def digest_for(self, job: Slice) -> str:
+        config, layout = self.config, self.layout_for(job)
+        deciding = digest_of_settings(config, layout or hexagonal_array())
+        settings = self.extras, deciding, config.hits, config.instance
+        return digest_of(SOFTWARE, settings, layout and layout.origin, self.amplitude_unit)
+
 
 class Rows(NamedTuple):
     """Some of a slice's own tags, and what goes with each."""
@@ -59,7 +72,7 @@ def work_paths(work: Path, name: str) -> tuple[Path, Path, Path]:
     return work / f"{name}.tags", work / f"{name}.hits", work / f"{name}.json"
 
 
-def _windows(job: Slice, files: list[str]) -> Iterator[Stretch]:
+def windows_of(job: Slice, files: list[str]) -> Iterator[Stretch]:
     """The slice's events in order, each once, and a few thousand at a time."""
     numbers = {file: i for i, file in enumerate(files)}
     margin = 2 * SAME_EVENT_NS * job.stream.on_clock
@@ -155,7 +168,7 @@ def tag_slice(work: Path, setup: Terms, job: Slice) -> Message:
     kind, clock, origin = job.stream
     source = Source(
         "the season",
-        layout=None if kind == "simulated" else setup.layout,
+        layout=None if kind == "simulated" else setup.layout_for(job),
         origin=origin and Origin(*origin),
         clock=clock,
         amplitude_unit=setup.amplitude_unit,
@@ -169,7 +182,7 @@ def tag_slice(work: Path, setup: Terms, job: Slice) -> Message:
         streams, writers = [stack.enter_context(drafting(path)) for path in paths], list[Any]()
         tagging = _of_hits if kind == "hits" else _of_events
         account = Account()
-        for rows in tagging(job, _windows(job, files), source, setup.config, notes.append):
+        for rows in tagging(job, windows_of(job, files), source, setup.config, notes.append):
             tags, labels, run, remarks, account = rows
             if not len(tags):
                 continue

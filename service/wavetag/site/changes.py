@@ -27,6 +27,9 @@ def changed_antennas(old: Layout, new: Layout) -> Iterator[str]:
     for name in ("position_m", "offset_ns", "sigma_ns", "gain"):
         same = np.isclose(getattr(old, name)[was], getattr(new, name)[now], 0, 1e-6, True)
         groups[f"with another {name}"] = common[~(same.all(axis=1) if same.ndim > 1 else same)]
+    if old.periods is not None or new.periods is not None:
+        rows = [{(*row.tolist()[:1], row.tobytes()) for row in each.rows()} for each in (old, new)]
+        groups["with other dated rows"] = np.unique([row[0] for row in rows[0] ^ rows[1]])
     for what, ids in groups.items():
         if len(ids):
             shown = ", ".join(map(str, ids[:_SHOWN_IDS])) + ", ..." * (len(ids) > _SHOWN_IDS)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wavetag.site.layout import AXES, Layout, Origin
+from wavetag.site.layout import AXES, EVER_NS, OPTIONAL, ROW, Layout, Origin, hexagonal_array
 from wavetag.site.settings import Config
 from wavetag.software import SOFTWARE
 from wavetag.wire.format import Message
@@ -37,8 +37,11 @@ def digest_of(config: Config, layout: Layout) -> str:
 
 def describe(config: Config, layout: Layout) -> Message:
     """In plain maps and lists, as heartbeats, archives and seasons hold it."""
-    antennas = {"id": layout.ids, **dict(zip(AXES, layout.position_m.T, strict=True))}
-    antennas |= {name: getattr(layout, name) for name in _COLUMNS}
+    rows = layout.rows()
+    antennas = {"id": rows["id"], **dict(zip(AXES, rows["position_m"].T, strict=True))}
+    antennas |= {name: rows[name] for name in _COLUMNS}
+    antennas |= {name: rows[name] for name in OPTIONAL if getattr(layout, name) is not None}
+    antennas |= {} if layout.periods is None else {"valid_ns": rows["valid_ns"]}
     return {
         "config": digest_of(config, layout),
         "software": SOFTWARE,
@@ -53,11 +56,14 @@ def restore(description: Message) -> Setup:
     """Raises ValueError for what this version cannot read."""
     try:
         antennas = description["layout"]
-        position_m = np.array([antennas[axis] for axis in AXES], float).T
-        rest = (np.array(antennas[name], float) for name in _COLUMNS)
+        rows = np.zeros(len(antennas["id"]), ROW)
+        rows["id"], rows["valid_ns"] = antennas["id"], antennas.get("valid_ns", EVER_NS)
+        rows["position_m"] = np.array([antennas[axis] for axis in AXES], float).T
+        for name in (*_COLUMNS, *OPTIONAL):
+            rows[name] = np.array(antennas[name] if name in _COLUMNS else antennas.get(name), float)
+        config = Config.model_validate(description["settings"])
         origin = description["origin"] and Origin(*description["origin"])
-        layout = Layout.of(antennas["id"], position_m, *rest)
-        layout = replace(layout, names=dict(description["names"]), origin=origin)
-        return Setup(Config.model_validate(description["settings"]), layout)
-    except (KeyError, TypeError, IndexError) as error:
+        layout = replace(hexagonal_array(), names=dict(description["names"]), origin=origin)
+        return Setup(config, replace(layout, clock=config.site.clock).with_rows(rows))
+    except (KeyError, TypeError, IndexError, OverflowError) as error:
         raise ValueError(repr(error)) from None

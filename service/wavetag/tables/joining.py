@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from wavetag.errors import Notes
 from wavetag.events.blocks import NO_ID
-from wavetag.site.layout import Layout
+from wavetag.site.layout import EVER_NS, Layout
 from wavetag.tables.cells import Cells
 from wavetag.tables.layouts import PLACE, Places, read_layout
 from wavetag_kernels.aliases import Floats, Integers
@@ -34,9 +34,10 @@ class Beside:
             | (first["offset_ns"] != 0)
             | (first["sigma_ns"] > 0)
             | (first["gain"] != 1)
+            | (first["valid_ns"] != EVER_NS).any(axis=1)
         ).any()
-        repeats = len(np.unique(first["key"])) < len(first)
-        same = np.array_equal(first["key"][: len(keys)], keys)
+        repeats = len(np.unique(first["id"])) < len(first)
+        same = np.array_equal(first["id"][: len(keys)], keys)
         return plain and same and (len(first) == len(keys) or repeats)
 
     def as_layout(self) -> Layout:
@@ -48,10 +49,10 @@ class Beside:
         if self._by_key is None:
             rows = self._ahead(len(keys))
             self._rows = self._rows[len(keys) :]
-            if np.array_equal(rows["key"], keys):
+            if np.array_equal(rows["id"], keys):
                 named = (rows["antenna"] != NO_ID).all()
                 return rows["position_m"].copy(), rows["antenna"].copy() if named else None
-            row = int(np.argmin(np.r_[rows["key"] == keys[: len(rows)], False]))
+            row = int(np.argmin(np.r_[rows["id"] == keys[: len(rows)], False]))
             self._note(str(cells.fault(row, f"out of step with {places.source}; joining by key")))
             self._by_key = read_layout(
                 places.source, places.frame or "nwu", self._note, places.origin

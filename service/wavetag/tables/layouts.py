@@ -17,34 +17,26 @@ from wavetag.errors import WARNING, InputError, Notes
 from wavetag.events.blocks import NO_ID
 from wavetag.files.saving import replacing
 from wavetag.site.geography import in_degrees
-from wavetag.site.layout import AXES, Layout, Origin, hexagonal_array
+from wavetag.site.layout import AXES, DATES, EVER_NS, OPTIONAL, ROW, Layout, Origin, hexagonal_array
 from wavetag.site.settings import Config
 from wavetag.tables import names
 from wavetag.tables.cells import CellError, Cells, Numbering
+from wavetag.tables.dates import check_periods, dates_ns
 from wavetag.tables.names import TIME_UNITS_NS, Column, Vocabulary
 from wavetag.tables.positions import Positions
 from wavetag.tables.sheets import Sheet, by_position, frame_sheet, open_sheet
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.plane.table import MAX_SIGMA_NS, MIN_SIGMA_NS
 
-PLACE = np.dtype(
-    [
-        ("line", "i8"),
-        ("key", "i8"),
-        ("antenna", "i8"),  # the real id, where the key is only a row counter; or NO_ID
-        ("position_m", "f8", 3),
-        ("sigma_ns", "f8"),
-        ("offset_ns", "f8"),
-        ("masked", "?"),
-        ("gain", "f8"),
-    ]
-)
+# A row of the file. `antenna` is the real id, where `id` is only a row counter; or else NO_ID.
+PLACE = np.dtype([("line", "i8"), ("antenna", "i8"), *ROW.descr])
 _TRUTHS = dict.fromkeys(("1", "1.0", "true", "yes", "y"), True)
 _TRUTHS |= dict.fromkeys(("0", "0.0", "false", "no", "n", "", "nan"), False)
 _MAX_OFFSET_NS = 1e15
 _FAR_ABOVE_ZERO_M = 300.0
 _MAY_MATTER = re.compile(
-    "gain|delay|offset|clock|corr|enabled|active|dead|bad|status", re.IGNORECASE
+    "gain|delay|offset|clock|corr|enabled|active|dead|bad|status|date|valid|since|until|start|^from$",
+    re.IGNORECASE,
 )
 
 
@@ -75,7 +67,8 @@ class Places:
         self._has_real_ids = not sheet.columns and "withid" in Path(sheet.source).name.lower()
         self._sigma, self._offset = sheet.find("sigma"), sheet.find("offset")
         self._masked, self._gain = sheet.find("masked"), sheet.find("gain")
-        sheet.all_of("offset_error")  # what `align` writes for the reader's information
+        self._optional = sheet.find("offset_error"), sheet.find("threshold")
+        self._dates = [sheet.find(name) for name in DATES]
         self._report_unused()
 
     @property
@@ -94,15 +87,15 @@ class Places:
         for column in sheet.unused():
             # A misspelt mask or offset column would otherwise change the answer.
             close = difflib.get_close_matches(
-                column.name.lower(), ("masked", "offset_ns", "sigma_ns"), 1, 0.7
+                column.name.lower(), ("masked", "offset_ns", "sigma_ns", *DATES), 1, 0.7
             )
             if close and not sheet.has(close[0].removesuffix("_ns")):
                 raise sheet.fault(f"unknown column {column.name!r}; is it {close[0]}?")
             if _MAY_MATTER.search(column.name):
                 self._note(
                     f"{WARNING}{sheet.source}: the column {column.name!r} is not applied. Only "
-                    "offset_ns corrects a clock, gain scales amplitudes, and masked leaves an "
-                    "antenna out"
+                    "offset_ns corrects a clock, gain scales amplitudes, masked leaves an "
+                    "antenna out, and valid_from and valid_until date a row"
                 )
         sheet.note_unused(self._note)
         if not sheet.columns and sheet.first.width > 4 + self._has_real_ids:
@@ -112,9 +105,9 @@ class Places:
         for cells in self._sheet:
             rows = np.zeros(len(cells), PLACE)
             rows["line"], rows["position_m"] = cells.lines, self._positions(cells)
-            rows["key"] = cells.ids(self._key, "antenna id", self.numbering)
+            rows["id"] = cells.ids(self._key, "antenna id", self.numbering)
             rows["antenna"], rows["sigma_ns"], rows["gain"] = NO_ID, np.nan, 1.0
-            cells.require(rows["key"] != NO_ID, self._key, "antenna id", "is missing")
+            cells.require(rows["id"] != NO_ID, self._key, "antenna id", "is missing")
             if self._has_real_ids:
                 rows["antenna"] = cells.ids(by_position(4), "real antenna id", self.numbering)
             if self._sigma:
@@ -138,41 +131,58 @@ class Places:
                 )
             if self._masked:
                 rows["masked"] = list(cells.each(self._masked, "mask", _truth))
+            for name, column in zip(OPTIONAL, self._optional, strict=True):
+                rows[name] = np.nan if column is None else self._measure(cells, column, name)
+            for side, column in enumerate(self._dates):
+                blank_ns = EVER_NS[side]
+                rows["valid_ns"][:, side] = (
+                    dates_ns(cells, column, blank_ns) if column else blank_ns
+                )
             yield rows
+
+    def _measure(self, cells: Cells, column: Column, name: str) -> Floats:
+        is_time = name.endswith("_ns")
+        values = (
+            cells.measures(column, name, TIME_UNITS_NS, "ns")
+            if is_time
+            else cells.reals(column, name)
+        )
+        cells.require(~((values < 0) | np.isinf(values)), column, name, "must be a positive number")
+        return values
 
     def layout(self, pieces: Iterable[NDArray[Any]]) -> Layout:
         rows = np.concatenate(list(pieces))
-        if (negative := rows[rows["key"] < 0]).size:
-            line, key = negative[0]["line"], negative[0]["key"]
+        if (negative := rows[rows["id"] < 0]).size:
+            line, key = negative[0]["line"], negative[0]["id"]
             raise InputError(f"{self.source}, line {line}: the id {key} is negative")
-        rows = self._present(self._distinct(rows))
-        fields = (
-            rows[name] for name in ("key", "position_m", "sigma_ns", "offset_ns", "masked", "gain")
-        )
+        if (rows["valid_ns"] == EVER_NS).all():
+            rows = self._distinct(rows)
+        else:
+            check_periods(rows, self.source)
+        rows = self._present(rows)[list(ROW.names or ())].astype(ROW)
         if named := self.numbering.ids:
             shown = ", ".join(f"{name[:40]!r} is {n}" for name, n in list(named.items())[:2])
             self._note(
                 f"{self.source}: in packets and tags the antennas have numbers: {shown}, ..."
             )
         is_open = bool(self._sheet.rows and self._sheet.rows.ends_within_line)
-        return replace(
-            Layout.of(*fields), names=dict(named), origin=self.origin, ends_within_line=is_open
-        )
+        about = replace(hexagonal_array(), names=dict(named), origin=self.origin)
+        return replace(about, ends_within_line=is_open).with_rows(rows)
 
     def _distinct(self, rows: NDArray[Any]) -> NDArray[Any]:
-        _, firsts, which = np.unique(rows["key"], return_index=True, return_inverse=True)
+        _, firsts, which = np.unique(rows["id"], return_index=True, return_inverse=True)
         twins = rows[firsts[which]]
         for name in PLACE.names[3:] if PLACE.names else ():
             ours, theirs = rows[name].reshape(len(rows), -1), twins[name].reshape(len(rows), -1)
-            if (
-                differ := ((ours != theirs) & ((ours == ours) | (theirs == theirs))).any(axis=1)
-            ).any():
+            differ = ((ours != theirs) & ((ours == ours) | (theirs == theirs))).any(axis=1)
+            if differ.any():
                 row, twin = rows[differ.argmax()], twins[differ.argmax()]
                 raise InputError(
                     f"{self.source}, line {row['line']}: id {row['key']} is already on line "
                     f"{twin['line']}, with "
                     f"{'another position' if name == 'position_m' else 'other settings'}. "
-                    "A layout needs one row for each antenna"
+                    "A layout needs one row for each antenna, or the columns valid_from and "
+                    "valid_until"
                 )
         return rows[firsts]
 
@@ -180,14 +190,16 @@ class Places:
         """Zeros mark an absent antenna, but one antenna may well stand at its survey's origin."""
         empty, zeros = np.isnan(rows["position_m"]).any(axis=1), ~rows["position_m"].any(axis=1)
         heights_m = np.abs(rows["position_m"][~zeros & ~empty, 2])
-        if zeros.sum() == 1 and not (heights_m.size and heights_m.min() > _FAR_ABOVE_ZERO_M):
+        if len(set(rows["id"][zeros])) == 1 and not (
+            heights_m.size and heights_m.min() > _FAR_ABOVE_ZERO_M
+        ):
             zeros = zeros & False
         for absent, start, what in (
             (zeros, "", "at 0 0 0"),
             (empty, WARNING, "without a position"),
         ):
             if absent.any():
-                shown = ", ".join(map(str, rows["key"][absent][:12]))
+                shown = ", ".join(map(str, rows["id"][absent][:12]))
                 self._note(
                     f"{start}{self.source}: taking {absent.sum()} antennas {what} as absent "
                     f"({shown})"
@@ -230,18 +242,23 @@ def read_layout(
 
 def layout_of(config: Config, note: Notes) -> Layout:
     array = config.array
-    return read_layout(array.layout, array.frame, note, config.site.origin, array.columns)
+    layout = read_layout(array.layout, array.frame, note, config.site.origin, array.columns)
+    return replace(layout, clock=config.site.clock)
 
 
-def write_layout(path: Path, layout: Layout, offset_error_ns: Floats, note: Notes) -> None:
+def write_layout(path: Path, layout: Layout, note: Notes) -> None:
     """As CSV. One that was read in degrees is written in degrees, and so keeps its origin."""
     columns = layout.columns()
     if layout.origin:
         rest = {name: column for name, column in columns.items() if name not in (*AXES, "id")}
-        columns = {"id": columns["id"], **in_degrees(layout.position_m, layout.origin), **rest}
-    columns |= {"masked": layout.masked.astype(int), "offset_error_ns": offset_error_ns.round(2)}
+        columns = {
+            "id": columns["id"],
+            **in_degrees(layout.rows()["position_m"], layout.origin),
+            **rest,
+        }
+    columns |= {"masked": columns["masked"].astype(int)}
     # A spreadsheet would run such a name as a formula.
-    ids = zip(map(str, columns["id"]), layout.ids.astype(str), strict=True)
+    ids = zip(map(str, columns["id"]), layout.rows()["id"].astype(str), strict=True)
     columns["id"] = np.array([name if name[0].isalnum() else number for name, number in ids])
     with replacing(path, note) as draft, draft.open("w", newline="", encoding="utf-8") as stream:
         writer = csv.writer(stream, lineterminator="\n")

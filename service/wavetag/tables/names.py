@@ -81,6 +81,9 @@ LAYOUT = {
     "offset_error": "offseterror",
     "masked": "mask masked",
     "gain": "gain",
+    "threshold": "thresholduv threshold",
+    "valid_from": _joined("validfrom validsince", "- utc"),
+    "valid_until": _joined("validuntil validto validtill", "- utc"),
 }
 TRUTH = {
     **_EVENT,

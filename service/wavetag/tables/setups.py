@@ -1,6 +1,7 @@
 """Recorded settings and their layout, as the files that they could have come from."""
 
 import csv
+from dataclasses import replace
 from pathlib import Path
 
 import tomli_w
@@ -13,7 +14,7 @@ from wavetag.site.description import Setup, describe
 def write_setup(folder: Path, setup: Setup, note: Notes) -> None:
     """The positions are in metres, since only those give exactly the same digest."""
     description = describe(*setup)
-    columns = description["layout"]
+    columns = {k: v.tolist() for k, v in replace(setup.layout, names={}).columns().items()}
     columns["antenna"] = columns.pop("id")
     columns["masked"] = list(map(int, columns["masked"]))
     order = ["antenna", *list(columns)[:-1]]

@@ -57,7 +57,7 @@ class TimeUnit:
         return int(exact), float(exact - int(exact))
 
 
-def _date(text: str) -> tuple[int, float]:
+def iso_time(text: str) -> tuple[int, float]:
     """ISO 8601, in UTC unless it says otherwise."""
     if is_empty(text):
         return 0, math.nan
@@ -103,7 +103,7 @@ def read_times(cells: Cells, column: Column, unit: TimeUnit | None) -> Times:
         ):
             numbers = reals
     if unit is None or numbers is None:
-        pairs = list(cells.each(column, "time", unit.parse if unit else _date))
+        pairs = list(cells.each(column, "time", unit.parse if unit else iso_time))
         return Times.of(np.array([p[0] for p in pairs], np.int64), np.array([p[1] for p in pairs]))
     factor, (above, below) = float(unit.ns), unit.ns.as_integer_ratio()
     rough_ns = numbers.astype(float) * factor

@@ -342,6 +342,11 @@ class Tags(Tabular):
         return Columns("CutFlow", columns)
 
     @property
+    def layout_then(self) -> Layout | None:
+        """At the time of the first event."""
+        return self.layout and self.layout.at(int(self.records["first_hit_ns"][0]))
+
+    @property
     def has_hits(self) -> bool:
         return self.tagged.block is not None
 

@@ -106,7 +106,7 @@ def _why_dropped(miss_ns: float | None, is_unconfirmed: bool, is_on_other_front:
 
 
 def _why_unused(tags: Tags, hits: Columns, ids: NDArray[Any], row: int) -> str:
-    time_ns, layout = hits.time_ns, tags.layout
+    time_ns, layout = hits.time_ns, tags.layout_then
     if layout and ids[row] in layout.ids[layout.masked]:
         return "its antenna is masked"
     if not np.isfinite([hits[axis][row] for axis in AXES]).all():

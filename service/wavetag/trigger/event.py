@@ -47,7 +47,8 @@ def locate(hits: Records[Hit], count: int, antennas: Records[Antenna], slots: ND
     for i in range(count):
         hit = hits[i]
         hit.row = slots[find_slot(slots, len(slots), antennas, hit.id)]
-        if hit.row < 0:
+        if hit.row < 0 or antennas[hit.row].is_absent:
+            hit.row = -1
             hit.x_m = hit.usual_sigma_ns = math.nan
         else:
             antenna = antennas[hit.row]

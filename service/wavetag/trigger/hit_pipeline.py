@@ -15,6 +15,7 @@ from wavetag.trigger.builder import Builder, Cursor, new_workspace
 from wavetag.trigger.hit_notes import new_notes
 from wavetag.trigger.pipeline import Frames, Prepared, Trigger
 from wavetag.wire.format import MAX_HITS, TOPICS
+from wavetag_kernels.aliases import Floats
 from wavetag_kernels.coincidence import tuning
 from wavetag_kernels.coincidence.merge import new_merger
 from wavetag_kernels.coincidence.neighbours import Ground, new_ground
@@ -29,10 +30,10 @@ _MIN_BUFFER_HITS = 1 << 20
 _BUFFER_HZ = 2500  # for each antenna: 1 kHz, held for the two waits that a stray batch may take
 
 
-def _ground(config: Config, layout: Layout) -> Ground:
+def _ground(config: Config, position_m: Floats) -> Ground:
     hits, ns_per_m = config.hits, config.fit.refractive_index / C_M_PER_NS
     reaches_m = hits.link_distance_m, hits.max_gap_m
-    return new_ground(layout.position_m, ns_per_m, hits.tolerance_ns, *reaches_m)
+    return new_ground(position_m, ns_per_m, hits.tolerance_ns, *reaches_m)
 
 
 def _new_builder(config: Config, layout: Layout) -> Builder:
@@ -49,7 +50,7 @@ def _new_builder(config: Config, layout: Layout) -> Builder:
         nodes=Node.array(room),
         lists=np.zeros(room, np.uint32),
         kept=np.zeros_like(merger.slices),
-        ground=_ground(config, layout),
+        ground=_ground(config, layout.position_m),
         work=new_workspace(antennas, MAX_HITS),
         notes=new_notes(len(merger.ring), len(config.extra)),
     )
@@ -83,7 +84,7 @@ class HitPipeline(Trigger):
 
     def _tune(self) -> None:
         hits, builder = self.config.hits, self._builder
-        across_m = float(np.linalg.norm(np.ptp(self.layout.position_m, axis=0)))
+        across_m = float(np.linalg.norm(np.ptp(self.layout.rows()["position_m"], axis=0)))
         crossing_ns = across_m * self.config.fit.refractive_index / C_M_PER_NS + hits.tolerance_ns
         link_ns = int(builder.ground.near.window_ns) + 1
         if gap_m := min(hits.max_gap_m, across_m):  # a link across a gap may wait for two witnesses
@@ -108,11 +109,31 @@ class HitPipeline(Trigger):
             tags = list(self.flush())
             builder.cursor["events"] = self._builder.cursor["events"]
             self._builder, self._crew = builder, crew
-        elif not (same_places and (config.hits, config.fit) == (old.hits, old.fit)):
-            self._builder = replace(self._builder, ground=_ground(config, layout))
+        elif len(self._moves_ns) or not (
+            same_places and (config.hits, config.fit) == (old.hits, old.fit)
+        ):
+            self._builder = replace(self._builder, ground=_ground(config, layout.position_m))
         self._adopt(prepared)
         self._tune()
         return tags
+
+    def _move_to(self, position_m: Floats, is_present: Any) -> None:
+        super()._move_to(position_m, is_present)
+        self._builder = replace(self._builder, ground=_ground(self.config, position_m))
+        masked = self._builder.merger.clocks["masked"].copy()
+        self._tune()
+        self._builder.merger.clocks["masked"] = masked
+
+    def _time_in_hand_ns(self) -> int:
+        """Of the hits that are next to be released. After a stop the watermark is far behind."""
+        merger = self._builder.merger
+        heard = merger.clocks["reported_ns"] > self._now_ns - merger.state[0].wait_ns
+        watermark_ns = int(merger.state[0].watermark_ns)
+        passed_ns = (
+            int(np.median(merger.clocks["passed_ns"][heard])) if heard.any() else watermark_ns
+        )
+        is_near = abs(passed_ns - watermark_ns) < 3 * int(merger.state[0].wait_ns)
+        return watermark_ns if is_near else passed_ns
 
     def remarks(self) -> dict[str, str]:
         said, clocks = super().remarks(), self._builder.merger.clocks
@@ -144,6 +165,8 @@ class HitPipeline(Trigger):
     def poll(self, now_ns: int, flush: bool = False) -> Iterator[Frames]:
         """The tags of the events whose windows have closed. Exhaust it before the next call."""
         self._now_ns = now_ns
+        if len(self._moves_ns):
+            self.follow_moves(self._time_in_hand_ns())
         state, builder = self.state, self._builder
         slices = self._release_hits(now_ns, flush, state, builder)
         for index in self._crew.in_order(self._sieve, slices, state, builder) if slices else [0]:

@@ -4,11 +4,12 @@ import math
 
 from wavetag.trigger.accounting import add_to_histogram, count_packet, count_stranger
 from wavetag.trigger.builder import Builder, search_cluster
+from wavetag.trigger.dating import go_to, holds, period_at
 from wavetag.trigger.event import find_slot, locate
 from wavetag.trigger.hit_notes import note_packet, recall_extras, recall_run
 from wavetag.trigger.stages import encode, seal, tag_event
 from wavetag.trigger.state import State
-from wavetag.wire.decoded import TIMES
+from wavetag.wire.decoded import TIMES, Packet
 from wavetag.wire.faults import Key
 from wavetag.wire.hit_packet import has_whole_times, open_hits
 from wavetag.wire.packet import read_extras, read_times
@@ -41,6 +42,15 @@ def _sort_batch(builder: Builder, count: int) -> None:
         builder.arrived[i].time_ns, builder.arrived[i].rest_ns = hits[i].time_ns, hits[i].rest_ns
 
 
+@inline
+def _time_of(packet: Packet, state: State, are_whole: bool) -> int:
+    """Of a packet's middle hit, or else the time that it vouches for."""
+    t0_ns, middle = packet.number[Key.t0_ns.value], packet.count // 2
+    if packet.count == 0:
+        return int(t0_ns)
+    return int(t0_ns + packet.integers[TIMES, middle] if are_whole else state.hits[middle].whole_ns)
+
+
 @kernel
 def take_bytes(
     payload: Buffer, sender: int, received_ns: int, state: State, builder: Builder
@@ -65,14 +75,20 @@ def take_bytes(
     counters.hits += packet.count
     row = slots[find_slot(slots, len(slots), state.antennas, packet.number[Key.antenna.value])]
     counters.named_hits += packet.count
+    antenna = state.antennas[max(row, 0)]
+    if settings.is_dated and row >= 0:
+        time_ns = _time_of(packet, state, are_whole)
+        antenna = state.periods[period_at(state, row, time_ns)]
+        builder.merger.clocks[row].masked = antenna.masked or not holds(antenna, time_ns)
+        row = row if holds(antenna, time_ns) else -1
     if row < 0:
         count_stranger(counters, packet.number[Key.antenna.value], packet.count)
     elif row < len(state.watch.tallies):
         state.watch.tallies[row].hits += packet.count
-    if row < 0 or state.antennas[row].masked:
+    if row < 0 or antenna.masked:
         counters.unusable_hits += packet.count
         return 0
-    offset_ns, kept, disorder = round(state.antennas[row].offset_ns), 0, 0
+    offset_ns, kept, disorder = round(antenna.offset_ns), 0, 0
     arrived = builder.arrived
     if packet.has_extras:
         read_extras(payload, packet)
@@ -155,6 +171,7 @@ def _next_cluster(state: State, builder: Builder) -> bool:
             break
         cursor.next_hit, least = root + 1, state.settings[0].cuts.min_antennas
         if (nodes[root].root == root) & (nodes[root].size >= least):
+            go_to(state, hits[root].time_ns)
             found = search_cluster(hits, nodes, root, state, builder.work, cursor.tolerance_ns)
             cursor.members, cursor.fronts, cursor.labels = found
             cursor.label = 0

@@ -2,6 +2,7 @@
 
 import mmap
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -26,12 +27,13 @@ from wavetag.trigger.state import (
     compile_settings,
     empty_slots,
 )
-from wavetag.trigger.watching import Watcher, new_watch
+from wavetag.trigger.watching import Watcher, nearest_rows, new_watch
 from wavetag.wire.decoded import Hit, ask_for
 from wavetag.wire.faults import event_of, explain, run_of, too_many_frames
 from wavetag.wire.fields import DroppedHit, TagRecord
 from wavetag.wire.format import ACCEPT, ERROR, MAX_HITS, REJECT, TOPICS, Message, pack
 from wavetag.wire.tag import MAX_TAG_BYTES, constant_fields, error_tag, write_preamble
+from wavetag_kernels.aliases import Floats
 from wavetag_kernels.coincidence.neighbours import most_neighbours
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.stopwatch import monotonic_ns
@@ -104,7 +106,10 @@ class Trigger:
 
     def _prepare(self, config: Config, layout: Layout) -> Prepared:
         """All that can fail, for lack of memory too. It changes nothing."""
-        antennas, slots = antenna_records(layout, config.fit.sigma_ns), empty_slots(len(layout))
+        layout = replace(layout, clock=config.site.clock)
+        periods, slots = antenna_records(layout, config.fit.sigma_ns), empty_slots(len(layout))
+        firsts = np.r_[periods["id"].searchsorted(layout.ids), len(periods)]
+        antennas = periods[firsts[1:] - 1]
         entry(index_antennas, slots, antennas)(slots, antennas)
         veto = config.veto
         shape = (veto.radius_deg, veto.window_s, veto.max_chance, config.fit.allow_upgoing)
@@ -114,10 +119,18 @@ class Trigger:
             check_site(config.site.origin, origin, "the positions")
         settings = compile_settings(config, origin)
         settings[0].working_antennas = int(np.sum(~layout.masked))
-        settings[0].antennas_are_apart = not most_neighbours(layout.position_m, 2 * SAME_PLACE_M)
+        settings[0].antennas_are_apart = not (
+            len(layout.moves_ns()) or most_neighbours(layout.position_m, 2 * SAME_PLACE_M)
+        )
+        settings[0].is_dated = layout.periods is not None
+        settings[0].has_offset_errors = bool(periods["offset_error_ns"].any())
+        if settings[0].is_dated:  # the first event renews them all
+            antennas["stop_ns"] = antennas["start_ns"]
         state = State(
             settings,
             antennas=antennas,
+            periods=periods,
+            first_periods=firsts,
             antenna_slots=slots,
             cone=cone,
             tracker=self.memory.tracker,
@@ -139,6 +152,7 @@ class Trigger:
         self.counters.set_antennas(layout.ids, layout.masked)
         self.watcher.adopt(self.state.watch)
         self.watcher.beat.sees_single_hits = config.hits.enabled
+        self._moves_ns, self._moves_made = layout.moves_ns(), -1
         self.counters.record.digest = self.digest.encode()
 
     def reconfigure(self, config: Config, layout: Layout) -> list[Frames]:
@@ -173,7 +187,23 @@ class Trigger:
         record = self.counters.record
         slots = np.argsort(-record.stranger_hits, kind="stable")
         ids = record.strangers[slots[record.stranger_hits[slots] >= _ENOUGH_HITS]]
-        return list(ids[self.layout.rows_of(ids) < 0].tolist())
+        rows = self.layout.rows_of(ids)
+        return list(ids[(rows < 0) | self.state.antennas["is_absent"][rows]].tolist())
+
+    def follow_moves(self, time_ns: int) -> None:
+        """Who is whose neighbour is worked out beforehand, and so anew when antennas have moved."""
+        made = int(self._moves_ns.searchsorted(time_ns, "right"))
+        if len(self._moves_ns) and made != self._moves_made:
+            self._moves_made = made
+            rows = self.layout.rows_at(self.layout.ids, np.full(len(self.layout), time_ns))
+            moved_m = self.layout.rows()["position_m"][rows]
+            self._move_to(np.where(rows[:, None] >= 0, moved_m, self.layout.position_m), rows >= 0)
+
+    def _move_to(self, position_m: Floats, is_present: Any) -> None:
+        stations = self.state.watch.stations
+        stations["neighbours"] = nearest_rows(
+            position_m[: len(stations)], is_present[: len(stations)]
+        )
 
     def set_unix_time(self, unix_ns: int, at_monotonic_ns: int) -> None:
         """Tie the times of receipt to the senders' clock, for the transit metric."""

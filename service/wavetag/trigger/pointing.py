@@ -56,6 +56,20 @@ def _put_amplitudes(state: State, size: int) -> bool:
     return count > 0
 
 
+@inline
+def _clocks_deg2(state: State, size: int, fit: PlaneFit) -> float:
+    """The errors of the clocks' offsets move a direction as the timing errors do:
+    σ²_clocks = σ²_fit × mean(e² / σ²)."""
+    options, total = state.settings[0].options, 0.0
+    for i in range(size):
+        if state.hits[i].row >= 0:
+            total += (
+                state.antennas[state.hits[i].row].offset_error_ns ** 2 / state.table[i, VARIANCE]
+            )
+    noise2 = fit.sigma_psi_deg**2 - options.floor_zenith_deg**2 - options.floor_across_deg**2
+    return max(noise2, 0.0) * total / fit.hit_count
+
+
 @part(state=A_STATE)
 def point(state: State, size: int, fit: PlaneFit) -> None:
     """Only an event that passes the built-in cuts gets an axis, which costs most."""
@@ -86,7 +100,8 @@ def point(state: State, size: int, fit: PlaneFit) -> None:
             across_ut = math.sqrt(abs(dot(field_ut, field_ut) - dot(field_ut, k) ** 2))
             tag.energy_eev, tag.sigma_energy_eev = energy_eev(axis.ring, across_ut, settings.energy)
     choice2 = tag.choice_error_deg**2 if tag.choice_error_deg > 0.0 else 0.0
-    tag.error_deg = math.sqrt(sigma_deg**2 + max(shared2 - covered2, 0.0) + choice2)
+    clocks2 = _clocks_deg2(state, size, fit) if settings.has_offset_errors else 0.0
+    tag.error_deg = math.sqrt(sigma_deg**2 + max(shared2 - covered2, 0.0) + choice2 + clocks2)
     if len(state.slow_terms):
         ellipse_deg = errors_deg[0], errors_deg[1], errors_deg[2], tag.error_deg
         sky = on_the_sky(settings.observer, state.slow_terms, tag.first_hit_ns, k, ellipse_deg)

@@ -36,12 +36,16 @@ def sieve(index: int, state: State, builder: Builder, work: Workspace) -> None:
     lists = builder.lists[start:stop]
     link_hits(hits, nodes, lists, builder.ground, work.recent, cursor.max_span_ns)
     bridge_gaps(hits, nodes, lists, builder.ground, work.recent, cursor.max_span_ns)
-    edge_ns, least = cursor.link_ns, state.settings[0].cuts.min_antennas
+    settings = state.settings[0]
+    edge_ns, least = cursor.link_ns, settings.cuts.min_antennas
+    dates_ns = settings.start_ns, settings.stop_ns
     for root in range(len(hits)):
         node = nodes[root]
         is_open = hits[node.first].time_ns < hits[0].time_ns + edge_ns
         is_open |= hits[root].time_ns > hits[-1].time_ns - edge_ns
         stays = is_open | (node.size > tuning.CROWDED_HITS)  # a large one is searched only once
+        if settings.is_dated:  # and so is one for which the antennas must first be renewed
+            stays |= (node.size >= least) & (not dates_ns[0] <= hits[root].time_ns < dates_ns[1])
         if (node.root == root) & (node.size >= least) & (not stays):
             stays = search_cluster(hits, nodes, root, state, work, cursor.tolerance_ns)[2] > 0
         node.size *= stays

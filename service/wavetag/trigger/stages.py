@@ -7,6 +7,7 @@ from wavetag.site.cuts import CutLimits
 from wavetag.trigger.accounting import count_event, count_hits, count_packet, count_processing
 from wavetag.trigger.calendar import note_date
 from wavetag.trigger.choosing import front_in_turn, keep_front, list_dropped, search_event
+from wavetag.trigger.dating import go_to_event
 from wavetag.trigger.event import fill_table, keep_usable, locate
 from wavetag.trigger.extras import measure_extras
 from wavetag.trigger.judging import add_failures, failed_custom_cuts, failed_cuts
@@ -36,6 +37,7 @@ def place_hits(state: State, count: int, has_positions: bool) -> None:
             hit = state.hits[i]
             hit.row, hit.offset_ns, hit.usual_sigma_ns = -1, 0.0, state.settings[0].sigma_ns
     else:
+        go_to_event(state, state.hits, count)
         locate(state.hits, count, state.antennas, state.antenna_slots)
         state.counters[0].named_hits += count
         count_hits(state, count)

@@ -16,7 +16,7 @@ from wavetag.wire.decoded import Hit, Packet
 from wavetag.wire.fields import DroppedHit, TagRecord
 from wavetag.wire.format import MAX_EXTRAS, MAX_HITS
 from wavetag.wire.writer import WORD_BYTES, words
-from wavetag_kernels.aliases import Bytes, Floats
+from wavetag_kernels.aliases import Bytes, Floats, Integers
 from wavetag_kernels.health.state import A_WATCH, Watch
 from wavetag_kernels.native.bundle import Bundle
 from wavetag_kernels.plane.fit import FitOptions, new_options
@@ -53,6 +53,10 @@ class Settings(Record):
 
     sigma_ns: float
     working_antennas: int
+    is_dated: bool
+    has_offset_errors: bool
+    start_ns: int  # `State.antennas` hold from then, until just before the next
+    stop_ns: int
     antennas_are_apart: bool  # no two of the layout are at one place
     preamble_bytes: int
     unix_minus_monotonic_ns: int
@@ -95,7 +99,11 @@ class Antenna(Record):
     sigma_ns: float
     offset_ns: float
     gain: float
+    offset_error_ns: float
+    start_ns: int  # it holds from then, until just before the next
+    stop_ns: int
     masked: bool
+    is_absent: bool  # no row of the layout holds
 
 
 class Sender(Record):
@@ -109,6 +117,8 @@ class State(Bundle):
     scratch: Records[Scratch]
     tag: Records[TagRecord]
     antennas: Records[Antenna]
+    periods: Records[Antenna]  # all the layout's rows, ...
+    first_periods: Integers  # ... and where each antenna's begin
     antenna_slots: NDArray[np.int32]  # a hash table from id to row
     senders: Records[Sender]  # one for each topic
     hits: Records[Hit]  # the event as it came, ...
@@ -136,6 +146,8 @@ A_STATE = State(  # for its types
     scratch=Scratch.array(),
     tag=TagRecord.array(),
     antennas=Antenna.array(),
+    periods=Antenna.array(),
+    first_periods=np.zeros(1, np.int64),
     antenna_slots=empty_slots(0),
     senders=Sender.array(),
     hits=Hit.array(),
@@ -185,9 +197,13 @@ def compile_settings(config: Config, origin: Origin | None = None) -> Records[Se
 
 
 def antenna_records(layout: Layout, sigma_ns: float) -> Records[Antenna]:
-    antennas = Antenna.array(len(layout))
-    antennas["id"], antennas["masked"] = layout.ids, layout.masked
-    antennas["x_m"], antennas["y_m"], antennas["z_m"] = layout.position_m.T
-    antennas["sigma_ns"] = np.where(np.isnan(layout.sigma_ns), sigma_ns, layout.sigma_ns)
-    antennas["offset_ns"], antennas["gain"] = layout.offset_ns, layout.gain
+    """For each of its rows."""
+    rows = layout.rows()
+    antennas = Antenna.array(len(rows))
+    for name in ("id", "masked", "offset_ns", "gain"):
+        antennas[name] = rows[name]
+    antennas["x_m"], antennas["y_m"], antennas["z_m"] = rows["position_m"].T
+    antennas["sigma_ns"] = np.nan_to_num(rows["sigma_ns"], nan=sigma_ns)
+    antennas["offset_error_ns"] = np.nan_to_num(rows["offset_error_ns"])
+    antennas["start_ns"], antennas["stop_ns"] = layout.valid_ns().T
     return antennas

@@ -1,76 +1,33 @@
-"""What one offset for each antenna cannot describe: a clock that changes, or a misplaced beacon."""
-
-from typing import NamedTuple
+"""What offsets cannot describe: a clock that changes at an unknown time, or a misplaced beacon."""
 
 import numpy as np
 from scipy import optimize, stats
 
-from wavetag.analysis.calibration.clocks import Pulses, medians
+from wavetag.analysis.calibration import clocks
+from wavetag.analysis.calibration.histories import faults_of
+from wavetag.analysis.calibration.pulses import Pulses, medians
 from wavetag.errors import InputError
-from wavetag.metrics.spells import lateness
-from wavetag.tags.wording import shown_time
-from wavetag.wire.format import NO_CLOCK_NS
-from wavetag_kernels.aliases import Floats, Integers
+from wavetag_kernels.aliases import Floats
 
-# A change counts if a steady clock shows it once in some thousand runs (this is Mann and Whitney's
-# z, at the best of all dates), and if it is this many timing errors.
-_CHANGE_Z, _CHANGE_SIGMAS, _FEWEST_HITS = 4.2, 2.0, 4
 # Another place must leave this many times less to the clocks, and be that unlikely by chance.
 _BETTER, _BETTER_CHANCE, _LEAST_MISFIT_NS = 4.0, 1e-3, 30.0
 
 
-class Change(NamedTuple):
-    sigmas: float
-    words: str
-
-
-def _when(time_ns: int, event: int) -> str:
-    return f"event {event} ({shown_time(time_ns)})" if time_ns > NO_CLOCK_NS else f"event {event}"
-
-
-def change_of(
-    miss_ns: Floats, time_ns: Integers, event: Integers, sigma_ns: float
-) -> Change | None:
-    """From one antenna's residuals, in the order of time. Ranks make it deaf to wrong hits."""
-    if (count := len(miss_ns)) < 2 * _FEWEST_HITS:
-        return None
-    before = np.arange(_FEWEST_HITS, count - _FEWEST_HITS + 1)
-
-    # z = (Σ ranks − k (n + 1) / 2) / √(k (n − k) (n + 1) / 12),  for the first k of n
-    excess = stats.rankdata(miss_ns).cumsum()[before - 1] - before * (count + 1) / 2
-    z = np.abs(excess) / np.sqrt(before * (count - before) * (count + 1) / 12)
-    cut = int(before[z.argmax()])
-    early_ns, late_ns = np.median(miss_ns[:cut]), np.median(miss_ns[cut:])
-    # Ranks date a step only roughly. It is where the hits turn from nearer one level to the other.
-    gain_ns = np.abs(miss_ns - late_ns) - np.abs(miss_ns - early_ns)
-    cut = int(gain_ns.cumsum()[:-1].argmax()) + 1
-    stepped_ns = np.where(np.arange(count) < cut, early_ns, late_ns)
-    sigmas = abs(late_ns - early_ns) / sigma_ns
-    # Ranks cannot show that a few hits are very far off. Two tight groups far apart do.
-    is_plain = np.all(np.abs(miss_ns - stepped_ns) < abs(late_ns - early_ns) / 4) and sigmas > 10
-    if not (is_plain or (z.max() > _CHANGE_Z and sigmas > _CHANGE_SIGMAS)):
-        return None
-
-    is_timed = abs(time_ns[0]) > NO_CLOCK_NS and time_ns[-1] > time_ns[0]
-    x = (
-        (time_ns - time_ns[0]) / (time_ns[-1] - time_ns[0])
-        if is_timed
-        else np.linspace(0, 1, count)
-    )
-    every = slice(None, None, 1 + count // 500)
-    slope_ns, start_ns = stats.theilslopes(miss_ns[every], x[every], method="joint")[:2]
-    if np.abs(miss_ns - start_ns - slope_ns * x).sum() < np.abs(miss_ns - stepped_ns).sum():
-        span = f"{_when(time_ns[0], event[0])} to {_when(time_ns[-1], event[-1])}"
-        return Change(
-            sigmas, f"drifts from {span}, and ends {lateness(slope_ns)} against its start"
-        )
-    size, when = lateness(late_ns - early_ns), _when(time_ns[cut], event[cut])
-    return Change(sigmas, f"steps at {when}, and from then on is {size} against before")
+def changing_clocks(pulses: Pulses, sigma_ns: Floats, seed: int) -> dict[int, str]:
+    """For events without a clock, by row. Their order stands in for their time."""
+    x = np.linspace(0, 1, len(pulses))
+    found, faults = clocks.solve(pulses, x, sigma_ns, seed), {}
+    for row in np.flatnonzero(found.measured).tolist():
+        own = pulses.owners[pulses.row == row]
+        words = faults_of(found, row, x[own], None, pulses.event[own])
+        if changes := [each for each in words if not each.startswith("is ")]:
+            faults[row] = f"{', and '.join(changes)}, so no one offset fits it"
+    return faults
 
 
 def check_beacon(pulses: Pulses) -> None:
     """Offsets can explain any place. But one that needs hardly any is the true one."""
-    stated_m, count = np.asarray(pulses.beacon_m), pulses.antennas
+    stated_m, count = pulses.source_m[0], pulses.antennas
     ns_per_m, events = float(pulses.options["ns_per_m"][0]), len(pulses.offsets) - 1
     seen = np.bincount(pulses.row, minlength=count) > 0
     if (ndf := int(seen.sum()) - 4) < 2:

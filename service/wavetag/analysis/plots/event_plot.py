@@ -126,7 +126,7 @@ def _residuals(axes: Axes, tags: Tags) -> None:
 
 
 def _ring(axes: Axes, tags: Tags, config: Config) -> None:
-    hits, layout = tags.hits, tags.layout
+    hits, layout = tags.hits, tags.layout_then
     used = hits.used
     position_m, amplitude = np.column_stack([hits[a] for a in AXES])[used], hits.amplitude[used]
     time_ns = hits.time_ns[used] - hits.time_ns[used].min()
@@ -159,7 +159,7 @@ def _ring(axes: Axes, tags: Tags, config: Config) -> None:
 
 
 def _footprint(axes: Axes, tags: Tags) -> None:
-    tag, hits, layout = tags[0], tags.hits, tags.layout
+    tag, hits, layout = tags[0], tags.hits, tags.layout_then
     east_north = np.array([[0, 1e-3], [-1e-3, 0], [0, 0]])
     km, used = np.column_stack([hits[axis] for axis in AXES]) @ east_north, hits.used
     if layout:

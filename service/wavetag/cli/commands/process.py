@@ -1,49 +1,22 @@
 """`wavetag process`."""
 
-import contextlib
-import math
 import shlex
-import sys
-import time
-from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated
 
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 from typer import Argument, Exit, Option
 
 from wavetag.cli import options as opt
 from wavetag.cli.output import cut_flow_table
 from wavetag.cli.pipes import outlive_the_reader
+from wavetag.cli.progress import progress_shown
 from wavetag.cli.reading import USUAL_READING, ReadingOptions, reads_files
 from wavetag.errors import counted, listed
 from wavetag.extras import require_extra
 from wavetag.tags.cells import printable
 
-_LOG_PERIOD_S = 10.0
 _SLICE_HELP = "The most events in a slice. Larger ones remember more. [default: by the rate]"
-
-
-@contextlib.contextmanager
-def _progress() -> Iterator[Callable[[str, int, int], None]]:
-    """A bar on a terminal, and a line now and then in a batch job's log."""
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    is_terminal = sys.stderr.isatty()
-    bars, tasks, logged_s = Progress(*columns, console=Console(stderr=True)), {}, -math.inf
-
-    def show(step: str, done: int, total: int) -> None:
-        nonlocal logged_s
-        if is_terminal:
-            if not done:
-                tasks[step] = bars.add_task(step, total=total)
-            bars.update(tasks[step], completed=done)
-        elif done in (0, total) or time.monotonic() > logged_s + _LOG_PERIOD_S:
-            logged_s = time.monotonic()
-            opt.note(f"{step.lower()}: {done:,} of {total:,}")
-
-    with bars if is_terminal else contextlib.nullcontext():
-        yield show
 
 
 @reads_files
@@ -85,7 +58,7 @@ def process(
 
     outlive_the_reader()
     settings = load_config(config, layout=layout, frame=reading.frame)
-    with _progress() as progress:
+    with progress_shown() as progress:
         processing = Processing(
             out, settings, reading.under(settings), lambda text: opt.note(printable(text)), progress
         )

@@ -78,7 +78,7 @@ def run_daq_demo(
     encoding = Encoding.matched if is_2026 else Encoding.text
     places_m = dict(enumerate(layout.position_m))
     files = {name: stage.folder / name for name in ("layout.csv", "units.csv", "site.toml")}
-    write_layout(files["layout.csv"], layout, np.full(_UNITS, np.nan), say)
+    write_layout(files["layout.csv"], layout, say)
     files["units.csv"].write_text(
         "id,unit,listen\n" + "".join(map("{},{},{}\n".format, layout.ids, own, listen))
     )
