@@ -107,7 +107,7 @@ def _reconstruct_s(environment, table):
     return time.monotonic() - start_s
 
 
-def _figure(what, ours, theirs, unit, at_most):
+def against(what, ours, theirs, unit, at_most):
     """From the results of each round. The host's load changes least within one, so it gives the
     ratio."""
     detail = f"{np.median(ours):.3g} {unit} against {np.median(theirs):.3g} {unit}"
@@ -121,18 +121,18 @@ def starts(out):
             [_ready_s(side | {"WAVETAG_CACHE_DIR": f"{folder}/{turn}"}) for side in sides]
             for turn in range(5)
         ]
-        yield _figure(f"cold cache to ready, against {SECOND}", *np.transpose(turns), "s", 1)
+        yield against(f"cold cache to ready, against {SECOND}", *np.transpose(turns), "s", 1)
         with (table := Path(folder, "three.csv")).open("w", newline="") as stream:
             events = itertools.islice(Simulator(hexagonal_array()).events(1000.0), 3)
             write_table(events, hexagonal_array(), stream)
         turns = [[_reconstruct_s(side, table) for side in sides] for _ in range(8)][1:]
-    yield _figure("reconstruct of three events, likewise", *np.transpose(turns), "s", 0.6)
+    yield against("reconstruct of three events, likewise", *np.transpose(turns), "s", 0.6)
 
 
 def bursts(out):
     for stream in (Stream.mixed, Stream.showers):
         costs_us = _cpu_us(({}, unpack(out, FIRST)), stream)
-        yield _figure(f"CPU a packet, {stream}, against {FIRST}", *costs_us, "µs", 0.7)
+        yield against(f"CPU a packet, {stream}, against {FIRST}", *costs_us, "µs", 0.7)
 
 
 def _hard_sky_in(folder, name, dirt):
@@ -155,13 +155,13 @@ def hard_sky(out):
         ]
         rounds = [[once() for once in sides] for _ in range(120)][1:]
     (mean, p99), (dirty_mean, _), (their_mean, their_p99) = np.transpose(rounds, (1, 2, 0))
-    yield _figure(f"hard sky, mean, against {LAST}", mean, their_mean, "µs", 1.15)
-    yield _figure(f"hard sky, p99, against {LAST}", p99, their_p99, "µs", 1.5)
-    yield _figure("with 400 Hz of random hits, mean, likewise", dirty_mean, their_mean, "µs", 3)
+    yield against(f"hard sky, mean, against {LAST}", mean, their_mean, "µs", 1.15)
+    yield against(f"hard sky, p99, against {LAST}", p99, their_p99, "µs", 1.5)
+    yield against("with 400 Hz of random hits, mean, likewise", dirty_mean, their_mean, "µs", 3)
 
 
 def largest_event(out):
     with one_core():
         ours, theirs = in_turns(({}, unpack(out, LAST)), "benchmarks.jobs.largest", rounds=15)
     ours, theirs = (side[:, np.median(side, axis=0).argmax()] for side in (ours, theirs))
-    yield _figure(f"the slowest event of 20,000 hits, against {LAST}", ours, theirs, "ms", 2.5)
+    yield against(f"the slowest event of 20,000 hits, against {LAST}", ours, theirs, "ms", 2.5)

@@ -58,6 +58,24 @@ def _is_causal(cluster: Cluster, i: int, j: int, reach: Reach) -> bool:
     return bool(in_reach & (antennas[i] != antennas[j]))
 
 
+@inline
+def connected_core(cluster: Cluster, n: int, least_hits: int, reach: Reach) -> int:
+    """The bits of those few hits that could be among so many connected pair by pair, as in an
+    event. A hit with too few partners is struck out, which may leave others with too few."""
+    partners, left, before = cluster.partners, (1 << n) - 1, 0
+    for a in range(n):
+        partners[a] = 0
+        for b in range(a):
+            causal = _is_causal(cluster, a, b, reach)
+            partners[a] |= causal << b
+            partners[b] |= causal << a
+    while left != before:
+        before = left
+        for a in range(n):
+            left &= ~((_count_bits(partners[a] & left) < least_hits - 1) << a)
+    return left
+
+
 @kernel
 def choose_sample(cluster: Cluster, n: int, reach: Reach) -> int:
     """All the hits that are in no event, or an even sample of them. Returns how many."""

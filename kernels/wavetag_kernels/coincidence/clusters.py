@@ -9,12 +9,13 @@ from wavetag_kernels.coincidence.neighbours import Ground, is_in_reach
 from wavetag_kernels.coincidence.ordering import StreamHit
 from wavetag_kernels.coincidence.pairs import (
     EXAMPLES,
-    NEAR,
+    NEAR_EARLIER,
     Indices,
     Node,
     Progress,
     Recent,
     list_pairs,
+    note_bits,
 )
 from wavetag_kernels.native.compiler import inline, kernel, part
 from wavetag_kernels.native.memory import assign
@@ -48,18 +49,23 @@ def link_hits(
     recent: Recent,
     max_span_ns: int,
 ) -> None:
-    """Cluster the hits, which are in time order. `lists` is room for an index of each."""
+    """Cluster the hits, which are in time order. `lists` is room for two indices of each."""
     for hit in range(len(hits)):
-        nodes[hit].root, nodes[hit].first, nodes[hit].size, lists[hit] = hit, hit, 1, hit
-    progress, pairs, every = Progress(0, 0, 0), recent.pairs, lists[: len(hits)]
+        nodes[hit].root, nodes[hit].first, nodes[hit].size, nodes[hit].links = hit, hit, 1, 0
+    note_bits(hits, ground, lists)
+    progress, pairs, bits = Progress(0, 0, 0), recent.pairs, lists[: len(hits)]
     while progress.seekers < len(hits):
         start, linked = progress.seekers, 0
-        progress, count = list_pairs(hits, nodes, ground, recent, NEAR, every, every, progress)
+        progress, count = list_pairs(
+            hits, nodes, ground, recent, NEAR_EARLIER, bits, bits, progress
+        )
         for i in range(count):
             assign(pairs[linked], pairs[i])
             linked += is_in_reach(hits, pairs[i].hit, pairs[i].other, ground)
         for i in range(linked):
             unite(hits, nodes, pairs[i].other, pairs[i].hit, max_span_ns)
+            nodes[pairs[i].other].links += 1
+            nodes[pairs[i].hit].links += 1
         for hit in range(start, progress.seekers):  # an antenna that rings
             own = nodes[hit].previous if hits[hit].pause_ns <= tuning.RINGING_NS else -1
             if own >= 0 and hits[own].time_ns >= hits[hit].time_ns - tuning.RINGING_NS:

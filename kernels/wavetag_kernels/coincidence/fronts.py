@@ -90,7 +90,12 @@ def _has_twins(cluster: Cluster, n: int) -> bool:
 
 @part(cluster=new_cluster(1, 1))
 def find_events(
-    cluster: Cluster, n: int, least_hits: int, options: FitOptions, rules: FrontRules
+    cluster: Cluster,
+    n: int,
+    least_hits: int,
+    with_cliques: bool,
+    options: FitOptions,
+    rules: FrontRules,
 ) -> tuple[int, int]:
     """Label the first `n` hits with their events. Returns the highest label of a front, and of
     any event. Some labels may have no hits."""
@@ -104,7 +109,7 @@ def find_events(
         else:
             left, highest = left - hits, label
     events = fronts = highest
-    while events < 2 * MAX_FRONTS and left >= least_hits:
+    while with_cliques and events < 2 * MAX_FRONTS and left >= least_hits:
         if not _find_clique(cluster, n, events + 1, least_hits, options, rules):
             break
         events += 1

@@ -11,14 +11,13 @@ from wavetag_kernels.coincidence.ordering import StreamHit
 from wavetag_kernels.coincidence.pairs import (
     EXAMPLES,
     FAR,
-    FAR_BOTH_WAYS,
     Indices,
     Node,
     Progress,
     Recent,
     list_pairs,
 )
-from wavetag_kernels.native.compiler import inline, kernel, part, unsigned, variable
+from wavetag_kernels.native.compiler import inline, part, unsigned
 from wavetag_kernels.native.memory import assign
 from wavetag_kernels.records import Records
 
@@ -39,8 +38,12 @@ def _from(
 
 
 @inline
-def _share_a_plane(
-    hits: Records[StreamHit], first: int, others: tuple[int, int, int], ground: Ground
+def share_a_plane(
+    hits: Records[StreamHit],
+    first: int,
+    others: tuple[int, int, int],
+    ground: Ground,
+    tolerance_ns: float,
 ) -> bool:
     """On flat ground, the sum of four hits' times with these weights is zero for any plane wave."""
     a, b, c = (
@@ -51,7 +54,7 @@ def _share_a_plane(
     u, v, w = b[0] * c[1] - b[1] * c[0], c[0] * a[1] - c[1] * a[0], a[0] * b[1] - a[1] * b[0]
     relief_ns = ground.ns_per_m * abs(u * a[2] + v * b[2] + w * c[2])
     miss_ns = max(abs(u * a[3] + v * b[3] + w * c[3]) - relief_ns, 0.0)
-    return miss_ns * miss_ns <= ground.tolerance_ns**2 * (u * u + v * v + w * w + (u + v + w) ** 2)
+    return miss_ns * miss_ns <= tolerance_ns**2 * (u * u + v * v + w * w + (u + v + w) ** 2)
 
 
 @inline
@@ -73,35 +76,11 @@ def _has_witnesses(
             partner = unsigned(nodes[partner].next)
     for j in range(1, count):
         for i in range(j):
-            if _share_a_plane(hits, hit, (other, witnesses[i], witnesses[j]), ground):
+            if share_a_plane(
+                hits, hit, (other, witnesses[i], witnesses[j]), ground, ground.tolerance_ns
+            ):
                 return True
     return False
-
-
-@kernel
-def _bridge(
-    hits: Records[StreamHit],
-    nodes: Records[Node],
-    ground: Ground,
-    recent: Recent,
-    where: int,
-    seekers: Indices,
-    targets: Indices,
-    max_span_ns: int,
-) -> None:
-    progress, pairs = Progress(0, 0, 0), recent.pairs
-    while progress.seekers < len(seekers):
-        progress, count = list_pairs(hits, nodes, ground, recent, where, seekers, targets, progress)
-        left = 0
-        for i in range(count):
-            hit, other = pairs[i].hit, pairs[i].other
-            assign(pairs[left], pairs[i])
-            left += (nodes[hit].group != nodes[other].group) & is_in_reach(hits, hit, other, ground)
-        for i in range(left):
-            hit, other = pairs[i].hit, pairs[i].other
-            is_quiet = nodes[max(hit, other)].is_quiet
-            if is_quiet or _has_witnesses(hits, nodes, hit, other, ground, recent):
-                unite(hits, nodes, hit, other, max_span_ns)
 
 
 @part(**EXAMPLES)
@@ -113,25 +92,28 @@ def bridge_gaps(
     recent: Recent,
     max_span_ns: int,
 ) -> None:
-    """After `link_hits`, whose clusters become each hit's `group`.
+    """After `link_hits`, whose clusters become each hit's `group`, and whose bits are in `lists`.
 
-    Most hits are alone, and two such have no witnesses. So they are only sought, and never seek.
+    Among noise, only a hit with enough links to bring its own witnesses looks across a gap.
     """
-    n, alone, seeking = len(hits), 0, 0
+    n, seeking = len(hits), 0
+    seekers, bits = lists[n : 2 * n], lists[:n]
     for hit in range(n):
         node, root = nodes[hit], nodes[nodes[hit].root]
         node.group, node.partners = root.first, root.size - 1
-        node.is_quiet = _is_quiet(hits[hit], ground)
-        alone += (node.partners == 0) & (not node.is_quiet)
-    front, back = 0, n - alone
-    for hit in range(n):  # first those with company, and then the rest
-        is_alone = (nodes[hit].partners == 0) & (not nodes[hit].is_quiet)
-        lists[back if is_alone else front] = hit
-        front, back = front + (not is_alone), back + is_alone
-    _bridge(hits, nodes, ground, recent, variable(FAR), lists[:front], lists[:front], max_span_ns)
-    for i in range(front):
-        node, lists[seeking] = nodes[lists[i]], lists[i]
-        seeking += (node.partners >= tuning.WITNESSES) | node.is_quiet
-    seekers, targets = lists[: seeking if alone else 0], lists[front:n]
-    _bridge(hits, nodes, ground, recent, variable(FAR_BOTH_WAYS), seekers, targets, max_span_ns)
+        seekers[seeking] = hit
+        seeking += (node.links >= tuning.WITNESSES) | _is_quiet(hits[hit], ground)
+    progress, pairs, seekers = Progress(0, 0, 0), recent.pairs, seekers[:seeking]
+    while progress.seekers < seeking:
+        progress, count = list_pairs(hits, nodes, ground, recent, FAR, seekers, bits, progress)
+        left = 0
+        for i in range(count):
+            hit, other = pairs[i].hit, pairs[i].other
+            assign(pairs[left], pairs[i])
+            left += (nodes[hit].group != nodes[other].group) & is_in_reach(hits, hit, other, ground)
+        for i in range(left):
+            hit, other = pairs[i].hit, pairs[i].other
+            is_quiet = _is_quiet(hits[max(hit, other)], ground)
+            if is_quiet or _has_witnesses(hits, nodes, hit, other, ground, recent):
+                unite(hits, nodes, hit, other, max_span_ns)
     list_clusters(n, nodes)

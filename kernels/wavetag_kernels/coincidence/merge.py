@@ -353,6 +353,22 @@ def _retire(merger: Merger, before_ns: int) -> None:
         state.oldest_batch += 1
 
 
+@inline
+def _one_step_ns(merger: Merger, watermark_ns: int) -> int:
+    """After a stall: as far toward the watermark as one release may go."""
+    state, due, first_ns = merger.state[0], 0, watermark_ns
+    for index in range(max(state.oldest_unspent, state.oldest_batch), state.batch_end):
+        batch = _at(merger.batches, index)
+        if batch.next < batch.end and not batch.held and batch.last_ns < watermark_ns:
+            due += batch.end - batch.next
+            first_ns = min(first_ns, _at(merger.ring, batch.next).time_ns)
+    if due <= tuning.RELEASE_HITS:
+        return watermark_ns
+    return (
+        first_ns + 1 + int((watermark_ns // 2 - first_ns // 2) * (2.0 * tuning.RELEASE_HITS / due))
+    )
+
+
 @kernel
 def advance(
     merger: Merger, now_ns: int, flush: bool, out: Records[StreamHit], size: int
@@ -370,6 +386,9 @@ def advance(
     if not flush and state.last_arrival_ns > now_ns - state.wait_ns:
         forced_ns = _behind_most_ns(merger, forced_ns, now_ns)
     watermark_ns = max(forced_ns, _passed_by_all_ns(state, merger.clocks, now_ns))
-    slices = _release(merger, watermark_ns, out, size) if watermark_ns > state.watermark_ns else 0
-    _retire(merger, LATEST_NS if flush else now_ns - 2 * state.wait_ns)
+    is_backlog = state.pending > tuning.RELEASE_HITS and not flush
+    step_ns = _one_step_ns(merger, watermark_ns) if is_backlog else watermark_ns
+    slices = _release(merger, step_ns, out, size) if step_ns > state.watermark_ns else 0
+    stale_ns = now_ns - 2 * state.wait_ns if step_ns == watermark_ns else EARLIEST_NS
+    _retire(merger, LATEST_NS if flush else stale_ns)
     return slices, LATEST_NS if flush else state.watermark_ns

@@ -23,6 +23,7 @@ PATCH = 64
 class Place(Record):
     position_m: Annotated[Floats, 3]
     open_ns: Float32  # the time in which a hit within the gap could link to one here, summed
+    near_ns: Float32  # the same for its near neighbours
 
 
 class Reach(NamedTuple):
@@ -120,6 +121,8 @@ def new_ground(
         far.append(_as_masks(own.repeat(is_far.sum(axis=1)), bit[others[is_far.nonzero()[1]]]))
         windows_ns = 2.0 * (np.where(is_far, apart_m, 0.0) * ns_per_m + tolerance_ns * is_far)
         places["open_ns"][own] = windows_ns.sum(axis=1)
+        windows_ns = 2.0 * np.where(is_near, nearest_m * ns_per_m + tolerance_ns, 0.0)
+        places["near_ns"][own] = windows_ns.sum(axis=1)
         has_all = is_near.sum(axis=1) == min(tuning.MAX_NEIGHBOURS, count - 1)
         radius_m = np.where(has_all, nearest_m.max(axis=1, initial=0.0, where=is_near), link_m)
         density[own] = is_near.sum(axis=1) / (np.pi * np.maximum(radius_m, 1.0) ** 2)

@@ -28,13 +28,14 @@ class Node(Record):
     """A hit's place in its cluster, which is a union-find tree."""
 
     root: Uint32  # a later hit of the same cluster; after `link_hits`, its last
-    previous: Int32  # the target before it on its antenna, or -1
+    previous: Int32  # the hit before it on its antenna, or -1
     first: Uint32  # for a root: the cluster's first hit ...
     size: Int32  # ... and its number of hits
     next: Int32  # the cluster's next hit, or -1
     group: Uint32  # the first hit of its cluster before gaps were bridged, ...
     partners: Int32  # ... and how many others that had
-    is_quiet: bool
+    links: Int32  # to near neighbours
+    stays: bool  # when noise is thinned out
 
 
 class Pair(Record):
@@ -46,7 +47,7 @@ class Recent(Bundle):
     """The state of one pass over the hits."""
 
     lit: Integers  # a word for each patch
-    latest: NDArray[np.int32]  # for each antenna's bit: its latest target, or -1
+    latest: NDArray[np.int32]  # for each antenna's bit: its latest hit, or -1
     found: Integers  # the patches with lit neighbours that are yet to be visited, and their bits
     pairs: Records[Pair]
     witnesses: NDArray[np.uint32]
@@ -64,7 +65,7 @@ def new_recent(antennas: int) -> Recent:
 
 
 class Progress(NamedTuple):
-    """Of one pass: so many seekers are done, and the targets from `oldest` to `newest` are lit."""
+    """Of one pass: so many seekers are done, and the hits from `oldest` to `newest` are lit."""
 
     seekers: int
     oldest: int
@@ -72,34 +73,31 @@ class Progress(NamedTuple):
 
 
 Indices = NDArray[np.uint32]  # of some hits, in time order
-NEAR, FAR, FAR_BOTH_WAYS = range(3)  # where a seeker looks; the first two only at earlier hits
+NEAR_EARLIER, NEAR, FAR = range(3)  # where a seeker looks
 EXAMPLES = {
     "ground": new_ground(np.eye(3), 1.0, 1.0, 2.0, 2.0),
     "recent": new_recent(1),
-    **dict.fromkeys(("lists", "seekers", "targets"), np.zeros(1, np.uint32)),
+    **dict.fromkeys(("lists", "seekers", "own_bits"), np.zeros(1, np.uint32)),
 }
 
 
 @inline
-def _light(
-    hits: Records[StreamHit], nodes: Records[Node], ground: Ground, recent: Recent, index: int
-) -> None:
-    bit = int(ground.bits[hits[index].row])
+def note_bits(hits: Records[StreamHit], ground: Ground, bits: Indices) -> None:
+    """Each hit's antenna's, which are quicker to read in a row than to look up."""
+    for hit in range(len(hits)):
+        bits[hit] = ground.bits[hits[hit].row]
+
+
+@inline
+def _light(nodes: Records[Node], recent: Recent, index: int, bit: int) -> None:
     nodes[index].previous, recent.latest[bit] = recent.latest[bit], index
     recent.lit[unsigned(bit >> 6)] |= 1 << (bit & 63)
 
 
 @inline
-def _put_out(hits: Records[StreamHit], ground: Ground, recent: Recent, index: int) -> None:
-    """Unless a later target has lit the antenna again."""
-    bit = int(ground.bits[hits[index].row])
+def _put_out(recent: Recent, index: int, bit: int) -> None:
+    """Unless a later hit has lit the antenna again."""
     recent.lit[unsigned(bit >> 6)] &= ~((recent.latest[bit] == index) << (bit & 63))
-
-
-@inline
-def _time_ns(hits: Records[StreamHit], indices: Indices, place: int) -> int:
-    hit: StreamHit = hits[indices[unsigned(place)]]
-    return hit.time_ns
 
 
 @part(**EXAMPLES)
@@ -110,15 +108,15 @@ def list_pairs(
     recent: Recent,
     where: int,
     seekers: Indices,
-    targets: Indices,
+    own_bits: Indices,
     progress: Progress,
 ) -> tuple[Progress, int]:
-    """Go on pairing each seeker with the targets around it. Returns how far that has come, and the
-    number of pairs. Unless the seekers look both ways, they must be the targets too."""
+    """Go on pairing each seeker with the hits around it. Returns how far that has come, and the
+    number of pairs. For NEAR_EARLIER, every hit is a seeker."""
     lit, found, latest, pairs = recent.lit, recent.found, recent.latest, recent.pairs
-    reach, most = (ground.near, PATCH) if where == NEAR else (ground.far, tuning.PATCH_ANTENNAS)
+    reach, most = (ground.far, tuning.PATCH_ANTENNAS) if where == FAR else (ground.near, PATCH)
     window_ns, overdue_ns, listed = int(reach.window_ns) + 1, int(_OVERDUE * reach.window_ns), 0
-    lit_ns = window_ns + overdue_ns * (where == FAR_BOTH_WAYS)
+    lit_ns = window_ns + overdue_ns * (where != NEAR_EARLIER)
     (done, oldest, newest), width = progress, reach.masks.shape[1]
     if not done:
         for patch in range(len(lit)):
@@ -126,23 +124,22 @@ def list_pairs(
         for bit in range(len(latest)):
             latest[bit] = -1
     while done < len(seekers) and listed < _PAIRS:
-        index, coming = (
-            seekers[unsigned(done)],
-            seekers[unsigned(min(done + _AHEAD, len(seekers) - 1))],
-        )
+        index, coming = unsigned(done), unsigned(min(done + _AHEAD, len(seekers) - 1))
+        if where != NEAR_EARLIER:
+            index, coming = seekers[index], seekers[coming]
         row, time_ns, ahead = hits[index].row, hits[index].time_ns, hits[coming].row
         prefetch(reach.masks, ahead * width)
         prefetch(reach.masks, ahead * width + width - 1)
         prefetch(reach.patches, ahead * width)
         prefetch(reach.patches, ahead * width + width - 1)
 
-        if where == FAR_BOTH_WAYS:
-            while newest < len(targets) and _time_ns(hits, targets, newest) <= time_ns + window_ns:
-                _light(hits, nodes, ground, recent, targets[unsigned(newest)])
+        if where != NEAR_EARLIER:
+            while newest < len(hits) and hits[unsigned(newest)].time_ns <= time_ns + window_ns:
+                _light(nodes, recent, unsigned(newest), own_bits[unsigned(newest)])
                 newest += 1
-        if oldest < newest and _time_ns(hits, targets, oldest) < time_ns - overdue_ns:
-            while oldest < newest and _time_ns(hits, targets, oldest) < time_ns - window_ns:
-                _put_out(hits, ground, recent, targets[unsigned(oldest)])
+        if oldest < newest and hits[unsigned(oldest)].time_ns < time_ns - overdue_ns:
+            while oldest < newest and hits[unsigned(oldest)].time_ns < time_ns - window_ns:
+                _put_out(recent, oldest, own_bits[unsigned(oldest)])
                 oldest += 1
 
         count, tried = 0, 1
@@ -165,7 +162,7 @@ def list_pairs(
                     break
 
         done += 1
-        if where != FAR_BOTH_WAYS:
-            _light(hits, nodes, ground, recent, index)
+        if where == NEAR_EARLIER:
+            _light(nodes, recent, index, own_bits[index])
             newest = done
     return Progress(done, oldest, newest), listed

@@ -29,10 +29,12 @@ from wavetag_kernels.pointing.ring import (
     PRIOR_RMS,
     USUAL_CHERENKOV_DEG,
     RingScratch,
+    centre_ring,
     count_hit,
     posterior,
     residuals,
     ring_level,
+    shape_ring,
 )
 from wavetag_kernels.records import Record
 
@@ -132,21 +134,21 @@ def fit_axis(
     count, clipped, first_level = _place_hits(room, size, emission, frame)
     cherenkov_deg = emission.cherenkov * DEG_PER_RAD
     width = model.prior_deg / math.sqrt(USUAL_CHERENKOV_DEG * cherenkov_deg)
+    shape_ring(seen, model.profile)
     for cell in range(len(seen.sum)):
         seen.sum[cell] = seen.square[cell] = 0.0
     for i in range(count):
         seen.counts[i] = False
         if room.amplitude[i] < clipped:
-            count_hit(seen, i, model.profile, width, 1.0)
+            count_hit(seen, i, width, 1.0)
     for left in range(_MAX_LEFT_OUT, -1, -1):
         centre = posterior(seen, count, width)
-        worst = residuals(seen, count, model.profile, centre, variable(True))[1]
+        centre_ring(seen, count, centre)
+        worst = residuals(seen, count, variable(True))[1]
         if worst < 0 or left == 0:
             break
-        count_hit(seen, worst, model.profile, width, -1.0)
-    misfit = (
-        residuals(seen, count, model.profile, centre, variable(False))[0] if count else math.nan
-    )
+        count_hit(seen, worst, width, -1.0)
+    misfit = residuals(seen, count, variable(False))[0] if count else math.nan
 
     # The air below the axis is denser than above it, which draws the ring upward.
     tangent = min(frame.sin_zenith / max(-k.z, 1e-9), _MAX_TANGENT)
@@ -164,7 +166,7 @@ def fit_axis(
     aa = per_timing * dot(along, frame.along_zenith) + per_ring * centre.along2 + floor
     ab = per_timing * dot(along, frame.across) + per_ring * centre.mixed
     bb = per_timing * dot(across, frame.across) + per_ring * centre.across2 + floor
-    level = first_level + ring_level(seen, count, model.profile, centre)
+    level = first_level + ring_level(seen, count)
     return Axis(
         zenith_deg(turned),
         azimuth_deg(turned),

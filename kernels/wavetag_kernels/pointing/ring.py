@@ -5,12 +5,12 @@ averaged, because its peak jumps to the ring's wrong side when hits are few.
 """
 
 import math
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from wavetag_kernels.aliases import Bytes, Floats, Singles
-from wavetag_kernels.native.compiler import inline, kernel, variable
+from wavetag_kernels.native.compiler import inline, kernel, unsigned
 from wavetag_kernels.records import Record
 
 KNOTS = (0.0, 0.3, 0.5, 0.65, 0.8, 0.95, 1.1, 1.3, 1.6, 2.2)  # of the profile
@@ -38,11 +38,15 @@ _NO_RING = 0.1  # prior odds that the amplitudes have nothing to do with the axi
 class RingScratch(Record):
     sum: Annotated[Singles, _CELLS]  # of the hits' residuals, for an axis in each cell
     square: Annotated[Singles, _CELLS]
-    weight: Annotated[Floats, _CELLS]
+    distance: Annotated[Singles, _CELLS]  # of one hit from each cell
+    moments: Annotated[Floats, 3, _SIDE]  # of the posterior, across, for each column of cells
+    bends: Annotated[Singles, len(KNOTS)]  # the profile, as `shape_ring` leaves it
     along: Annotated[Floats, MAX_HITS]  # each hit's two angles
     across: Annotated[Floats, MAX_HITS]
     level: Annotated[Floats, MAX_HITS]  # log(amplitude × distance)
     log_amplitude: Annotated[Floats, MAX_HITS]
+    radius: Annotated[Floats, MAX_HITS]  # from the ring's centre
+    miss: Annotated[Floats, MAX_HITS]  # the level, less the profile there
     counts: Annotated[Bytes, MAX_HITS]  # whether it is in the sums
 
 
@@ -55,46 +59,50 @@ class Posterior(NamedTuple):
     belief: float  # the probability that there is a ring
 
 
-@kernel
-def profile_at(profile: Floats, x: float) -> float:
-    """The log of amplitude × distance, straight between the knots and flat after the last."""
-    for i in range(1, len(KNOTS)):
-        if x < KNOTS[i]:
-            share = (x - KNOTS[i - 1]) / (KNOTS[i] - KNOTS[i - 1])
-            return float(profile[i - 1] + share * (profile[i] - profile[i - 1]))
-    return float(profile[len(KNOTS) - 1])
+@inline
+def shape_ring(room: RingScratch, profile: Floats) -> None:
+    """The profile is the log of amplitude × distance, straight between the knots k and flat after
+    the last. As a sum it vectorises, where a look-up would not:
+
+        profile(x) = constant + Σ bend_i max(x, k_i)
+    """
+    slope, constant = 0.0, profile[0]
+    for i in range(len(KNOTS) - 1):
+        bend = (profile[i + 1] - profile[i]) / (KNOTS[i + 1] - KNOTS[i]) - slope
+        room.bends[i] = bend
+        slope, constant = slope + bend, constant - room.bends[i] * KNOTS[i]
+    room.bends[len(KNOTS) - 1] = constant
 
 
 @inline
-def _slope(profile: Floats, i: int) -> float:
-    """From knot i to the next."""
-    inside = 0 <= i < len(KNOTS) - 1
-    return float((profile[i + 1] - profile[i]) / (KNOTS[i + 1] - KNOTS[i])) if inside else 0.0
+def _bends(room: RingScratch) -> tuple[Any, ...]:
+    b = room.bends
+    return b[0], b[1], b[2], b[3], b[4], b[5], b[6], b[7], b[8], b[9]
 
 
 @inline
-def _half_bend(profile: Floats, i: int) -> np.float32:
-    return np.float32(0.5 * (_slope(profile, i) - _slope(profile, i - 1)))
+def _profile_at(bends: tuple[Any, ...], x: Any) -> Any:
+    """In two sums, which the processor works on at once."""
+    x = x if x < _KNOTS[-1] else _KNOTS[-1]
+    even, odd = bends[0] * x, bends[9]
+    for i in range(1, len(KNOTS) - 1, 2):
+        odd += bends[i] * (x if x > _KNOTS[i] else _KNOTS[i])
+        even += bends[i + 1] * (x if x > _KNOTS[i + 1] else _KNOTS[i + 1])
+    return even + odd
 
 
 @kernel
-def count_hit(room: RingScratch, hit: int, profile: Floats, width: float, sign: float) -> None:
-    """Add a hit's residual to every cell, or take it out. The profile is a constant plus half of
-    each knot's bend times the distance from it. That vectorises in float32; a look-up would not."""
-    p, i, real, bend = profile, variable(0), np.float32, _half_bend
-    bends = (
-        bend(p, i), bend(p, i + 1), bend(p, i + 2), bend(p, i + 3), bend(p, i + 4),
-        bend(p, i + 5), bend(p, i + 6), bend(p, i + 7), bend(p, i + 8), bend(p, i + 9),
-    )  # fmt: skip
+def count_hit(room: RingScratch, hit: int, width: float, sign: float) -> None:
+    """Add a hit's residual to every cell, or take it out. One loop would wait on each root."""
+    real, bends = np.float32, _bends(room)
     along, across, scale = real(room.along[hit]), real(room.across[hit]), real(width)
-    first, times = real(room.level[hit] - 0.5 * (p[0] + p[len(KNOTS) - 1])), real(sign)
-    sums, squares = room.sum, room.square
+    level, times = real(room.level[hit]), real(sign)
+    sums, squares, distances = room.sum, room.square, room.distance
     for cell in range(_CELLS):
         a, b = along - scale * _ALONG[cell], across - scale * _ACROSS[cell]
-        x, r = np.sqrt(a * a + b * b), first
-        x = x if x < _KNOTS[-1] else _KNOTS[-1]  # or far hits would cancel to noise
-        for i in range(len(KNOTS)):
-            r -= bends[i] * abs(x - _KNOTS[i])
+        distances[cell] = np.sqrt(a * a + b * b)
+    for cell in range(_CELLS):
+        r = level - _profile_at(bends, distances[cell])
         sums[cell] += times * r
         squares[cell] += times * r * r
     room.counts[hit] = sign > 0.0
@@ -124,15 +132,23 @@ def posterior(room: RingScratch, n: int, width: float) -> Posterior:
     flat = min(level2 - level * level * per_hit, plain2 - plain * plain * per_hit)
     # Among amplitudes in no order, some axis always explains a part of the variance.
     no_ring = _NO_RING * _likelihood(_BY_CHANCE * flat * per_freedom, freedom) if freedom else 1e9
-    sums, squares, weights = room.sum, room.square, room.weight
-    for cell in range(_CELLS):
-        variance = (squares[cell] - sums[cell] * sums[cell] * per_hit) * per_freedom
-        weights[cell] = _PRIOR[cell] * (_likelihood(variance, freedom) + no_ring)
+    sums, squares, moments = room.sum, room.square, room.moments
+    for column in range(_SIDE):
+        moments[0, column] = moments[1, column] = moments[2, column] = 0.0
+    for first in range(0, _CELLS, _SIDE):
+        across = float(_ACROSS[first])
+        for column in range(_SIDE):
+            cell = unsigned(first + column)
+            variance = (squares[cell] - sums[cell] * sums[cell] * per_hit) * per_freedom
+            weight = _PRIOR[cell] * (_likelihood(variance, freedom) + no_ring)
+            moments[0, column] += weight
+            moments[1, column] += weight * across
+            moments[2, column] += weight * across * across
     total = a = b = aa = ab = bb = 0.0
-    for cell in range(_CELLS):
-        wa, wb = weights[cell] * _ALONG[cell], weights[cell] * _ACROSS[cell]
-        total, a, b = total + weights[cell], a + wa, b + wb
-        aa, ab, bb = aa + wa * _ALONG[cell], ab + wa * _ACROSS[cell], bb + wb * _ACROSS[cell]
+    for column in range(_SIDE):
+        along, weight, sideways = _ALONG[column], moments[0, column], moments[1, column]
+        total, a, b = total + weight, a + weight * along, b + sideways
+        aa, ab, bb = aa + weight * along * along, ab + sideways * along, bb + moments[2, column]
     a, b, per, square = a / total, b / total, 1.0 / total, width * width
     return Posterior(
         width * a,
@@ -145,16 +161,22 @@ def posterior(room: RingScratch, n: int, width: float) -> Posterior:
 
 
 @kernel
-def residuals(
-    room: RingScratch, n: int, profile: Floats, centre: Posterior, only_counted: int
-) -> tuple[float, int]:
+def centre_ring(room: RingScratch, n: int, centre: Posterior) -> None:
+    bends = _bends(room)
+    for i in range(n):
+        a, b = room.along[i] - centre.along, room.across[i] - centre.across
+        room.radius[i] = math.sqrt(a * a + b * b)
+        room.miss[i] = room.level[i] - _profile_at(bends, np.float32(room.radius[i]))
+
+
+@kernel
+def residuals(room: RingScratch, n: int, only_counted: int) -> tuple[float, int]:
     """Their rms about the best scale, and the hit that no such scatter explains, or -1."""
     count = total = square = 0.0
     low, lowest, high, highest = math.inf, -1, -math.inf, -1
     for i in range(n):
         if room.counts[i] or not only_counted:
-            a, b = room.along[i] - centre.along, room.across[i] - centre.across
-            r = room.level[i] - profile_at(profile, math.sqrt(a * a + b * b))
+            r = room.miss[i]
             count, total, square = count + 1.0, total + r, square + r * r
             low, lowest = (r, i) if r < low else (low, lowest)
             high, highest = (r, i) if r > high else (high, highest)
@@ -167,12 +189,10 @@ def residuals(
 
 
 @inline
-def ring_level(room: RingScratch, n: int, profile: Floats, centre: Posterior) -> float:
+def ring_level(room: RingScratch, n: int) -> float:
     """The mean of log(amplitude × distance) less the profile, over the hits that fit the ring."""
     total = weights = 0.0
     for i in range(n):
-        a, b = room.along[i] - centre.along, room.across[i] - centre.across
-        x = math.sqrt(a * a + b * b)
-        weight = room.counts[i] / (1.0 + (x / _RING_EDGE) ** 12)
-        total, weights = total + weight * (room.level[i] - profile_at(profile, x)), weights + weight
+        weight = room.counts[i] / (1.0 + (room.radius[i] / _RING_EDGE) ** 12)
+        total, weights = total + weight * room.miss[i], weights + weight
     return total / weights

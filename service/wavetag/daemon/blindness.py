@@ -2,6 +2,8 @@
 
 import logging
 
+import numpy as np
+
 from wavetag.errors import listed
 from wavetag.metrics.counters import BLIND_CAUSES
 from wavetag.metrics.spells import NO_FRONTS
@@ -15,6 +17,7 @@ _ENOUGH = 5  # of what a share is taken of, before a verdict changes
 # A few stray ids are only logged. From this share on, showers are lost. It clears at half of that.
 _UNKNOWN_SHARE, _ENOUGH_TO_CLEAR = 0.05, 100
 _REFUSAL_STAYS_NS = 60 * 10**9
+_OVERLOAD_STAYS_NS = 5 * 10**9
 _REMINDER_NS = 600 * 10**9
 _SENTENCES = {
     "unreadable": "most packets cannot be read; `wavetag listen --topic tag.error` says why",
@@ -33,6 +36,7 @@ class Blindness:
         self._logged_ns: dict[str, int] = {}
         self._verdict: str | None = None
         self._digest, self._denied, self._denied_ns = "", 0, -_REFUSAL_STAYS_NS
+        self._loads, self._has_rested, self._overload_ns = np.zeros(4, int), True, 0
 
     def _set(self, cause: str, sentence: str | None) -> None:
         if sentence:
@@ -62,6 +66,27 @@ class Blindness:
             self._set("unknown_ids", None)
         self._judged["unknown_ids"] = counts
 
+    def _judge_load(self, now_ns: int) -> None:
+        """One noisy antenna that is shed does not blind the array. A loss for lack of time does."""
+        names = "hits", "shed_hits", "overflow_hits", "lost"
+        counts = np.array([self._record[name] for name in names])
+        (hits, shed, overflow, lost), self._loads = counts - self._loads, counts
+        was_busy, self._has_rested = not self._has_rested, False
+        for count, is_overload, words in (
+            (shed, 2 * shed > hits, "hits were shed, since their antennas fire too fast"),
+            (overflow, True, "hits found a buffer full"),
+            (lost, was_busy, "packets were lost, since the service cannot keep up"),
+        ):
+            if count and is_overload:
+                self._set("overload", f"in one second, {count:,} {words}")
+                self._overload_ns = now_ns
+        if now_ns - self._overload_ns > _OVERLOAD_STAYS_NS:
+            self._set("overload", None)
+
+    def note_rest(self) -> None:
+        """No packet was waiting."""
+        self._has_rested = True
+
     def update(self, now_ns: int, is_refused: bool, fits_no_fronts: bool) -> None:
         record, trigger = self._record, self._trigger
         if self._digest != trigger.digest:
@@ -71,6 +96,7 @@ class Blindness:
         unused = sum(tags[:ERROR]) > 0 and not record["named_hits"]  # packets bring positions
         self._set("layout", None if unused else self._verdict)
         self._judge_ids()
+        self._judge_load(now_ns)
         self._set("no_fronts", NO_FRONTS if fits_no_fronts else None)
         self._judge_share("unreadable", tags[ERROR], int(record["packets"]))
         self._judge_share("impossible", int(record["impossible"]), sum(tags[:ERROR]))

@@ -110,6 +110,8 @@ class Loop:
         """Returns whether to go on."""
         record, inlet, pipeline = self._record, self._inlet, self._pipeline
         record["loop_ns"] = now_ns
+        if drained or not inlet.socket.poll(0):
+            self._blindness.note_rest()
         self._wire.record["due_ns"] = now_ns + _CHORES_NS
         if isinstance(pipeline, HitPipeline):
             self._wire.record["due_ns"] = now_ns + POLL_NS

@@ -21,5 +21,5 @@ class Remarks:
         calendar.most_frozen = calendar.frozen  # so a clock that runs again is forgiven
         self._seconds = Counter({kind: self._seconds[kind] + 1 for kind in said})
         for kind, seconds in self._seconds.items():
-            if seconds % _REMINDER == _IN_A_ROW:
+            if seconds % _REMINDER == (1 if kind == "shed" else _IN_A_ROW):
                 log.warning("take care: %s", said[kind])

@@ -48,6 +48,7 @@ SCALARS = {
     "late_hits": ("hits_late_total", "Hits that came after their window had closed."),
     "stray_hits": ("hits_stray_total", "Hits ahead of the array's clock, which no window reached."),
     "overflow_hits": ("hits_overflow_total", "Hits discarded because a buffer was full."),
+    "shed_hits": ("hits_shed_total", "Hits discarded because their antenna fired too fast."),
     "crowded_hits": (
         "hits_crowded_total",
         "Hits left out of a window as echoes of an earlier one.",
@@ -65,7 +66,15 @@ HISTOGRAMS = {
     "wait": ("hit_wait_seconds", "The deliberate wait, from an event's first hit to its release."),
 }
 
-BLIND_CAUSES = ("layout", "unknown_ids", "unreadable", "impossible", "keys", "no_fronts")
+BLIND_CAUSES = (
+    "layout",
+    "unknown_ids",
+    "unreadable",
+    "impossible",
+    "keys",
+    "no_fronts",
+    "overload",
+)
 STRANGERS = 61  # ids that the layout lacks, which are remembered. A prime spreads any stride
 
 Histogram = Annotated[Integers, len(BUCKETS_NS) + 1]
@@ -112,6 +121,7 @@ class Counts(Record):
     stray_hits: int
     overflow_hits: int
     crowded_hits: int
+    shed_hits: int
     unusable_hits: int
     clock_resets: int
     pending_hits: int

@@ -234,6 +234,7 @@ class OfflineRun:
             ),
             (record["unusable_hits"], "hits are of unknown or masked antennas, or have bad times"),
             (record["late_hits"], "hits came after their window had closed"),
+            (record["shed_hits"], "hits were shed, since their antennas fired too fast"),
             (record["crowded_hits"], "hits were left out of crowded windows, as echoes"),
             (record["overflow_hits"], "hits found the buffer full"),
         ):

@@ -10,12 +10,14 @@ from wavetag.trigger.hit_notes import HitNotes
 from wavetag.trigger.state import Antenna, State
 from wavetag_kernels.aliases import Integers
 from wavetag_kernels.coincidence import tuning
-from wavetag_kernels.coincidence.cliques import Cluster, new_cluster
+from wavetag_kernels.coincidence.cliques import Cluster, Reach, connected_core, new_cluster
 from wavetag_kernels.coincidence.fronts import find_events
 from wavetag_kernels.coincidence.merge import Merger
 from wavetag_kernels.coincidence.neighbours import Ground
 from wavetag_kernels.coincidence.ordering import Arrived, StreamHit
 from wavetag_kernels.coincidence.pairs import Indices, Node, Recent, new_recent
+from wavetag_kernels.coincidence.shedding import Allowance
+from wavetag_kernels.coincidence.thinning import cliques_abound, may_be_flat
 from wavetag_kernels.geometry import Vector, add_scaled
 from wavetag_kernels.native.bundle import Bundle
 from wavetag_kernels.native.compiler import inline, kernel
@@ -23,12 +25,11 @@ from wavetag_kernels.native.memory import assign
 from wavetag_kernels.plane.table import set_hit
 from wavetag_kernels.records import Record, Records
 from wavetag_kernels.selection.footprint import extent_of
-from wavetag_kernels.selection.search.tuning import MOST_CHANCE
+from wavetag_kernels.selection.search.tuning import MIN_HITS, MOST_CHANCE
 from wavetag_kernels.selection.showers import FrontRules, note_ground
 
 
 class Cursor(Record):
-    tolerance_ns: float
     link_ns: int  # after a hit, until no other can link to it
     max_span_ns: int
     size: int  # of `Builder.released`
@@ -72,7 +73,8 @@ class Builder(Bundle):
     released: Records[StreamHit]
     spare: Records[StreamHit]
     nodes: Records[Node]
-    lists: Indices  # room for one index for each node
+    lists: Indices  # room for two indices for each node
+    allowances: Records[Allowance]
     kept: Integers  # for each slice: how many of its hits have passed the sieve
     ground: Ground
     work: Workspace
@@ -132,23 +134,47 @@ def _load(
 
 
 @kernel
+def may_hold_event(
+    hits: Records[StreamHit],
+    nodes: Records[Node],
+    root: int,
+    state: State,
+    work: Workspace,
+    ground: Ground,
+) -> bool:
+    """A quick look, which most clusters of chance hits fail."""
+    if nodes[root].size > tuning.CROWDED_HITS:
+        return True
+    reach = Reach(ground.ns_per_m, 2.0 * ground.tolerance_ns)  # each hit may be off
+    count = _load(hits, nodes, root, state, work)
+    least_hits = state.settings[0].cuts.min_antennas
+    core = connected_core(work.cluster, count, least_hits, reach)
+    if core and least_hits >= MIN_HITS and cliques_abound(hits[root], ground):
+        return may_be_flat(hits, work.members, core, ground)
+    return core != 0
+
+
+@kernel
 def search_cluster(
     hits: Records[StreamHit],
     nodes: Records[Node],
     root: int,
     state: State,
     work: Workspace,
-    tolerance_ns: float,
+    ground: Ground,
 ) -> tuple[int, int, int]:
     """Returns how many of its hits are in `work`, and how many fronts and events they make."""
     settings, rules, count = state.settings[0], work.rules[0], _load(hits, nodes, root, state, work)
+    least_hits = settings.cuts.min_antennas
     assign(rules, settings.rules)
     ground_m = ground_altitude_m(settings.altitude_m, state.antennas[hits[root].row].z_m)
     note_ground(rules, extent_of(work.cluster.table, count, Vector(0.0, 0.0, 0.0)), ground_m)
     # A hit within the tolerance stays in its event. If it is wrong, the tag then lists it.
-    rules.min_outlier_ns = tolerance_ns
+    rules.min_outlier_ns = ground.tolerance_ns
     rules.min_outlier_sigmas = rules.bad_residual_ns = math.inf
     rules.max_chance = MOST_CHANCE  # the cut `chance` knows the antennas' rates, and judges better
-    least_hits = settings.cuts.min_antennas
-    fronts, events = find_events(work.cluster, count, least_hits, settings.options, rules)
+    with_cliques = least_hits < MIN_HITS or not cliques_abound(hits[root], ground)
+    fronts, events = find_events(
+        work.cluster, count, least_hits, with_cliques, settings.options, rules
+    )
     return count, fronts, events

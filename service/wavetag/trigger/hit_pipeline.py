@@ -21,6 +21,7 @@ from wavetag_kernels.coincidence.merge import new_merger
 from wavetag_kernels.coincidence.neighbours import Ground, new_ground
 from wavetag_kernels.coincidence.ordering import EARLIEST_NS, Arrived, StreamHit
 from wavetag_kernels.coincidence.pairs import Node
+from wavetag_kernels.coincidence.shedding import Allowance
 from wavetag_kernels.geometry import C_M_PER_NS
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.native.stopwatch import monotonic_ns
@@ -48,7 +49,8 @@ def _new_builder(config: Config, layout: Layout) -> Builder:
         released=StreamHit.array(room),
         spare=StreamHit.array(room),
         nodes=Node.array(room),
-        lists=np.zeros(room, np.uint32),
+        lists=np.zeros(2 * room, np.uint32),
+        allowances=Allowance.array(antennas),
         kept=np.zeros_like(merger.slices),
         ground=_ground(config, layout.position_m),
         work=new_workspace(antennas, MAX_HITS),
@@ -86,11 +88,11 @@ class HitPipeline(Trigger):
         hits, builder = self.config.hits, self._builder
         across_m = float(np.linalg.norm(np.ptp(self.layout.rows()["position_m"], axis=0)))
         crossing_ns = across_m * self.config.fit.refractive_index / C_M_PER_NS + hits.tolerance_ns
-        link_ns = int(builder.ground.near.window_ns) + 1
-        if gap_m := min(hits.max_gap_m, across_m):  # a link across a gap may wait for two witnesses
-            link_ns = 2 * link_ns + int(gap_m * builder.ground.ns_per_m + hits.tolerance_ns) + 1
+        link_ns = 2 * (int(builder.ground.near.window_ns) + 1)  # a hit's fate waits for two links
+        if gap_m := min(hits.max_gap_m, across_m):
+            link_ns += int(gap_m * builder.ground.ns_per_m + hits.tolerance_ns) + 1
         cursor, merged = builder.cursor[0], builder.merger.state[0]
-        cursor.tolerance_ns, cursor.link_ns = hits.tolerance_ns, link_ns
+        cursor.link_ns = link_ns
         cursor.max_span_ns = int(tuning.LONGEST_CLUSTER_CROSSINGS * (crossing_ns + link_ns))
         merged.wait_ns, merged.silent_ns = int(hits.wait_s * 1e9), int(hits.silent_after_s * 1e9)
         merged.quorum = self.config.cuts.min_antennas
@@ -135,8 +137,17 @@ class HitPipeline(Trigger):
         is_near = abs(passed_ns - watermark_ns) < 3 * int(merger.state[0].wait_ns)
         return watermark_ns if is_near else passed_ns
 
+    def _shedding(self) -> dict[str, str]:
+        """Since the last call."""
+        shed = self._builder.allowances["shed"]
+        rows, count = np.flatnonzero(shed >= tuning.SHED_HITS), int(shed.sum())
+        ids = self.layout.ids[rows[np.argsort(-shed[rows], kind="stable")]]
+        shed[:] = 0
+        words = f"shed {count:,} hits of the antennas {listed(ids)}, which ring or fire too fast"
+        return {"shed": words} if len(ids) else {}
+
     def remarks(self) -> dict[str, str]:
-        said, clocks = super().remarks(), self._builder.merger.clocks
+        said, clocks = super().remarks() | self._shedding(), self._builder.merger.clocks
         wait_s, latest_ns = self.config.hits.wait_s, clocks["reported_ns"].max()
         is_recent = clocks["reported_ns"] > max(latest_ns - int(1e9 * wait_s), EARLIEST_NS)
         if len(heard := np.flatnonzero(is_recent)) < self.config.cuts.min_antennas:

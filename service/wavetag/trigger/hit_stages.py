@@ -3,7 +3,7 @@
 import math
 
 from wavetag.trigger.accounting import add_to_histogram, count_packet, count_stranger
-from wavetag.trigger.builder import Builder, search_cluster
+from wavetag.trigger.builder import Builder, may_hold_event, search_cluster
 from wavetag.trigger.dating import go_to, holds, period_at
 from wavetag.trigger.event import find_slot, locate
 from wavetag.trigger.hit_notes import note_packet, recall_extras, recall_run
@@ -24,6 +24,8 @@ from wavetag_kernels.coincidence.ordering import (
     sort_hits,
     tick_of,
 )
+from wavetag_kernels.coincidence.shedding import shed
+from wavetag_kernels.coincidence.thinning import thin_out
 from wavetag_kernels.native.compiler import inline, kernel, variable
 from wavetag_kernels.native.foreign import address_of, bytes_at
 from wavetag_kernels.native.memory import Buffer, assign
@@ -114,7 +116,11 @@ def take_bytes(
     t0_ns = packet.number[Key.t0_ns.value]
     vouches = packet.is_read[Key.t0_ns.value] and -LIMIT_NS < t0_ns < LIMIT_NS
     passed_ns = t0_ns - offset_ns if vouches else EARLIEST_NS
-    add_batch(builder.merger, row, builder.arrived[:kept], passed_ns, received_ns)
+    passed_ns = arrived[kept - 1].time_ns if kept else passed_ns
+    left, echoes = shed(arrived[:kept], builder.allowances[row], builder.ground.places[row].near_ns)
+    counters.crowded_hits += echoes
+    counters.shed_hits += kept - left - echoes
+    add_batch(builder.merger, row, arrived[:left], passed_ns, received_ns)
     return 0
 
 
@@ -157,9 +163,12 @@ def link_kept(index: int, builder: Builder) -> None:
         cursor.closed_ns = cursor.watermark_ns - cursor.link_ns
     elif kept:
         cursor.closed_ns = hits[cursor.size - 1].time_ns - cursor.link_ns
-    hits, recent = hits[: cursor.size], builder.work.recent
-    link_hits(hits, builder.nodes, builder.lists, builder.ground, recent, cursor.max_span_ns)
-    bridge_gaps(hits, builder.nodes, builder.lists, builder.ground, recent, cursor.max_span_ns)
+    recent, span_ns = builder.work.recent, (EARLIEST_NS, cursor.closed_ns + cursor.link_ns)
+    nodes, lists = builder.nodes, builder.lists
+    cursor.size = thin_out(hits[: cursor.size], nodes, lists, builder.ground, recent, *span_ns)
+    hits = hits[: cursor.size]
+    link_hits(hits, nodes, lists, builder.ground, recent, cursor.max_span_ns)
+    bridge_gaps(hits, nodes, lists, builder.ground, recent, cursor.max_span_ns)
 
 
 @inline
@@ -172,7 +181,9 @@ def _next_cluster(state: State, builder: Builder) -> bool:
         cursor.next_hit, least = root + 1, state.settings[0].cuts.min_antennas
         if (nodes[root].root == root) & (nodes[root].size >= least):
             go_to(state, hits[root].time_ns)
-            found = search_cluster(hits, nodes, root, state, builder.work, cursor.tolerance_ns)
+            if not may_hold_event(hits, nodes, root, state, builder.work, builder.ground):
+                continue
+            found = search_cluster(hits, nodes, root, state, builder.work, builder.ground)
             cursor.members, cursor.fronts, cursor.labels = found
             cursor.label = 0
             if cursor.labels:

@@ -1,6 +1,6 @@
 """Throws away the hits that are in no event, in slices of time that threads can share.
 
-Each slice is linked and searched by itself. It keeps the clusters that hold an event, and those
+Each slice is linked by itself. It keeps the clusters that may hold an event, and those
 near its ends, which may go on in the next slice. The few that are left are then linked again as one
 stream. The slices depend only on the hits, so the events do not depend on the number of threads.
 """
@@ -8,13 +8,14 @@ stream. The slices depend only on the hits, so the events do not depend on the n
 import threading
 from collections.abc import Callable, Iterator
 
-from wavetag.trigger.builder import Builder, Workspace, new_workspace, search_cluster
+from wavetag.trigger.builder import Builder, Workspace, may_hold_event, new_workspace
 from wavetag.trigger.state import State
 from wavetag_kernels.coincidence import tuning
 from wavetag_kernels.coincidence.clusters import link_hits
 from wavetag_kernels.coincidence.gaps import bridge_gaps
 from wavetag_kernels.coincidence.ordering import sort_slice
 from wavetag_kernels.coincidence.rates import fill_in_rates
+from wavetag_kernels.coincidence.thinning import thin_out
 from wavetag_kernels.cores import usable_cores
 from wavetag_kernels.native.memory import assign
 
@@ -31,9 +32,11 @@ def sieve(index: int, state: State, builder: Builder, work: Workspace) -> None:
         return
     sort_slice(builder.spare[start:stop], hits, work.bins)
     fill_in_rates(hits, merged.earlier + start - bounds[0], merged.since_ns, len(state.antennas))
+    lists = builder.lists[2 * start : 2 * stop]
     if cursor.slices == 1:
         return
-    lists = builder.lists[start:stop]
+    span_ns = hits[0].time_ns, hits[-1].time_ns
+    hits = hits[: thin_out(hits, nodes, lists, builder.ground, work.recent, *span_ns)]
     link_hits(hits, nodes, lists, builder.ground, work.recent, cursor.max_span_ns)
     bridge_gaps(hits, nodes, lists, builder.ground, work.recent, cursor.max_span_ns)
     settings = state.settings[0]
@@ -43,11 +46,11 @@ def sieve(index: int, state: State, builder: Builder, work: Workspace) -> None:
         node = nodes[root]
         is_open = hits[node.first].time_ns < hits[0].time_ns + edge_ns
         is_open |= hits[root].time_ns > hits[-1].time_ns - edge_ns
-        stays = is_open | (node.size > tuning.CROWDED_HITS)  # a large one is searched only once
+        stays = is_open
         if settings.is_dated:  # and so is one for which the antennas must first be renewed
             stays |= (node.size >= least) & (not dates_ns[0] <= hits[root].time_ns < dates_ns[1])
         if (node.root == root) & (node.size >= least) & (not stays):
-            stays = search_cluster(hits, nodes, root, state, work, cursor.tolerance_ns)[2] > 0
+            stays = may_hold_event(hits, nodes, root, state, work, builder.ground)
         node.size *= stays
     for hit in range(len(hits)):
         if nodes[nodes[hit].root].size:

@@ -8,9 +8,11 @@ from wavetag.wire.decoded import IDS, TIMES, Hit, Packet
 from wavetag.wire.faults import Fault, Key
 from wavetag.wire.format import MAX_HITS, MAX_PACKET_BYTES, VERSION
 from wavetag.wire.reader import (
+    DOUBLE_BYTES,
     TOO_DEEP,
     TRUNCATED,
     Kind,
+    are_doubles,
     as_real,
     as_timestamp,
     as_whole,
@@ -98,6 +100,8 @@ def _index(data: Buffer, packet: Packet) -> int:
             packet.are_integers[column] = end > 0
         elif kind == Kind.text.value and body + value <= len(data):
             end = body + value
+        if not end and kind == Kind.array.value and are_doubles(data, body, value):
+            end = body + DOUBLE_BYTES * value
         end = end or skip(data, at, packet.stack)
         if end < 0:
             broken = Fault.too_deep.value if end == TOO_DEEP else Fault.malformed.value
@@ -296,8 +300,11 @@ def _read_amplitudes(data: Buffer, packet: Packet, hits: Records[Hit]) -> None:
     """What is wrong with them costs the axis, and never the event."""
     key = variable(Key.amplitude.value)
     fault, packed, at = _open(data, packet, key, variable(8))
+    is_plain = not (fault or packed) and are_doubles(data, at, packet.count)
     for i in range(0 if fault else packet.count):
-        if packed:
+        if is_plain:
+            hits[i].amplitude = as_float64(read64(data, at + DOUBLE_BYTES * i + 1))
+        elif packed:
             amplitude = as_float64(read64_little(data, at + 8 * i))
             # Integers or another byte order, read as float64, are of no such size.
             hits[i].amplitude = amplitude if 1e-100 < amplitude < 1e100 else math.nan

@@ -20,7 +20,7 @@ from wavetag_kernels.native.memory import (
     read64,
 )
 
-MAX_DEPTH = 128
+MAX_DEPTH, DOUBLE_BYTES = 128, 9
 TRUNCATED, MALFORMED, TOO_DEEP = -1, -2, -3
 
 
@@ -137,6 +137,15 @@ def read_integers(data: Buffer, at: int, count: int, out: Integers) -> int:
         if kind != Kind.integer.value:
             return 0
     return at
+
+
+@inline
+def are_doubles(data: Buffer, at: int, count: int) -> bool:
+    """Whether this many float64 follow. Each then takes DOUBLE_BYTES."""
+    agree = at + DOUBLE_BYTES * count <= len(data)
+    for i in range(count if agree else 0):
+        agree &= read8(data, at + DOUBLE_BYTES * i) == 0xCB
+    return agree
 
 
 @kernel

@@ -127,6 +127,11 @@ def ellipse_sr(
     return math.pi * math.sqrt(abs(uu * vv - uv * uv)), toward
 
 
+@inline
+def _own_sr(place: Place, covariance: Matrix, seen: Observation) -> float:
+    return ellipse_sr(place, covariance, seen.centre_m, Covariance(0.0, 0.0, 0.0))[0]
+
+
 @part(table=A_TABLE)
 def associate(
     state: TrackerState, track: Track, table: Floats, seen: Observation
@@ -134,16 +139,19 @@ def associate(
     """Whether the event belongs to the track. If so, this fills in `state.match` but for its slot,
     and also returns the event's own sphere, unless that took leaving out a hit."""
     silent_s, scatter = silence_s(state, track, seen.time_ns), max(track.scatter, 1.0)
+    room_sr = math.inf  # for the track's own ellipse, in any match
     if seen.may_pass and seen.seems_far:  # its class is known, so its gate is too
-        widest_sr = gate_of(
-            state, track, silent_s, variable(EventClass.shower_like.value)
-        ).widest_sr
-        if widest_sr < seen.own_sr:
+        shower_like = variable(EventClass.shower_like.value)
+        room_sr = gate_of(state, track, silent_s, shower_like).widest_sr - seen.own_sr
+        if room_sr < 0.0:
             return False, no_sphere()
     may_move = not (track.motion.fixed or silent_s > tuning.COAST_S)
     for attempt in range(0 if seems_fixed(track, silent_s) else 1, 2 if may_move else 1):
         moving = attempt == 1
         before = predict(track.motion, seen.time_ns, moving)
+        # The ellipse of a sum of two covariances is at least as large as their two ellipses.
+        if room_sr < math.inf and _own_sr(before.place, before.p_mm, seen) > room_sr:
+            continue
         prior = Prior(shifted(before.place, seen.origin_m, -1.0), before.p_mm, scatter)
         window = window_of(table, seen, prior)
         if math.isnan(window.middle_ns):
@@ -156,9 +164,10 @@ def associate(
             continue
 
         # The sky in which an event would match at least as well:  ω = ω(1σ) (χ² + 1)
-        both = plus(prior.covariance, found.own.covariance, scatter)
-        covered_sr = ellipse_sr(before.place, both, seen.centre_m, Covariance(0.0, 0.0, 0.0))[0]
-        covered_sr *= max(found.chi2, 0.0) + 1.0
+        covered_sr = 0.0
+        if gate.widest_sr < math.inf or track.status < Status.confirmed.value:  # else it is unused
+            both = plus(prior.covariance, found.own.covariance, scatter)
+            covered_sr = _own_sr(before.place, both, seen) * (max(found.chi2, 0.0) + 1.0)
         if covered_sr <= gate.widest_sr:
             match = state.match
             match.chi2, match.gate_chi2, match.event_class = found.chi2, gate.chi2, event_class

@@ -106,7 +106,8 @@ def _rough_chi2(places: Floats, rows: Rows, own: RoughPlace, time_ns: float) -> 
     # The other errors make a diagonal matrix D. They are the event's own, those of the track's
     # direction and of its flight since, and that of a parabola for a sphere, which grows with κ r.
     since_ns = time_ns - load(places, rows, Column.last_ns.value)
-    flown_m = where(load(places, rows, Column.may_move.value) > 0.0, since_ns, 0.0)
+    may_move = load(places, rows, Column.may_move.value) > 0.0
+    flown_m = where(may_move & (abs(since_ns) <= 1e9 * tuning.COAST_S), since_ns, 0.0)
     flown_m, per_m2 = flown_m * tuning.FLIGHT_M_PER_NS, per_m * per_m + along
     across = load(places, rows, Column.across_variance.value) * nearer * nearer
     across += flown_m * flown_m * per_m2
