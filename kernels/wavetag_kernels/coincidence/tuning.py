@@ -54,6 +54,8 @@ RELEASE_HITS = 1 << 21
 
 # Hits are sorted and sieved in slices of about this many. Shorter ones have too much edge.
 SLICE_HITS = 1 << 15
+# A larger cluster is seldom one of chance, so the sieve lets it through unseen.
+SIEVED_HITS = 32
 
 # --- An antenna's rate ---------------------------------------------------------------------------
 

@@ -15,6 +15,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from wavetag.errors import DamagedError, InputError
 from wavetag.extras import require_extra
 
@@ -139,7 +141,7 @@ def read_pieces(file: Opened) -> Iterator[tuple[int, str]]:
     try:
         while piece := text.read(MAX_LINE):
             piece += text.readline(MAX_LINE)
-            while "\0\0" in piece:
+            while "\0" in piece and "\0\0" in piece:  # one character is found far faster
                 piece = re.sub("\0+", "\0", piece)
                 piece += "" if piece.endswith("\n") else text.readline(MAX_LINE)
             if packed and packed.cut:
@@ -149,7 +151,7 @@ def read_pieces(file: Opened) -> Iterator[tuple[int, str]]:
                 raise InputError(f"{file.path}, line {line}: over {MAX_LINE:,} characters long")
             piece = piece if piece.isascii() and "\x1a" not in piece else piece.translate(_PLAIN)
             yield line, piece
-            line += piece.count("\n")
+            line += int(np.count_nonzero(np.frombuffer(piece.encode(), np.uint8) == ord("\n")))
         if packed and packed.cut:
             raise packed.cut
     finally:

@@ -194,9 +194,8 @@ class OfflineRun:
         return Tagged(records, objects(extras), _block(records, hits), np.concatenate(results))
 
     def _note_extras(self, records: NDArray[Any]) -> None:
-        read = records["extras"][records["status"] != Status.bad_packet]
         for i, name in enumerate(self.trigger.config.extras):
-            if np.isfinite(read[:, i]).any():
+            if np.isfinite(records["extras"][:, i][records["status"] != Status.bad_packet]).any():
                 self._unseen.discard(name)
 
     def _warnings(self) -> Iterator[str]:

@@ -18,7 +18,23 @@ _BY_KIND = (
     *("config", "instance", "software", "status", "flags", "accept", "reasons"),
     *("dropped", "dropped_residual_ns"),
 )
-_POINT, _NOTHING = (pyarrow.scalar(text, pyarrow.string()) for text in (".0", ""))
+
+
+# pyarrow's own constructors would import pandas, which takes as long as writing 50,000 tags.
+def _numbers(values: Any, missing: Any) -> Any:
+    present = pyarrow.py_buffer(np.packbits(~missing, bitorder="little"))
+    kind, data = pyarrow.from_numpy_dtype(values.dtype), np.ascontiguousarray(values)
+    return pyarrow.Array.from_buffers(kind, len(values), [present, pyarrow.py_buffer(data)])
+
+
+def _texts(*texts: str) -> Any:
+    encoded = [text.encode() for text in texts]
+    ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    buffers = [None, pyarrow.py_buffer(ends), pyarrow.py_buffer(b"".join(encoded))]
+    return pyarrow.Array.from_buffers(pyarrow.string(), len(texts), buffers)
+
+
+_POINT, _NOTHING, _COMMA, _NEW_LINE = _texts(".0", "", ",", "\n")
 
 
 @functools.lru_cache(maxsize=4096, typed=True)
@@ -36,9 +52,9 @@ def _cells(column: Any) -> Any:
         if values.count(values[0]) == len(values):
             values = values[:1]
         texts = [_text(tuple(v) if isinstance(v, list) else v) for v in values]
-        return texts[0] if len(texts) == 1 else pyarrow.array(texts, pyarrow.string())
-    numbers, missing = np.ascontiguousarray(np.ma.getdata(column)), np.ma.getmaskarray(column)
-    return "" if missing.all() else pyarrow.array(numbers, mask=missing).cast(pyarrow.string())
+        return texts[0] if len(texts) == 1 else _texts(*texts)
+    numbers, missing = np.ma.getdata(column), np.ma.getmaskarray(column)
+    return "" if missing.all() else _numbers(numbers, missing).cast(pyarrow.string())
 
 
 def _real_cells(tags: Tags) -> dict[str, Any]:
@@ -50,12 +66,12 @@ def _real_cells(tags: Tags) -> dict[str, Any]:
     used = np.flatnonzero(~missing.all(axis=1))
     reals, cells = reals[used], dict.fromkeys(REAL_KEYS, "")
     whole = (reals == np.floor(reals)) & (np.abs(reals) < 1e10)
-    every = pyarrow.array(reals.ravel(), mask=missing[used].ravel()).cast(pyarrow.string())
+    every = _numbers(reals.ravel(), missing[used].ravel()).cast(pyarrow.string())
     for row, (key, has_whole) in enumerate(zip(used, whole.any(axis=1), strict=True)):
         texts = every.slice(row * count, count)
         if has_whole:
             pointed = compute.binary_join_element_wise(texts, _POINT, _NOTHING)
-            texts = compute.if_else(whole[row], pointed, texts)
+            texts = compute.if_else(_numbers(reals[row], ~whole[row]).is_valid(), pointed, texts)
         cells[REAL_KEYS[key]] = texts
     return cells
 
@@ -74,7 +90,7 @@ def csv_rows(tags: Tags, columns: list[str]) -> str:
     for name in columns:
         if name in _BY_KIND:
             texts = _cells(samples.column(name))
-            cells.append(texts if isinstance(texts, str) else texts.take(kind))
+            cells.append(texts if isinstance(texts, str) else texts.take(_numbers(kind, kind < 0)))
         elif name in reals:
             cells.append(reals[name])
         else:
@@ -82,6 +98,7 @@ def csv_rows(tags: Tags, columns: list[str]) -> str:
     joined = list[Any]()  # with each stretch of constant cells as one
     for are_constant, run in itertools.groupby(cells, lambda cell: isinstance(cell, str)):
         stretch = list(run)
-        joined += [pyarrow.scalar(",".join(stretch), pyarrow.string())] if are_constant else stretch
-    rows = compute.binary_join_element_wise(*joined, ",", null_handling="replace")
-    return "\n".join([*rows.to_pylist(), ""])
+        joined += [_texts(",".join(stretch))[0]] if are_constant else stretch
+    rows = compute.binary_join_element_wise(*joined, _COMMA, null_handling="replace")
+    _, ends, text = compute.binary_join_element_wise(rows, _NOTHING, _NEW_LINE).buffers()
+    return str(text[: np.frombuffer(ends, np.int32)[len(tags)]], "utf-8")

@@ -133,8 +133,14 @@ def _load(
     return count
 
 
-@kernel
-def may_hold_event(
+@inline
+def is_small(hits: Records[StreamHit], nodes: Records[Node], root: int, work: Workspace) -> bool:
+    marks = work.cluster.search.holder
+    return nodes[root].size <= tuning.SIEVED_HITS and not _is_crowded(hits, nodes, root, marks)
+
+
+@inline
+def _may_hold_event(
     hits: Records[StreamHit],
     nodes: Records[Node],
     root: int,
@@ -143,7 +149,7 @@ def may_hold_event(
     ground: Ground,
 ) -> bool:
     """A quick look, which most clusters of chance hits fail."""
-    if nodes[root].size > tuning.CROWDED_HITS:
+    if not is_small(hits, nodes, root, work):
         return True
     reach = Reach(ground.ns_per_m, 2.0 * ground.tolerance_ns)  # each hit may be off
     count = _load(hits, nodes, root, state, work)
@@ -164,6 +170,8 @@ def search_cluster(
     ground: Ground,
 ) -> tuple[int, int, int]:
     """Returns how many of its hits are in `work`, and how many fronts and events they make."""
+    if not _may_hold_event(hits, nodes, root, state, work, ground):
+        return 0, 0, 0
     settings, rules, count = state.settings[0], work.rules[0], _load(hits, nodes, root, state, work)
     least_hits = settings.cuts.min_antennas
     assign(rules, settings.rules)

@@ -3,7 +3,7 @@
 import math
 
 from wavetag.trigger.accounting import add_to_histogram, count_packet, count_stranger
-from wavetag.trigger.builder import Builder, may_hold_event, search_cluster
+from wavetag.trigger.builder import Builder, search_cluster
 from wavetag.trigger.dating import go_to, holds, period_at
 from wavetag.trigger.event import find_slot, locate
 from wavetag.trigger.hit_notes import note_packet, recall_extras, recall_run
@@ -181,8 +181,6 @@ def _next_cluster(state: State, builder: Builder) -> bool:
         cursor.next_hit, least = root + 1, state.settings[0].cuts.min_antennas
         if (nodes[root].root == root) & (nodes[root].size >= least):
             go_to(state, hits[root].time_ns)
-            if not may_hold_event(hits, nodes, root, state, builder.work, builder.ground):
-                continue
             found = search_cluster(hits, nodes, root, state, builder.work, builder.ground)
             cursor.members, cursor.fronts, cursor.labels = found
             cursor.label = 0

@@ -1,6 +1,6 @@
 """Throws away the hits that are in no event, in slices of time that threads can share.
 
-Each slice is linked by itself. It keeps the clusters that may hold an event, and those
+Each slice is linked and searched by itself. It keeps the clusters that hold an event, and those
 near its ends, which may go on in the next slice. The few that are left are then linked again as one
 stream. The slices depend only on the hits, so the events do not depend on the number of threads.
 """
@@ -8,7 +8,7 @@ stream. The slices depend only on the hits, so the events do not depend on the n
 import threading
 from collections.abc import Callable, Iterator
 
-from wavetag.trigger.builder import Builder, Workspace, may_hold_event, new_workspace
+from wavetag.trigger.builder import Builder, Workspace, is_small, new_workspace, search_cluster
 from wavetag.trigger.state import State
 from wavetag_kernels.coincidence import tuning
 from wavetag_kernels.coincidence.clusters import link_hits
@@ -50,7 +50,8 @@ def sieve(index: int, state: State, builder: Builder, work: Workspace) -> None:
         if settings.is_dated:  # and so is one for which the antennas must first be renewed
             stays |= (node.size >= least) & (not dates_ns[0] <= hits[root].time_ns < dates_ns[1])
         if (node.root == root) & (node.size >= least) & (not stays):
-            stays = may_hold_event(hits, nodes, root, state, work, builder.ground)
+            stays = not is_small(hits, nodes, root, work)
+            stays = stays or search_cluster(hits, nodes, root, state, work, builder.ground)[2] > 0
         node.size *= stays
     for hit in range(len(hits)):
         if nodes[nodes[hit].root].size:
@@ -64,7 +65,7 @@ class Crew:
 
     def __init__(self, antennas: int) -> None:
         self.workspaces = [
-            new_workspace(antennas, tuning.CROWDED_HITS) for _ in range(_MOST_THREADS)
+            new_workspace(antennas, tuning.SIEVED_HITS) for _ in range(_MOST_THREADS)
         ]
 
     def in_order(self, job: Callable[..., None], slices: int, *arguments: object) -> Iterator[int]:

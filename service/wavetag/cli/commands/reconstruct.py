@@ -1,9 +1,10 @@
 """`wavetag reconstruct`."""
 
 import sys
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from rich.console import Console
 from rich.progress import Progress
@@ -19,6 +20,19 @@ from wavetag.cli.output import (
 from wavetag.cli.reading import USUAL_READING, ReadingOptions, reads_files
 from wavetag.errors import InputError
 from wavetag.extras import require_extra
+
+if TYPE_CHECKING:
+    from wavetag.events.blocks import Block
+
+
+def _read_ahead(blocks: Iterable["Block"]) -> Iterator["Block"]:
+    """Each is read while the one before is tagged."""
+    remaining = iter(blocks)
+    with ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(next, remaining, None)
+        while (block := coming.result()) is not None:
+            coming = reader.submit(next, remaining, None)
+            yield block
 
 
 @reads_files
@@ -59,6 +73,8 @@ def reconstruct(
     quiet = not sys.stderr.isatty() or (sys.stdout.isatty() and event is None)
     bar = Progress(console=console, transient=True, disable=quiet, redirect_stdout=False)
     with open_source(table, reading.under(settings), opt.note) as source:
+        if all(path.is_file() for path in table):  # a thread could wait on a pipe for ever
+            source.blocks = _read_ahead(source.blocks)
         run = OfflineRun(source, settings, opt.note, hits=bool(plot))
         with bar, ThreadPoolExecutor(1) as writer:  # it prints while the next rows are read
             written = writer.submit(sys.stdout.flush)
