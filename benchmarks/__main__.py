@@ -18,9 +18,11 @@ def main():
         gate,
         hit_soak,
         hits,
+        overload,
         released,
         season,
         service,
+        showers,
         soak,
         stages,
     )
@@ -31,6 +33,7 @@ def main():
     usual += [released.starts, released.bursts, released.hard_sky, released.largest_event]
     usual += [files.clean_csv, gate.gate, bridge.bridge, season.traces, season.season]
     usual += [floors.real_events, floors.short_runs, floors.envelopes]
+    usual += [showers.real_showers, showers.at_one_khz, overload.noisy_antennas]
     long = [files.large_tables, soak.soak, fast_soak.fast_soak, hit_soak.hit_soak]
     long += [gate.gate_soak, bridge.bridge_soak]
     groups = {group.__name__: group for group in (*usual, *long)}

@@ -29,9 +29,7 @@ def showers(layout, antennas, count):
 
 def packets(stream, count, antennas=20, layout=None, distinct=0):
     workload = Workload(layout or hexagonal_array(), stream, antennas, False, 1, distinct)
-    return [
-        event[0] for event in workload.block(np.arange(count) * 10**6, itertools.count()).packets
-    ]
+    return [event.packets[0] for event in workload.events(range(0, count * 10**6, 10**6))]
 
 
 def _each(function, items):

@@ -1,5 +1,6 @@
 """`reconstruct` on large tables."""
 
+import functools
 import itertools
 import os
 import subprocess
@@ -13,6 +14,7 @@ import pandas
 
 from benchmarks.compute import showers
 from benchmarks.measure import Figure, interleaved
+from benchmarks.released import LAST, against, unpack
 from wavetag.simulation.events import EPOCH_NS, Simulator
 from wavetag.simulation.feeds import write_table
 from wavetag.site.layout import hexagonal_array
@@ -52,14 +54,15 @@ def large_tables(_out):
     )
 
 
-def _seconds(*arguments):
+def _seconds(*arguments, environment=None):
     start_s = time.perf_counter()
     command = [sys.executable, "-m", "wavetag", *map(str, arguments)]
-    subprocess.run(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, check=True)
+    quiet = dict.fromkeys(("stdout", "stderr"), subprocess.DEVNULL)
+    subprocess.run(command, env=os.environ | (environment or {}), check=True, **quiet)
     return time.perf_counter() - start_s
 
 
-def _csv_against_pandas(events, what, at_most):
+def _csv_against_pandas(events, what, at_most, release=None):
     """Two million hits. Start-up is the time for a hundredth."""
     with tempfile.TemporaryDirectory() as folder:
         large, small = Path(folder, "large.csv"), Path(folder, "small.csv")
@@ -72,17 +75,25 @@ def _csv_against_pandas(events, what, at_most):
             "small": (lambda: _seconds("reconstruct", small, "--format", "csv"), 1),
             "pandas": (lambda: pandas.read_csv(large), 1),
         }
+        for name, path in (("their large", large), ("their small", small)) if release else ():
+            arguments = "reconstruct", path, "--format", "csv"
+            jobs[name] = functools.partial(_seconds, *arguments, environment=release), 1
         seconds = interleaved(jobs, 9)
     ours = (seconds["large"] - seconds["small"]) / 0.99
     detail = f"{ours:.2f} s against {seconds['pandas']:.2f} s"
     ratio = ours / seconds["pandas"]
-    return Figure(f"CSV to CSV against pandas, {what}", ratio, "×", at_most=at_most, detail=detail)
+    yield Figure(f"CSV to CSV against pandas, {what}", ratio, "×", at_most=at_most, detail=detail)
+    if release:
+        theirs = (seconds["their large"] - seconds["their small"]) / 0.99
+        yield against(f"  the same against {LAST}", ours, theirs, "s", 0.7)
 
 
-def clean_csv(_out):
+def clean_csv(out):
     events = Simulator(hexagonal_array(), antennas=20).events(1000.0)
-    yield _csv_against_pandas(itertools.islice(events, 100_000), "usual mix", 8)
+    yield from _csv_against_pandas(
+        itertools.islice(events, 100_000), "usual mix", 8, unpack(out, LAST)
+    )
     simulator = Simulator(hexagonal_array(), shower_share=1.0, curved_share=0.0, antennas=20)
     pool = itertools.cycle(itertools.islice(simulator.events(1000.0), 1000))
     events = (replace(next(pool), event=i, t0_ns=EPOCH_NS + i * 10**6) for i in range(100_000))
-    yield _csv_against_pandas(events, "1,000 directions", 6)
+    yield from _csv_against_pandas(events, "1,000 directions", 6)

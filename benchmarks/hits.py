@@ -91,7 +91,7 @@ def event_builder(out):
 
 
 def large_arrays(out):
-    sides, job = ({}, released.unpack(out, released.SECOND)), "benchmarks.jobs.hits"
+    sides, job = ({}, released.unpack(out, released.LAST)), "benchmarks.jobs.hits"
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         for count, seconds in ((300, 10.0), (10_000, 1.0)):
             stream = hit_stream(layout := grid(count), seconds)[0]
@@ -102,7 +102,7 @@ def large_arrays(out):
             rivals.append(stack.enter_context(released.rival({}, job, f"{folder}/10000")))
         turns = np.array([[once() for once in rivals] for _ in range(8)][1:])
     (ours, theirs, small, single), sums = np.median(turns[..., 0], axis=0), turns[0, :, 1:]
-    for what, base, limit in ((released.SECOND, theirs, 0.25), ("300 antennas", small, 1.3)):
+    for what, base, limit in ((released.LAST, theirs, 0.7), ("300 antennas", small, 1.3)):
         detail = f"{ours:.0f} ns against {base:.0f} ns"
         yield Figure(f"a hit among 10,000, against {what}", ours / base, "×", None, limit, detail)
     yield Figure("  the same on one core", single, " ns")

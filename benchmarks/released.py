@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import json
+import math
 import os
 import pickle
 import subprocess
@@ -15,9 +16,8 @@ from unittest import mock
 import numpy as np
 
 from benchmarks.measure import Figure, one_core
-from wavetag.bench.harness import SERVICE, Harness, own_service
-from wavetag.bench.load import Stream, Workload
-from wavetag.bench.results import Samples
+from wavetag.bench.harness import Harness, own_service
+from wavetag.bench.load import Schedule, Stream, Workload
 from wavetag.simulation.dirt import CLEAN, Dirt
 from wavetag.simulation.events import Simulator
 from wavetag.simulation.feeds import write_table
@@ -90,7 +90,7 @@ def _cpu_us(environments, stream):
         for _ in range(_BURSTS):
             for pid, harness, costs in sides:
                 before_s = cpu_s(pid)
-                harness.run_block(SERVICE, np.zeros(_BURST, np.int64), Samples())
+                harness.run_alone(Schedule(math.inf, _BURST))
                 costs.append((cpu_s(pid) - before_s) / _BURST * 1e6)
     return [costs for _, _, costs in sides]
 

@@ -14,7 +14,7 @@ import numpy as np
 
 import wavetag
 from benchmarks.measure import Figure, one_core
-from benchmarks.released import SECOND, in_turns, unpack
+from benchmarks.released import SECOND, against, in_turns, unpack
 from wavetag.grand.daq import blocks
 from wavetag.grand.formats import dat
 from wavetag.season.cluster import connected
@@ -73,11 +73,10 @@ def _seconds(client, paths, out):
     return time.perf_counter() - start_s
 
 
-def _command(*arguments):
-    """Its seconds, and the peak megabytes of its largest process."""
-    start_s, command = time.perf_counter(), [sys.executable, "-m", "wavetag", *map(str, arguments)]
-    peak_kb = subprocess.check_output([sys.executable, "-c", _PEAK, *command])
-    return time.perf_counter() - start_s, int(peak_kb) / 1000
+def _peak_mb(*arguments):
+    """Of a command's largest process."""
+    command = [sys.executable, "-m", "wavetag", *map(str, arguments)]
+    return int(subprocess.check_output([sys.executable, "-c", _PEAK, *command])) / 1000
 
 
 def season(_out):
@@ -85,6 +84,12 @@ def season(_out):
         paths, out = write_runs(Path(name), 100), Path(name, "out")
         with connected(None, 1, Path(name)) as one, connected(None, 2, Path(name)) as two:
             turns = [[_seconds(client, paths, out) for client in (one, two)] for _ in range(12)]
+            sizes = [[_seconds(one, paths[:n], out) for n in (1, 11, 100)] for _ in range(5)]
+        # The time for one file is the start's, which would otherwise hide any growth.
+        first, few, many = np.transpose(sizes) * 1e6 / FILE_EVENTS
+        yield against(
+            "ten times the files: time an event", (many - first) / 99, (few - first) / 10, "µs", 1.2
+        )
         one_s, two_s = np.median(turns[1:], axis=0)
         detail = f"{two_s:.1f} s against {one_s:.1f} s"
         ratio = np.median([first / second for first, second in turns[1:]])
@@ -94,10 +99,10 @@ def season(_out):
         costs = []
         for some in (paths[:10], paths):
             shutil.rmtree(out)
-            seconds, peak_mb = _command("process", *some, "--out", out, "--workers", 2)
-            ranking_mb = _command("candidates", out, "--format", "csv")[1]
-            costs.append((1e6 * seconds / (len(some) * FILE_EVENTS), peak_mb, ranking_mb))
-    names = ("time an event", "µs"), ("memory", "MB"), ("memory of candidates", "MB")
+            peak_mb = _peak_mb("process", *some, "--out", out, "--workers", 2)
+            ranking_mb = _peak_mb("candidates", out, "--format", "csv")
+            costs.append((peak_mb, ranking_mb))
+    names = ("memory", "MB"), ("memory of candidates", "MB")
     for (what, unit), few, many in zip(names, *costs, strict=True):
         detail = f"{many:.0f} {unit} against {few:.0f} {unit}"
         yield Figure(f"ten times the files: {what}", many / few, "×", at_most=1.2, detail=detail)

@@ -1,6 +1,7 @@
 """The running service, from outside."""
 
 import contextlib
+import math
 import multiprocessing
 import os
 import socket
@@ -8,12 +9,11 @@ import statistics
 import tempfile
 import time
 
-import numpy as np
-
 from benchmarks.measure import Figure, last_core, resident_mb
 from wavetag.analysis.plots.figures import new_figure
-from wavetag.bench.harness import COMPILED_RELAY, SERVICE, Harness, highest_rate_hz, own_service
-from wavetag.bench.load import Stream, Workload
+from wavetag.bench.harness import Harness, highest_rate_hz, own_service
+from wavetag.bench.ledger import Side
+from wavetag.bench.load import Schedule, Stream, Workload
 from wavetag.bench.plot import draw_percentiles
 from wavetag.bench.results import Samples, compare
 from wavetag.site.layout import hexagonal_array
@@ -41,26 +41,30 @@ def round_trip(out):
         ("unpinned, showers", Stream.showers, (), panels[1]),
     ):
         with _rig(stream, cpus) as (harness, _):
-            samples = harness.measure(_RATE_HZ, 20.0)
+            samples = [Samples()]
+            samples += harness.measure(Schedule(_RATE_HZ, 20_000), {Side.service: samples[0]})
         result = compare(*samples)
         for percentile, limit in (("p50", 1.05 if stream == Stream.hard else 1.15), ("p99", 1.5)):
             ours, floor = (result[side]["latency_us"][percentile] for side in ("service", "relay"))
             detail = f"{ours:.0f} µs against {floor:.0f} µs; {result['service']['lost']} lost"
             what = f"round trip {percentile}, {name}"
             yield Figure(what, ours / floor, "×", at_most=limit if cpus else None, detail=detail)
-        lowest = samples[COMPILED_RELAY].summary()["latency_us"]["p50"]
+        lowest = samples[Side.compiled_relay].summary()["latency_us"]["p50"]
         ratio, detail = (
             result["service"]["latency_us"]["p50"] / lowest,
             f"which takes {lowest:.0f} µs",
         )
         yield Figure("  p50 against the compiled relay", ratio, "×", detail=detail)
+        ours, floor = (result[side]["round_trip_us"]["p50"] for side in ("service", "relay"))
+        detail = f"{ours:.0f} µs against {floor:.0f} µs"
+        yield Figure("  p50 from sending, against the relay", ours / floor, "×", detail=detail)
         if panel:
             draw_percentiles(panel, *samples[:2], f"1 kHz, 20 antennas, {name}")
     figure.savefig(out / "latency.png")
 
 
 def transports(_out):
-    due_ns, samples = np.arange(500) * 10**6, (Samples(), Samples())
+    samples = Samples(), Samples()
     with contextlib.ExitStack() as stack:
         harnesses = []
         for folder in (None, stack.enter_context(tempfile.TemporaryDirectory())):
@@ -69,7 +73,7 @@ def transports(_out):
             harnesses.append(stack.enter_context(Harness(target, workload, last_core())))
         for _ in range(20):
             for harness, own in zip(harnesses, samples, strict=True):
-                harness.run_block(SERVICE, due_ns, own)
+                harness.run_alone(Schedule(_RATE_HZ, 500), samples=own)
     tcp, ipc = (own.summary()["latency_us"]["p50"] for own in samples)
     detail = f"{ipc:.0f} µs against {tcp:.0f} µs"
     yield Figure("round trip p50, ipc:// against TCP", ipc / tcp, "×", detail=detail)
@@ -77,7 +81,7 @@ def transports(_out):
 
 def throughput(_out):
     with _rig(Stream.showers, last_core()) as (harness, _):
-        burst = harness.run_block(SERVICE, np.zeros(50_000, np.int64), Samples()).summary()
+        burst = harness.run_alone(Schedule(math.inf, 50_000)).summary()
         rate_hz = highest_rate_hz(harness.sweep(8000.0))
     faults = burst["lost"] + burst["reordered"] + burst["errors"]
     speed = burst["replies_per_s"] / _RATE_HZ
@@ -104,14 +108,13 @@ def scraping(_out):
     """The median over pairs of blocks: a whole run's p99 is that of its noisiest seconds."""
     spawn = multiprocessing.get_context("spawn")
     active, scrapes, p99 = spawn.Event(), spawn.Value("i", 0), {False: [], True: []}
-    due_ns = np.arange(1000) * 10**6
     with _rig(Stream.showers, ()) as (harness, target):
         scraper = spawn.Process(target=_scrape, args=(target.metrics, active, scrapes), daemon=True)
         scraper.start()
         for turn in range(30):
             for scraped in (False, True)[:: -1 if turn % 2 else 1]:
                 (active.set if scraped else active.clear)()
-                samples = harness.run_block(SERVICE, due_ns, Samples())
+                samples = harness.run_alone(Schedule(_RATE_HZ, 1000))
                 p99[scraped].append(samples.summary()["latency_us"]["p99"])
         scraper.kill()
     ratio = statistics.median(a / b for a, b in zip(p99[True], p99[False], strict=True))
@@ -121,10 +124,10 @@ def scraping(_out):
 
 
 def memory(_out):
-    due_ns, sizes, lost = np.arange(50_000) * 30_000, [], 0
+    sizes, lost = [], 0
     with _rig(Stream.mixed, ()) as (harness, target):
         for _ in range(100):
-            lost += harness.run_block(SERVICE, due_ns, Samples()).lost
+            lost += harness.run_alone(Schedule(1e9 / 30_000, 50_000)).lost
             sizes.append(resident_mb(target.pid))
     detail = f"service and exporter; {lost} lost"
     yield Figure("memory over 5 million packets", max(sizes), " MB", at_most=350, detail=detail)

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measure import one_core
-from benchmarks.released import LAST, against, in_turns, unpack
+from benchmarks.released import LAST, against, in_turns, rival, unpack
+from wavetag.processor import runnable_levels
 from wavetag.simulation.events import Simulator
 from wavetag.site.layout import Layout
 from wavetag.wire.format import pack
@@ -51,3 +52,18 @@ def real_showers(out):
         ours, theirs = in_turns(({}, unpack(out, LAST)), _JOB, path, rounds=99).transpose(0, 2, 1)
     yield against(f"a ZHAireS shower, median, against {LAST}", ours[2], theirs[2], "µs", 0.6)
     yield against("the mean event of that sky, likewise", ours[0], theirs[0], "µs", 1.0)
+    with _sky() as path, tempfile.TemporaryDirectory() as cache:
+        best = {"NUMBA_CPU_NAME": runnable_levels()[0], "NUMBA_CPU_FEATURES": ""}
+        sides = [best | {"WAVETAG_CACHE_DIR": cache}, {}]
+        image, native = in_turns(sides, _JOB, path, rounds=99)[..., 2]
+    yield against("that shower, compiled as in the image", image, native, "µs", 1.15)
+
+
+def at_one_khz(_out):
+    """With a millisecond of sleep after each packet."""
+    if not _FOLDER.exists():
+        return
+    with _sky() as path, rival({}, _JOB, path, 0.001) as paced, rival({}, _JOB, path) as hurried:
+        slow, fast = np.transpose([(paced(), hurried()) for _ in range(40)][10:], (1, 2, 0))
+    for row, what in enumerate(("the mean event", "the median event", "the median shower")):
+        yield against(f"{what} at 1 kHz, against back to back", slow[row], fast[row], "µs", None)

@@ -71,8 +71,8 @@ class Stream:
         )
 
 
-def new_builder():
-    return HitPipeline(Config(hits={"enabled": True}), LAYOUT)
+def new_builder(**settings):
+    return HitPipeline(Config(hits={"enabled": True, **settings}), LAYOUT)
 
 
 def built(builder, stream, polls_s):

@@ -6,9 +6,11 @@ import threading
 from typing import TYPE_CHECKING, Any
 
 from wavetag.errors import NO_WINDOWS
+from wavetag.processor import use_best_build
 from wavetag_kernels.native.installed import note_package
 
 note_package(__name__, __path__)
+use_best_build()
 
 if TYPE_CHECKING:
     from wavetag.arrays.axis import Axis, reconstruct_axis

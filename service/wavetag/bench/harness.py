@@ -1,35 +1,35 @@
-"""The harness: the service and two bare relays, measured in turn over real sockets."""
+"""The harness: the service and two bare relays, measured side by side over real sockets."""
 
 import contextlib
-import gc
-import itertools
 import multiprocessing
 import os
 import subprocess
 import tempfile
+import threading
 import time
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import zmq
 
-from wavetag.bench.generator import run_generator
-from wavetag.bench.load import Pattern, Workload, key_of, schedule_ns
+from wavetag.bench.generator import Order, run_generator
+from wavetag.bench.ledger import Book, Ledger, Side
+from wavetag.bench.load import Load, Schedule, key_of
 from wavetag.bench.results import Samples
 from wavetag.errors import RunError
 from wavetag.net.http import free_addresses, wait_until_ready
-from wavetag.net.sockets import Link, Options, Sockets
+from wavetag.net.sockets import Link, Options, Socket, Sockets
 from wavetag.processes import child, pin
-from wavetag.wire.format import TAG_PREFIX, TOPICS, unpack
-from wavetag_kernels.aliases import Integers
+from wavetag.wire.format import TAG_PREFIX, Message, unpack
 
-SERVICE, RELAY, COMPILED_RELAY = _SIDES = range(3)
-_BLOCK_S, _MIN_BLOCK = 0.5, 20
-_QUIET_MS = 1500  # with no reply for this long after the last send, the rest are lost
+QUIET_NS = 1_500_000_000  # with no reply for this long after the last send, the rest are lost
+_WAKE_S, _LEAD_NS = 0.25, 20_000_000
 _WARM_UP_S = 30.0
-_SWEEP_S, _SWEEP_MAX_HZ = 1.0, 1e6
+# Up to this many packets a second, the relays get theirs in the gaps between the service's. With
+# more they would be in its way, so they run before and after it, for this long at most.
+_SIDE_BY_SIDE_HZ, _RELAY_S = 2000.0, 5.0
+_SWEEP_S, _SWEEP_MAX_HZ, _FEWEST_EVENTS = 1.0, 1e6, 20
 _KEEPS_UP = 0.98
 
 
@@ -41,6 +41,8 @@ class Target:
     tags: Link
     metrics: str | None = None
     pid: int | None = None
+    data: Link | None = None  # of a gate behind it: where its data comes from, ...
+    stored: Link | None = None  # ... and where it passes that on
 
 
 @contextlib.contextmanager
@@ -63,27 +65,35 @@ def own_service(arguments: Sequence[object], ipc_folder: str | None = None) -> I
             yield Target(Link(packets, True), Link(tags), metrics, process.pid)
 
 
+@contextlib.contextmanager
+def own_gate(target: Target) -> Iterator[Target]:
+    data, stored, metrics = free_addresses(3)
+    places = "--data", f"tcp://{data}", "--output", f"tcp://{stored}", "--metrics", metrics
+    quiet = subprocess.DEVNULL
+    with child("wavetag", "gate", "--input", target.tags.endpoint, *places, stderr=quiet):
+        yield replace(target, data=Link(f"tcp://{data}", True), stored=Link(f"tcp://{stored}"))
+
+
 class Harness(contextlib.ExitStack):
     """With `cpus`, everything that it starts runs on those, and so does this process meanwhile."""
 
     def __init__(
-        self,
-        target: Target,
-        workload: Workload,
-        cpus: Sequence[int] = (),
-        topic: str = "",
-        seed: int = 1,
+        self, target: Target, load: Load, cpus: Sequence[int] = (), topic: str = ""
     ) -> None:
         super().__init__()
-        self._workload, self._rng = workload, np.random.default_rng(seed)
-        self._seqs = [itertools.count() for _ in _SIDES]
+        self._book, self._is_closing = Book(), False
+        self._ledger = Ledger(self._book, {}, 0)
+        self._noting = threading.Lock()
+        self.is_interrupted: Callable[[], bool] = lambda: False
+        self.last_tag: Message = {}
         try:
-            self._start(target, cpus, topic)
+            self._start(target, load, cpus, topic)
+            self._warm_up(target)
         except BaseException:
             self.close()
             raise
 
-    def _start(self, target: Target, cpus: Sequence[int], topic: str) -> None:
+    def _start(self, target: Target, load: Load, cpus: Sequence[int], topic: str) -> None:
         if cpus:
             self.callback(pin, os.sched_getaffinity(0))
             pin(cpus)
@@ -97,93 +107,107 @@ class Harness(contextlib.ExitStack):
             links.append(Link(inlet, True))
             outputs.append(Link(outlet))
         sockets = self.enter_context(Sockets())
-        options: Options = {zmq.SUBSCRIBE: TAG_PREFIX, zmq.RCVHWM: 0, zmq.RCVTIMEO: _QUIET_MS // 10}
-        self._readers = [sockets.open(zmq.SUB, link, options) for link in outputs]
+        options: Options = {zmq.RCVHWM: 0, zmq.RCVTIMEO: int(1000 * _WAKE_S)}
+        readers = [
+            sockets.open(zmq.SUB, o, {**options, zmq.SUBSCRIBE: TAG_PREFIX}) for o in outputs
+        ]
+        readers += [sockets.open(zmq.PULL, target.stored, options)] if target.stored else []
+        for side, reader in zip(Side, readers, strict=False):
+            listener = threading.Thread(target=self._listen, args=(side, reader))
+            listener.start()
+            self.callback(listener.join)
+        self.callback(setattr, self, "_is_closing", True)
         spawn = multiprocessing.get_context("spawn")
         self._pipe, other_end = spawn.Pipe()
-        generator = spawn.Process(target=run_generator, args=(other_end, links, topic.encode()))
+        arguments = other_end, self._book, load, links, target.data, topic.encode()
+        generator = spawn.Process(target=run_generator, args=arguments)
         generator.start()
         other_end.close()
         self.callback(generator.join)
         self.callback(generator.kill)
         if error := self._pipe.recv():
             raise error
-        self._warm_up(target)
+
+    def _listen(self, side: Side, reader: Socket) -> None:
+        receive, clock, more = reader.recv, time.monotonic_ns, int(zmq.RCVMORE)
+        while not self._is_closing:
+            try:
+                first = receive()
+                second = receive() if reader.get(more) else b""
+            except zmq.Again:
+                continue
+            at_ns = clock()
+            while reader.get(more):
+                receive(copy=False)
+            reply = unpack(first if side == Side.gate else second) or {}
+            with self._noting:
+                self._ledger.note(side, key_of(reply), at_ns, first, reply)
 
     def _warm_up(self, target: Target) -> None:
         """Until replies come, for a subscription takes time to reach its publisher."""
-        deadline = time.monotonic() + _WARM_UP_S
-        for side in _SIDES:
-            while (
-                trial := self.run_block(side, np.arange(3) * 10**7, Samples())
-            ).lost == trial.sent:
-                if time.monotonic() > deadline:
+        deadline_s = time.monotonic() + _WARM_UP_S
+        for side in (Side.service, Side.relay, Side.compiled_relay):
+            while (trial := self.run_alone(Schedule(100.0, 3), side)).lost == trial.sent:
+                if time.monotonic() > deadline_s:
                     raise RunError(
                         f"no tag comes from {target.tags.endpoint}; check keys, topic and mode"
                     )
 
-    def run_block(self, side: int, due_ns: Integers, samples: Samples) -> Samples:
-        block = self._workload.block(due_ns, self._seqs[side])
-        index_of = {key: index for index, key in enumerate(block.keys)}
-        expected = sum(map(len, block.packets)) if side != SERVICE else len(block.keys)
-        order, reply_ns = list[int](), list[int]()
-        self._pipe.send((side, due_ns.tolist(), block.packets))
-        start_ns = self._pipe.recv()
-        give_up_ns = start_ns + int(due_ns[-1]) + _QUIET_MS * 10**6
-        while len(set(order)) < len(index_of) and time.monotonic_ns() < give_up_ns:
-            # Replies are read only afterwards; any that are not ours leave a round to go.
-            for at_ns, topic, payload in self._collect(side, expected, give_up_ns):
-                if (index := index_of.get(key_of(unpack(payload) or {}) or -1)) is not None:
-                    order.append(index)
-                    reply_ns.append(at_ns - start_ns)
-                    samples.errors += topic == TOPICS[-1]
-                    give_up_ns = max(give_up_ns, at_ns + _QUIET_MS * 10**6)
-            expected = max(len(index_of) - len(set(order)), 1)
-        self._pipe.send(True)
-        sent_ns = np.array(self._pipe.recv()) - start_ns
-        samples.add_block(due_ns.astype(float), sent_ns.astype(float), order, reply_ns)
-        return samples
+    def run(self, schedule: Schedule | None, samples: Mapping[Side, Samples]) -> None:
+        """These sides at once."""
+        start_ns, sides = time.monotonic_ns() + _LEAD_NS, [s for s in samples if s != Side.gate]
+        with self._noting:
+            ledger = self._ledger = Ledger(self._book, samples, start_ns)
+        period_ns = schedule.period_ns if schedule else 1e6
+        self._pipe.send(Order(sides, int(period_ns / len(sides)), schedule, start_ns))
+        while not self._pipe.poll(_WAKE_S):
+            self._book.must_stop[0] = self.is_interrupted()
+            with self._noting:
+                ledger.make_room()
+        self._pipe.recv()
+        sent_ns = time.monotonic_ns()
+        while not ledger.is_whole:
+            if time.monotonic_ns() > max(sent_ns, *ledger.last_ns.values()) + QUIET_NS:
+                break
+            time.sleep(_LEAD_NS / 1e9)
+        with self._noting:
+            ledger.close()
+            self._ledger, self.last_tag = (
+                Ledger(self._book, {}, 0),
+                ledger.last_tag or self.last_tag,
+            )
 
-    def _collect(self, side: int, count: int, give_up_ns: int) -> list[tuple[int, bytes, bytes]]:
-        receive, clock = self._readers[side].recv, time.monotonic_ns
-        replies: list[tuple[int, bytes, bytes]] = []
-        gc.disable()
-        try:
-            while len(replies) < count:
-                try:
-                    topic, payload = receive(), receive()
-                    replies.append((clock(), topic, payload))
-                except zmq.Again:
-                    if clock() > give_up_ns:
-                        break
-        finally:
-            gc.enable()
-        return replies
+    def run_alone(
+        self, schedule: Schedule, side: Side = Side.service, samples: Samples | None = None
+    ) -> Samples:
+        self.run(schedule, {side: (samples := samples or Samples())})
+        return samples
 
     def measure(
-        self, rate_hz: float, duration_s: float, pattern: Pattern = Pattern.steady, burst: int = 1
+        self, schedule: Schedule | None, ours: Mapping[Side, Samples], packets: int = 1
     ) -> list[Samples]:
-        """Each gets `duration_s` of the same schedule, in alternating blocks."""
-        samples, left = [Samples() for _ in _SIDES], max(round(rate_hz * duration_s), 1)
-        size = max(round(rate_hz * _BLOCK_S), _MIN_BLOCK)
-        size = -(-size // burst) * burst if pattern == Pattern.burst else size
-        for turn in itertools.count():
-            due_ns = schedule_ns(pattern, rate_hz, min(size, left), burst, self._rng)
-            for side in _SIDES[:: -1 if turn % 2 else 1]:
-                self.run_block(side, due_ns, samples[side])
-            if (left := left - len(due_ns)) == 0:
-                break
-        return samples
+        """The service is under its load throughout. An event is so many `packets`. Returns the
+        samples of the two relays."""
+        relays = {Side.relay: Samples(), Side.compiled_relay: Samples()}
+        if schedule is None or schedule.rate_hz * packets <= _SIDE_BY_SIDE_HZ:
+            self.run(schedule, {**ours, **relays})
+            return list(relays.values())
+        events = min(schedule.events, round(2 * _RELAY_S * schedule.rate_hz))
+        for side, samples in relays.items():
+            self.run_alone(schedule._replace(events=events // 2), side, samples)
+        self.run(schedule, ours)
+        for side, samples in relays.items():
+            self.run_alone(schedule._replace(events=events - events // 2), side, samples)
+        return list(relays.values())
 
-    def sweep(self, start_hz: float, side: int = SERVICE) -> list[dict[str, Any]]:
+    def sweep(self, start_hz: float) -> list[dict[str, Any]]:
         """Double the rate until it is not sustained, then close in. A queue can hide an overload
         for a while, so sustained means no loss and replies that keep pace."""
         steps: list[dict[str, Any]] = []
 
         def sustains(rate_hz: float) -> bool:
-            count = max(round(rate_hz * _SWEEP_S), _MIN_BLOCK)
-            due_ns = schedule_ns(Pattern.steady, rate_hz, count, 1, self._rng)
-            summary = self.run_block(side, due_ns, Samples()).summary()
+            count = max(round(rate_hz * _SWEEP_S), _FEWEST_EVENTS)
+            summary = self.run_alone(Schedule(rate_hz, count)).summary()
             whole = summary["lost"] == summary["errors"] == 0
             sustained = whole and summary["replies_per_s"] >= _KEEPS_UP * rate_hz
             steps.append({"rate_hz": rate_hz, "sustained": sustained, **summary})
