@@ -20,6 +20,7 @@ from wavetag.site.layout import hexagonal_array
 from wavetag.wire.endpoints import split_address
 
 _RATE_HZ = 1000.0
+_SIDES = Side.service, Side.relay, Side.compiled_relay
 
 
 @contextlib.contextmanager
@@ -41,8 +42,10 @@ def round_trip(out):
         ("unpinned, showers", Stream.showers, (), panels[1]),
     ):
         with _rig(stream, cpus) as (harness, _):
-            samples = [Samples()]
-            samples += harness.measure(Schedule(_RATE_HZ, 20_000), {Side.service: samples[0]})
+            samples = [Samples() for _ in _SIDES]
+            for turn in range(40):  # each has the machine to itself for half a second
+                for side in _SIDES[:: -1 if turn % 2 else 1]:
+                    harness.run_alone(Schedule(_RATE_HZ, 500), side, samples[side])
         result = compare(*samples)
         for percentile, limit in (("p50", 1.05 if stream == Stream.hard else 1.15), ("p99", 1.5)):
             ours, floor = (result[side]["latency_us"][percentile] for side in ("service", "relay"))

@@ -30,15 +30,15 @@ class Order(NamedTuple):
 
 
 def _in_turns(events: Iterable[Due], order: Order) -> Iterator[tuple[int, int, int, Due]]:
-    """Each send's time, turn and event, with its number."""
+    """Each step's time, turn and event, with its number. Turn −1 sends nothing. The next event is
+    made then, so that this delays no reply on a shared core."""
 
     def staggered(turn: int, own: Iterable[Due]) -> Iterator[tuple[int, int, int, Due]]:
-        start_ns = order.start_ns + turn * order.stagger_ns
+        start_ns = order.start_ns + int(order.stagger_ns * (turn if turn >= 0 else -1 / 3))
         return ((start_ns + event.due_ns, turn, i, event) for i, event in enumerate(own))
 
-    return iter(
-        heapq.merge(*map(staggered, itertools.count(), itertools.tee(events, len(order.sides))))
-    )
+    copies = itertools.tee(events, len(order.sides) + 1)
+    return iter(heapq.merge(*map(staggered, itertools.count(-1), copies)))
 
 
 def run_generator(
@@ -70,13 +70,14 @@ def run_generator(
             wanted = itertools.takewhile(lambda _: not book.must_stop[0], events)
             for due_ns, turn, number, event in _in_turns(wanted, order):
                 side, row = order.sides[turn], number % ROWS
-                if not turn:
+                while (early_ns := due_ns - clock()) > 0 and not book.must_stop[0]:
+                    sleep(min(early_ns / 1e9, _LONGEST_SLEEP_S))
+                if turn < 0:
                     while number - book.settled[0] >= ROWS:
                         sleep(0.001)
                     book.key[row], book.is_shower[row] = event.key, event.is_shower
                     book.written[0] = number + 1
-                while (early_ns := due_ns - clock()) > 0 and not book.must_stop[0]:
-                    sleep(min(early_ns / 1e9, _LONGEST_SLEEP_S))
+                    continue
                 send, sent_ns = senders[side].send, clock()
                 book.due_ns[side][row], book.sent_ns[side][row] = min(due_ns, sent_ns), sent_ns
                 for packet in event.packets:

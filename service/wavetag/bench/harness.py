@@ -26,8 +26,9 @@ from wavetag.wire.format import TAG_PREFIX, Message, unpack
 QUIET_NS = 1_500_000_000  # with no reply for this long after the last send, the rest are lost
 _WAKE_S, _LEAD_NS = 0.25, 20_000_000
 _WARM_UP_S = 30.0
-# Up to this many packets a second, the relays get theirs in the gaps between the service's. With
-# more they would be in its way, so they run before and after it, for this long at most.
+# Up to this many packets a second, the bare relay gets each halfway between two of the service's.
+# With more it would be in the way, so like the compiled one it runs before and after, for this
+# long.
 _SIDE_BY_SIDE_HZ, _RELAY_S = 2000.0, 5.0
 _SWEEP_S, _SWEEP_MAX_HZ, _FEWEST_EVENTS = 1.0, 1e6, 20
 _KEEPS_UP = 0.98
@@ -159,7 +160,8 @@ class Harness(contextlib.ExitStack):
         with self._noting:
             ledger = self._ledger = Ledger(self._book, samples, start_ns)
         period_ns = schedule.period_ns if schedule else 1e6
-        self._pipe.send(Order(sides, int(period_ns / len(sides)), schedule, start_ns))
+        stagger_ns = int(period_ns / 2) if period_ns >= 1e9 / _SIDE_BY_SIDE_HZ else 0
+        self._pipe.send(Order(sides, stagger_ns, schedule, start_ns + stagger_ns))
         while not self._pipe.poll(_WAKE_S):
             self._book.must_stop[0] = self.is_interrupted()
             with self._noting:
@@ -189,15 +191,15 @@ class Harness(contextlib.ExitStack):
         """The service is under its load throughout. An event is so many `packets`. Returns the
         samples of the two relays."""
         relays = {Side.relay: Samples(), Side.compiled_relay: Samples()}
-        if schedule is None or schedule.rate_hz * packets <= _SIDE_BY_SIDE_HZ:
-            self.run(schedule, {**ours, **relays})
-            return list(relays.values())
-        events = min(schedule.events, round(2 * _RELAY_S * schedule.rate_hz))
-        for side, samples in relays.items():
-            self.run_alone(schedule._replace(events=events // 2), side, samples)
-        self.run(schedule, ours)
-        for side, samples in relays.items():
-            self.run_alone(schedule._replace(events=events - events // 2), side, samples)
+        brief = schedule or Schedule(1000.0, 1000)
+        beside = [Side.relay] * (brief.rate_hz * packets <= _SIDE_BY_SIDE_HZ)
+        apart = [side for side in relays if side not in beside]
+        events = min(brief.events, round(2 * _RELAY_S * brief.rate_hz))
+        for side in apart:
+            self.run_alone(brief._replace(events=events // 2), side, relays[side])
+        self.run(schedule, {**ours, **{side: relays[side] for side in beside}})
+        for side in apart:
+            self.run_alone(brief._replace(events=events - events // 2), side, relays[side])
         return list(relays.values())
 
     def sweep(self, start_hz: float) -> list[dict[str, Any]]:
