@@ -14,7 +14,7 @@ import numpy as np
 
 import wavetag
 from benchmarks.measure import Figure, one_core
-from benchmarks.released import SECOND, against, in_turns, unpack
+from benchmarks.released import LAST, against, in_turns, unpack
 from wavetag.grand.daq import blocks
 from wavetag.grand.formats import dat
 from wavetag.season.cluster import connected
@@ -33,10 +33,12 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
-def write_runs(folder, files):
+def write_runs(folder, files, carriers_mhz=()):
     rng, at = np.random.default_rng(1), np.arange(SAMPLES) - 300
     pulse = np.outer([0, 300, 200, 100], np.exp(-0.5 * (at / 4) ** 2) * np.cos(1.3 * at))
     traces = np.rint(rng.normal(0, 6, (4, SAMPLES)) + pulse).astype(int)
+    for mhz in carriers_mhz:
+        traces[1:] += np.rint(40 * np.cos(2 * np.pi * mhz / 500 * at + [[0], [1], [2]])).astype(int)
     block = bytearray(blocks.new_block(0, 0, traces))
     head = np.frombuffer(block, blocks.HEAD, 1)
     events = Simulator(hexagonal_array(), antennas=ANTENNAS).events(1.0)
@@ -57,12 +59,12 @@ def traces(out):
         if _SIMULATION.exists():
             paths["ROOT, ADC"] = _SIMULATION / "adc_1618-13790_L1_0000.root"
             paths["ROOT, field"] = _SIMULATION / "efield_1618-13790_L1_0000.root"
+        (dirty := Path(folder, "carriers")).mkdir()
+        paths["three carriers"] = write_runs(dirty, 1, (71.3, 118.9, 132.8))[0]
         for kind, path in paths.items():
-            sides = {}, unpack(out, SECOND)
-            ours, theirs = in_turns(sides, "benchmarks.jobs.traces", path, rounds=61)
-            detail = f"{np.median(ours) * 1e3:.1f} ms against {np.median(theirs) * 1e3:.1f} ms"
-            what = f"traces to peaks, {kind}, against {SECOND}"
-            yield Figure(what, np.median(theirs / ours), "×", at_least=4, detail=detail)
+            turns = in_turns(({}, unpack(out, LAST)), "benchmarks.jobs.traces", path, rounds=31)
+            most = 3 if "carriers" in kind else 1.5
+            yield against(f"traces to peaks, {kind}, against {LAST}", *1e3 * turns, "ms", most)
 
 
 def _seconds(client, paths, out):

@@ -133,6 +133,7 @@ TAG = {
     "axis_sigma_zenith_deg axis_sigma_azimuth_deg axis_correlation axis_sigma_psi_deg": (
         "The errors of the axis."
     ),
+    "core_north_m core_west_m": "Where the axis meets level ground at the hits' mean height.",
     "axis_misfit": "The rms of the logarithm of each measured amplitude over the expected one.",
     "energy_eev sigma_energy_eev": (
         "The electromagnetic energy, and its error. They are absent unless the amplitudes' unit is"
@@ -167,6 +168,7 @@ CANDIDATE = {
     "score score_history": "These are now in hindsight.",
     "score_at_once": "The score that the tag had.",
     "false_per_day": "How often the background scores as well.",
+    "false_per_day_low false_per_day_high": "The ends of its 68% interval.",
     "neighbour_age_s": "It is negative if the neighbour came later.",
     "seq topic_seq": "Both count the candidates from 1.",
 }
@@ -229,6 +231,8 @@ FLAGS = {
     "other_front": "The event held another pulse too. Its hits are among those `dropped`.",
     "odd_date": "Its time is far from that of the events before it, so the veto and the score took "
     "it to have no clock. The first two events after a stop of an hour get this too.",
+    "clipped": "Some amplitudes were at the digitiser's limit. The axis and the energy do "
+    "without them.",
     "forced": "Its packet had `keep`, so it is accepted despite any `reasons`. It is no candidate.",
     "prescaled": "The event failed a cut, but the prescale accepted it.",
 }

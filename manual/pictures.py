@@ -11,7 +11,9 @@ from wavetag.analysis.plots.figures import BLUE, GREEN, GREY, ORANGE, label, new
 from wavetag.simulation import physics
 from wavetag.simulation.dirt import Dirt
 from wavetag.simulation.events import Simulator
+from wavetag.simulation.showers import ShowerModel
 from wavetag.site.layout import hexagonal_array
+from wavetag.site.settings import Config
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs/images"
 
@@ -141,7 +143,8 @@ def errors():
 
 def search():
     layout, rng = hexagonal_array(), np.random.default_rng(4)
-    axis, source_m, rows = physics.seen_shower(rng, layout.position_m, 80.0, 0.0, 16)
+    axis, source_m, lit = next(ShowerModel(layout, Config()).seen(rng, 80.0, 16))
+    rows = lit.row
     time_ns = physics.spherical_times_ns(layout.position_m[rows], source_m, None)
     hits = Dirt(1000.0, 0.15).added_to(rng, len(layout), rows, rng.normal(time_ns, 10.0))
     table = {"event": 0 * hits.rows, "antenna": layout.ids[hits.rows], "time_ns": hits.time_ns}

@@ -14,10 +14,11 @@ def pulse_traces(rng, sample=300, heights=(300, 200, 100), count=512):
     return np.rint(rng.normal(0, 6, (4, count)) + np.outer([0, *heights], packet)).astype(int)
 
 
-def record(unit, event, time_ns, traces, year=2025, gps=(0.0, 0.0, 0.0)):
+def record(unit, event, time_ns, traces, year=2025, gps=(0.0, 0.0, 0.0), mhz=500, sample=0):
     head = bytearray(512)
     struct.pack_into("<HHxxHII", head, 0, 256 + traces.size, 0xADC0, 256, *divmod(time_ns, 10**9))
-    struct.pack_into("<H8x4H", head, 50, 500, *[traces.shape[1]] * 4)
+    struct.pack_into("<H8x4H", head, 50, mhz, *[traces.shape[1]] * 4)
+    struct.pack_into("<H", head, 16, sample)
     struct.pack_into("<3d", head, 100, *np.radians(gps[1::-1]), gps[2])
     stamp = struct.pack("<Q", time_ns) if year == 2026 else b""
     body = stamp + bytes(4) + head + (traces & 0x3FFF).astype("<u2").tobytes()

@@ -13,6 +13,7 @@ note_package(__name__, __path__)
 use_best_build()
 
 if TYPE_CHECKING:
+    from wavetag.analysis.exposure.api import exposure
     from wavetag.arrays.axis import Axis, reconstruct_axis
     from wavetag.arrays.fitting import reconstruct, reconstruct_batch
     from wavetag.arrays.results import Fit, Fits
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from wavetag.errors import InputWarning
     from wavetag.files.config import load_config
     from wavetag.offline.api import Events, read_events, read_layout, select
+    from wavetag.offline.simulating import simulate
     from wavetag.ranking.ranker import rank
     from wavetag.season.api import process
     from wavetag.site.layout import Layout
@@ -38,6 +40,7 @@ __all__ = [
     "Stream",
     "Tags",
     "explain",
+    "exposure",
     "load_config",
     "mean_refractive_index",
     "process",
@@ -49,6 +52,7 @@ __all__ = [
     "reconstruct_axis",
     "reconstruct_batch",
     "select",
+    "simulate",
     "subscribe",
 ]
 
@@ -61,6 +65,8 @@ _MODULES = {
     "wavetag.arrays.fitting": ("reconstruct", "reconstruct_batch"),
     "wavetag.arrays.results": ("Fit", "Fits"),
     "wavetag.offline.api": ("Events", "read_events", "read_layout", "select"),
+    "wavetag.offline.simulating": ("simulate",),
+    "wavetag.analysis.exposure.api": ("exposure",),
     "wavetag.tags.archive": ("read_tags",),
     "wavetag.tags.explaining": ("explain",),
     "wavetag.tags.container": ("Tags",),

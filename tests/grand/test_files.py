@@ -24,6 +24,7 @@ def expected(name):
 @pytest.mark.parametrize("times", ["trigger", "grand", "vector"])
 def test_each_root_sample_gives_the_expected_hits(times):
     how = {"times": "trigger"} if times == "trigger" else {"recipe": times, "threshold": 0}
+    how["clean"] = times != "vector"  # GRAND's recipe needs no such word
     for file, want in expected("hits").groupby("file"):
         ours = wavetag.read_events(data_file(f"grand-root/{file}"), **how).to_pandas()
         if times != "trigger":
@@ -108,3 +109,15 @@ def test_a_real_run_whose_first_entry_is_empty_is_no_simulation(tmp_path):
     tag = wavetag.select(wavetag.read_events(tmp_path / "run.root", layout, times="trigger"))[-1]
     assert (tag["zenith_deg"], tag["azimuth_deg"]) == pytest.approx((70, 40), abs=0.05)
     assert uproot.compression._DecompressZLIB.library == "zlib"  # the user's uproot is untouched
+
+
+def test_cleaning_keeps_the_clear_pulses_of_the_root_samples():
+    for file in expected("hits").file.unique():
+        raw, ours = (
+            wavetag.read_events(data_file(f"grand-root/{file}"), clean=clean).to_pandas()
+            for clean in (False, True)
+        )
+        both = raw.merge(ours, on=["event", "antenna"], suffixes=("_raw", ""))
+        assert len(both) >= 0.97 * len(raw), file
+        assert np.median(both.amplitude / both.amplitude_raw) == pytest.approx(1, abs=0.04), file
+        assert not {"clipped", "missing_arms"} & {*ours}, file

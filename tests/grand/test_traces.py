@@ -31,7 +31,11 @@ def test_peaks_are_those_of_scipy_in_double_precision(tmp_path, rng, recipe, yea
         for count in rng.choice([256, 333, 512], 240)
     ]
     parts = (record(i, 1, EPOCH_NS, trace, year) for i, trace in enumerate(traces))
-    hits = read(tmp_path / "a.dat", *parts, recipe=recipe).to_pandas().set_index("antenna")
+    hits = (
+        read(tmp_path / "a.dat", *parts, recipe=recipe, clean=False)
+        .to_pandas()
+        .set_index("antenna")
+    )
     wanted = {}
     for antenna, trace in enumerate(traces):
         arms = trace[1:].astype(float)

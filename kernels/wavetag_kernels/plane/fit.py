@@ -61,6 +61,7 @@ class Flag(IntEnum):
     other_front = 1024
     odd_date = 2048
     forced = 4096
+    clipped = 8192
 
 
 class PlaneFit(NamedTuple):

@@ -34,6 +34,17 @@ def refractivity(above_sea_m: float) -> float:
     return SEA_LEVEL_REFRACTIVITY * math.exp(-DECAY_PER_M * above_sea_m)
 
 
+@inline
+def mean_refractivity(start_m: Vector, path_m: Vector, ground_m: float) -> float:
+    """Along a straight path. `ground_m` is the altitude of the origin."""
+    mean = 0.0
+    for node in range(3):
+        p = add_scaled(start_m, path_m, _NODES[node])
+        bulge_m = (p.x * p.x + p.y * p.y) * (0.5 / EARTH_RADIUS_M)
+        mean += _WEIGHTS[node] * refractivity(ground_m + p.z + bulge_m)
+    return mean
+
+
 @kernel
 def fit_emission(table: Floats, n: int, k: Vector, ground_m: float) -> Emission:
     """`ground_m` is the altitude of the table's origin. Its times become those of a vacuum."""
@@ -42,11 +53,8 @@ def fit_emission(table: Floats, n: int, k: Vector, ground_m: float) -> Emission:
     distance_m = distance_to_height_m(rise, ground_m, high_m)
     guess_m = add_scaled(centre.position_m, k, -distance_m)
     for i in range(n):
-        path, mean = add_scaled(guess_m, position(table, i), -1.0), 0.0
-        for node in range(3):
-            p = add_scaled(position(table, i), path, _NODES[node])
-            bulge_m = (p.x * p.x + p.y * p.y) * (0.5 / EARTH_RADIUS_M)
-            mean += _WEIGHTS[node] * refractivity(ground_m + p.z + bulge_m)
+        path = add_scaled(guess_m, position(table, i), -1.0)
+        mean = mean_refractivity(position(table, i), path, ground_m)
         table[i, TIME] -= mean * math.sqrt(dot(path, path)) / C_M_PER_NS
     per_km = KM / distance_m
     start = Place(centre.position_m, scaled(k, -1.0 - per_km))

@@ -50,19 +50,25 @@ def _within(value: float, bounds: Floats) -> float:
 
 
 @shared
+def log_energy_over_level(cherenkov_deg: float, field_ut: float, model: EnergyModel) -> float:
+    """The energy scale, which the simulation runs the other way. `field_ut` is as below."""
+    field_ut = _UNKNOWN_FIELD_UT if math.isnan(field_ut) else max(field_ut, 1e-3)
+
+    # ln E = A + offset − p ln(B sin α) + c₁ u + c₂ u²,  where u = ln(ω_c / 0.6°) stands for the air
+    u = math.log(_within(cherenkov_deg, model.cherenkov_range_deg) / USUAL_CHERENKOV_DEG)
+    air = model.air_terms[0] * u + model.air_terms[1] * u * u
+    return float(model.offset - model.field_exponent * math.log(field_ut) + air)
+
+
+@shared
 def energy_eev(ring: Ring, field_ut: float, model: EnergyModel) -> tuple[float, float]:
     """The energy and its error, or NaN twice. `field_ut` is B sin α, the magnetic field across the
     axis, or NaN if that is not known."""
     if not (ring.misfit < _MOST_MISFIT and model.offset < math.inf):
         return math.nan, math.nan
-    is_known = not math.isnan(field_ut)
-    field_ut = max(field_ut, 1e-3) if is_known else _UNKNOWN_FIELD_UT
+    log_energy = ring.level + log_energy_over_level(ring.cherenkov_deg, field_ut, model)
+    is_known, field_ut = not math.isnan(field_ut), max(field_ut, 1e-3)
     cherenkov_deg = _within(ring.cherenkov_deg, model.cherenkov_range_deg)
-
-    # ln E = A + offset − p ln(B sin α) + c₁ u + c₂ u²,  where u = ln(ω_c / 0.6°) stands for the air
-    u = math.log(cherenkov_deg / USUAL_CHERENKOV_DEG)
-    air = model.air_terms[0] * u + model.air_terms[1] * u * u
-    log_energy = ring.level + model.offset - model.field_exponent * math.log(field_ut) + air
     energy = math.exp(min(max(log_energy, -100.0), 100.0))
 
     axis_error = _PER_AXIS_ERROR * ring.axis_error_deg / ring.cherenkov_deg

@@ -17,7 +17,7 @@ from wavetag.readers.opening import open_source
 from wavetag.readers.source import Reading
 from wavetag.simulation import physics
 from wavetag.simulation.dirt import CLEAN, Dirt
-from wavetag.site.altitude import layout_zero_m
+from wavetag.simulation.showers import ShowerModel, unit_vectors
 from wavetag.site.layout import Layout
 from wavetag.site.settings import Config, FitSettings
 from wavetag.tables.layouts import layout_of
@@ -115,12 +115,6 @@ class Sample:
             energy_eev=None if self.energy_eev is None else self.energy_eev[keep],
             true_sizes=None if self.true_sizes is None else self.true_sizes[keep],
         )
-
-
-def unit_vectors(zenith_deg: Floats, azimuth_deg: Floats) -> Floats:
-    zenith, azimuth = np.radians(zenith_deg), np.radians(azimuth_deg)
-    flat = np.sin(zenith)
-    return np.column_stack([flat * np.cos(azimuth), flat * np.sin(azimuth), np.cos(zenith)])
 
 
 def angular_error_deg(zenith_deg: Floats, azimuth_deg: Floats, truth_deg: Floats) -> Floats:
@@ -236,21 +230,21 @@ def simulate_sample(
 ) -> Sample:
     """Spherical fronts from the shower's maximum. A zenith of None is any that the array sees."""
     layout = layout_of(config, note)
-    zero_m = layout_zero_m(layout, config.site.altitude_m)
     working = ~layout.masked
     position_m, sigma_ns = layout.position_m[working], layout.sigma_ns[working]
     if len(position_m) < physics.MIN_ANTENNAS:
         raise InputError(f"the layout has only {len(position_m)} antennas that are not masked")
     rng = np.random.default_rng(seed)
-    events, truths, sources, amplitudes, wobble = [], [], [], [], rng.spawn(1)[0]
-    for zenith_deg in itertools.islice(itertools.cycle(zeniths_deg), count):
-        axis, source_m, rows = physics.seen_shower(rng, position_m, zenith_deg, zero_m)
+    model, events, truths, sources, amplitudes = ShowerModel(layout, config), [], [], [], []
+    streams = [model.seen(rng, zenith_deg) for zenith_deg in zeniths_deg]
+    for axis, source_m, hits in map(next, itertools.islice(itertools.cycle(streams), count)):
         truths.append(np.round(physics.angles_deg(axis), 9))
-        noise_ns = rng.normal(0.0, np.nan_to_num(sigma_ns[rows], nan=config.fit.sigma_ns))
-        time_ns = physics.spherical_times_ns(position_m[rows], source_m, None) + noise_ns
-        events.append((position_m[rows], time_ns, sigma_ns[rows]))
+        errors_ns = np.nan_to_num(sigma_ns[hits.row], nan=config.fit.sigma_ns)
+        events.append(
+            (position_m[hits.row], rng.normal(hits.time_ns, errors_ns), sigma_ns[hits.row])
+        )
         sources.append(source_m)
-        amplitudes.append(physics.shower_amplitudes(wobble, position_m[rows], source_m, axis))
+        amplitudes.append(hits.amplitude * model.units_per_uv_m)
     sample = replace(
         Sample.of("built-in simulation", events, np.array(truths)),
         altitude_m=layout.origin.altitude_m if layout.origin else None,

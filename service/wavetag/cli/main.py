@@ -32,7 +32,7 @@ COMMANDS = (
         "listen",
     ),
     *("record", "reconstruct", "calibrate", "align", "validate", "process", "explain"),
-    *("candidates", "compare", "settings", "bench"),
+    *("candidates", "exposure", "compare", "settings", "bench"),
 )
 _LIVE = {"serve", "demo", "bench"}
 

@@ -37,6 +37,13 @@ Hits = Annotated[bool, Option("--hits", help="Use hit packets instead of event p
 NoiseHz = Annotated[
     float, Option(min=0, max=1e5, help="With --hits, each antenna's rate of noise.")
 ]
+Workers = Annotated[
+    int | None,
+    Option(min=1, help="Start so many workers on this machine. [default: one for each core]"),
+]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Use the workers of this Dask scheduler.")
+]
 RandomHz = Annotated[
     float,
     Option(min=0, max=1e5, metavar="HZ", help="Add each antenna's random hits to every event."),

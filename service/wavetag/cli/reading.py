@@ -44,7 +44,7 @@ class ReadingOptions:
     ] = "5x"
     channels: Annotated[
         str | None,
-        Option(metavar="N,N", help="The arms' channels in a trace. [default: the last three]"),
+        Option(metavar="N,N", help="The arms' channels in a trace. [default: found]"),
     ] = None
     frame: Frame = None
 
@@ -54,7 +54,7 @@ class ReadingOptions:
         from wavetag.readers.source import Reading
 
         channels = whole_numbers("--channels", self.channels or "") or None
-        picking = Picking(self.times, self.recipe, self.threshold, channels)
+        picking = Picking(self.times, self.recipe, self.threshold, channels, settings.traces.clean)
         if wrong := [pair for pair in self.column or () if "=" not in pair]:
             raise InputError(f"--column {wrong[0]!r}: write it as NAME=time_ns, or NAME=ignore")
         return dataclasses.replace(

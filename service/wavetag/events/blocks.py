@@ -14,6 +14,8 @@ from wavetag.wire.format import Message
 from wavetag_kernels.aliases import Floats, Integers
 
 ARM_COLUMNS = ("amplitude_north", "amplitude_west", "amplitude_up")
+LIMIT_COLUMNS = ("clipped", "missing_arms")  # a hit's own, which say that its amplitude is too low
+PULSE_COLUMNS = ("snr", "pulse_width_ns")  # likewise, from its trace
 NO_ID = -(2**63)  # of an empty cell
 _NEAR_NS = 10**9
 _RUN_STEP = 2**36 + 31  # beyond any counter of events, and odd, so that no run wraps onto another
@@ -249,6 +251,9 @@ class Block:
             k: getattr(self.hits, k).tolist() for k in optional if getattr(self.hits, k) is not None
         }
         own = self.hits.own_columns()
+        for name in own.keys() & {*LIMIT_COLUMNS} if "amplitude" in lists else ():
+            # A packet cannot say that an amplitude is too low, so it does without.
+            lists["amplitude"] = np.where(own[name] > 0, np.nan, lists["amplitude"]).tolist()
         lists |= {name: own[name].tolist() for name in own if name not in Key.__members__}
         if "sigma_ns" in lists:
             lists["sigma_ns"] = [

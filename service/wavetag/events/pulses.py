@@ -10,14 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wavetag.errors import WARNING, InputError, Notes
-from wavetag.events.blocks import Block, HitRows, Times, named_rows
+from wavetag.events.blocks import LIMIT_COLUMNS, PULSE_COLUMNS, Block, HitRows, Times, named_rows
+from wavetag.events.findings import Findings, sentences_on
 from wavetag.events.traces import Picking, new_pulses
 from wavetag.site.geography import tangent_positions
 from wavetag.site.layout import Origin
 from wavetag.wire.format import MAX_HITS
 from wavetag_kernels.aliases import Floats, Integers
 
-_OWN = ("template_correlation",)  # of a pulse's fields, those that [extra] can use
+# Of a pulse's fields, those that become a hit's own columns, which [extra] can use. So do the
+# LIMIT_COLUMNS, if some hit has one.
+_OWN = "template_correlation", *PULSE_COLUMNS
 
 
 class Recorded(NamedTuple):
@@ -54,6 +57,7 @@ class Picker:
         self._source, self._picking, self._note, self._positions = source, picking, note, positions
         self._counts, self._places = Counter[str](), dict[int, Floats]()
         self.origin: Origin | None = None
+        self.findings = Findings()
         # A receiver's fix wanders by metres, so each antenna keeps its first.
         self.fixes: dict[int, Origin] = {}
 
@@ -93,7 +97,11 @@ class Picker:
             visible=len(visible),
             twice=len(visible) - len(kept),
         )
+        runs = np.full(len(owners), -1) if run is None else run[owners]
+        self.findings.add(pulses[~periodic], runs[~periodic])
         owners, pulses = owners[kept], pulses[kept]
+        own = {name: pulses[name] for name in _OWN if not np.isnan(pulses[name]).all()}
+        own |= {name: pulses[name] for name in LIMIT_COLUMNS if pulses[name].any()}
         self._note_fixes(pulses)
         arms = pulses["arm_amplitudes"]
         hits = HitRows(
@@ -105,7 +113,7 @@ class Picker:
             amplitude=pulses["amplitude"] if self._picking.times == "peaks" else None,
             run=None if run is None else run[owners],
             arm_amplitudes=arms if np.isfinite(arms).any() else None,
-            own=named_rows({n: pulses[n] for n in _OWN if np.isfinite(pulses[n]).any()}),
+            own=named_rows(own),
         )
         offsets = np.r_[0, np.bincount(owners, minlength=len(event)).cumsum()]
         block = Block(event, offsets, hits, run)
@@ -126,6 +134,8 @@ class Picker:
 
     def _report(self) -> None:
         counts, source = self._counts, self._source
+        for sentence in sentences_on(self.findings.all(), source):
+            self._note(sentence)
         if counts["periodic"]:
             self._note(f"{source}: skipped {counts['periodic']} periodic triggers")
         if counts["twice"]:

@@ -43,6 +43,11 @@ class Spell(NamedTuple):
         return self.antenna, self.start_ns, self.state in (DOWN, OUTAGE)
 
     @property
+    def costs_hits(self) -> bool:
+        """Whether its antenna gave no hit that a fit could use."""
+        return self.state == DOWN or self.cause.startswith(_MEANINGS[Fault.left_out][1])
+
+    @property
     def is_withdrawn(self) -> bool:
         return self.state == DOWN and self.start_ns == self.stop_ns != 0 and not self.lasts
 

@@ -154,6 +154,7 @@ def read_events(
     recipe: Literal["vector", "grand"] = "vector",
     threshold: str | float = "5x",
     channels: Sequence[int] | None = None,
+    clean: bool = True,
 ) -> Events:
     """Read events from any file that the commands read, or from a data frame.
 
@@ -167,7 +168,8 @@ def read_events(
         times: For traces, "peaks" takes the peak of the envelope, and "trigger" the trigger time.
         recipe: For traces, "vector" adds the arms' envelopes, and "grand" adds the arms first.
         threshold: For traces, the least peak, as an amplitude or a multiple of the median.
-        channels: For traces, the numbers of the arms' channels. The default is the last three.
+        channels: For traces, the numbers of the arms' channels. By default they are found.
+        clean: For traces, False takes them as they were recorded.
 
     Returns:
         An `Events`.
@@ -183,7 +185,7 @@ def read_events(
         >>> len(wavetag.read_events(hits))
         1
     """
-    picking = Picking(times, recipe, threshold, channels)
+    picking = Picking(times, recipe, threshold, channels, clean)
     return _read(source, Reading(layout, frame, time_unit, group, columns, picking, keeps_all=True))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wavetag.errors import WARNING, InputError, Notes, listed, singular
-from wavetag.events.blocks import NO_ID, Block, HitRows
+from wavetag.events.blocks import LIMIT_COLUMNS, NO_ID, Block, HitRows
 from wavetag.frames.tabular import name_lists, objects
 from wavetag.readers.source import Source, no_positions
 from wavetag.site.changes import changed_settings
@@ -33,6 +33,7 @@ from wavetag.trigger.column_stages import Columns, HitResult
 from wavetag.trigger.feasibility import layout_warning, settings_notes
 from wavetag.trigger.pipeline import Frames, Trigger
 from wavetag.trigger.watching import Watcher
+from wavetag.wire.decoded import CLIPPED, LACKS_ARM
 from wavetag.wire.fields import TagRecord
 from wavetag.wire.format import ERROR, TOPICS, unpack
 from wavetag_kernels.plane.fit import Flag, Status
@@ -52,6 +53,10 @@ def _columns(block: Block, extras: Sequence[str]) -> Columns:
     hits = block.hits
     found = [hits.extra(name) for name in extras]
     own = [np.full(len(hits), np.nan) if column is None else column for column in found]
+    limits, faults = None, hits.own_columns()
+    if faults.keys() & {*LIMIT_COLUMNS}:
+        clipped, lacking = (faults.get(name, np.zeros(len(hits))) > 0 for name in LIMIT_COLUMNS)
+        limits = np.select([clipped, lacking], [CLIPPED, LACKS_ARM])
     return Columns(
         typed(block.event, np.int64),
         typed(block.offsets, np.int64),
@@ -62,6 +67,7 @@ def _columns(block: Block, extras: Sequence[str]) -> Columns:
         typed(hits.sigma_ns, float),
         typed(hits.amplitude, float),
         typed(hits.arm_amplitudes, float, 3),
+        typed(limits, np.int64),
         typed(np.column_stack(own) if own else None, float, 1),
         typed(block.run, np.int64),
         typed(block.is_forced, np.int64),

@@ -8,12 +8,13 @@ from pathlib import Path
 
 from wavetag.detector.account import Account
 from wavetag.errors import Notes
+from wavetag.events.findings import Finding
 from wavetag.offline.run import OfflineRun, settings_of, tags_of
 from wavetag.ranking.night import Night
 from wavetag.ranking.ranker import Ranker
 from wavetag.ranking.spool import Spool
 from wavetag.readers.opening import open_source
-from wavetag.readers.source import Reading
+from wavetag.readers.source import Reading, Source
 from wavetag.site.settings import Config
 from wavetag.tags.archive import Archive
 from wavetag.tags.container import Tags
@@ -33,6 +34,14 @@ def _hear(account: Account, night: Night | None, beat: Message, latest_ns: int) 
     account.add_heartbeat(beat, latest_ns)
     if night:
         night.add_heartbeat(beat, latest_ns)
+
+
+def _findings_in(source: Source) -> list[Finding]:
+    if not source.season or not (path := source.season / "_traces.parquet").exists():
+        return source.findings()
+    from pyarrow import parquet
+
+    return [Finding(**row) for row in parquet.ParquetFile(path).read().to_pylist()]
 
 
 def rank_files(
@@ -66,6 +75,8 @@ def rank_files(
                 night.add(Tags(tagged, run.context))
             keep(ranker.add(tagged))
         keep(ranker.release(ranker.hindsight.waiting))
+        if night:
+            night.findings = _findings_in(source)
         if show_all:
             for tagged in spool.best_first():
                 show_all(ranker.rated(tagged))

@@ -126,9 +126,9 @@ class Hindsight:
     def waiting(self) -> int:
         return len(self._next_rows)
 
-    def add(self, tagged: Tagged) -> Tagged:
-        """Returns the candidates that are now due."""
-        due = []
+    def add(self, tagged: Tagged, wanted: NDArray[np.bool_] | None = None) -> Tagged:
+        """Returns the candidates that are now due; or those of the `wanted` tags."""
+        due, wanted = [], is_candidate(tagged.records) if wanted is None else wanted
         for start in range(0, max(len(tagged.records), 1), _BATCH):
             part = (
                 tagged
@@ -137,7 +137,7 @@ class Hindsight:
             )
             records = np.ascontiguousarray(part.records, TagRecord.DTYPE)
             next_rows = np.zeros(len(records), np.int64)
-            chosen = np.flatnonzero(is_candidate(records))
+            chosen = np.flatnonzero(wanted[start : start + _BATCH])
             memory = self._table, self._labels, self._count
             self._count = self._note_pulses(records, self._periods, *memory, next_rows)
             new = part.take(chosen)

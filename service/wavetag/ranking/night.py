@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from wavetag.events.findings import Finding
 from wavetag.ranking.sources import Sources
 from wavetag.site.cuts import bits_of
 from wavetag.tags.container import Tags
@@ -28,6 +29,7 @@ class Night:
         self.points = {accept: np.zeros((0, 4)) for accept in (False, True)}  # a lot, t, θ and φ
         self.sources = Sources()
         self.periods = Periods()
+        self.findings = list[Finding]()  # in the traces
         self.marked, self.marked_passing = Counter[str](), Counter[str]()
         self._rng = np.random.default_rng(0)
 

@@ -13,6 +13,11 @@ from wavetag.ranking.hindsight import Hindsight
 from wavetag.tags.container import Context, Tagged, Tags
 from wavetag.tags.from_frames import tags_in_frame
 
+_RATE_KEYS = "false_per_day", "false_per_day_low", "false_per_day_high"
+_SKETCHED = 20_000
+_SKETCH = np.dtype(
+    [*((key, float) for key in ("score", "energy_eev", "ra_deg", "dec_deg")), ("first_hit_ns", int)]
+)
 _NO_SCORE = "accepted events have no score, since wavetag 0.1 tagged them. They come last"
 
 
@@ -23,13 +28,14 @@ class Ranker:
     def __init__(
         self, context: Context, top: int | None = None, account: Account | None = None
     ) -> None:
-        self.hindsight, self._counts = Hindsight(), ScoreCounts()
+        self.hindsight, self.counts = Hindsight(), ScoreCounts()
         self.account = account or Account(watches=False)
         self.live_time = self.account.live_time
         self._context, self._top = replace(context, is_ranked=True), top
         self._kept: list[Tagged] = []
         self._none = self.hindsight.release(0)  # no candidates, with the stream's columns
         self.accepted = self._unscored = 0
+        self.sketch = np.zeros(0, _SKETCH)  # a few keys of many of the best, for a report's plots
 
     def add(self, tagged: Tagged) -> Tagged:
         """Returns the candidates whose hindsight is now complete, in their order."""
@@ -41,11 +47,14 @@ class Ranker:
 
     def _keep(self, due: Tagged) -> Tagged:
         scores = due.records["score"]
-        self._counts.add(scores)
+        self.counts.add(scores)
         self.accepted += len(scores)
         self._unscored += int(np.isnan(scores).sum())
         if len(scores):
             self._kept.append(due)
+            self.sketch = np.r_[self.sketch, due.records[list(_SKETCH.names or ())].astype(_SKETCH)]
+            if len(self.sketch) > 2 * _SKETCHED:
+                self.sketch = self.sketch[np.argsort(-self.sketch["score"])[:_SKETCHED]]
             if self._top is not None:
                 self._kept = [self._best()]
         self._none = due.take(slice(0))
@@ -66,7 +75,10 @@ class Ranker:
         """With their `false_per_day`, by all that the stream has shown so far."""
         days, records = self.live_time.seconds / DAY_S, candidates.records
         if len(records) and days:
-            records["false_per_day"] = self._counts.false_counts(records["score"]) / days
+            for key, counts in zip(
+                _RATE_KEYS, self.counts.false_counts(records["score"]), strict=True
+            ):
+                records[key] = counts / days
         return Tags(candidates, self._context)
 
     def best(self) -> Tags:

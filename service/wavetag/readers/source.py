@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from wavetag.errors import Damage, InputError, Notes
 from wavetag.events.blocks import Block
+from wavetag.events.findings import Finding
 from wavetag.events.traces import Picking
 from wavetag.files.recording import Received
 from wavetag.site.layout import Layout, Origin
@@ -49,6 +50,7 @@ class Reading:
             amplitude_unit=config.energy.amplitude_unit,
             extras=config.extras,
             clock=config.site.clock,
+            picking=Picking(clean=config.traces.clean),
         )
 
     def vocabulary(self) -> Vocabulary:
@@ -104,6 +106,7 @@ class Source:
     truth_deg: Sequence[tuple[float, float]] = ()  # of the events read so far, if the file has it
     progress: Callable[[], float] = float  # the share that has been read
     loose_ends: Callable[[], LooseEnds] = LooseEnds  # once all is read
+    findings: Callable[[], list[Finding]] = list  # in its traces, likewise
 
     def whole_block(self, purpose: str) -> Block:
         """All the events, with their positions, and amplitudes over the layout's gains."""

@@ -36,6 +36,6 @@ def with_hits(
     if positions == "gps" and len(first.hits) and picker.origin is None:
         raise no_positions(name)
     source.blocks = itertools.chain([first], blocks)
-    source.origin = picker.origin
+    source.origin, source.findings = picker.origin, picker.findings.all
     source.fixes = {} if source.is_simulated else picker.fixes
     return source

@@ -13,7 +13,7 @@ from wavetag.offline.api import Settings, config_of
 from wavetag.readers.source import Reading
 from wavetag.season.summary import Summary
 
-_PICKING = ("times", "recipe", "threshold", "channels")
+_PICKING = ("times", "recipe", "threshold", "channels", "clean")
 
 
 def process(
@@ -61,7 +61,8 @@ def process(
     from wavetag.season.run import Processing
 
     settings, note = config_of(config), Notebook()
-    picking = Picking(**{key: reading.pop(key) for key in _PICKING if key in reading})
+    given = {key: reading.pop(key) for key in _PICKING if key in reading}
+    picking = replace(Picking(clean=settings.traces.clean), **given)
     how = replace(Reading.of(settings, layout), picking=picking, **reading)
     paths = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
     processing = Processing(Path(out), settings, how, note, progress)

@@ -16,6 +16,7 @@ import pyarrow
 from pyarrow import parquet
 
 from wavetag.errors import WARNING, Notes, counted, listed
+from wavetag.events.findings import Finding
 from wavetag.readers.registry import readers
 from wavetag.readers.source import LooseEnds
 from wavetag.season import store
@@ -27,6 +28,9 @@ from wavetag.site.geography import tangent_positions
 from wavetag.site.layout import Layout, Origin
 
 _NEIGHBOURS = 4  # files on each side in time, among which a split record's other half is sought
+_FINDINGS = pyarrow.schema(
+    (name, {"kind": "string", "value": "float64"}.get(name, "int64")) for name in Finding._fields
+)
 _FILES = pyarrow.schema(
     {
         "file": "string",
@@ -199,6 +203,20 @@ class Catalogue:
         fixes = np.array([fix[1:] for fix in self._fixes.values()])
         position_m, origin = tangent_positions(fixes, origin)
         return replace(Layout.of(list(self._fixes), position_m), origin=origin)
+
+    def write_findings(self, path: Path) -> None:
+        """A row for each thing that the cleaning found in a unit's traces, in each input."""
+        with drafting(path) as file, parquet.ParquetWriter(file, _FINDINGS) as writer:
+            stored = (
+                found for _, found in _stored(self._folder) if found and not found.given.alias
+            )
+            each = (
+                dict(zip(Finding._fields, row, strict=True))
+                for one in stored
+                for row in one.findings
+            )
+            while batch := list(itertools.islice(each, 10_000)):
+                writer.write_table(pyarrow.Table.from_pylist(batch, _FINDINGS))
 
     def write_files(self, path: Path) -> None:
         """A row for each input: its state, its events before copies are dropped, and its notes."""

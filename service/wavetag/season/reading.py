@@ -74,6 +74,7 @@ def _stretches(options: Options, found: Contents, note: Notes) -> Found:
             names = {number: {"event_name": name} for name, number in source.event_names.items()}
             remarks = [names.get(event) for event in block.event.tolist()] if names else []
             yield from labelled(block, stream, remarks, may_be_part=reader.splits_events)
+        found.findings = [(*each,) for each in source.findings()]
         found.head, found.tail = source.loose_ends()
 
 

@@ -44,7 +44,8 @@ def stored_slices(folder: Path, clock: str, slice_events: int | None = None) -> 
     if not parts:
         raise InputError(f"{folder} has lost its _store, which holds the events' hits")
     stream = max(parts, key=lambda s: (s.on_clock, sum(p.piece.unpacked_size for p in parts[s])))
-    return list(slices_of(stream, parts[stream], slice_events, lambda _: ""))
+    slices = slices_of(stream, parts[stream], slice_events, lambda _: "")
+    return [each._replace(is_whole_season=len(parts) == 1) for each in slices]
 
 
 def source_of(jobs: list[Slice], layout: Layout | None, name: str) -> Source:

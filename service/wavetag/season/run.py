@@ -182,6 +182,7 @@ class Processing:
             catalogue, files_read = self._catalogue(given)
             self._tell(catalogue)
             catalogue.write_files(folder.path / "_files.parquet")
+            catalogue.write_findings(folder.path / "_traces.parquet")
             layout, slices, setups = self._layout(catalogue), list[Slice](), dict[Stream, Terms]()
             extras = folder.columns_for(config.extras)
             for stream in sorted(catalogue.parts, key=repr):

@@ -51,6 +51,7 @@ class Slice(NamedTuple):
     stop: int
     ahead: int
     parts: list[Part]
+    is_whole_season: bool = True  # its stream is the season's only one
 
     @property
     def times_ns(self) -> tuple[int, int]:

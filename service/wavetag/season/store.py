@@ -70,6 +70,7 @@ class Contents:
     uses_ids: bool = False  # its hits need a layout
     amplitude_unit: str | None = None
     fixes: list[tuple[int, float, float, float]] = field(default_factory=list)  # id and GPS fix
+    findings: list[tuple[Any, ...]] = field(default_factory=list)  # in its traces
     head: bytes = b""  # this and the tail are its loose ends
     tail: bytes = b""
     may_be_other: bool = True  # if it has no events, it may be a file of another kind, and sound

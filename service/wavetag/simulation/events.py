@@ -8,8 +8,9 @@ import numpy as np
 from wavetag.errors import InputError
 from wavetag.simulation import physics, sky
 from wavetag.simulation.dirt import CLEAN, Dirt
-from wavetag.site.altitude import layout_zero_m
+from wavetag.simulation.showers import ShowerModel
 from wavetag.site.layout import Layout
+from wavetag.site.settings import Config
 from wavetag.wire.format import Message
 from wavetag_kernels.aliases import Floats, Integers
 
@@ -58,7 +59,7 @@ class Simulator:
         antennas: int | None = None,
         wrong_share: float = 0.0,
         amplitudes: bool = False,
-        site_altitude_m: float = 0.0,
+        config: Config | None = None,
         hard: bool = False,
         dirt: Dirt = CLEAN,
     ) -> None:
@@ -71,7 +72,9 @@ class Simulator:
         self._sigma_ns = np.nan_to_num(layout.sigma_ns[working], nan=sigma_ns)
         self._shower_share, self._curved_share, self._size = shower_share, curved_share, antennas
         self._centre_m = self._position_m.mean(axis=0)
-        self._zero_m = layout_zero_m(layout, site_altitude_m)
+        self._model = ShowerModel(layout, config or Config())
+        self._showers = self._model.seen(np.random.default_rng([seed, 2]), size=antennas)
+        self._shower_field = np.zeros(0)  # of the latest
         reach_m = np.linalg.norm(self._position_m - self._centre_m, axis=1).max()
         self._wrong_share, self._gain = wrong_share + _WRONG_SHARE * hard, layout.gain[working]
         self._wobble = rng.spawn(1)[0] if amplitudes else None  # the times stay those of the seed
@@ -118,19 +121,11 @@ class Simulator:
         return place_m
 
     def _shower(self) -> tuple[str, Floats, Integers, Floats]:
-        rng = self._rng
-        axis, source_m, rows = physics.seen_shower(
-            rng, self._position_m, None, self._zero_m, self._size
-        )
-        self._source_m = source_m
-        if rng.random() < self._curved_share:
-            return (
-                SHOWER,
-                axis,
-                rows,
-                physics.spherical_times_ns(self._position_m[rows], source_m, None),
-            )
-        return SHOWER, axis, rows, physics.plane_times_ns(self._position_m[rows], axis)
+        axis, self._source_m, hits = next(self._showers)
+        self._shower_field, time_ns = hits.amplitude * self._model.units_per_uv_m, hits.time_ns
+        if self._rng.random() >= self._curved_share:
+            time_ns = physics.plane_times_ns(self._position_m[hits.row], axis)
+        return SHOWER, axis, hits.row, time_ns
 
     def _background(self, time_s: float) -> tuple[str, Floats, Integers, Floats]:
         rng = self._rng
@@ -152,16 +147,13 @@ class Simulator:
         time_ns = physics.spherical_times_ns(position_m, source_m, _AIR_INDEX)
         return kind, source_m - position_m.sum(axis=0) / len(rows), rows, time_ns
 
-    def _fields(self, kind: str, axis: Floats, rows: Integers) -> Floats | None:
+    def _fields(self, kind: str, rows: Integers) -> Floats | None:
         if self._wobble is None:
             return None
-        position_m, source_m = self._position_m[rows], self._source_m
         if kind == SHOWER:
-            field = physics.shower_amplitudes(self._wobble, position_m, source_m, axis)
-        else:
-            field = self._wobble.lognormal(16.0, 0.3, len(rows))
-            field /= np.linalg.norm(position_m - source_m, axis=1)
-        return field
+            return self._shower_field
+        distance_m = np.linalg.norm(self._position_m[rows] - self._source_m, axis=1)
+        return np.asarray(self._wobble.lognormal(16.0, 0.3, len(rows)) / distance_m)
 
     def _random_hits(self) -> tuple[str, Floats, Integers, Floats]:
         _, _, rows, time_ns = self._pulse(
@@ -216,7 +208,7 @@ class Simulator:
         for number, (time_s, (kind, axis, rows, time_ns)) in enumerate(self._waves(rate_hz)):
             time_ns = time_ns + self._errors_ns(rows)
             time_ns -= time_ns.min()
-            field = self._fields(kind, axis, rows)
+            field = self._fields(kind, rows)
             if self._dirt != CLEAN:
                 rows, time_ns, like = self._dirt.added_to(
                     self._dirt_rng, len(self._ids), rows, time_ns

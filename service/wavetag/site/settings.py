@@ -53,6 +53,7 @@ class Array(Section):
     layout: Path | None = None
     frame: Annotated[Literal["nwu", "enu"] | None, BeforeValidator(lower_case)] = None
     columns: dict[str, str] = Field(default_factory=dict)
+    threshold_uv_m: float | None = Field(default=None, gt=0, le=1e9)
 
 
 class Input(Section):
@@ -179,6 +180,10 @@ class Hits(Section):
     buffer_hits: int = Field(default=0, ge=0, le=2**26)
 
 
+class TraceSettings(Section):
+    clean: bool = True
+
+
 class AxisSettings(Section):
     enabled: bool = True
     profile: tuple[Annotated[float, Field(ge=-20, le=20)], ...] = Field(
@@ -239,6 +244,7 @@ class Config(Section):
     veto: Veto = Veto()
     score: Score = Score()
     hits: Hits = Hits()
+    traces: TraceSettings = TraceSettings()
     axis: AxisSettings = AxisSettings()
     energy: Energy = Energy()
     site: Site = Site()

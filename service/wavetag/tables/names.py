@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import NamedTuple
 
+from wavetag.events.blocks import LIMIT_COLUMNS, PULSE_COLUMNS
+
 TIME_UNITS_NS: dict[str, int | Decimal] = {
     "s": 10**9,
     "ms": 10**6,
@@ -153,6 +155,7 @@ class Vocabulary:
     def _carried(self, column: Column) -> Column:
         name = self._renamed.get(column.name.casefold(), column.name)
         is_wanted = name.casefold() in self._extras
+        is_wanted |= name in (*LIMIT_COLUMNS, *PULSE_COLUMNS)
         if is_wanted or (self._keeps_all and column.meaning is None and name.isidentifier()):
             return column._replace(own=name, is_wanted=is_wanted)
         return column

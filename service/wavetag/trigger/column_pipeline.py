@@ -18,7 +18,7 @@ from wavetag_kernels.selection.search.pool import NO_FRONT, UNCONFIRMED
 # For their types. A caller's own may be read-only, which would be compiled and cached apart.
 _IDS, _REALS, _TRIPLES = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 3))
 _NO_COLUMNS = Columns(
-    _IDS, _IDS, _IDS, _REALS, _IDS, _TRIPLES, _REALS, _REALS, _TRIPLES, _TRIPLES, _IDS, _IDS
+    _IDS, _IDS, _IDS, _REALS, _IDS, _TRIPLES, _REALS, _REALS, _TRIPLES, _IDS, _TRIPLES, _IDS, _IDS
 )
 
 

@@ -43,6 +43,7 @@ class Columns(NamedTuple):
     sigma_ns: Floats
     amplitude: Floats
     arm_amplitudes: Floats
+    limits: Integers
     extras: Floats  # a column for each key of [extra]
     run: Integers  # of each event, or NO_RUN
     keep: Integers
@@ -51,6 +52,7 @@ class Columns(NamedTuple):
 @inline
 def _load(columns: Columns, start: int, count: int, hits: Records[Hit], packet: Packet) -> None:
     packet.has_arms = len(columns.arm_amplitudes) > 0
+    packet.has_limits = len(columns.limits) > 0
     packet.has_extras = len(columns.extras) > 0
     for i in range(count):
         hit, row = hits[i], max(start, 0) + i  # provably not negative: no wrap-around
@@ -61,6 +63,8 @@ def _load(columns: Columns, start: int, count: int, hits: Records[Hit], packet: 
         if len(columns.position_m):
             place = columns.position_m[row]
             hit.x_m, hit.y_m, hit.z_m = place[0], place[1], place[2]
+        if packet.has_limits:
+            packet.limits[i] = columns.limits[row]
         for arm in range(3 * packet.has_arms):
             packet.arms[i, arm] = columns.arm_amplitudes[row, arm]
         for extra in range(packet.extra_count * packet.has_extras):

@@ -4,12 +4,13 @@ import math
 
 from wavetag.site.altitude import ground_altitude_m
 from wavetag.trigger.state import A_STATE, State
+from wavetag.wire.decoded import CLIPPED, LACKS_ARM
 from wavetag.wire.fields import AXIS_KEYS, REAL_KEYS, SKY_KEYS
-from wavetag_kernels.geometry import Vector, dot
+from wavetag_kernels.geometry import Vector, cross, dot
 from wavetag_kernels.matrices import vector_at
 from wavetag_kernels.native.compiler import inline, part
 from wavetag_kernels.native.memory import reals_of
-from wavetag_kernels.plane.fit import PlaneFit, propagation
+from wavetag_kernels.plane.fit import Flag, PlaneFit, propagation
 from wavetag_kernels.plane.table import VARIANCE
 from wavetag_kernels.pointing.axis import fit_axis, is_amplitude
 from wavetag_kernels.pointing.energy import energy_eev
@@ -19,6 +20,7 @@ from wavetag_kernels.pointing.ring import MAX_HITS as SAMPLED_HITS
 from wavetag_kernels.pointing.sky import on_the_sky
 
 _FIRST_AXIS, _FIRST_SKY = REAL_KEYS.index(AXIS_KEYS[0]), REAL_KEYS.index(SKY_KEYS[0])
+_LEAST_SEEN = 0.25  # of a pulse's power. With less, a real arm's response decides the rest
 
 
 @inline
@@ -57,6 +59,34 @@ def _put_amplitudes(state: State, size: int) -> bool:
 
 
 @inline
+def _allow_for_limits(state: State, size: int, k: Vector) -> None:
+    """The axis and the energy do without a clipped amplitude. One that lacks an arm is made whole,
+    since a shower's field lies along k × B, unless that arm had most of it."""
+    packet, amplitude = state.scratch[0].packet, state.scratch[0].amplitude
+    field = cross(k, vector_at(state.settings[0].layout_field_ut))
+    for i in range(size):
+        index, seen = state.hits[i].index, 0.0
+        if packet.limits[index] == CLIPPED:
+            state.tag[0].flags |= Flag.clipped.value * (state.table[i, VARIANCE] < math.inf)
+        elif packet.limits[index] == LACKS_ARM and packet.has_arms:
+            for arm in range(3):
+                seen += 0.0 if math.isnan(packet.arms[index, arm]) else field[arm] ** 2
+        if packet.limits[index]:
+            share = seen / dot(field, field)
+            amplitude[i] = amplitude[i] / math.sqrt(share) if share > _LEAST_SEEN else math.nan
+
+
+@inline
+def _put_core(state: State, source_m: Vector, k: Vector) -> None:
+    """The ground is taken to be level, at the hits' mean height."""
+    tag, origin = state.tag[0], state.hits[0]
+    if k.z < 0.0:
+        path_m = (tag.centre_up_m - origin.z_m - source_m.z) / k.z
+        tag.core_north_m = origin.x_m + source_m.x + path_m * k.x
+        tag.core_west_m = origin.y_m + source_m.y + path_m * k.y
+
+
+@inline
 def _clocks_deg2(state: State, size: int, fit: PlaneFit) -> float:
     """The errors of the clocks' offsets move a direction as the timing errors do:
     σ²_clocks = σ²_fit × mean(e² / σ²)."""
@@ -84,7 +114,10 @@ def point(state: State, size: int, fit: PlaneFit) -> None:
     covered2 = options.floor_zenith_deg**2 + options.floor_across_deg**2
     if scratch.packet.has_arms:
         _use_arms(state, size)
-    if _put_amplitudes(state, size) and not (tag.reasons or tag.status) and settings.finds_axis:
+    has_amplitudes = _put_amplitudes(state, size)
+    if scratch.packet.has_limits:
+        _allow_for_limits(state, size, k)
+    if has_amplitudes and not (tag.reasons or tag.status) and settings.finds_axis:
         origin_m = ground_altitude_m(settings.altitude_m, state.hits[0].z_m)
         axis = fit_axis(
             state.table, scratch.amplitude[:], size, k, origin_m, settings.axis, scratch.axis
@@ -93,6 +126,7 @@ def point(state: State, size: int, fit: PlaneFit) -> None:
             # The ring takes out the shared error, but only as far as the axis was sought.
             errors_deg = axis.sigma_zenith_deg, axis.sigma_azimuth_deg, axis.correlation
             k, sigma_deg, covered2 = axis.k, axis.sigma_psi_deg, axis.prior_deg**2
+            _put_core(state, axis.emission.source_m, k)
             numbers = axis[:7]
             for i in range(len(numbers)):
                 reals[_FIRST_AXIS + i] = numbers[i]

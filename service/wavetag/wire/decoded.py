@@ -12,6 +12,7 @@ from wavetag_kernels.records import Int32, Record
 from wavetag_kernels.selection.rounding import Time
 
 TIMES, IDS = range(2)  # the rows of `Packet.integers`
+CLIPPED, LACKS_ARM = 1, 2  # why an amplitude is too low
 
 
 class Packet(Record):
@@ -27,6 +28,7 @@ class Packet(Record):
     fault_number: int
     stack: Annotated[Integers, MAX_DEPTH]
     has_arms: bool
+    has_limits: bool
     has_extras: bool
     extra_count: int  # how many keys the settings ask for, ...
     extra_words: Annotated[Bytes, MAX_EXTRAS * WORD_BYTES]  # ... their names, ...
@@ -35,6 +37,7 @@ class Packet(Record):
     arms: Annotated[
         Floats, MAX_HITS, 3
     ]  # amplitudes north, west and up, in the order of the packet
+    limits: Annotated[Bytes, MAX_HITS]  # for each hit: CLIPPED or LACKS_ARM, or 0
     extras: Annotated[Floats, MAX_HITS, MAX_EXTRAS]  # NaN where a hit has none
 
 

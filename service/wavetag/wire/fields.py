@@ -84,6 +84,8 @@ class TagRecord(Record):
     axis_correlation: float
     axis_sigma_psi_deg: float
     axis_misfit: float
+    core_north_m: float
+    core_west_m: float
     # In the order of pointing.sky.Sky
     ra_deg: float
     dec_deg: float
@@ -94,6 +96,8 @@ class TagRecord(Record):
     # Only in a candidate
     score_at_once: float
     false_per_day: float
+    false_per_day_low: float
+    false_per_day_high: float
 
     seq: int
     topic_seq: int
@@ -132,7 +136,7 @@ def _keys(first: str, last: str | None = None) -> tuple[str, ...]:
 
 FIT_KEYS = _keys("zenith_deg", "sigma_curvature_per_km")
 AXIS_KEYS, SKY_KEYS = _keys("axis_zenith_deg", "axis_misfit"), _keys("ra_deg", "sky_angle_deg")
-CANDIDATE_KEYS = _keys("score_at_once", "false_per_day")
+CANDIDATE_KEYS = _keys("score_at_once", "false_per_day_high")
 SCORE_TERMS = {
     key: hint.__metadata__[0]
     for key, hint in TagRecord.__annotations__.items()
@@ -155,6 +159,7 @@ GROUPS = (
     _keys("polarisation"),
     _keys("energy_eev", "sigma_energy_eev"),
     AXIS_KEYS,
+    _keys("core_north_m", "core_west_m"),
     SKY_KEYS,
     _keys("prescale"),
     CANDIDATE_KEYS,

@@ -12,9 +12,9 @@ from wavetag.analysis.samples import (
     ellipse_losses,
     pulls,
     size_groups,
-    unit_vectors,
 )
 from wavetag.arrays.axis import Axis, axis_and_ring
+from wavetag.simulation.showers import unit_vectors
 from wavetag.site.altitude import zero_altitude_m
 from wavetag.site.settings import AxisSettings, Config
 from wavetag_kernels.aliases import Floats

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from wavetag.analysis.calibration.axes import fit_rings
-from wavetag.analysis.samples import Sample, unit_vectors
+from wavetag.analysis.samples import Sample
+from wavetag.simulation.showers import unit_vectors
 from wavetag.site.energy import Energy
 from wavetag.site.settings import Config
 from wavetag_kernels.aliases import Floats

@@ -8,11 +8,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from wavetag.analysis.plots import candidate_plots
 from wavetag.analysis.plots.event_plot import event_figure
 from wavetag.analysis.plots.figures import BLUE, GREEN, GREY, ORANGE, label, new_figure
 from wavetag.analysis.plots.pages import embedded, render
 from wavetag.detector.account import Account
 from wavetag.detector.wording import log_of, shown_span
+from wavetag.errors import listed
+from wavetag.events.findings import CLIPPED, DEAD, LINE, SPIKE, Finding
+from wavetag.events.findings import in_words as finding_in_words
 from wavetag.metrics.spells import BLIND, DOWN, NOISY, SUSPECT
 from wavetag.ranking.night import Night
 from wavetag.ranking.ranker import Ranker
@@ -24,6 +28,7 @@ from wavetag.tags.wording import CUT_HEADINGS, in_words, shown_time
 _DRAWN, _EXPLAINED, _SOURCES = 10, 50, 20
 _MOST_ENTRIES, _MOST_SHADED, _NAMED_ROWS = 2000, 200, 40
 _UNITS_S = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
+_TRACE_FAULTS = {DEAD: "black", CLIPPED: ORANGE, SPIKE: BLUE}
 _STRAY = 0.002  # of the events, at each end: an absurd time must not stretch the axis
 
 
@@ -115,6 +120,45 @@ def _antenna_chart(account: Account, axis: _Axis) -> Figure | None:
     return figure
 
 
+def _traces_chart(findings: list[Finding], axis: _Axis, clock: str) -> Figure:
+    figure = new_figure(10, 5.5)
+    lines, faults = figure.subplots(2, 1, sharex=True)
+    units = sorted({each.antenna for each in findings if each.kind in _TRACE_FAULTS})
+    for place, (kind, colour) in enumerate({LINE: GREY, **_TRACE_FAULTS}.items()):
+        if own := [each for each in findings if each.kind == kind]:
+            axes, shift = lines if kind == LINE else faults, 0.2 * (place - 2)
+            heights = [
+                each.value if kind == LINE else units.index(each.antenna) + shift for each in own
+            ]
+            starts, stops = axis.at(
+                1e-9 * np.array([(each.start_ns, each.stop_ns) for each in own])
+            ).T
+            axes.hlines(heights, starts, stops, colour, linewidth=3)
+            axes.plot(starts, heights, "s", color=colour, markersize=3, label=kind)
+    step = 1 + len(units) // 16
+    faults.set_yticks(range(0, len(units), step), list(map(str, units[::step])))
+    label(lines, "", "carrier (MHz)")
+    axis.finish(faults, "unit", clock)
+    figure.legend(loc="outside upper center", ncols=4, markerscale=2)
+    return figure
+
+
+def _by_unit(findings: list[Finding]) -> dict[int, str]:
+    words = dict[int, dict[str, None]]()
+    for each in sorted(findings, key=lambda each: each[1:4]):
+        words.setdefault(each.antenna, {})[finding_in_words(each.kind, each.value)] = None
+    return {antenna: listed(own) for antenna, own in words.items()}
+
+
+def _sky(ranker: Ranker) -> Figure | None:
+    best = ranker.sketch[np.isfinite(ranker.sketch["ra_deg"] + ranker.sketch["score"])]
+    best = best[ranker.counts.false_shares(best["score"]) < candidate_plots.LIKELY]
+    if not len(best) or not ranker.live_time.seconds:
+        return None
+    seen = candidate_plots.shuffled_in_time(best, ranker.live_time.stretches_ns())
+    return candidate_plots.sky_figure(best["ra_deg"], best["dec_deg"], *seen)
+
+
 def _candidate(best: Tags, row: int, config: Config) -> dict[str, Any]:
     is_drawn = best.has_hits and row < _DRAWN
     picture = embedded(event_figure(best[[row]], config, with_words=False)) if is_drawn else None
@@ -141,7 +185,10 @@ def write_night(
         and not any(s.start_ns <= log.first_ns <= log.last_ns <= s.stop_ns for s in blind)
         for log in sources
     ]
-    chart = axis and _antenna_chart(account, axis)
+    chart, sky = axis and _antenna_chart(account, axis), _sky(ranker)
+    histograms = (
+        candidate_plots.histograms_figure(ranker.counts, ranker.sketch) if len(best) else None
+    )
     page = render(
         "plots/night_report.html",
         name=name,
@@ -159,6 +206,12 @@ def write_night(
         unlocated=[log for log, is_real in zip(sources, are_real, strict=True) if not is_real],
         source_names=best.context.source_names,
         antenna_chart=chart and embedded(chart),
+        traces_chart=axis
+        and night.findings
+        and embedded(_traces_chart(night.findings, axis, account.clock)),
+        findings=_by_unit(night.findings),
+        histograms=histograms and embedded(histograms),
+        sky=sky and embedded(sky),
         uptimes=account.uptimes(),
         candidates=[_candidate(best, row, config) for row in range(len(best))],
         cut_headings=CUT_HEADINGS,

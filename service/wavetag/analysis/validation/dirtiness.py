@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from wavetag.analysis.exposure.probing import KEPT
 from wavetag.analysis.plots.figures import BLUE, GREEN, GREY, ORANGE, label, new_figure
 from wavetag.analysis.samples import Sample, angular_error_deg
-from wavetag.analysis.validation.efficiency import KEPT, Efficiency, alone, tags_alone
+from wavetag.analysis.validation.efficiency import Efficiency, alone, tags_alone
 from wavetag.analysis.validation.study_plots import kept_bars
 from wavetag.simulation.dirt import Dirt
 from wavetag.site.layout import Layout

@@ -6,23 +6,27 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from wavetag.analysis.exposure.probing import Probed
 from wavetag.analysis.plots.figures import BLUE, GREEN, GREY, ORANGE, label, new_figure
 from wavetag.analysis.samples import Sample
-from wavetag.analysis.validation.efficiency import Background, batches, inject, run_quietly
+from wavetag.analysis.validation.efficiency import Background, inject
 from wavetag.events.blocks import Block, HitRows, Times
 from wavetag.ranking.false_rate import DAY_S
-from wavetag.ranking.hindsight import is_candidate
-from wavetag.ranking.ranker import Ranker
 from wavetag.readers.source import Source
 from wavetag.simulation.dirt import Dirt
 from wavetag.simulation.events import Simulator
 from wavetag.site.layout import Layout
 from wavetag.site.settings import Config
-from wavetag.tags.container import Tags
 from wavetag_kernels.aliases import Floats
 
-_GAP_NS = 4 * 10**9  # between injected showers, so that they hardly lower each other's scores
-_MOST_SHOWERS, _STEADY_HZ = 400, 30.0
+_STEADY_HZ = 30.0
+_GRANDS_CONE = {
+    "enabled": True,
+    "method": "cone",
+    "radius_deg": 5.0,
+    "window_s": 5.0,
+    "max_chance": 1.0,
+}
 _LEVELS = (0.95, 0.9)
 AT_ONCE, HINDSIGHT = "score at once", "score in hindsight"
 
@@ -76,16 +80,8 @@ def simulated_background(
     layout: Layout, config: Config, seconds: float, seed: int, dirt: Dirt
 ) -> Source:
     """The simulator's hard sky, without showers."""
-    altitude_m = config.site.altitude_m
-    simulator = Simulator(
-        layout,
-        seed,
-        0.0,
-        sigma_ns=config.fit.sigma_ns,
-        site_altitude_m=altitude_m,
-        hard=True,
-        dirt=dirt,
-    )
+    sigma_ns = config.fit.sigma_ns
+    simulator = Simulator(layout, seed, 0.0, sigma_ns=sigma_ns, config=config, hard=True, dirt=dirt)
     first = next(stream := simulator.events(_STEADY_HZ))
     events = [first, *itertools.takewhile(lambda e: e.t0_ns - first.t0_ns < seconds * 1e9, stream)]
     ids, antenna = (
@@ -97,50 +93,19 @@ def simulated_background(
     return Source("a simulated hard sky", [Block.of_runs(hits)], layout=layout)
 
 
-def _scores(tags: Tags) -> tuple[Floats, Floats, float]:
-    """For each tag: at once and in hindsight. Also the live time."""
-    ranker, chosen = Ranker(tags.context, 1), is_candidate(tags.records)
-    due = ranker.add(tags.tagged), ranker.release(ranker.hindsight.waiting)
-    at_once, later = np.full((2, len(tags)), -np.inf)
-    at_once[chosen] = tags.score[chosen]
-    later[chosen] = np.concatenate([part.records["score"] for part in due])
-    return at_once, later, ranker.live_time.seconds
-
-
 def measure_rejection(
-    sample: Sample, background: Background, config: Config, seed: int
+    sample: Sample, ours: Probed, background: Background, config: Config, seed: int
 ) -> Rejection:
-    source, plain = background.source, background.plain
-    grand = {
-        "enabled": True,
-        "method": "cone",
-        "radius_deg": 5.0,
-        "window_s": 5.0,
-        "max_chance": 1.0,
-    }
-    cone = config.model_copy(update={"veto": config.veto.model_copy(update=grand)})
-    parts = []
-    for _, showers in batches(sample, background, _GAP_NS, _MOST_SHOWERS, seed):
-        (ours, rows), (theirs, cone_rows) = (
-            inject(source, c, plain, showers) for c in (config, cone)
-        )
-        scores = [np.where(rows >= 0, s[rows], -np.inf) for s in _scores(ours)[:2]]
-        parts.append(
-            [
-                *scores,
-                np.where((cone_rows >= 0) & is_candidate(theirs.records)[cone_rows], 0.0, -np.inf),
-            ]
-        )
-    showers_at_once, showers_later, showers_cone = np.concatenate(parts, axis=1)
-    at_once, later, live_s = _scores(plain)
-    passed = np.zeros(np.count_nonzero(is_candidate(run_quietly(source, cone).records)))
-    curves = {AT_ONCE: Scores(showers_at_once, at_once), HINDSIGHT: Scores(showers_later, later)}
+    """`ours` is what became of the sample under `config`."""
+    cone = config.model_copy(update={"veto": config.veto.model_copy(update=_GRANDS_CONE)})
+    theirs = inject(sample, background, cone, seed)
+    at_once, later = map(Scores, ours.scores, ours.background)
     return Rejection(
-        source.name,
-        len(plain),
-        live_s or background.span_ns / 1e9,
-        curves,
-        Scores(showers_cone, passed),
+        background.reopen().name,
+        background.survey.events,
+        background.survey.conditions.live_s,
+        {AT_ONCE: at_once, HINDSIGHT: later},
+        Scores(theirs.scores.at_once, theirs.background.at_once),
     )
 
 

@@ -1,6 +1,7 @@
 """The validation report: one HTML file that needs nothing beside it."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,18 @@ from wavetag.analysis.validation.efficiency import Efficiency
 from wavetag.analysis.validation.rejection import Rejection, rejection_plot
 from wavetag.analysis.validation.studies import REALISATIONS, Studies
 from wavetag.site.settings import Config
+from wavetag.software import SOFTWARE
+from wavetag.wire.format import Message
+
+
+def _plain(value: Any) -> Any:
+    """Named tuples become maps, and arrays lists."""
+    value = value._asdict() if hasattr(value, "_asdict") else value
+    if isinstance(value, dict):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
 def write_report(
@@ -23,8 +36,8 @@ def write_report(
     efficiency: Efficiency,
     rejection: Rejection,
     dirtiness: Dirtiness,
-) -> str:
-    """Returns the headline figures, as lines of text."""
+) -> tuple[str, Message]:
+    """Returns the headline figures as lines of text, and the page's figures by name."""
     settings, lit = config.fit, with_amplitudes(sample)
     comparison = compare(lit, config) if len(lit) and config.axis.enabled else []
     studies = Studies(sample, settings, seed)
@@ -85,4 +98,27 @@ def write_report(
     span = f"{efficiency.zenith_deg.min():.0f}° to {efficiency.zenith_deg.max():.0f}°"
     shares = ", ".join(f"{share:.1%}" for share in covered)
     lines.append(f"error_deg from the times alone, at {span}: its regions hold {shares}")
-    return "\n".join([*lines, dirtiness.summary(), rejection.summary()])
+    numbers = {
+        "software": SOFTWARE,
+        "sample": sample.name,
+        "events": len(sample),
+        "seed": seed,
+        "levels": LEVELS,
+        "selection": efficiency.overall(),
+        "selection_by_zenith": efficiency.by_zenith(),
+        "selection_by_size": efficiency.by_size(),
+        "background": efficiency.background,
+        "by_random_hz": {f"{hz:g}": each.overall() for hz, each in dirtiness.by_rate.items()},
+        "rejection": [
+            {"name": name, "kept": share, "false": count, "false_per_day": rejection.per_day(count)}
+            for name, share, count in rejection.rows()
+        ],
+        "zenith_bins_deg": zenith_deg,
+        "accuracy": accuracy,
+        "coverage": {
+            name: {"by_zenith": own[0], "overall": own[1]} for name, own in coverage.items()
+        },
+        "index_bias": bias,
+        "axis": comparison,
+    }
+    return "\n".join([*lines, dirtiness.summary(), rejection.summary()]), _plain(numbers)

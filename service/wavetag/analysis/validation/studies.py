@@ -10,13 +10,13 @@ from wavetag.analysis.samples import (
     angular_error_deg,
     coverage,
     pulls,
-    unit_vectors,
     wrapped_deg,
     zenith_groups,
 )
 from wavetag.analysis.validation.minimiser import minimise_pairs
 from wavetag.arrays.results import Fits
 from wavetag.simulation import physics
+from wavetag.simulation.showers import unit_vectors
 from wavetag.site.settings import FitSettings
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.atmosphere import mean_refractive_index

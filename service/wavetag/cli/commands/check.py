@@ -18,9 +18,12 @@ def check(
 
     It reads them as `serve` would, and prints the digest that tags will carry.
     """
+    import numpy as np
+
     from wavetag.daemon.reloading import links_of
     from wavetag.daemon.warmup import exercise
     from wavetag.detector.feeding import compiled_show_events
+    from wavetag.events.cleaning import SHORTEST, clean
     from wavetag.files.config import empty_file, load_config
     from wavetag.files.text import read_small
     from wavetag.offline.api import select
@@ -42,6 +45,7 @@ def check(
             exercise(hits)
         select({name: [0] for name in ("event", "time_ns", "north_m", "west_m", "up_m")})
         compiled_show_events()
+        clean(np.cos(np.arange(SHORTEST, dtype=np.float32))[None, None], are_chosen=True)
     masked = antennas.masked.sum()
     print(f"config {digest_of(settings, antennas)}: {len(antennas)} antennas, {masked} masked")
     if cause := layout_warning(settings, antennas):

@@ -1,7 +1,7 @@
 """`wavetag explain`."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from rich import box
 from rich.console import Console
@@ -14,6 +14,10 @@ from wavetag.errors import InputError
 from wavetag.extras import require_extra
 from wavetag.tags.cells import printable
 from wavetag.wire.format import Message, to_json
+
+if TYPE_CHECKING:
+    from wavetag.readers.source import Reading
+    from wavetag.tags.container import Tags
 
 _FILE_HELP = "Files of events, an archive of tags, a folder, or a season."
 
@@ -33,6 +37,28 @@ def _show(explanation: Message) -> None:
         console.print(printable(sentence), soft_wrap=True)
 
 
+def _draw_traces(target: Path, event: "Tags", files: list[Path], how: "Reading") -> None:
+    """The files are read once more, since traces are too many to keep."""
+    from dataclasses import replace
+
+    from wavetag.analysis.plots.trace_plot import EventTraces
+    from wavetag.files.saving import replacing
+    from wavetag.readers.opening import open_source
+    from wavetag.site.layout import hexagonal_array
+
+    kept, own_file = EventTraces(event), event[0].get("file")
+    how = replace(how, picking=replace(how.picking, watcher=kept), takes_tags=True)
+    how = replace(how, layout=how.layout or hexagonal_array())  # no position is needed
+    with open_source([Path(own_file)] if own_file else files, how, lambda _: None) as source:
+        for _ in source.blocks:
+            pass
+    if not kept.units:
+        raise InputError("--traces needs an event with a hit, from a file that has traces")
+    with replacing(target, opt.note) as draft:
+        kept.figure(how.picking.recipe).savefig(draft)
+    opt.note(f"wrote {target}")
+
+
 @reads_files
 def explain(
     files: Annotated[list[Path], Argument(metavar="FILE...", help=_FILE_HELP)],
@@ -43,6 +69,10 @@ def explain(
     run: Annotated[int | None, Option(help="Its run, if several runs have this id.")] = None,
     nth: Annotated[int, Option(min=1, help="Which one, if several events have this id.")] = 1,
     plot: Annotated[Path | None, Option(metavar="FILE", help="Also draw the event.")] = None,
+    traces: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Also draw its traces and spectra, before and after."),
+    ] = None,
     reading: ReadingOptions = USUAL_READING,
 ) -> None:
     """Say why one event was accepted or rejected.
@@ -66,6 +96,12 @@ def explain(
 
         opt.prepare_target(plot, *files, layout, config)
         check_format(plot)
+    if traces:
+        require_extra("--traces", "matplotlib")
+        from wavetag.analysis.plots.figures import check_format
+
+        opt.prepare_target(traces, *files, layout, config)
+        check_format(traces)
     how = reading.under(settings)
     with open_source(files, replace(how, takes_tags=True), opt.note) as source:
         if plot and source.holds_tags and not source.season:
@@ -89,6 +125,8 @@ def explain(
         print(to_json(explanation))
     else:
         _show(explanation)
+    if traces:
+        _draw_traces(traces, found, files, how)
     if plot:
         if not len(found.hits):
             raise InputError("only accepted events have their hits here; draw it from its own file")

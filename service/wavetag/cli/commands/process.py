@@ -28,13 +28,8 @@ def process(
     out: Annotated[Path, Option(metavar="FOLDER", help="A new folder, or one to go on with.")],
     layout: opt.LayoutPath = None,
     config: opt.ConfigPath = None,
-    workers: Annotated[
-        int | None,
-        Option(min=1, help="Start so many workers on this machine. [default: one for each core]"),
-    ] = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Use the workers of this Dask scheduler.")
-    ] = None,
+    workers: opt.Workers = None,
+    scheduler: opt.Scheduler = None,
     slice_events: Annotated[int | None, Option(help=_SLICE_HELP)] = None,
     forget: Annotated[
         list[Path] | None,

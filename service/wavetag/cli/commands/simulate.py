@@ -96,7 +96,7 @@ def simulate(
         sigma_ns,
         wrong_share=wrong_hits,
         amplitudes=True,
-        site_altitude_m=settings.site.altitude_m,
+        config=settings,
         hard=sky == "hard",
         dirt=Dirt(random_hz, second_pulses),
     )

@@ -12,6 +12,7 @@ _FIELDS = {  # offsets from the header's start
     "header_words": (6, "<u2"),
     "second": (8, "<u4"),
     "nanosecond": (12, "<u4"),
+    "trigger_sample": (16, "<u2"),
     "correlation": (30, "<u2"),  # from 2026 on
     "sampling_mhz": (50, "<u2"),
     "samples": (60, ("<u2", 4)),
@@ -19,6 +20,7 @@ _FIELDS = {  # offsets from the header's start
     "longitude_rad": (100, "<f8"),
     "latitude_rad": (108, "<f8"),
     "height_m": (116, "<f8"),
+    "windows": (144, ("<u2", (4, 2))),  # before and after the trigger, in pairs of samples
 }
 _COUNTER_BYTES = 4
 HEAD = np.dtype(

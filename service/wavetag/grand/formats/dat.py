@@ -87,6 +87,9 @@ def _batch(
     is_fitted = (start == _BLOCK_AT[-1]) & ~np.isin(heads["trigger_bits"], blocks.UNFITTED_BITS)
     pulses["template_correlation"] = np.where(is_fitted, correlations(heads["correlation"]), np.nan)
     pulses["period_ns"] = 1000.0 / np.where(heads["sampling_mhz"], heads["sampling_mhz"], np.nan)
+    if picking.recipe != "grand":  # GRAND's analysis takes every trigger to be at one sample
+        stated = heads["trigger_sample"].astype(np.int64)
+        pulses["trigger_sample"] = np.where(stated, stated, 2.0 * heads["windows"][:, 1, 0])
     with np.errstate(all="ignore"):  # a receiver without a lock sends any bits
         degrees = np.degrees([heads["latitude_rad"], heads["longitude_rad"]])
     pulses["gps"] = np.column_stack([*degrees, heads["height_m"]])

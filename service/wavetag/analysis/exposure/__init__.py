@@ -1,0 +1,1 @@
+"""What the selection really kept: showers thrown into a recorded stream, and the flux."""
