@@ -8,6 +8,8 @@ from matplotlib.patches import Arc, Circle, Ellipse
 
 import wavetag
 from wavetag.analysis.plots.figures import BLUE, GREEN, GREY, ORANGE, label, new_figure
+from wavetag.events.cleaning import clean
+from wavetag.events.traces import squared_envelope
 from wavetag.simulation import physics
 from wavetag.simulation.dirt import Dirt
 from wavetag.simulation.events import Simulator
@@ -220,6 +222,32 @@ def score():
     return figure
 
 
+def traces():
+    """A pulse in noise, with an offset, two carriers and a spike at the edge."""
+    rng, time_ns = np.random.default_rng(2), 2.0 * np.arange(1024)
+    pulse = np.exp(-0.5 * ((time_ns - 900) / 10) ** 2) * np.cos(0.5 * time_ns)
+    recorded = np.outer([160, 110, 50], pulse) + rng.normal(0, 12, (3, 1024)) + [[90], [-60], [20]]
+    for mhz, height in ((119, 90), (137, 50)):
+        recorded += height * np.cos(2e-3 * np.pi * mhz * time_ns + rng.uniform(0, 7, (3, 1)))
+    recorded[0, 0] = 600
+    cleaned = clean(recorded[None].astype(np.float32), True).samples
+    before, spectrum, after = (figure := new_figure(12, 3.2)).subplots(1, 3)
+    for samples, axes, name, colour in (
+        (recorded, before, "As recorded", GREY),
+        (cleaned[0], after, "Cleaned", BLUE),
+    ):
+        axes.plot(time_ns, samples[0], color=colour, linewidth=0.6)
+        level = np.linalg.norm(np.fft.rfft(samples, norm="ortho"), axis=0)
+        spectrum.semilogy(np.fft.rfftfreq(1024, 2e-3)[1:], level[1:], color=colour, linewidth=0.7)
+        label(axes, "time (ns)", "counts", f"{name}: the first arm")
+    envelope = np.sqrt(squared_envelope(cleaned, "vector")[0])
+    after.plot(time_ns, envelope, "k", linewidth=0.7, label="envelope of all arms")
+    after.plot(time_ns[envelope.argmax()], envelope.max(), "v", color=ORANGE, label="the hit")
+    after.legend(frameon=False, fontsize=8)
+    label(spectrum, "frequency (MHz)", "", "Its spectrum, before and after")
+    return figure
+
+
 if __name__ == "__main__":
-    for draw in (flow, frame, front, errors, search, veto, score):
+    for draw in (flow, frame, front, errors, search, veto, score, traces):
         draw().savefig(IMAGES / f"{draw.__name__}.png")

@@ -20,9 +20,10 @@ from wavetag_kernels.plane.fit import Flag
 
 
 @pytest.mark.slow
-def test_the_tutorial_prints_what_it_shows(tmp_path):
-    text, commands = (ROOT / "docs/tutorial.md").read_text(), 0
-    for name, content in re.findall(r"Save this as `(.*?)`.*?```\w+\n(.*?)```", text, re.S):
+@pytest.mark.parametrize("page", ["tutorial.md", "guides/flux.md"])
+def test_a_page_to_follow_prints_what_it_shows(tmp_path, page):
+    text, commands = (ROOT / "docs" / page).read_text(), 0
+    for name, content in re.findall(r"Save this as\s`(.*?)`.*?```\w+\n(.*?)```", text, re.S):
         (tmp_path / name).write_text(content)
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     for block in re.findall(r"```console\n(.*?)```", text, re.S):

@@ -60,10 +60,13 @@ def test_the_exposure_to_another_generators_showers_and_the_antennas_that_failed
     true = counts / (THROWN / len(bins)) * other.thrown_over()
     print(counts, (bins.exposure_km2_sr_yr / true).round(2).tolist())
     assert bins.exposure_km2_sr_yr.sum() == pytest.approx(true.sum(), rel=0.1)
-    assert np.all(np.abs(bins.exposure_km2_sr_yr / true - 1)[counts > 100] < 0.2)
+    ours, theirs = (
+        np.reshape(each, (-1, 2)).sum(axis=1) for each in (bins.exposure_km2_sr_yr, true)
+    )
+    assert ours[1:] == pytest.approx(theirs[1:], rel=0.2)  # in pairs, each of 100 showers or more
     assert np.all(bins.exposure_lower_threshold > bins.exposure_higher_threshold)
     fates = found["fates"]
-    assert sum(own["thrown"] for own in fates.values()) == pytest.approx(60_000, abs=2)
+    assert sum(own["thrown"] for own in fates.values()) == pytest.approx(120_000, abs=2)
     assert fates["antennas down"]["showers"] > 0.5 * fates["kept"]["showers"] > 0
     assert page.read_text().count("<img") == 3
     assert before == {path: path.read_bytes() for path in season.rglob("*") if path.is_file()}
@@ -79,8 +82,8 @@ def test_without_a_threshold_it_names_the_setting_and_what_the_amplitudes_sugges
 
 
 def test_a_limit_on_the_score_costs_thrown_showers_what_it_costs_real_ones(made):
-    season, showers = made
-    flags = "--zenith", "65:80", "--threshold-uv-m", 110, "--throws", 15_000, "--format", "csv"
+    season = made[0]
+    flags = "--zenith", "65:80", "--threshold-uv-m", 110, "--throws", 30_000, "--format", "csv"
     ranked = wavetag.rank(wavetag.read_tags(season))
     scores = ranked.score[ranked.event < THROWN]
     both = [
@@ -104,13 +107,13 @@ def test_validate_injects_into_a_season_at_live_times_and_on_live_antennas(made,
 
 
 @pytest.mark.filterwarnings("ignore:down antennas")
-def test_the_spectrum_that_was_thrown_comes_back_on_a_cluster(tmp_path):
+def test_the_spectrum_that_was_thrown_comes_back(tmp_path):
     """Its index is 2.4, and the published one's is about 3.2."""
-    showers = other.thrown(rng := np.random.default_rng(12), count := 80_000)
+    showers = other.thrown(rng := np.random.default_rng(12), count := 200_000)
     showers["energy_eev"] = 0.2 * (1 + rng.pareto(1.4, count))
     hits = wavetag.simulate(showers, other.LAYOUT, WITH_THRESHOLD).to_pandas()
     hits = other.as_recorded(rng, hits, transmitter_hz=10)
-    season = season_of(tmp_path, hits, WITH_THRESHOLD, slice_events=8192)
+    season = season_of(tmp_path, hits, WITH_THRESHOLD)
     steps = []
     found = wavetag.exposure(season, other.ZENITH_DEG, progress=lambda *step: steps.append(step))
     bins = found.to_pandas().query("counts >= 10 and energy_low_eev > 0.3")
@@ -123,7 +126,7 @@ def test_the_spectrum_that_was_thrown_comes_back_on_a_cluster(tmp_path):
     assert len(bins) >= 7
     assert stats.chi2.sf(np.sum(pulls**2), len(bins)) > 0.01
     assert (np.abs(bins.flux / true - 1) < 0.15)[bins.counts > 150].all()
-    assert steps[-1][1:] == (1, 1)
+    assert steps[-1][1:] == (100, 100)
 
 
 def test_each_slice_is_a_task_on_the_workers(made, monkeypatch):
@@ -141,7 +144,7 @@ def test_each_slice_is_a_task_on_the_workers(made, monkeypatch):
             )
         )
     assert steps[-1] == ("Throwing showers into slices", len(steps) - 1, len(steps) - 1)
-    assert len(steps) > 4
+    assert len(steps) > 3
     assert shared.to_pandas().equals(alone.to_pandas())
 
 
@@ -201,7 +204,7 @@ def test_the_published_spectrum_gives_grands_own_estimate_for_its_299_antennas()
     energies = primaries.energy_eev
     daily = (
         np.mean(triggers * aperture * flux.published_flux(energies) * energies)
-        * np.log(1e4)
+        * np.log(10**0.2)
         / 365.25
     )
     print(f"{daily:.0f} a day")

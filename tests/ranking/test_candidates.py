@@ -53,7 +53,12 @@ def test_the_simulator_has_every_kind_and_the_showers_rank_first(table):
     assert np.mean(kind[ranked.event[:showers]] == "shower") >= 0.85
     assert len(ranked) == tags.accept.sum() > 3 * showers
     frame = ranked.to_pandas()
-    assert set(frame) == set(tags.to_pandas()) | {"score_at_once", "false_per_day"}
+    assert set(frame) == set(tags.to_pandas()) | {
+        "score_at_once",
+        "false_per_day",
+        "false_per_day_low",
+        "false_per_day_high",
+    }
     assert (frame.score.is_monotonic_decreasing, (frame.score <= frame.score_at_once).all()) == (
         True,
         True,

@@ -3,13 +3,14 @@
 import functools
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import hard_sky
 import wavetag
 from reference import propagation, sphere_times
-from rig import at, packet_of
+from rig import at, packet_of, run
 from wavetag.site.layout import hexagonal_array
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.scoring import neighbours, tuning
@@ -89,6 +90,25 @@ def test_false_per_day_is_true_within_a_factor_of_two(sky):
         print(sky, ratios)
         assert all(0.5 < ratio < 2 for count, ratio in ratios.items() if count >= 30)
         assert np.all(np.diff(ranked.false_per_day) >= 0)
+
+
+def test_showers_do_not_bias_false_per_day_and_its_interval_holds_the_truth(tmp_path):
+    flags = "--sky", "hard", "--showers", 0.2, "--rate", 20, "--count", 30_000, "--seed", 77
+    run("simulate", *flags, "--table", tmp_path / "a.csv", "--truth", tmp_path / "truth.csv")
+    antennas_m, showers = hard_sky.public_array("dc2-showers")
+    pulses = hard_sky.made_up_pulses(rng := np.random.default_rng(103), 900)
+    streams = [(tmp_path / "a.csv", pd.read_csv(tmp_path / "truth.csv").kind.to_numpy())]
+    streams.append(hard_sky.observe(rng, antennas_m, pulses, showers, 1.0))
+    for table, kind in streams:
+        ranked = wavetag.rank(tags := wavetag.select(table, hits=False))
+        counts, days = np.array([10, 30, 100, 300]), np.ptp(tags.first_hit_ns) / 86400e9
+        false = ranked[np.flatnonzero(kind[ranked.event] != "shower")[counts - 1]]
+        print(ratios := false.false_per_day * days / counts)
+        assert np.all((ratios[1:] > 0.5) & (ratios[1:] < 2))
+        holds = (false.false_per_day_low < counts / days) & (
+            counts / days < false.false_per_day_high
+        )
+        assert holds.mean() >= 0.5
 
 
 @pytest.mark.parametrize(

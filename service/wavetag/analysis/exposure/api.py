@@ -21,7 +21,7 @@ def exposure(
     threshold_uv_m: float | None = None,
     min_score: float | None = None,
     min_antennas: int | None = None,
-    throws: int = 60_000,
+    throws: int = 120_000,
     seed: int = 1,
     client: Any = None,
     workers: int | None = None,

@@ -13,6 +13,7 @@ from wavetag.ranking.ranker import Ranker
 from wavetag.simulation.dirt import MARGIN_NS
 from wavetag.site.layout import Layout
 from wavetag.tags.container import Context, Tagged
+from wavetag.wire.format import MAX_HITS
 from wavetag_kernels.aliases import Integers
 from wavetag_kernels.geometry import C_M_PER_NS
 
@@ -92,7 +93,7 @@ def survey(
     name: str, tags: Iterable[Tagged], context: Context, account: Account, note: Notes
 ) -> Survey:
     """One pass over a stream's tags."""
-    ranker, parts, events, smallest = Ranker(context, 1, account), [], 0, 2**31
+    ranker, parts, events, smallest = Ranker(context, 1, account), [], 0, MAX_HITS
 
     def keep(due: Tagged) -> None:
         parts.append([due.records[key].astype(float) for key in _COLUMNS])

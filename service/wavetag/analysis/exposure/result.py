@@ -17,10 +17,10 @@ from wavetag.wire.format import Message
 
 
 def shown(number: float) -> str:
-    """With three digits, or all those before the point."""
-    return (
-        "-" if math.isnan(number) else f"{number:,.0f}" if abs(number) >= 100 else f"{number:.3g}"
-    )
+    """With about three digits."""
+    if math.isnan(number):
+        return "-"
+    return f"{number:,.0f}" if 100 <= abs(number) < 1e5 else f"{number:.3g}"
 
 
 class Exposure(Tabular):

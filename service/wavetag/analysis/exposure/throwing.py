@@ -3,9 +3,10 @@ tags.
 
     exposure = ∫dt ∫dΩ ∫dA⊥ ε
 
-Times are drawn evenly over the live time, directions evenly in solid angle, and energies evenly in
-their logarithm. Each core is drawn in a rectangle across the shower's axis, which holds the array
-and all that the shower can reach. So each throw stands for its own share of that integral.
+Times are drawn evenly over the live time, directions evenly in solid angle, and each bin's energies
+evenly in their logarithm. Each core is drawn in a rectangle across the shower's axis, which holds
+the array and all that the shower can reach. So each throw stands for its own share of that
+integral.
 """
 
 from typing import Any, NamedTuple
@@ -26,6 +27,9 @@ from wavetag.site.settings import Config
 from wavetag_kernels.aliases import Floats, Integers
 
 ENERGY_EDGES_EEV = 10 ** np.linspace(-2.0, 2.0, 21)
+# Most throws go where the thresholds of radio arrays lie, since few of those trigger.
+_BIN_SHARES = 0.12 + np.exp(-0.5 * np.log(ENERGY_EDGES_EEV[:-1] / 0.16) ** 2)
+_BIN_SHARES /= _BIN_SHARES.sum()
 THRESHOLD_FACTORS = 0.8, 1.0, 1.2
 YEAR_S = 365.25 * 86_400
 UNTRIGGERED, ANTENNAS_DOWN, BLIND, LOW_SCORE = "not triggered", "antennas down", "blind", "score"
@@ -65,14 +69,14 @@ class Job(NamedTuple):
 def draw_showers(
     rng: np.random.Generator, model: ShowerModel, zenith_deg: tuple[float, float], count: int
 ) -> tuple[Primaries, Floats]:
-    """Also the aperture in km² sr over which each was drawn."""
+    """Also the aperture in km² sr over which each was drawn, over its bin's share of the throws."""
     highest, lowest = np.cos(np.radians(zenith_deg))
     zeniths_deg = np.degrees(np.arccos(rng.uniform(lowest, highest, count)))
     azimuths_deg = rng.uniform(0.0, 360.0, count)
     toward = unit_vectors(zeniths_deg, azimuths_deg)
-    energy_eev = ENERGY_EDGES_EEV[0] * (ENERGY_EDGES_EEV[-1] / ENERGY_EDGES_EEV[0]) ** rng.random(
-        count
-    )
+    bins = rng.choice(len(_BIN_SHARES), count, p=_BIN_SHARES)
+    low_eev, high_eev = ENERGY_EDGES_EEV[bins], ENERGY_EDGES_EEV[bins + 1]
+    energy_eev = low_eev * (high_eev / low_eev) ** rng.random(count)
     cores_m = np.tile(model.centre_m, (count, 1))
     primaries = Primaries(energy_eev, toward, cores_m, draw_depths(rng, energy_eev))
     reach_m, area_m2 = model.reach_m(primaries, min(THRESHOLD_FACTORS)), np.ones(count)
@@ -84,7 +88,7 @@ def draw_showers(
     cores_m -= (
         toward * ((cores_m[:, 2] - model.centre_m[2]) / toward[:, 2])[:, None]
     )  # to the ground
-    return primaries, 1e-6 * area_m2 * 2 * np.pi * (highest - lowest)
+    return primaries, 1e-6 * area_m2 * 2 * np.pi * (highest - lowest) / _BIN_SHARES[bins]
 
 
 def _with_random_hits(
@@ -154,7 +158,7 @@ def throw_into(source: Source, terms: Terms, job: Job) -> NDArray[Any]:
     parts = np.split(times_ns, np.flatnonzero(np.diff(epochs)) + 1)
     each, blocks = zip(*(_throw(rng, terms, job.conditions, own) for own in parts), strict=True)
     throws = np.concatenate(each)
-    throws["weight"] *= job.conditions.live_s / YEAR_S * (len(ENERGY_EDGES_EEV) - 1) / job.count
+    throws["weight"] *= job.conditions.live_s / YEAR_S / job.count
     throws["measured_eev"] = throws["ra_deg"] = throws["dec_deg"] = np.nan
     if len(sent := np.flatnonzero(throws["fate"] == KEPT)):
         fates, records, scores, _ = probe(source, terms.config, Block.join(blocks), times_ns[sent])

@@ -40,7 +40,7 @@ def _angles(text: str) -> tuple[float, float]:
 def _print_tables(found: "Exposure") -> None:
     from wavetag.analysis.exposure.result import shown
 
-    console = Console(width=None if sys.stdout.isatty() else 120)
+    console = Console(width=None if sys.stdout.isatty() else 140)
     headings = (
         "EeV",
         "km² sr yr",
@@ -97,7 +97,7 @@ def exposure(
             min=1, help="The hits that the DAQ needs for an event. [default: cuts.min_antennas]"
         ),
     ] = None,
-    throws: Annotated[int, Option(min=1, max=10**7, help="How many showers to throw.")] = 60_000,
+    throws: Annotated[int, Option(min=1, max=10**7, help="How many showers to throw.")] = 120_000,
     seed: opt.Seed = 1,
     workers: opt.Workers = None,
     scheduler: opt.Scheduler = None,
