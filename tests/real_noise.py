@@ -49,3 +49,23 @@ def found_and_error(rng, height, repeats, clean):
     miss_ns = hits.after_ns - 2 * samples[hits.index]
     miss_ns = miss_ns[miss_ns.abs() < 20]
     return len(miss_ns) / len(noise), np.sqrt(np.mean(miss_ns**2))
+
+
+if __name__ == "__main__":  # the curve of the validation page
+    from wavetag.analysis.plots.figures import BLUE, GREY, label, new_figure
+
+    heights = [80, 100, 120, 150, 200, 300, 600]
+    left, right = (figure := new_figure(9, 3.2)).subplots(1, 2)
+    for clean, name, colour in ((False, "as recorded", GREY), (True, "cleaned", BLUE)):
+        each = [found_and_error(np.random.default_rng(h), h, 10, clean) for h in heights]
+        print(name, np.round(each, 2).tolist())
+        left.semilogx(heights, [100 * share for share, _ in each], "o-", color=colour, label=name)
+        right.semilogx(
+            heights, [ns if share > 0.1 else np.nan for share, ns in each], "o-", color=colour
+        )
+    for axes, what in ((left, "found (%)"), (right, "timing error (ns)")):
+        axes.set_xticks(heights, map(str, heights))
+        axes.minorticks_off()
+        label(axes, "the pulse's height (counts)", what)
+    left.legend(frameon=False)
+    figure.savefig(Path(__file__).parents[1] / "docs/images/real_noise.png")

@@ -282,12 +282,13 @@ def test_what_could_change_the_answer_stops_the_run_by_name(tags_of, events, pla
 
 def test_nothing_is_passed_over_without_a_word(tags_of):
     text = table(
-        "A night of data\nevent,antenna,snr,rise_time,when", lambda e, a, s, t: f"{e},{a},7,3,{t}"
+        "A night of data\nevent,antenna,quality,rise_time,when",
+        lambda e, a, s, t: f"{e},{a},7,3,{t}",
     )
     with warnings.catch_warnings(action="error"):
         tags = tags_of(text, columns={"rise_time": "ignore", "when": "time_ns"})
     assert_clean(tags)
-    assert re.search("A night of data.*ignoring the column 'snr'", " ".join(tags.notes))
+    assert re.search("A night of data.*ignoring the column 'quality'", " ".join(tags.notes))
 
 
 def test_a_large_file_from_two_crates_says_how_to_group_it(tmp_path):

@@ -79,8 +79,8 @@ def test_reading_goes_on_after_megabytes_of_damage(tmp_path, rng, filling):
 
 
 def test_a_newer_format_is_refused():
-    with pytest.raises(InputError, match="format 2"):
-        read(FORMAT_1[:20] + b"\2" + FORMAT_1[21:])
+    with pytest.raises(InputError, match="format 3"):
+        read(FORMAT_1[:20] + b"\3" + FORMAT_1[21:])
 
 
 def decisions(tags):

@@ -178,7 +178,7 @@ class Places:
             if differ.any():
                 row, twin = rows[differ.argmax()], twins[differ.argmax()]
                 raise InputError(
-                    f"{self.source}, line {row['line']}: id {row['key']} is already on line "
+                    f"{self.source}, line {row['line']}: id {row['id']} is already on line "
                     f"{twin['line']}, with "
                     f"{'another position' if name == 'position_m' else 'other settings'}. "
                     "A layout needs one row for each antenna, or the columns valid_from and "
