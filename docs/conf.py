@@ -7,8 +7,9 @@ smartquotes = False  # they would turn the two hyphens of a flag into a dash
 
 _MENU = {
     "Start": "tutorial",
-    "Guides": "guides/ array daq filter grand deploy shift season python",
-    "Concepts": "concepts/ frame front search errors cuts veto score builder detector glossary",
+    "Guides": "guides/ array daq filter grand deploy shift season flux python",
+    "Concepts": "concepts/ frame traces front search errors cuts veto score builder detector "
+    "glossary",
     "Reference": "reference/ commands settings packets tags metrics python files service",
     "Measurements": "validation performance",
     "The code": "contributing/ index architecture",

@@ -37,7 +37,8 @@ def season_of(folder, hits, settings, **more):
 def made(tmp_path_factory):
     """The season, and its showers with whether each was accepted."""
     showers = other.thrown(rng := np.random.default_rng(11), THROWN)
-    hits = other.as_recorded(rng, other.hits_of(rng, showers))
+    hits = other.as_recorded(rng, lit := other.hits_of(rng, showers))
+    showers["would_trigger"] = np.bincount(lit.event, minlength=THROWN) >= 5
     with pytest.warns(wavetag.InputWarning, match="down antennas"):
         season = season_of(tmp_path_factory.mktemp("other"), hits, other.SETTINGS)
     tags = wavetag.read_tags(season)
@@ -60,14 +61,20 @@ def test_the_exposure_to_another_generators_showers_and_the_antennas_that_failed
     true = counts / (THROWN / len(bins)) * other.thrown_over()
     print(counts, (bins.exposure_km2_sr_yr / true).round(2).tolist())
     assert bins.exposure_km2_sr_yr.sum() == pytest.approx(true.sum(), rel=0.1)
+    # The truth is a count, so bins are joined until its own error is a third of the 20% allowed.
     ours, theirs = (
-        np.reshape(each, (-1, 2)).sum(axis=1) for each in (bins.exposure_km2_sr_yr, true)
+        np.add.reduceat(np.array(each), [0, 6, 9]) for each in (bins.exposure_km2_sr_yr, true)
     )
-    assert ours[1:] == pytest.approx(theirs[1:], rel=0.2)  # in pairs, each of 100 showers or more
+    assert ours == pytest.approx(theirs, rel=0.2)
+    errors = np.hypot(true / np.sqrt(np.maximum(counts, 1)), bins.exposure_error)
+    assert np.all((np.abs(bins.exposure_km2_sr_yr - true) < 3 * errors)[counts >= 10])
     assert np.all(bins.exposure_lower_threshold > bins.exposure_higher_threshold)
     fates = found["fates"]
     assert sum(own["thrown"] for own in fates.values()) == pytest.approx(120_000, abs=2)
-    assert fates["antennas down"]["showers"] > 0.5 * fates["kept"]["showers"] > 0
+    weights = flux.published_flux(showers.energy_eev) * showers.energy_eev
+    true_share = weights[showers.accept].sum() / weights[showers.would_trigger].sum()
+    kept, lost = fates["kept"]["showers"], fates["antennas down"]["showers"]
+    assert kept / (kept + lost) == pytest.approx(true_share, abs=0.1)
     assert page.read_text().count("<img") == 3
     assert before == {path: path.read_bytes() for path in season.rglob("*") if path.is_file()}
 
@@ -183,15 +190,17 @@ def test_probes_meet_the_veto_and_change_neither_it_nor_each_other():
 
 @pytest.mark.parametrize("zenith_deg", [(65, 75), (84, 88)])
 def test_no_shower_beyond_the_thrown_area_would_trigger(monkeypatch, zenith_deg):
-    model, apertures = ShowerModel(other.LAYOUT, Config.model_validate(WITH_THRESHOLD)), []
-    for widening, reach_m in zip((1, 2), [model.reach_m] * 2, strict=True):
-        monkeypatch.setattr(model, "reach_m", lambda *given, f=widening, r=reach_m: f * r(*given))
-        primaries, aperture = throwing.draw_showers(
-            rng := np.random.default_rng(4), model, zenith_deg, 60_000
-        )
-        triggers = np.bincount(model.hits(rng, primaries).shower, minlength=60_000) >= 5
-        apertures.append(aperture[triggers].sum())
-    assert apertures[0] == pytest.approx(apertures[1], rel=0.04)
+    model = ShowerModel(other.LAYOUT, Config.model_validate(WITH_THRESHOLD))
+    reach_m, rng = model.reach_m, np.random.default_rng(4)
+    monkeypatch.setattr(model, "reach_m", lambda *given: 2 * reach_m(*given))
+    primaries, _ = throwing.draw_showers(rng, model, zenith_deg, 60_000)
+    hits = model.hits(rng, primaries)
+    from_core_m = model.position_m[hits.row] - primaries.core_m[hits.shower]
+    from_axis_m = np.linalg.norm(np.cross(from_core_m, primaries.toward[hits.shower]), axis=1)
+    is_within = from_axis_m < reach_m(primaries, min(throwing.THRESHOLD_FACTORS))[hits.shower]
+    triggers = np.bincount(hits.shower, minlength=60_000) >= 5
+    assert triggers.sum() > 1000
+    assert np.isin(np.flatnonzero(triggers), hits.shower[is_within]).all()
 
 
 def test_the_published_spectrum_gives_grands_own_estimate_for_its_299_antennas():

@@ -27,12 +27,22 @@ def test_it_lights_the_antennas_that_zhaires_does():
 
 def test_it_triggers_on_the_showers_that_coreas_does_at_each_zenith_angle():
     showers = coreas_triggers(180)
-    rates = showers[["ours", "triggered"]].mul(showers.weight, axis=0)
-    by_zenith = rates.groupby(np.digitize(showers.zenith_deg, [70, 75, 80, 85])).sum()
-    ratios = by_zenith.ours / by_zenith.triggered
-    print(agreement := np.mean(showers.ours == showers.triggered), ratios.round(2).tolist())
+    counts = showers[["ours", "triggered"]]
+    rates, bins = (
+        counts.mul(showers.weight, axis=0),
+        np.digitize(showers.zenith_deg, [70, 75, 80, 85]),
+    )
+    by_count, by_rate = (
+        each.groupby(bins).sum().eval("ours / triggered") for each in (counts, rates)
+    )
+    agreement, ratio = (
+        np.mean(counts.ours == counts.triggered),
+        rates.ours.sum() / rates.triggered.sum(),
+    )
+    print(agreement, ratio, by_count.round(2).tolist(), by_rate.round(2).tolist())
     assert agreement >= 0.885
-    assert ratios.between(0.8, 1.2).all()
+    assert 0.8 <= ratio <= 1.2
+    assert by_count.between(0.9, 1.1).all()
 
 
 def test_the_tags_give_back_the_energy_and_the_core():
