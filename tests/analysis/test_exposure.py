@@ -71,7 +71,7 @@ def test_the_exposure_to_another_generators_showers_and_the_antennas_that_failed
     assert np.all(bins.exposure_lower_threshold > bins.exposure_higher_threshold)
     fates = found["fates"]
     assert sum(own["thrown"] for own in fates.values()) == pytest.approx(120_000, abs=2)
-    weights = flux.published_flux(showers.energy_eev) * showers.energy_eev
+    weights = flux.published_flux(showers.energy_eev.to_numpy()) * showers.energy_eev
     true_share = weights[showers.accept].sum() / weights[showers.would_trigger].sum()
     kept, lost = fates["kept"]["showers"], fates["antennas down"]["showers"]
     assert kept / (kept + lost) == pytest.approx(true_share, abs=0.1)
