@@ -113,3 +113,31 @@ def test_data_that_queued_is_judged_only_if_no_id_came_round_meanwhile(trial, ne
     trial.tag(0.3, False, event=next_id)
     trial.data(0.31, "queued", event=next_id, queued_s=0.31)
     assert trial.end() == {"queued": outcome}
+
+
+@pytest.mark.parametrize("data_late_s", [0.0, 0.002, 0.03, 0.15])
+@pytest.mark.parametrize("seed", range(2))
+def test_no_shower_is_discarded_when_a_daq_catches_up_after_a_stall(trial, seed, data_late_s):
+    """Its bare ids of eight bits then come round several times within the deadline."""
+    rng, count = np.random.default_rng(seed), 6000
+    event_s = np.cumsum(rng.exponential(1e-3, count))
+    sent_s = np.where(event_s < 1, event_s, np.maximum(event_s, 2 + (event_s - 1) / 10))
+    is_shower, is_lost = rng.random(count) < 0.2, rng.random(count) < 0.005
+    steps = [(s + data_late_s, False, i) for i, s in enumerate(sent_s)]
+    steps += [(sent_s[i] + 3e-4, True, i) for i in np.flatnonzero(~is_lost)]
+    for now_s, is_tag, i in sorted(steps):
+        if is_tag:
+            trial.tag(now_s, bool(is_shower[i]), int(i % 256), first_hit_ns=at(event_s[i]))
+        else:
+            trial.data(now_s, i, int(i % 256))
+    is_gone = np.array([trial.end()[i] == "discarded" for i in range(count)])
+    assert not (is_gone & is_shower).any()
+    if data_late_s + DEADLINE_S < 0.256:  # or a tag could be of either lap
+        assert is_gone[~is_shower & (event_s > 4)].mean() > 0.9
+
+
+def test_ids_that_come_round_at_once_are_judged_while_each_has_had_its_own_tag(trial):
+    for i in range(40):
+        trial.data(1e-3 * i, i, i % 4)
+        trial.tag(1e-3 * i, False, i % 4)
+    assert set(trial.end().values()) == {"discarded"}

@@ -1,6 +1,9 @@
 """Whether a tag is that of an event's data, for ids that may repeat."""
 
+import bisect
+import math
 from collections import deque
+from dataclasses import dataclass
 from enum import Enum
 from typing import Any
 
@@ -12,6 +15,7 @@ _SAME_EVENT_NS = 1_000_000  # no array is 300 km wide
 _AFTER_T0_NS = 1_001_000_000  # a DAQ may count its hits from the start of their second
 # The DAQ's clock is trusted while so many events in a row came within this of when it said.
 _PACED_EVENTS, PACED_S = 16, 0.05
+_LAP_TAGS = 8192  # a counter with a longer lap cannot come round within a usual deadline
 
 
 class Match(Enum):
@@ -80,3 +84,44 @@ class Pace:
         if time_ns is None or len(lags_s) < _PACED_EVENTS or max(lags_s) - min(lags_s) > PACED_S:
             return None
         return 1e-9 * time_ns + min(lags_s)
+
+
+@dataclass(slots=True)
+class Passing:
+    """A tag's place on the DAQ's counter."""
+
+    lap: int
+    event: int
+    came_s: float
+    is_matched: bool = False  # it has met data that must be its own
+
+
+class Laps:
+    """Follows the ids of the tags round a counter that wraps."""
+
+    def __init__(self) -> None:
+        self._recent = deque[Passing](maxlen=_LAP_TAGS)
+        self.fell_s = -math.inf  # when an id last failed to rise
+
+    def add(self, event: int, now_s: float) -> Passing:
+        lap = 0
+        if self._recent:
+            last = self._recent[-1]
+            if event <= last.event:
+                self.fell_s = now_s
+            # After a smaller fall, the events are merely out of order.
+            lap = last.lap + (event == last.event or 2 * event <= last.event)
+        self._recent.append(Passing(lap, event, now_s))
+        return self._recent[-1]
+
+    def is_open_since(self, own: Passing, since_s: float) -> bool:
+        """The lap before passed this id since then, and its tag was lost or found no data."""
+        if self._recent[0].lap >= own.lap:
+            return False
+        place = own.lap - 1, own.event
+        before = self._recent[bisect.bisect_left(self._recent, place, key=_place)]
+        return before.came_s >= since_s and not (before.is_matched and _place(before) == place)
+
+
+def _place(passing: Passing) -> tuple[int, int]:
+    return passing.lap, passing.event

@@ -4,7 +4,6 @@ Only a rejecting tag that must be of that very event discards anything. In any d
 kept.
 """
 
-import math
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from typing import Generic, TypeVar
 
 from zmq import Frame
 
-from wavetag.gate.identity import PACED_S, Match, Pace, match, whole
+from wavetag.gate.identity import PACED_S, Laps, Match, Pace, Passing, match, whole
 from wavetag.wire.format import Message
 
 OUTCOMES = ACCEPTED, DISCARDED, LATE, ERROR, FULL = "accepted", "discarded", "late", "error", "full"
@@ -34,7 +33,7 @@ class Held:
 @dataclass(slots=True, eq=False)
 class _Early:
     tag: Message
-    came_s: float
+    passing: Passing
     intake_s: float  # on the clock that stops while the DAQ is held back
     is_doubtful: bool  # it may be of an earlier event, which has left without it
 
@@ -85,8 +84,7 @@ class Matcher:
         self._early = _Waiting[_Early]()
         self._owed = _Waiting[_Owed]()
         self._pace = Pace()
-        self._last_event: int | None = None
-        self._wrapped_s = -math.inf  # when the tags' ids last failed to rise
+        self._laps = Laps()
         self.held_bytes = 0
         self.behind_s = 0.0  # for so long in all, data has been queueing before the gate
         self.expects_tags = False  # a service has been heard
@@ -94,7 +92,8 @@ class Matcher:
     def __len__(self) -> int:
         return len(self._held)
 
-    def _judge(self, data: Held, tag: Message, is_its_own: bool) -> None:
+    def _judge(self, data: Held, tag: Message, passing: Passing, is_its_own: bool) -> None:
+        passing.is_matched = is_its_own
         if is_its_own:
             self._pace.learn(tag, data.came_s)
         if "error" in tag or not isinstance(tag.get("accept"), bool):
@@ -106,10 +105,13 @@ class Matcher:
         else:
             self._settle(data, LATE, None)
 
-    def _may_be_a_lap_off(self, data: Held, tag_came_s: float) -> bool:
-        """While data queues, a short counter can come round, and bring another tag of its id."""
-        times_s = data.came_s - data.queued_s, data.came_s, tag_came_s
-        return max(times_s) - min(times_s) > self._deadline_s and self._wrapped_s >= min(times_s)
+    def _may_be_a_lap_off(self, data: Held, passing: Passing) -> bool:
+        """A short counter can come round and bring another tag of this id, while data queues or
+        while the DAQ catches up after a stall."""
+        times_s = data.came_s - data.queued_s, data.came_s, passing.came_s
+        first_s = min(times_s)
+        has_queued = max(times_s) - first_s > self._deadline_s and self._laps.fell_s >= first_s
+        return has_queued or self._laps.is_open_since(passing, first_s - self._deadline_s)
 
     def _take(self, data: Held) -> Held:
         self._held.remove(data)
@@ -125,7 +127,7 @@ class Matcher:
         return is_recent and not (early.is_doubtful or is_overdue)
 
     def _behind_since(self, early: _Early) -> float:
-        return self.behind_s - (early.came_s - early.intake_s)
+        return self.behind_s - (early.passing.came_s - early.intake_s)
 
     def add_data(self, data: Held) -> None:
         if (event := whole(data.header.get("event"))) is None:
@@ -136,14 +138,15 @@ class Matcher:
             found = match(data.header, early.tag)
             if found is Match.sure:
                 self._early.remove(early)
-                self._judge(data, early.tag, True)
+                self._judge(data, early.tag, early.passing, True)
                 return
             if found is Match.maybe and self._is_fresh(early, data.came_s):
                 possible.append(early)
         for early in possible:
             self._early.remove(early)
         if len(possible) == 1:
-            self._judge(data, possible[0].tag, not self._may_be_a_lap_off(data, possible[0].came_s))
+            tag, passing = possible[0].tag, possible[0].passing
+            self._judge(data, tag, passing, not self._may_be_a_lap_off(data, passing))
         elif possible:
             self._settle(data, LATE, None)
         else:
@@ -165,23 +168,21 @@ class Matcher:
     def add_tag(self, tag: Message, now_s: float) -> None:
         if (event := whole(tag.get("event"))) is None:
             return
-        if self._last_event is not None and event <= self._last_event:
-            self._wrapped_s = now_s
-        self._last_event = event
+        passing = self._laps.add(event, now_s)
         possible = []
         for data in self._held.of(event)[:_MOST_COMPARED]:
             found = match(data.header, tag)
             if found is Match.sure:
-                self._judge(self._take(data), tag, True)
+                self._judge(self._take(data), tag, passing, True)
                 return
             if found is Match.maybe:
                 possible.append(data)
         is_doubtful = self._may_be_owed(event, tag, now_s)
         if possible and not is_doubtful:
-            is_its_own = len(possible) == 1 and not self._may_be_a_lap_off(possible[0], now_s)
-            self._judge(self._take(possible[0]), tag, is_its_own)
+            is_its_own = len(possible) == 1 and not self._may_be_a_lap_off(possible[0], passing)
+            self._judge(self._take(possible[0]), tag, passing, is_its_own)
         else:
-            self._early.add(event, _Early(tag, now_s, now_s - self.behind_s, is_doubtful))
+            self._early.add(event, _Early(tag, passing, now_s - self.behind_s, is_doubtful))
 
     def release_oldest(self, outcome: str) -> None:
         data = self._take(self._held.oldest())
