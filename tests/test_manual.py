@@ -69,7 +69,7 @@ def test_each_public_name_has_an_example_that_runs(name, bench, monkeypatch):
     monkeypatch.chdir(bench.folder)
     shutil.copy(ROOT / "tests/released/52b6f0c/archive.rec", bench.folder / "tags.rec")
     if "run.csv" in text:
-        run("simulate", "--table", "run.csv", "--count", 20)
+        run("simulate", "--table", "run.csv", "--count", 20, "--rate", 20)
     if "subscribe(" in text:
         names["endpoint"] = (service := bench.service(daq=False, consumer=False)).output
         bench.start("simulate", "--output", service.input, "--rate", 50, "--showers", 1)

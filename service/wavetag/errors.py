@@ -52,10 +52,13 @@ def singular(clause: str) -> str:
     return f"{noun.removesuffix('s')} {_SINGULAR.get(verb, verb)} {rest}"
 
 
+_OURS = "wavetag.", "contextlib"  # a warning points past these modules, at their caller
+
+
 def warn(sentence: str) -> None:
     """At the caller's own line, however deep in wavetag the cause was found."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals["__name__"].startswith(("wavetag.", "contextlib")):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(sentence, InputWarning, stacklevel=level)
 

@@ -88,7 +88,7 @@ def test_select_lets_other_threads_run_while_its_kernel_does(table):
     from wavetag.offline.run import _columns
     from wavetag.trigger.column_pipeline import ColumnPipeline
 
-    columns = _columns(wavetag.read_events(table).source(None).blocks[0])
+    columns = _columns(wavetag.read_events(table).source(None).blocks[0], ())
     pipeline, seen, stop = ColumnPipeline(), set(), threading.Event()
     pipeline.process(columns, False)
 

@@ -21,7 +21,7 @@ def test_systemd_accepts_the_units(tmp_path):
         (tmp_path / unit.name).write_text(text)
     command = [tool("systemd-analyze"), "verify", *sorted(tmp_path.iterdir())]
     done = subprocess.run(command, capture_output=True, text=True, timeout=60)
-    assert (len(UNITS), done.returncode, re.findall(r".*wavetag.*", done.stderr)) == (4, 0, [])
+    assert (len(UNITS), done.returncode, re.findall(r".*wavetag.*", done.stderr)) == (5, 0, [])
 
 
 @pytest.mark.parametrize("command", ["serve", "bridge", "record", "candidates"])

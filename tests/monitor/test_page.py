@@ -167,7 +167,12 @@ def test_the_page_outlives_a_reply_that_is_cut_short(bench, browser):
 
     threading.Thread(target=answer, daemon=True).start()
     open_page(bench, browser, service.output, f"127.0.0.1:{listener.getsockname()[1]}")
-    until(lambda: texts_in(browser, "#status") == ["Live"], "the metrics")
+
+    def is_live():
+        service.tag_all([shower()])  # or the page would soon warn of the silence
+        return texts_in(browser, "#status") == ["Live"]
+
+    until(is_live, "the metrics")
     assert cuts == []
 
 

@@ -128,7 +128,7 @@ def test_select_an_archive_and_a_live_process_agree(bench, table):
 def test_the_report_shows_gaps_sources_antennas_and_plots(table, tmp_path):
     hits = pd.read_csv(table)[["event", "antenna", "t0_ns", "time_ns"]]
     hits.loc[hits.event > 2000, "t0_ns"] += 600 * 10**9
-    hits.loc[hits.antenna == 17, "time_ns"] += 45
+    hits.loc[hits.antenna == 100, "time_ns"] += 45  # a busy one, since the night is short
     hits[hits.antenna != 40].to_csv(tmp_path / "run.csv", index=False)
     hexagonal_array().to_pandas().to_csv(tmp_path / "layout.csv", index=False)
     files = (
@@ -149,10 +149,10 @@ def test_the_report_shows_gaps_sources_antennas_and_plots(table, tmp_path):
         True,
         True,
     )
-    assert set(re.findall(r"<td>antenna (\d+ \w+)", page)) == {"17 suspect", "40 down"}
+    assert set(re.findall(r"<td>antenna (\d+ \w+)", page)) == {"100 suspect", "40 down"}
     assert re.search(r"<td>40<td>0.\d%", page)
     assert re.search(r"<td>10\d\d <td>\d\d\d<td>", page)
-    assert page.count("data:image/png") == 12
+    assert page.count("data:image/png") == 13
     assert f">{printed[1].split()[0]}</a>" in page
 
 

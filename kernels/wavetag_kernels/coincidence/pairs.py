@@ -91,13 +91,13 @@ def note_bits(hits: Records[StreamHit], ground: Ground, bits: Indices) -> None:
 @inline
 def _light(nodes: Records[Node], recent: Recent, index: int, bit: int) -> None:
     nodes[index].previous, recent.latest[bit] = recent.latest[bit], index
-    recent.lit[unsigned(bit >> 6)] |= 1 << (bit & 63)
+    recent.lit[unsigned(bit >> 6)] |= 1 << (int(bit) & 63)
 
 
 @inline
 def _put_out(recent: Recent, index: int, bit: int) -> None:
     """Unless a later hit has lit the antenna again."""
-    recent.lit[unsigned(bit >> 6)] &= ~((recent.latest[bit] == index) << (bit & 63))
+    recent.lit[unsigned(bit >> 6)] &= ~((recent.latest[bit] == index) << (int(bit) & 63))
 
 
 @part(**EXAMPLES)

@@ -1,6 +1,7 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import wavetag
@@ -9,6 +10,7 @@ from reference import propagation
 from rig import packet_of, run
 from wavetag.simulation.events import Simulator
 from wavetag.site.layout import hexagonal_array
+from wavetag.site.settings import Config
 from wavetag.wire.fields import AXIS_KEYS
 
 
@@ -120,29 +122,25 @@ def test_gains_in_the_layout_are_divided_out(tagger, rng, tmp_path):
 
 
 @pytest.mark.slow
-def test_calibrate_learns_another_profile_and_validate_shows_both_directions(tmp_path):
+def test_calibrate_learns_another_profile_and_validate_shows_both_directions(tmp_path, rng):
     table, truth, site = (tmp_path / name for name in ("t.csv", "truth.csv", "site.toml"))
-    run(
-        "simulate",
-        "--table",
-        table,
-        "--truth",
-        truth,
-        "--count",
-        250,
-        "--showers",
-        1,
-        "--curved",
-        1,
+    other = 0.7 * np.array(Config().axis.profile)  # it falls by 1.16 where the default does by 1.66
+    angles = {"zenith_deg": rng.uniform(72, 84, 250), "azimuth_deg": rng.uniform(0, 360, 250)}
+    cores = dict(
+        zip(("core_north_m", "core_west_m"), rng.uniform(-3e3, 3e3, (2, 250)), strict=True)
     )
+    settings = {"axis": {"profile": other.tolist()}, "array": {"threshold_uv_m": 110}}
+    hits = wavetag.simulate(angles | cores | {"energy_eev": 2.0}, config=settings).to_pandas()
+    hits.merge(hexagonal_array().to_pandas(), left_on="antenna", right_on="id")[
+        [*hits, "north_m", "west_m", "up_m"]
+    ].to_csv(table, index=False)
+    pd.DataFrame(angles).rename_axis("event").to_csv(truth)
     assert (
         "The plane fit, then the axis"
         in run("calibrate", table, "--truth", truth, "--out", site).stdout
     )
     profile = wavetag.load_config(site).axis.profile
-    # The simulator's Lorentzian falls by log(1 + (1.6² − 1)²) = 1.23 where the default does by
-    # 1.66.
-    assert profile[8] == pytest.approx(-1.23, abs=0.2)
+    assert profile[8] == pytest.approx(other[8], abs=0.2)
     report = tmp_path / "report.html"
     assert (
         "axis: median error"

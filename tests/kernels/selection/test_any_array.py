@@ -117,7 +117,7 @@ def test_validate_covers_the_zeniths_that_the_array_sees_and_shows_a_loss(tmp_pa
     rows = np.column_stack([np.arange(16), hard_sky.small_array(rng, 16, 400, 2800)])
     np.savetxt(tmp_path / "layout.txt", rows, "%d %.2f %.2f %.2f")
     kept = []
-    for cuts in ("", "min_height_km = 2.5"):
+    for cuts in ("", "min_height_km = 4"):
         (tmp_path / "site.toml").write_text(f"[fit]\nsigma_ns = 1.5\n[cuts]\n{cuts}")
         files = "--layout", tmp_path / "layout.txt", "--config", tmp_path / "site.toml"
         said = run("validate", *files, "--events", 300, "--out", tmp_path / "v.html").stdout
