@@ -21,6 +21,19 @@ def data_of(number):
     return number.to_bytes(8) * 20
 
 
+def at_one_khz(seed, shower_share, stop):
+    """Packets at Poisson times until `stop` is set, whose `kind` is 1 for a shower. They come from
+    a pool, and make up for little lost time, so a busy machine only lowers the rate."""
+    events = Simulator(hexagonal_array(), seed, shower_share).events(1000.0)
+    pool = [e.packet() | {"kind": int(e.kind == "shower")} for e in itertools.islice(events, 3000)]
+    rng, due_ns = np.random.default_rng(seed), 0
+    for number, packet in enumerate(itertools.cycle(pool)):
+        due_ns = max(due_ns + round(rng.exponential(1e6)), time.time_ns() - 10_000_000)
+        if stop.wait(max(due_ns - time.time_ns(), 0) / 1e9):
+            return
+        yield packet | {"event": number, "t0_ns": due_ns}
+
+
 class Chaos:
     """The DAQ counts its events in eight bits. With `bare`, its data has only that id."""
 
@@ -47,15 +60,12 @@ class Chaos:
         return self._bench.service(config=settings, daq=False, consumer=False, **options)
 
     def _send(self):
-        start_ns = time.time_ns()
-        for e in Simulator(hexagonal_array(), self.seed, 0.02).events(1000.0, start_ns):
-            if self._stop.wait(max(e.t0_ns - time.time_ns(), 0) / 1e9):
-                return
-            packet = e.packet() | {"event": e.event % 256, "kind": int(e.kind == "shower")}
+        for number, packet in enumerate(at_one_khz(self.seed, 0.02, self._stop)):
+            packet["event"] = number % 256
             self._daq.send(payload := msgpack.packb(packet))
             header = msgpack.packb({"event": packet["event"]}) if self._bare else payload
-            self.gate.daq.send_multipart([header, data_of(e.event)])
-            self.showers.update([e.event] * packet["kind"])
+            self.gate.daq.send_multipart([header, data_of(number)])
+            self.showers.update([number] * packet["kind"])
             self.sent += 1
             while self.gate.store.poll(0):
                 self._store()

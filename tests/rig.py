@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 import zmq
 
+from forking import Forked
 from reference import EPOCH_NS, plane_times
 from wavetag.cli.main import run_command
 from wavetag.cli.pipes import outlive_the_reader
@@ -28,6 +29,7 @@ WAVETAG = [sys.executable, "-m", "wavetag"]
 PATIENCE_S = 60
 _ON_FILES = {"reconstruct", "explain", "candidates", "compare", "check", "keygen"}
 _ON_FILES |= {"calibrate", "align", "validate", "settings"}
+_STREAMS = {"stdin", "stdout", "stderr", "text", "cwd"}
 _UNSHOWN = DeprecationWarning, PendingDeprecationWarning, ResourceWarning  # by Python, to a user
 # Below the range that the kernel hands out, and apart for each worker: no two tests can collide.
 _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
@@ -68,6 +70,14 @@ def run(*arguments, status=0, cwd=".", **options):
     on_files = arguments[0] in _ON_FILES and "--input" not in arguments
     if (on_files or {"--help", "--table"} & {*arguments}) and not options:
         done = _run_here(arguments, cwd)
+    elif not options:
+        pipes = dict.fromkeys(("stdout", "stderr"), subprocess.PIPE)
+        with Forked(arguments, cwd, text=True, **pipes) as process:
+            try:
+                said = process.communicate(timeout=200)
+            finally:
+                process.kill()
+        done = subprocess.CompletedProcess(arguments, process.returncode, *said)
     else:
         options |= {"capture_output": True, "text": True, "timeout": 200, "cwd": cwd}
         done = subprocess.run([*WAVETAG, *arguments], **options)
@@ -121,12 +131,16 @@ class Bench(contextlib.ExitStack):
         self.callback(self.context.destroy, 0)
         self._sockets = []
 
-    def spawn(self, command, **options):
-        process = self.enter_context(subprocess.Popen(list(map(str, command)), **options))
+    def spawn(self, command, kind=subprocess.Popen, **options):
+        process = self.enter_context(kind(list(map(str, command)), **options))
         self.callback(process.kill)
         return process
 
     def start(self, *arguments, **options):
+        """With any option but its streams and its folder, such as `env`, it starts afresh."""
+        options = {name: value for name, value in options.items() if value is not None}
+        if options.keys() <= _STREAMS:
+            return self.spawn(arguments, Forked, **options)
         return self.spawn([*WAVETAG, *arguments], **options)
 
     def socket(self, kind, **options):

@@ -5,17 +5,15 @@ import itertools
 import json
 import signal
 import threading
-import time
 
 import msgpack
 import pytest
 import zmq
 
 import wavetag
+from chaos import at_one_khz
 from rig import at, endpoint, run, until
 from wavetag.net.standby import Heard, Standby
-from wavetag.simulation.events import Simulator
-from wavetag.site.layout import hexagonal_array
 
 
 @contextlib.contextmanager
@@ -24,13 +22,9 @@ def sending(daq):
     sent, stop = [], threading.Event()
 
     def send():
-        start_ns = time.time_ns()
-        for e in Simulator(hexagonal_array(), 3, 0.002).events(1000.0, start_ns):
-            if stop.wait(max(e.t0_ns - time.time_ns(), 0) / 1e9):
-                return
-            hits = {"antenna": e.antenna.tolist(), "time_ns": e.time_ns.tolist()}
-            daq.send(msgpack.packb({"event": e.event, "t0_ns": e.t0_ns, **hits}))
-            sent.append(e.event)
+        for packet in at_one_khz(3, 0.002, stop):
+            daq.send(msgpack.packb(packet))
+            sent.append(packet["event"])
 
     (thread := threading.Thread(target=send)).start()
     try:

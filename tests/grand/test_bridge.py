@@ -145,6 +145,7 @@ def test_the_messages_of_2026_are_as_its_source_describes_them():
     assert messages.request(messages.Request(stamps_ns, 7, 2), encoding) == request
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("daq", "least_saved"), [("gp80", 50), ("gp80-2026", 10)])
 def test_the_demo_captures_the_showers_and_saves_traffic(daq, least_saved):
     shown = run("demo", "--daq", daq, "--duration", 4).stdout

@@ -160,7 +160,9 @@ def test_1_3_1_is_called_unsafe(bench):
 def test_a_block_of_zeros_costs_one_hit_of_a_file_that_splits_records(bench):
     daq = Run(bench, SimpleNamespace(own={i: endpoint() for i in range(8)}))
     daq.start_centre(daq.bridge.own)
-    daq.centre.records, daq.units[3].blank_every = [], 7
+    daq.has_showers = False
+    daq.until(lambda: all(unit.running for unit in daq.units.values()), "all eight units")
+    daq.has_showers, daq.centre.records, daq.units[3].blank_every = True, [], 7
     daq.until(lambda: len(daq.centre.records) >= 160, "twenty events")
     daq.centre.records = [r for r in daq.centre.records if int.from_bytes(r[12:16], "little") <= 16]
     daq.centre.save(bench.folder)

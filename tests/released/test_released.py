@@ -107,8 +107,9 @@ def test_recordings_open_whole_and_give_the_same_fits(release, kind):
         corrected = FROM_THE_DISTANCE if (ours["distance_km"] or 1) < 0.5 else set()
         for key in set(theirs) - DECISIONS - renumbered - corrected:
             same, slack = theirs[key], 1e-5 * key.startswith("axis_")  # its grid is in float32
-            near = pytest.approx(same, 1e-6, slack or 1e-12)
-            assert ours[key] == (near if isinstance(same, float) else same)
+            if isinstance(same, float):
+                same = pytest.approx(same, 1e-6, slack or 1e-12)
+            assert ours[key] == same
 
 
 def test_the_keys_of_the_axis_and_the_sky_are_still_there(tagger):

@@ -33,12 +33,18 @@ pytestmark = [
 LAYOUT, SMALL = hexagonal_array(), {"slice_events": 16_384}
 RELEASED = Path(__file__).parents[1] / "released/52b6f0c"
 DASK = [sys.executable, "-m", "dask"]
+# Dask's own monitoring would take a tenth of a core for each idle process.
+UNWATCHED = {
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "1s",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "5s",
+}
 
 
 def start_worker(bench, scheduler):
     flags = ["--nthreads=1", "--no-nanny", "--no-dashboard", "--host=127.0.0.1"]
     command = [*DASK, "worker", scheduler, *flags, "--local-directory", bench.folder]
-    return bench.spawn(command, stderr=subprocess.DEVNULL)
+    return bench.spawn(command, stderr=subprocess.DEVNULL, env=os.environ | UNWATCHED)
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +52,9 @@ def cluster(tmp_path_factory):
     with Bench(tmp_path_factory.mktemp("cluster")) as bench:
         host, port = (where := address()).split(":")
         flags = ["--host", host, "--port", port, "--no-dashboard", f"--dashboard-address={host}:0"]
-        bench.spawn([*DASK, "scheduler", *flags], stderr=subprocess.DEVNULL)
+        bench.spawn(
+            [*DASK, "scheduler", *flags], stderr=subprocess.DEVNULL, env=os.environ | UNWATCHED
+        )
         bench.scheduler = f"tcp://{where}"
         bench.workers = [start_worker(bench, bench.scheduler) for _ in range(2)]
         bench.client = bench.enter_context(

@@ -104,11 +104,23 @@ def serving(address: str, watched: Watched) -> Iterator[None]:
             server.shutdown()
 
 
+def _reserve(address: tuple[str, int]) -> None:
+    """A closed connection leaves the port in TIME_WAIT for a minute. A server may still take it,
+    but another call of this may not."""
+    with socket.socket() as server:
+        server.bind(address)
+        server.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        server.listen()
+        with socket.create_connection(address):
+            server.accept()[0].close()
+
+
 def free_addresses(count: int) -> list[str]:
     """Below the ports that the kernel hands out, since any new connection may take one of those."""
     found = list[str]()
     for port in random.SystemRandom().sample(_SPARE_PORTS, len(_SPARE_PORTS)):
-        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+        with contextlib.suppress(OSError):
+            _reserve(("127.0.0.1", port))
             found.append(f"127.0.0.1:{port}")
         if len(found) == count:
             return found

@@ -130,7 +130,7 @@ def test_calibrate_learns_another_profile_and_validate_shows_both_directions(tmp
         zip(("core_north_m", "core_west_m"), rng.uniform(-3e3, 3e3, (2, 250)), strict=True)
     )
     settings = {"axis": {"profile": other.tolist()}, "array": {"threshold_uv_m": 110}}
-    hits = wavetag.simulate(angles | cores | {"energy_eev": 2.0}, config=settings).to_pandas()
+    hits = wavetag.simulate(angles | cores | {"energy_eev": 0.8}, config=settings).to_pandas()
     hits.merge(hexagonal_array().to_pandas(), left_on="antenna", right_on="id")[
         [*hits, "north_m", "west_m", "up_m"]
     ].to_csv(table, index=False)
