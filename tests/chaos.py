@@ -102,6 +102,11 @@ class Chaos:
             process.wait()
             self.services[which] = self._serve(which)
 
+    def _discards_again(self):
+        before = self.gate.outcomes()["discarded"]
+        self._pass(1000)
+        return self.gate.outcomes()["discarded"] - before > 900
+
     def run(self, rounds):
         """Returns the gate's counts, once the store has all."""
         (thread := threading.Thread(target=self._send)).start()
@@ -109,7 +114,7 @@ class Chaos:
             for harm in itertools.chain(*(self._rng.permutation(HARMS) for _ in range(rounds))):
                 self._pass(600)
                 self._harm(harm, self._rng.integers(2))
-            self._pass(1000)
+            until(self._discards_again, "the gate to discard again")
         finally:
             self._stop.set()
             thread.join()

@@ -120,7 +120,6 @@ def test_every_shower_is_stored_once_while_the_services_suffer(bench, bare):
     assert set(chaos.stored.values()) == {1}
     assert not chaos.gate.store.poll(100)
     assert outcomes["late"] > 500
-    assert outcomes["discarded"] > 0.4 * chaos.sent
     assert "the services differ" in chaos.gate.log
 
 

@@ -141,3 +141,12 @@ def test_ids_that_come_round_at_once_are_judged_while_each_has_had_its_own_tag(t
         trial.data(1e-3 * i, i, i % 4)
         trial.tag(1e-3 * i, False, i % 4)
     assert set(trial.end().values()) == {"discarded"}
+
+
+def test_it_discards_again_after_a_freeze_that_began_with_uneven_delays(trial):
+    for i in range(3000):
+        sent_s = 1e-3 * i + 0.1 * (i >= 995)
+        trial.data(sent_s, i, i % 256)
+        if not 1000 <= i < 2000:
+            trial.tag(sent_s, False, i % 256, first_hit_ns=at(1e-3 * i + 0.1 * (i >= 2000)))
+    assert {trial.end()[i] for i in range(2600, 3000)} == {"discarded"}

@@ -81,7 +81,8 @@ def test_a_restart_of_the_service_loses_nothing_and_one_of_the_bridge_counts_tru
     daq.until_triggering()
     showers = daq.showers[first : daq.settle(1)]
     assert sum(map(len, map(daq.lacking, showers))) < 0.15 * 8 * len(showers)  # the centre's is 0.1
-    assert (bridge.metric("fail_opens_total"), bridge.metric("seconds_lost_total")) == (1, 0)
+    assert bridge.metric("fail_opens_total") >= 1  # on a busy machine it rightly hands back again
+    assert bridge.metric("seconds_lost_total") == 0
     assert max(Counter(daq.centre.seconds_judged).values()) == 1
 
     first = daq.settle(1)

@@ -142,6 +142,7 @@ def test_the_page_shows_the_run_and_goes_stale(bench, browser):
     until(
         lambda: len(texts("#rates .line")) == 3 and len(texts("#delays .line")) == 2, "the history"
     )
+    until(lambda: "103" in texts("#candidates button"), "the last candidates")
     listed = texts("#candidates button")
     monitor.terminate()
     until(lambda: "does not answer" in texts("#status")[0], "the monitor's end")

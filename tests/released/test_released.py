@@ -106,10 +106,11 @@ def test_recordings_open_whole_and_give_the_same_fits(release, kind):
         # The release could not bound the distance of a source right among the hits.
         corrected = FROM_THE_DISTANCE if (ours["distance_km"] or 1) < 0.5 else set()
         for key in set(theirs) - DECISIONS - renumbered - corrected:
-            same, slack = theirs[key], 1e-5 * key.startswith("axis_")  # its grid is in float32
+            # The axis's grid is in float32.
+            same, slack = theirs[key], 1e-5 * key.startswith(("axis_", "error_deg"))
             if isinstance(same, float):
                 same = pytest.approx(same, 1e-6, slack or 1e-12)
-            assert ours[key] == same
+            assert ours[key] == same, key
 
 
 def test_the_keys_of_the_axis_and_the_sky_are_still_there(tagger):

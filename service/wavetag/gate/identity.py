@@ -13,7 +13,7 @@ from wavetag.wire.format import NO_CLOCK_NS, Message
 
 _SAME_EVENT_NS = 1_000_000  # no array is 300 km wide
 _AFTER_T0_NS = 1_001_000_000  # a DAQ may count its hits from the start of their second
-# The DAQ's clock is trusted while so many events in a row came within this of when it said.
+# The DAQ's clock is trusted once so many events in a row have come within this of when it said.
 _PACED_EVENTS, PACED_S = 16, 0.05
 _LAP_TAGS = 8192  # a counter with a longer lap cannot come round within a usual deadline
 
@@ -74,16 +74,19 @@ class Pace:
 
     def __init__(self) -> None:
         self._lags_s = deque[float](maxlen=_PACED_EVENTS)
+        self._trusted_s: float | None = None  # it outlasts a spell in which nothing can be learnt
 
     def learn(self, tag: Message, came_s: float) -> None:
         if time_ns := time_of(tag):
-            self._lags_s.append(came_s - 1e-9 * time_ns)
+            lags_s = self._lags_s
+            lags_s.append(came_s - 1e-9 * time_ns)
+            if len(lags_s) == _PACED_EVENTS and max(lags_s) - min(lags_s) <= PACED_S:
+                self._trusted_s = min(lags_s)
 
     def expected_s(self, tag: Message) -> float | None:
-        lags_s, time_ns = self._lags_s, time_of(tag)
-        if time_ns is None or len(lags_s) < _PACED_EVENTS or max(lags_s) - min(lags_s) > PACED_S:
+        if (time_ns := time_of(tag)) is None or self._trusted_s is None:
             return None
-        return 1e-9 * time_ns + min(lags_s)
+        return 1e-9 * time_ns + self._trusted_s
 
 
 @dataclass(slots=True)

@@ -94,7 +94,7 @@ class Matcher:
 
     def _judge(self, data: Held, tag: Message, passing: Passing, is_its_own: bool) -> None:
         passing.is_matched = is_its_own
-        if is_its_own:
+        if is_its_own and data.queued_s < PACED_S:
             self._pace.learn(tag, data.came_s)
         if "error" in tag or not isinstance(tag.get("accept"), bool):
             self._settle(data, ERROR, tag)
@@ -119,12 +119,10 @@ class Matcher:
         return data
 
     def _is_fresh(self, early: _Early, now_s: float) -> bool:
+        if early.is_doubtful or now_s - self.behind_s - early.intake_s > self._deadline_s:
+            return False
         expected_s = self._pace.expected_s(early.tag)
-        is_overdue = (
-            expected_s is not None and now_s - expected_s > 2 * PACED_S + self._behind_since(early)
-        )
-        is_recent = now_s - self.behind_s - early.intake_s <= self._deadline_s
-        return is_recent and not (early.is_doubtful or is_overdue)
+        return expected_s is None or now_s - expected_s <= 2 * PACED_S + self._behind_since(early)
 
     def _behind_since(self, early: _Early) -> float:
         return self.behind_s - (early.passing.came_s - early.intake_s)
