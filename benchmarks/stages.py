@@ -79,7 +79,7 @@ def _cold_us():
     state = ours.state
     data = [state.tag, state.antennas, state.antenna_slots, state.counters]
     data += [state.hits[:20], state.hit_slots[:256], state.out[:600], *state.table[:24].T]
-    data += [state.antenna_counters[: len(state.antennas)], state.tracker.tracks[:16]]
+    data += [state.watch.stations[: len(state.antennas)], state.tracker.tracks[:16]]
     spans = [(array.ctypes.data, array.nbytes) for array in data]
     warmings = {
         "nothing": lambda: None,

@@ -21,7 +21,7 @@ _LINE_POWER, _AROUND = 36.0, 32
 _LOW_BINS = 6  # of those must be that low on each side
 _BLOCK = 8  # bins, of which only the highest is tried. A second line there waits for the next round
 _PULSE_SAMPLES = 24  # to each side of the largest sample, which the second fit leaves out
-_FOLDED = 32
+_FOLDED = 8
 
 
 class Lines(Record):
@@ -64,13 +64,13 @@ def find_lines(spectra: NDArray[Any], power: Singles, found: Records[Lines]) -> 
             for k in range(bins):
                 power[k] = spectrum[k].real ** 2 + spectrum[k].imag ** 2
             for first in range(1, bins - 1, _BLOCK):
-                top, lower = power[first], 0
-                for i in range(_BLOCK):
-                    top = max(top, power[unsigned(min(first + i, bins - 2))])
+                top, lower = power[unsigned(first)], np.int32(0)
+                for i in range(first + 1, min(first + _BLOCK, bins - 1)):
+                    top = power[unsigned(i)] if power[unsigned(i)] > top else top
                 start = min(max(first + (_BLOCK - _AROUND) // 2, 0), bins - _AROUND)
                 limit = top * np.float32(1.0 / _LINE_POWER)
                 for i in range(_AROUND):
-                    lower += power[unsigned(start + i)] < limit
+                    lower = np.int32(lower + (power[unsigned(start + i)] < limit))
                 if 2 * lower > _AROUND and lines.count < MOST_LINES:
                     k = first
                     while power[k] < top:
@@ -115,20 +115,32 @@ def _sum_of(values: Singles) -> float:
 @inline
 def _projections(samples: Singles, wave: Singles, room: Singles) -> tuple[float, float]:
     """Σ x w and Σ x w t, with t from the middle."""
-    n, size = len(samples), max(len(samples), 0) >> 2
-    levels, slopes, middle = room[2, :size], room[3, :size], np.float32(0.5 * (n - 1))
-    for i in range(size):  # four quarters at once, so that less is left to add up
-        level = slope = np.float32(0.0)
-        for quarter in range(4):
-            at = i + quarter * size
-            product = samples[at] * wave[at]
-            level, slope = level + product, slope + product * (np.float32(np.int32(at)) - middle)
-        levels[i], slopes[i] = level, slope
-    level_sum, slope_sum = _sum_of(levels), _sum_of(slopes)
-    for i in range(4 * size, n):
-        level_sum += samples[i] * wave[i]
-        slope_sum += samples[i] * wave[i] * (i - middle)
-    return level_sum, slope_sum
+    n, size = len(samples), len(samples) // 2
+    levels, slopes = room[2, :size], room[3, :size]
+    late_samples, late_wave = samples[size:], wave[size:]
+    middle, half = np.float32(0.5 * (n - 1)), np.float32(size)
+    for i in range(size):  # both halves at once, so that less is left to add up
+        early, late = samples[i] * wave[i], late_samples[i] * late_wave[i]
+        levels[i] = early + late
+        slopes[i] = (early + late) * (np.float32(np.int32(i)) - middle) + late * half
+    odd_one = samples[n - 1] * wave[n - 1] * (n % 2)
+    return _sum_of(levels) + odd_one, _sum_of(slopes) + odd_one * middle
+
+
+@inline
+def _fit_wave(
+    samples: Singles, wave: Singles, norm: float, start: int, stop: int, room: Singles
+) -> tuple[Any, Any]:
+    """The a and b of  (a + b t) w(t).  `norm` is Σ w² over all the samples."""
+    n = len(samples)
+    level, slope = _projections(samples, wave, room)
+    moment = n**3 / 24.0
+    for i in range(start, stop):
+        t, w = i - 0.5 * (n - 1), float(wave[unsigned(i)])
+        product = samples[unsigned(i)] * w
+        level, slope = level - product, slope - product * t
+        norm, moment = norm - w * w, moment - (w * t) ** 2
+    return np.float32(level / max(norm, 0.1 * n)), np.float32(slope / max(moment, n**3 / 48.0))
 
 
 @kernel
@@ -136,39 +148,40 @@ def _take_off(samples: Singles, cycles: float, start: int, stop: int, room: Sing
     """Fit  (a + b t) cos ωt + (c + d t) sin ωt  without the samples from `start` to `stop`. The
     terms in t take up the error of ω, and a slow fading."""
     n, step = len(samples), 2.0 * math.pi * cycles / len(samples)
-    _fill_wave(room[0], room[1], step)
+    cosines, sines, middle = room[0], room[1], np.float32(0.5 * (n - 1))
+    _fill_wave(cosines, sines, step)
     overlap = math.sin(n * step) / math.sin(step) if abs(math.sin(step)) > 1e-9 else n
-    middle = np.float32(0.5 * (n - 1))
-    for which in range(2):
-        wave = room[which]
-        level, slope = _projections(samples, wave, room)
-        norm, moment = 0.5 * (n + (1 - 2 * which) * overlap), n**3 / 24.0
-        for i in range(start, stop):
-            t, product = i - middle, samples[i] * wave[i]
-            level, slope = level - product, slope - product * t
-            norm, moment = norm - wave[i] ** 2, moment - (wave[i] * t) ** 2
-        a, b = np.float32(level / max(norm, 0.1 * n)), np.float32(slope / max(moment, n**3 / 48.0))
+    a, b = _fit_wave(samples, cosines, 0.5 * (n + overlap), start, stop, room)
+    c, d = _fit_wave(samples, sines, 0.5 * (n - overlap), start, stop, room)
+    for i in range(n):
+        t = np.float32(np.int32(i)) - middle
+        samples[i] -= (a + b * t) * cosines[i] + (c + d * t) * sines[i]
+
+
+@inline
+def _loudest(arms: Singles, edge: int, squares: Singles) -> int:
+    n, largest, at = len(squares), np.float32(0.0), 0
+    for i in range(n):
+        squares[i] = 0.0
+    for arm in range(len(arms)):
+        own = arms[arm]
         for i in range(n):
-            samples[i] -= (a + b * (np.float32(np.int32(i)) - middle)) * wave[i]
+            squares[i] += own[i] * own[i]
+    for i in range(edge, n - edge):
+        if squares[unsigned(i)] > largest:
+            largest, at = squares[unsigned(i)], i
+    return at
 
 
 def remove_lines(samples: Singles, found: Records[Lines], room: Singles) -> None:
     """`room` has four rows as long as a trace. A first fit uncovers the pulse, and has taken a
     little of it. A second one beside the pulse gives that back."""
-    n, reach = samples.shape[2], min(_PULSE_SAMPLES, samples.shape[2] // 16)
+    reach = min(_PULSE_SAMPLES, samples.shape[2] // 16)
     for trace in range(len(samples)):
         lines, arms, start, stop = found[trace], samples[trace], 0, 0
-        for _ in range(2):
+        for is_second in range(2):
+            if is_second:
+                at = _loudest(arms, reach, room[0])
+                start, stop = max(at - reach, 0), at + reach
             for line in range(lines.count):
                 _take_off(arms[lines.arm[line]], lines.cycles[line], start, stop, room)
-            squares, largest, at = room[0], np.float32(0.0), 0
-            for i in range(n):
-                squares[i] = 0.0
-            for arm in range(len(arms)):
-                own = arms[arm]
-                for i in range(n):
-                    squares[i] += own[i] * own[i]
-            for i in range(reach, n - reach):
-                if squares[i] > largest:
-                    largest, at = squares[i], i
-            start, stop = max(at - reach, 0), at + reach

@@ -128,18 +128,23 @@ def clean(recorded: Singles, are_chosen: bool) -> Cleaned:
     spectra, line_cycles = spectra_of(samples), np.full((count, NOTED_LINES), np.nan)
     rows, found = np.arange(count), _lines_in(spectra)
     for turn in range(_ROUNDS):
-        rows, found = rows[found["count"] > 0], found[found["count"] > 0]
+        if not (has_lines := found["count"] > 0).all():
+            rows, found = rows[has_lines], found[has_lines]
         if not len(rows):
             break
         if turn == 0:
             line_cycles[rows] = _strongest(found)
-        own = np.ascontiguousarray(samples[rows])
+        own = np.ascontiguousarray(samples if len(rows) == count else samples[rows])
         room = np.empty((4, samples.shape[2]), np.float32)
         entry(carriers.remove_lines, own, found, room, nogil=True)(own, found, room)
         _take_off_baseline(own)
         noise[rows] = _noise(own)
         has_spike[rows] |= _mend_edges(own, noise[rows])
-        samples[rows], spectra[rows] = own, (own_spectra := spectra_of(own))
+        own_spectra = spectra_of(own)
+        if len(rows) == count:  # as usual with carriers, and then nothing need be copied back
+            samples, spectra = own, own_spectra
+        else:
+            samples[rows], spectra[rows] = own, own_spectra
         found = _lines_in(own_spectra)
 
     # An arm with a pulse is alive, however quiet, as in a simulation without noise.
