@@ -113,7 +113,7 @@ class Exposure(Tabular):
             shown(number) for key, number in totals.items() if key.startswith("predicted")
         )
         return [
-            f"The live time is {self.live_s:,.0f} s, by {self.survey.evidence}. Of the antennas, "
+            f"The live time is {self.live_s:,.1f} s, by {self.survey.evidence}. Of the antennas, "
             f"{len({each['antenna'] for each in self.antennas_down})} were down at some time. Each "
             f"had random hits at {conditions.random_hz:,.0f} Hz.",
             f"From {low:g}° to {high:g}°{limit}, there are {totals['candidates']:,} candidates, of "
