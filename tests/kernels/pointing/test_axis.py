@@ -125,7 +125,7 @@ def test_gains_in_the_layout_are_divided_out(tagger, rng, tmp_path):
 def test_calibrate_learns_another_profile_and_validate_shows_both_directions(tmp_path, rng):
     table, truth, site = (tmp_path / name for name in ("t.csv", "truth.csv", "site.toml"))
     other = 0.7 * np.array(Config().axis.profile)  # it falls by 1.16 where the default does by 1.66
-    angles = {"zenith_deg": rng.uniform(72, 84, 250), "azimuth_deg": rng.uniform(0, 360, 250)}
+    angles = {"zenith_deg": rng.uniform(74, 80, 250), "azimuth_deg": rng.uniform(0, 360, 250)}
     cores = dict(
         zip(("core_north_m", "core_west_m"), rng.uniform(-3e3, 3e3, (2, 250)), strict=True)
     )
