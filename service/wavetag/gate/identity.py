@@ -43,6 +43,15 @@ def _hit_times_ns(header: Message) -> list[Any]:
     return times_ns if isinstance(times_ns, list) else []
 
 
+def reach_ns(header: Message) -> tuple[float, float]:
+    """A tag whose time is outside these is another event's. That is quicker to see than `match`."""
+    times_ns = [t for t in _hit_times_ns(header) if isinstance(t, int | float) and math.isfinite(t)]
+    if not times_ns:
+        return -math.inf, math.inf
+    t0_ns = whole(header.get("t0_ns")) or 0
+    return t0_ns + min(times_ns) - 2 * _SAME_EVENT_NS, t0_ns + max(times_ns) + 2 * _SAME_EVENT_NS
+
+
 def _by_time(header: Message, tag: Message) -> Match:
     t0_ns = whole(header.get("t0_ns"))
     if (first_ns := time_of(tag)) is None:

@@ -11,7 +11,17 @@ from typing import Generic, TypeVar
 
 from zmq import Frame
 
-from wavetag.gate.identity import PACED_S, Laps, Match, Pace, Passing, match, whole
+from wavetag.gate.identity import (
+    PACED_S,
+    Laps,
+    Match,
+    Pace,
+    Passing,
+    match,
+    reach_ns,
+    time_of,
+    whole,
+)
 from wavetag.wire.format import Message
 
 OUTCOMES = ACCEPTED, DISCARDED, LATE, ERROR, FULL = "accepted", "discarded", "late", "error", "full"
@@ -33,6 +43,7 @@ class Held:
 @dataclass(slots=True, eq=False)
 class _Early:
     tag: Message
+    time_ns: int | None
     passing: Passing
     intake_s: float  # on the clock that stops while the DAQ is held back
     is_doubtful: bool  # it may be of an earlier event, which has left without it
@@ -131,8 +142,11 @@ class Matcher:
         if (event := whole(data.header.get("event"))) is None:
             self._settle(data, ERROR, None)
             return
-        possible = []
-        for early in self._early.of(event)[-_MOST_COMPARED:]:
+        possible, waiting = [], self._early.of(event)[-_MOST_COMPARED:]
+        if len(waiting) > 1:  # after a freeze, the late tags of a short counter pile up
+            low_ns, high_ns = reach_ns(data.header)
+            waiting = [e for e in waiting if e.time_ns is None or low_ns < e.time_ns < high_ns]
+        for early in waiting:
             found = match(data.header, early.tag)
             if found is Match.sure:
                 self._early.remove(early)
@@ -180,7 +194,9 @@ class Matcher:
             is_its_own = len(possible) == 1 and not self._may_be_a_lap_off(possible[0], passing)
             self._judge(self._take(possible[0]), tag, passing, is_its_own)
         else:
-            self._early.add(event, _Early(tag, passing, now_s - self.behind_s, is_doubtful))
+            self._early.add(
+                event, _Early(tag, time_of(tag), passing, now_s - self.behind_s, is_doubtful)
+            )
 
     def release_oldest(self, outcome: str) -> None:
         data = self._take(self._held.oldest())
