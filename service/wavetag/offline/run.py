@@ -27,7 +27,7 @@ from wavetag.tags.container import (
     with_long_lists,
     with_nil,
 )
-from wavetag.tags.parquet import Season
+from wavetag.tags.from_parquet import Season
 from wavetag.trigger.column_pipeline import ColumnPipeline, latest_hits
 from wavetag.trigger.column_stages import Columns, HitResult
 from wavetag.trigger.feasibility import layout_warning, settings_notes

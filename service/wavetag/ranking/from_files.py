@@ -18,7 +18,7 @@ from wavetag.readers.source import Reading, Source
 from wavetag.site.settings import Config
 from wavetag.tags.archive import Archive
 from wavetag.tags.container import Tags
-from wavetag.tags.parquet import Season
+from wavetag.tags.from_parquet import Season
 from wavetag.wire.format import Message
 
 

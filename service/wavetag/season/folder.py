@@ -35,7 +35,7 @@ from wavetag.site.changes import changed_settings
 from wavetag.site.layout import Layout
 from wavetag.site.settings import Config
 from wavetag.software import SOFTWARE
-from wavetag.tags.parquet import descriptions_in
+from wavetag.tags.from_parquet import descriptions_in
 from wavetag.wire.format import Message
 
 

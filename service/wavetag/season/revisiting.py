@@ -19,7 +19,7 @@ from wavetag.site.description import restore
 from wavetag.site.layout import Layout, Origin
 from wavetag.site.settings import Config
 from wavetag.tables.layouts import read_layout
-from wavetag.tags.parquet import descriptions_in
+from wavetag.tags.from_parquet import descriptions_in
 
 
 def setup_of(folder: Path) -> tuple[Config, Layout | None]:

@@ -16,7 +16,7 @@ from wavetag.readers.reader import Series
 from wavetag.readers.recordings import RecordingReader, messages_in
 from wavetag.site.cuts import BUILT_IN, Cuts
 from wavetag.tags.container import Context, Tagged, Tags, fill_record
-from wavetag.tags.parquet import Season
+from wavetag.tags.from_parquet import Season
 from wavetag.wire.fields import TagRecord
 from wavetag.wire.format import (
     DECISIONS,

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from wavetag.events.blocks import NO_ID
 from wavetag.tags.archive import Archive
 from wavetag.tags.container import Tags
-from wavetag.tags.parquet import Season
+from wavetag.tags.from_parquet import Season
 from wavetag.wire.format import NO_CLOCK_NS, Message
 from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.records import Int8, Record

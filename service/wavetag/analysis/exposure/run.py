@@ -32,7 +32,7 @@ from wavetag.simulation.showers import ShowerModel, thresholds_of
 from wavetag.site.layout import Layout
 from wavetag.site.settings import Config
 from wavetag.software import SOFTWARE
-from wavetag.tags.parquet import Season
+from wavetag.tags.from_parquet import Season
 from wavetag_kernels.aliases import Floats
 
 _TESTED_DEG = 60.0, 88.0
@@ -57,11 +57,8 @@ def _check(request: Request, note: Notes) -> None:
     low, high = request.zenith_deg
     if not 0 <= low < high < 90:
         raise InputError(f"the zenith angles must rise, from 0° to under 90°; not {low:g}:{high:g}")
-    if (
-        request.throws < 1
-        or not 0 < (request.threshold_uv_m or 1) < math.inf
-        or request.threshold_uv_m == 0
-    ):
+    threshold = request.threshold_uv_m
+    if request.throws < 1 or (threshold is not None and not 0 < threshold < math.inf):
         raise InputError("the threshold and the number of throws must be positive")
     if low < _TESTED_DEG[0] or high > _TESTED_DEG[1]:
         note(f"{WARNING}the model of a shower is poor below 60°, and untested above 88°")
@@ -124,9 +121,7 @@ def _throw_all(
 ) -> NDArray[Any]:
     each = dict[int, NDArray[Any]]()
     with contextlib.ExitStack() as stack:
-        if request.client is None and len(jobs) <= (
-            _SLICES_ALONE if request.workers != 1 else math.inf
-        ):
+        if request.client is None and (request.workers == 1 or len(jobs) <= _SLICES_ALONE):
             for job in jobs:
                 source = source_of([job.part], terms.layout, str(folder))
                 each[job.seed[1]] = throw_into(
