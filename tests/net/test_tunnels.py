@@ -21,14 +21,16 @@ class Tunnel(threading.Thread):
         self.address, self._target = address(), ("127.0.0.1", int(target.rpartition(":")[2]))
         self._server = socket.create_server(("127.0.0.1", int(self.address.rpartition(":")[2])))
         self.down, self.closed, self._pairs, self._all, self._runs = False, 0, {}, [], True
+        self._served = None
         self.start()
 
     def forget(self):
         self._pairs = {}
+        until(lambda: self._served is self._pairs, "the thread's next turn")
 
     def run(self):
         while self._runs:
-            pairs = self._pairs
+            pairs = self._served = self._pairs
             for ready in select.select([self._server, *pairs], [], [], 0.02)[0]:
                 if ready is not self._server:
                     with contextlib.suppress(OSError, KeyError):

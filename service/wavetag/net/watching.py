@@ -54,10 +54,13 @@ class Sentinel:
     ZMTP heartbeats find that. But libzmq 4.3.5 aborts the process if a socket that uses them loses
     its peer while its queue is full. So they run on this second connection, which subscribes to
     nothing and cannot fill.
+
+    A peer that `beats` sends something every second, so its silence needs no other explanation.
     """
 
-    def __init__(self, sockets: Sockets, link: Link, patience_ns: int) -> None:
+    def __init__(self, sockets: Sockets, link: Link, patience_ns: int, beats: bool = False) -> None:
         self._endpoint = link.endpoint
+        self._beats = beats
         self._patience_ns = patience_ns
         patience_ms = patience_ns // 10**6
         options = {zmq.HEARTBEAT_IVL: patience_ms // 4, zmq.HEARTBEAT_TIMEOUT: 3 * patience_ms // 4}
@@ -83,9 +86,8 @@ class Sentinel:
             elif self._guarding and self._give_up_ns is None:
                 # A peer that never answered is lost only if it takes no new connection either.
                 answered = now_ns - self._up_ns > 1.2 * self._patience_ns + 3 * 10**8
-                self._give_up_ns = now_ns + (
-                    0 if answered else max(self._patience_ns // 4, 5 * 10**8)
-                )
+                grace_ns = max(self._patience_ns // 4, 5 * 10**8)
+                self._give_up_ns = now_ns + (0 if answered or self._beats else grace_ns)
         if self._give_up_ns is not None and now_ns - last_packet_ns < self._patience_ns // 2:
             self._give_up_ns = None
         return self._give_up_ns is not None and now_ns >= self._give_up_ns
@@ -108,7 +110,7 @@ def _greets(endpoint: str) -> bool:
 class Doorman:
     """Attaches a socket, and notices failed handshakes, after which libzmq would not dial again.
 
-    With `patience_s`, it also dials again if the peer has not answered for that long.
+    With `patience_s`, it also dials a service again that has not answered for that long.
     """
 
     def __init__(self, sockets: Sockets, socket: Socket, link: Link, patience_s: float = 0) -> None:
@@ -121,7 +123,8 @@ class Doorman:
         self.welcomed = 0  # handshakes so far
         self.descriptor: int | None = None  # of the connection that it dialled, while that lasts
         is_guarded = patience_s and not link.bind
-        self._sentinel = Sentinel(sockets, link, int(patience_s * 1e9)) if is_guarded else None
+        patience_ns = int(patience_s * 1e9)
+        self._sentinel = Sentinel(sockets, link, patience_ns, beats=True) if is_guarded else None
         self._is_certain, self._greetings, self._probed_s = False, 0, -_PAUSE_S
         self.heard_ns = 0  # when the latest message came
         self._cut_short, self._redial_at_s = 0, float("inf")
