@@ -114,10 +114,7 @@ class Chaos:
             for harm in itertools.chain(*(self._rng.permutation(HARMS) for _ in range(rounds))):
                 self._pass(600)
                 self._harm(harm, self._rng.integers(2))
-            if self._bare:  # on a busy machine, the gate may then go on keeping everything
-                self._pass(1000)
-            else:
-                until(self._discards_again, "the gate to discard again")
+            until(self._discards_again, "the gate to discard again")
         finally:
             self._stop.set()
             thread.join()

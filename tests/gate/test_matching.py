@@ -150,3 +150,42 @@ def test_it_discards_again_after_a_freeze_that_began_with_uneven_delays(trial):
         if not 1000 <= i < 2000:
             trial.tag(sent_s, False, i % 256, first_hit_ns=at(1e-3 * i + 0.1 * (i >= 2000)))
     assert {trial.end()[i] for i in range(2600, 3000)} == {"discarded"}
+
+
+def _bare_stream(trial, event_s, tag_late_s, is_lost, rng, clock_s=0.0):
+    """Which events are showers, and which are discarded. The data is up to 2 ms late."""
+    count = len(event_s)
+    is_shower, dates_s = rng.random(count) < 0.2, event_s + clock_s
+    data_s = np.maximum.accumulate(event_s + rng.uniform(0, 2e-3, count))
+    steps = [(s, False, i) for i, s in enumerate(data_s)]
+    steps += [(event_s[i] + tag_late_s, True, i) for i in np.flatnonzero(~is_lost)]
+    for now_s, is_tag, i in sorted(steps):
+        if is_tag:
+            trial.tag(now_s, bool(is_shower[i]), int(i % 256), first_hit_ns=at(dates_s[i]))
+        else:
+            trial.data(now_s, i, int(i % 256))
+    outcomes = trial.end()
+    return is_shower, np.array([outcomes[i] == "discarded" for i in range(count)])
+
+
+@pytest.mark.parametrize("tag_late_s", [0.0, 0.01])
+@pytest.mark.parametrize(("lost_from_s", "step_s"), [(0, 0), (1, 18), (1, -18)])
+def test_it_discards_again_though_it_does_not_know_the_daqs_clock(
+    trial, rng, lost_from_s, step_s, tag_late_s
+):
+    """The tags fail from the very start, or the clock steps while they do."""
+    event_s = np.cumsum(rng.exponential(1e-3, 12_000))
+    is_lost, clock_s = (event_s > lost_from_s) & (event_s < 2), step_s * (event_s > 1.5)
+    is_shower, is_gone = _bare_stream(trial, event_s, tag_late_s, is_lost, rng, clock_s)
+    assert not (is_gone & is_shower).any()
+    assert is_gone[~is_shower & (event_s > 11)].mean() > 0.98
+
+
+@pytest.mark.parametrize("tag_late_s", [0.3, 0.55, 2.6])
+@pytest.mark.parametrize("gaps", ["random", "periodic", "spills"])
+def test_tags_that_are_steadily_laps_behind_discard_nothing(trial, rng, gaps, tag_late_s):
+    gaps_s = rng.exponential(1e-3, 14_000) if gaps == "random" else np.full(14_000, 1e-3)
+    if gaps == "spills":
+        gaps_s[::512] = 0.03
+    _, is_gone = _bare_stream(trial, np.cumsum(gaps_s), tag_late_s, np.zeros(14_000, bool), rng)
+    assert not is_gone.any()

@@ -8,6 +8,7 @@ from enum import Enum
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from wavetag.wire.format import NO_CLOCK_NS, Message
 
@@ -15,6 +16,10 @@ _SAME_EVENT_NS = 1_000_000  # no array is 300 km wide
 _AFTER_T0_NS = 1_001_000_000  # a DAQ may count its hits from the start of their second
 # The DAQ's clock is trusted once so many events in a row have come within this of when it said.
 _PACED_EVENTS, PACED_S = 16, 0.05
+# So many laps of a counter show its rhythm. They are held against pairings that are up to
+# `_SHIFTS` laps off, and must be `_STEADIER` than all of those, which chance does not achieve.
+_RHYTHM_LAPS, _SHIFTS, _STEADIER = 24, 8, 6.0
+_MARK = 1  # an id that every counter passes on each lap
 _LAP_TAGS = 8192  # a counter with a longer lap cannot come round within a usual deadline
 
 
@@ -41,6 +46,10 @@ def _hit_times_ns(header: Message) -> list[Any]:
     if isinstance(times_ns, bytes) and len(times_ns) % 8 == 0:
         return list(np.frombuffer(times_ns, "<f8").tolist())
     return times_ns if isinstance(times_ns, list) else []
+
+
+def is_timed(header: Message) -> bool:
+    return bool(header.get("t0_ns") or header.get("time_ns"))
 
 
 def reach_ns(header: Message) -> tuple[float, float]:
@@ -84,8 +93,34 @@ class Pace:
     def __init__(self) -> None:
         self._lags_s = deque[float](maxlen=_PACED_EVENTS)
         self._trusted_s: float | None = None  # it outlasts a spell in which nothing can be learnt
+        self._marks_s = deque[float](maxlen=_RHYTHM_LAPS)  # by the DAQ's clock
+        self._marks_came_s = deque[float](maxlen=_RHYTHM_LAPS + _SHIFTS)
+
+    def see_tag(self, event: int, tag: Message) -> None:
+        if event == _MARK and (time_ns := time_of(tag)):
+            self._marks_s.append(1e-9 * time_ns)
+            self._learn_from_rhythm()
+
+    def see_data(self, event: int, came_s: float, queued_s: float) -> None:
+        if event == _MARK:
+            self._marks_came_s.append(came_s if queued_s < PACED_S else math.inf)
+            self._learn_from_rhythm()
+
+    def _learn_from_rhythm(self) -> None:
+        """This is the way out when every id is in doubt. Events come at random, so the laps differ
+        in length, and only the right pairing of tags and data has a steady lag."""
+        if len(self._marks_s) + len(self._marks_came_s) < 2 * _RHYTHM_LAPS + _SHIFTS:
+            return
+        pairings_s = sliding_window_view(np.array(self._marks_came_s), _RHYTHM_LAPS)
+        lags_s = np.sort(pairings_s - self._marks_s)
+        lags_s = lags_s[:, : 3 * _RHYTHM_LAPS // 4]  # a busy machine delays the rest
+        if np.isfinite(lags_s).all():
+            *shifted_s, spread_s = np.ptp(lags_s, axis=1)
+            if spread_s < min(PACED_S, min(shifted_s) / _STEADIER):
+                self._trusted_s = float(lags_s[-1, 0])
 
     def learn(self, tag: Message, came_s: float) -> None:
+        """From a tag and the data that must be its own."""
         if time_ns := time_of(tag):
             lags_s = self._lags_s
             lags_s.append(came_s - 1e-9 * time_ns)

@@ -30,7 +30,7 @@ _QUEUE = 16  # messages in each of libzmq's own queues, which no metric sees and
 _OVERHEAD_BYTES = 2000  # of Python's objects for each message
 _CHORES_S = 0.05
 _LOOK_S = 0.01  # how often it looks whether data is queueing
-_MOST_AT_ONCE = 256  # from one socket, so that none starves the others
+_MOST_AT_ONCE = 256  # from one socket, before the deadlines and the chores have their turn
 _LAST_DATA_S = 2.0
 # pyzmq's own wrappers and enums would cost as much as all the rest.
 _receive, _send, _get = zmq.backend.Socket.recv, zmq.backend.Socket.send, zmq.backend.Socket.get
@@ -172,22 +172,24 @@ class Gate(contextlib.ExitStack):
             self._matcher.behind_s += waited_s
         return [own for own, _ in ready]
 
+    def _has_more(self, own: Socket) -> bool:
+        return (own is not self._inlet or self._has_room) and _is_ready(own, _IN)
+
     def _turn(self, timeout_s: float) -> bool:
         """Returns whether it has heard all the tags that have come."""
-        ready, is_abreast = self._wait(timeout_s), True
-        for which, reader in enumerate(self._readers):
-            if reader in ready:
-                self._take_tags(which, reader)
-                for _ in range(_MOST_AT_ONCE):
-                    if not _is_ready(reader, _IN):
-                        break
+        ready = self._wait(timeout_s)
+        for _ in range(_MOST_AT_ONCE):
+            # One message from each in turn, so that a flood of tags cannot starve the data.
+            for which, reader in enumerate(self._readers):
+                if reader in ready:
                     self._take_tags(which, reader)
-                else:
-                    is_abreast = False
-        if self._inlet in ready:
-            self._take_data()
-        self._pass_on()
-        return is_abreast
+            if self._inlet in ready:
+                self._take_data()
+            self._pass_on()
+            ready = [own for own in ready if self._has_more(own)]
+            if not ready:
+                break
+        return not any(reader in ready for reader in self._readers)
 
     def run(self, stop: Callable[[], bool]) -> None:
         self._supervisor.ready()

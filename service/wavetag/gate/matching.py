@@ -17,6 +17,7 @@ from wavetag.gate.identity import (
     Match,
     Pace,
     Passing,
+    is_timed,
     match,
     reach_ns,
     time_of,
@@ -138,15 +139,24 @@ class Matcher:
     def _behind_since(self, early: _Early) -> float:
         return self.behind_s - (early.passing.came_s - early.intake_s)
 
+    def _within_reach(self, event: int, data: Held) -> list[_Early]:
+        """A quick first look, since the late tags of a short counter pile up after a freeze."""
+        waiting = self._early.of(event)[-_MOST_COMPARED:]
+        if len(waiting) <= 1:
+            return waiting
+        if not is_timed(data.header):
+            since_s = data.came_s - self.behind_s - self._deadline_s
+            return [early for early in waiting if early.intake_s >= since_s]
+        low_ns, high_ns = reach_ns(data.header)
+        return [e for e in waiting if e.time_ns is None or low_ns < e.time_ns < high_ns]
+
     def add_data(self, data: Held) -> None:
         if (event := whole(data.header.get("event"))) is None:
             self._settle(data, ERROR, None)
             return
-        possible, waiting = [], self._early.of(event)[-_MOST_COMPARED:]
-        if len(waiting) > 1:  # after a freeze, the late tags of a short counter pile up
-            low_ns, high_ns = reach_ns(data.header)
-            waiting = [e for e in waiting if e.time_ns is None or low_ns < e.time_ns < high_ns]
-        for early in waiting:
+        self._pace.see_data(event, data.came_s, data.queued_s)
+        possible = []
+        for early in self._within_reach(event, data):
             found = match(data.header, early.tag)
             if found is Match.sure:
                 self._early.remove(early)
@@ -180,6 +190,7 @@ class Matcher:
     def add_tag(self, tag: Message, now_s: float) -> None:
         if (event := whole(tag.get("event"))) is None:
             return
+        self._pace.see_tag(event, tag)
         passing = self._laps.add(event, now_s)
         possible = []
         for data in self._held.of(event)[:_MOST_COMPARED]:

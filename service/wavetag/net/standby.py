@@ -114,17 +114,19 @@ class Standby:
     def _is_repeat(self, heard: Heard, now_s: float) -> bool:
         """A DAQ may use an id again, so each event takes one answer from each service."""
         tag, bit, keys = heard.message, 1 << heard.service, _keys_of(heard.message)
-        time_ns = tag.get("first_hit_ns")
-        for event in (event for key in keys for event in self._by_key.get(key, ())):
+        unanswered = [e for key in keys for e in self._by_key.get(key, ()) if not e.services & bit]
+        if isinstance(time_ns := tag.get("first_hit_ns"), int):
+            # While a service is away, hundreds pile up for each id of a short counter.
+            low_ns, high_ns = time_ns - _SAME_EVENT_NS, time_ns + _SAME_EVENT_NS
+            unanswered = [
+                e for e in unanswered if e.time_ns is None or low_ns <= e.time_ns <= high_ns
+            ]
+        for event in unanswered:
             is_other_run = None not in (event.run, tag.get("run")) and event.run != tag["run"]
             if event.is_stale(now_s) or is_other_run:
                 continue
-            is_timed = isinstance(time_ns, int) and event.time_ns is not None
-            is_far = is_timed and abs(time_ns - event.time_ns) > _SAME_EVENT_NS  # type: ignore[operator]
             shared = len(keys) if keys == event.keys else len(set(keys).intersection(event.keys))
-            if not (event.services & bit or is_far) and 2 * shared > min(
-                len(keys), len(event.keys)
-            ):
+            if 2 * shared > min(len(keys), len(event.keys)):
                 event.services |= bit
                 self.disagreements += tag.get("accept") != event.accept
                 if event.services.bit_count() == len(self._services):
