@@ -21,8 +21,8 @@ from wavetag_kernels.native.lanes import Mask, Real, any_of, where
 from wavetag_kernels.native.sweeps import zero_like
 from wavetag_kernels.plane.direction import downward, mirror, projection, semi_analytical
 from wavetag_kernels.plane.eigen import eigenbasis, from_basis, to_basis
-from wavetag_kernels.plane.moments import moments, weigh
-from wavetag_kernels.plane.residuals import residuals
+from wavetag_kernels.plane.moments import Centre, moments, weigh
+from wavetag_kernels.plane.residuals import Residuals, residuals
 from wavetag_kernels.plane.table import MAX_SIGMA_NS
 from wavetag_kernels.plane.uncertainty import (
     is_mirror_ambiguous,
@@ -92,6 +92,15 @@ class Mirror(NamedTuple):
     fits: Mask  # the times allow it
 
 
+class Solution(NamedTuple):
+    """The fit, with what was found on the way to it."""
+
+    fit: PlaneFit
+    mirror: Mirror
+    centre: Centre
+    front: Residuals
+
+
 class FitOptions(Record):
     ns_per_m: float  # 1/c′
     floor_zenith_deg: float
@@ -140,9 +149,7 @@ def _error_deg(variance_deg2: Real) -> Real:
 
 
 @kernel
-def _fit_with(
-    table: Floats, n: int, options: FitOptions, model_variance_ns2: Real
-) -> tuple[PlaneFit, Mirror]:
+def _fit_with(table: Floats, n: int, options: FitOptions, model_variance_ns2: Real) -> Solution:
     centre = weigh(table, n, model_variance_ns2)
     matrix, b = moments(table, n, centre, options.ns_per_m)
     basis = eigenbasis(matrix)
@@ -190,7 +197,7 @@ def _fit_with(
         status_code=status,
         flag_bits=where(status > 0.0, 0.0, flags),
     )
-    return fit, other
+    return Solution(fit, other, centre, left)
 
 
 @inline
@@ -205,15 +212,15 @@ def _model_variance_ns2(zenith: Real, options: FitOptions) -> Real:
 
 
 @inline
-def fit_with_mirror(table: Floats, n: int, options: FitOptions) -> tuple[PlaneFit, Mirror]:
+def solve(table: Floats, n: int, options: FitOptions) -> Solution:
     """Fit the first `n` rows. σ_model needs the zenith and alters the weights: a second fit."""
-    fit, other = _fit_with(table, n, options, zero_like(table))
-    variance = _model_variance_ns2(fit.zenith_deg, options)
+    solution = _fit_with(table, n, options, zero_like(table))
+    variance = _model_variance_ns2(solution.fit.zenith_deg, options)
     if any_of(variance > 0.0):
-        fit, other = _fit_with(table, n, options, variance)
-    return fit, other
+        solution = _fit_with(table, n, options, variance)
+    return solution
 
 
 @inline
 def fit_plane(table: Floats, n: int, options: FitOptions) -> PlaneFit:
-    return fit_with_mirror(table, n, options)[0]
+    return solve(table, n, options).fit

@@ -3,17 +3,17 @@
 from wavetag_kernels.aliases import Floats
 from wavetag_kernels.native.compiler import inline, part
 from wavetag_kernels.plane import fit
-from wavetag_kernels.plane.fit import FitOptions, Mirror, PlaneFit
+from wavetag_kernels.plane.fit import FitOptions, PlaneFit, Solution
 from wavetag_kernels.plane.table import new_table
 
 A_TABLE = new_table(1)  # an example, for `part`
 
 
 @part(table=A_TABLE)
-def fit_with_mirror(table: Floats, n: int, options: FitOptions) -> tuple[PlaneFit, Mirror]:
-    return fit.fit_with_mirror(table, n, options)
+def solve(table: Floats, n: int, options: FitOptions) -> Solution:
+    return fit.solve(table, n, options)
 
 
 @inline
 def fit_plane(table: Floats, n: int, options: FitOptions) -> PlaneFit:
-    return fit_with_mirror(table, n, options)[0]
+    return solve(table, n, options).fit

@@ -39,6 +39,7 @@ class RingScratch(Record):
     sum: Annotated[Singles, _CELLS]  # of the hits' residuals, for an axis in each cell
     square: Annotated[Singles, _CELLS]
     distance: Annotated[Singles, _CELLS]  # of one hit from each cell
+    rest: Annotated[Singles, _CELLS]  # its level, less a part of the profile
     moments: Annotated[Floats, 3, _SIDE]  # of the posterior, across, for each column of cells
     bends: Annotated[Singles, len(KNOTS)]  # the profile, as `shape_ring` leaves it
     along: Annotated[Floats, MAX_HITS]  # each hit's two angles
@@ -81,28 +82,32 @@ def _bends(room: RingScratch) -> tuple[Any, ...]:
 
 
 @inline
-def _profile_at(bends: tuple[Any, ...], x: Any) -> Any:
-    """In two sums, which the processor works on at once."""
-    x = x if x < _KNOTS[-1] else _KNOTS[-1]
-    even, odd = bends[0] * x, bends[9]
-    for i in range(1, len(KNOTS) - 1, 2):
-        odd += bends[i] * (x if x > _KNOTS[i] else _KNOTS[i])
-        even += bends[i + 1] * (x if x > _KNOTS[i + 1] else _KNOTS[i + 1])
-    return even + odd
+def _less_bends(rest: Any, bends: tuple[Any, ...], x: Any, first: int) -> Any:
+    """Take off the terms of four knots."""
+    for i in range(first, first + 4):
+        rest -= bends[i] * (x if x > _KNOTS[i] else _KNOTS[i])
+    return rest
+
+
+@inline
+def _capped(x: Any) -> Any:
+    return x if x < _KNOTS[-1] else _KNOTS[-1]
 
 
 @kernel
 def count_hit(room: RingScratch, hit: int, width: float, sign: float) -> None:
-    """Add a hit's residual to every cell, or take it out. One loop would wait on each root."""
+    """Add a hit's residual to every cell, or take it out. Each loop has half of the knots, whose
+    numbers then stay in the processor's registers."""
     real, bends = np.float32, _bends(room)
     along, across, scale = real(room.along[hit]), real(room.across[hit]), real(width)
-    level, times = real(room.level[hit]), real(sign)
-    sums, squares, distances = room.sum, room.square, room.distance
+    level, times = real(room.level[hit]) - bends[9], real(sign)
+    sums, squares, distances, rests = room.sum, room.square, room.distance, room.rest
     for cell in range(_CELLS):
         a, b = along - scale * _ALONG[cell], across - scale * _ACROSS[cell]
-        distances[cell] = np.sqrt(a * a + b * b)
+        x = distances[cell] = _capped(np.sqrt(a * a + b * b))
+        rests[cell] = _less_bends(level - bends[0] * x, bends, x, 1)
     for cell in range(_CELLS):
-        r = level - _profile_at(bends, distances[cell])
+        r = _less_bends(rests[cell], bends, distances[cell], 5)
         sums[cell] += times * r
         squares[cell] += times * r * r
     room.counts[hit] = sign > 0.0
@@ -166,7 +171,9 @@ def centre_ring(room: RingScratch, n: int, centre: Posterior) -> None:
     for i in range(n):
         a, b = room.along[i] - centre.along, room.across[i] - centre.across
         room.radius[i] = math.sqrt(a * a + b * b)
-        room.miss[i] = room.level[i] - _profile_at(bends, np.float32(room.radius[i]))
+        x = _capped(room.radius[i])
+        rest = room.level[i] - bends[9] - bends[0] * x
+        room.miss[i] = _less_bends(_less_bends(rest, bends, x, 1), bends, x, 5)
 
 
 @kernel

@@ -73,7 +73,9 @@ def new_periods() -> Integers:
 
 def new_history() -> History:
     rows, cells = _LATEST + 2 * tuning.BRANCH_PULSES, Cell.array(_SIDE * _SIDE)
-    return History(HistoryState.array(), cells, new_pulses(rows), Label.array(rows), new_periods())
+    table, labels = new_pulses(rows), Label.array(rows)
+    table[:] = labels["event"] = 0  # or a shower from a new square would wait for pages of memory
+    return History(HistoryState.array(), cells, table, labels, new_periods())
 
 
 @inline

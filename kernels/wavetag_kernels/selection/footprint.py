@@ -4,13 +4,13 @@ import math
 from typing import NamedTuple
 
 from wavetag_kernels.aliases import Floats
-from wavetag_kernels.geometry import Vector, add_scaled, dot, scaled, tangent_frame
+from wavetag_kernels.geometry import Frame, Vector, add_scaled, dot, scaled, tangent_frame
 from wavetag_kernels.native.compiler import inline, kernel, part
 from wavetag_kernels.native.lanes import where, zeros
 from wavetag_kernels.native.sweeps import load, store, sweep, total
-from wavetag_kernels.plane.fit import PlaneFit, propagation
+from wavetag_kernels.plane.fit import FitOptions, Solution, propagation
 from wavetag_kernels.plane.moments import Centre, centred, weigh
-from wavetag_kernels.plane.residuals import behind_front_ns, residuals
+from wavetag_kernels.plane.residuals import Residuals, behind_front_ns, residuals
 from wavetag_kernels.plane.shared import A_TABLE
 from wavetag_kernels.plane.table import VARIANCE, position
 from wavetag_kernels.selection.plausibility import count_places, instant_chi2s
@@ -54,15 +54,19 @@ def extent_of(table: Floats, n: int, k: Vector) -> Extent:
 
 @inline
 def _put_residuals(
-    table: Floats, n: int, centre: Centre, k: Vector, ns_per_m: float, out: Floats
+    table: Floats,
+    n: int,
+    centre: Centre,
+    frame: Frame,
+    front: Residuals,
+    ns_per_m: float,
+    out: Floats,
 ) -> Vector:
     """Returns the apex."""
-    frame = tangent_frame(k)
-    front = residuals(table, n, centre, frame, ns_per_m)
     for i in sweep(table, n):
         p, time_ns, _ = centred(table, (i, n), centre)
         behind_ns = behind_front_ns(table, (i, n), centre, frame, front, ns_per_m)
-        store(out, (i, n), BEHIND_PLANE, time_ns - ns_per_m * dot(p, k))
+        store(out, (i, n), BEHIND_PLANE, time_ns - ns_per_m * dot(p, frame.k))
         store(out, (i, n), BEHIND_FRONT, behind_ns)
     apex_m = add_scaled(centre.position_m, frame.along_zenith, 0.5 * front.tilt_u)
     return add_scaled(apex_m, frame.across, 0.5 * front.tilt_v)
@@ -72,8 +76,8 @@ def _put_residuals(
 def measure_footprint(
     table: Floats,
     n: int,
-    fit: PlaneFit,
-    ns_per_m: float,
+    solution: Solution,
+    options: FitOptions,
     are_apart: bool,
     residuals_ns: Floats,
     scratch: Floats,
@@ -81,8 +85,13 @@ def measure_footprint(
     """Of the hits that the fit kept. This also fills in the residuals, of dropped hits too.
 
     `are_apart` says that no two hits can be at one place."""
-    centre, k = weigh(table, n, 0.0), propagation(fit)
-    apex_m = _put_residuals(table, n, centre, k, ns_per_m, residuals_ns)
+    fit, _, centre, front = solution
+    k, ns_per_m = propagation(fit), options.ns_per_m
+    frame = tangent_frame(k)
+    if options.model_bins or fit.status_code:  # weigh by the hits' own errors, without σ_model
+        centre = weigh(table, n, 0.0)
+        front = residuals(table, n, centre, frame, ns_per_m)
+    apex_m = _put_residuals(table, n, centre, frame, front, ns_per_m, residuals_ns)
     places = int(centre.used)
     if not are_apart:
         places = count_places(table, n, centre.used, ns_per_m, scratch)

@@ -13,7 +13,7 @@ from wavetag_kernels.geometry import Vector, add_scaled, azimuth_deg, tangent_fr
 from wavetag_kernels.native.compiler import inline, part
 from wavetag_kernels.native.memory import reals_of
 from wavetag_kernels.plane.fit import Flag, Mirror, PlaneFit, propagation
-from wavetag_kernels.plane.shared import fit_with_mirror
+from wavetag_kernels.plane.shared import solve
 from wavetag_kernels.selection.footprint import Footprint, measure_footprint
 from wavetag_kernels.selection.search.tuning import MIN_HITS
 from wavetag_kernels.selection.showers import (
@@ -42,7 +42,7 @@ class Measured(NamedTuple):
     seen: Observation
 
 
-@part()
+@inline
 def _put_front(tag: TagRecord, fit: PlaneFit, sphere: Sphere, rules: FrontRules) -> None:
     reals = reals_of(tag)
     for i in range(_FIT_KEYS):
@@ -89,12 +89,12 @@ def _put_mirror(tag: TagRecord, fit: PlaneFit, mirror: Mirror) -> None:
 def fit_table(state: State, size: int) -> tuple[PlaneFit, Mirror, Footprint]:
     """This also fills in the residuals."""
     settings, scratch = state.settings[0], state.scratch[0].places[:].T
-    fit, mirror = fit_with_mirror(state.table, size, settings.options)
+    solution = solve(state.table, size, settings.options)
     are_apart = settings.antennas_are_apart and state.hits[0].row >= 0
     footprint = measure_footprint(
-        state.table, size, fit, settings.options.ns_per_m, are_apart, state.residuals_ns, scratch
+        state.table, size, solution, settings.options, are_apart, state.residuals_ns, scratch
     )
-    return fit, mirror, footprint
+    return solution.fit, solution.mirror, footprint
 
 
 @part(state=A_STATE)

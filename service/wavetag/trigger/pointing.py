@@ -6,7 +6,7 @@ from wavetag.site.altitude import ground_altitude_m
 from wavetag.trigger.state import A_STATE, State
 from wavetag.wire.decoded import CLIPPED, LACKS_ARM
 from wavetag.wire.fields import AXIS_KEYS, REAL_KEYS, SKY_KEYS
-from wavetag_kernels.geometry import Vector, cross, dot
+from wavetag_kernels.geometry import Vector, cross, dot, larger, smaller
 from wavetag_kernels.matrices import vector_at
 from wavetag_kernels.native.compiler import inline, part
 from wavetag_kernels.native.memory import reals_of
@@ -50,7 +50,7 @@ def _put_amplitudes(state: State, size: int) -> bool:
         value = amplitude[i] = hit.amplitude
         if is_amplitude(value) and state.table[i, VARIANCE] < math.inf:
             value = amplitude[i] = value / (state.antennas[hit.row].gain if hit.row >= 0 else 1.0)
-            count, least, most = count + 1, min(least, value), max(most, value)
+            count, least, most = count + 1, smaller(least, value), larger(most, value)
             total, squares = total + value, squares + value * value
     if count:
         tag.max_amplitude, tag.min_amplitude, tag.mean_amplitude = most, least, total / count

@@ -23,7 +23,7 @@ from wavetag_kernels.selection.sphere import (
 )
 from wavetag_kernels.selection.veto import tuning
 from wavetag_kernels.selection.veto.innovation import Prior, innovation_of, window_of
-from wavetag_kernels.selection.veto.kalman import predict, update
+from wavetag_kernels.selection.veto.kalman import least_spread_sr, predict, update
 from wavetag_kernels.selection.veto.memory import (
     OTHER_RING,
     SHOWER_RING,
@@ -148,9 +148,13 @@ def associate(
     may_move = not (track.motion.fixed or silent_s > tuning.COAST_S)
     for attempt in range(0 if seems_fixed(track, silent_s) else 1, 2 if may_move else 1):
         moving = attempt == 1
+        is_limited = room_sr < math.inf
+        may_spread = moving and is_limited
+        if may_spread and least_spread_sr(track.motion, seen.time_ns, seen.centre_m) > room_sr:
+            break
         before = predict(track.motion, seen.time_ns, moving)
         # The ellipse of a sum of two covariances is at least as large as their two ellipses.
-        if room_sr < math.inf and _own_sr(before.place, before.p_mm, seen) > room_sr:
+        if is_limited and _own_sr(before.place, before.p_mm, seen) > room_sr:
             continue
         prior = Prior(shifted(before.place, seen.origin_m, -1.0), before.p_mm, scatter)
         window = window_of(table, seen, prior)

@@ -97,6 +97,20 @@ def speed_m_per_s(motion: Motion) -> float:
     return math.sqrt(dot(drift, drift)) / max(per_m, 1.0 / FARTHEST_M)
 
 
+@inline
+def least_spread_sr(motion: Motion, time_ns: float, centre_m: Vector) -> float:
+    """A quick lower limit to the 1σ ellipse of a moving source's prediction, from `centre_m`.
+
+    White acceleration alone spreads its place by  σ² = q |Δt|³ / 3  along each axis, which is
+    ω = π σ² / r²  from a distance r. Half of that allows for the filter's linear form.
+    """
+    ray, step_s = ray_to(place_of(motion)), (time_ns - motion.time_ns) * 1e-9
+    ahead = add_scaled(ray.toward, vector_at(motion.drift_per_s), step_s)
+    away = add_scaled(ahead, add_scaled(centre_m, ray.anchor_m, -1.0), -ray.per_m)  # r κ
+    variance_m2 = tuning.ACCELERATION_M2_PER_S3 * abs(step_s) ** 3 / 3.0
+    return 0.5 * math.pi * variance_m2 * ray.per_m**2 / dot(away, away)
+
+
 @kernel
 def predict(motion: Motion, time_ns: float, moving: bool) -> Prediction:
     place, drift = place_of(motion), vector_at(motion.drift_per_s)

@@ -193,15 +193,18 @@ def silence_s(state: TrackerState, track: Track, time_ns: float) -> float:
 def is_alive(state: TrackerState, track: Track, time_ns: float) -> bool:
     if track.status == Status.listed.value or track.status == Status.empty.value:
         return track.status == Status.listed.value
-    confirmed, at_rest = track.status == Status.confirmed.value, is_at_rest(track.motion)
+    confirmed, silent_s = track.status == Status.confirmed.value, silence_s(state, track, time_ns)
+    is_recalled = state.clock_s - track.last_s < state.forget_s
+    is_recent = silent_s < min(tuning.COAST_S, tuning.SHOWER_LIFE_S, state.forget_s)
+    at_rest = (is_recent and is_recalled) or is_at_rest(track.motion)  # then it is all the same
     if confirmed and at_rest:
-        return state.clock_s - track.last_s < state.forget_s
+        return is_recalled
     showers_since = state.clutter[SHOWER_RING] - track.clutter[SHOWER_RING]
     if track.shower_like and not confirmed and showers_since > tuning.SHOWER_LIFE_EVENTS:
         return False
     life_s = tuning.SHOWER_LIFE_S if track.shower_like else state.forget_s
     life_s = min(life_s if at_rest else tuning.COAST_S, state.forget_s)
-    return silence_s(state, track, time_ns) < life_s
+    return silent_s < life_s
 
 
 @kernel
