@@ -11,7 +11,7 @@ import re
 import sys
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ from wavetag.errors import DamagedError, InputError
 from wavetag.extras import require_extra
 
 MAX_LINE = 1 << 20  # characters; also about the size of the pieces that text is read in
+_PIECES_IN_A_STRETCH = 4  # with fewer, threads mostly wait for each other; more overflow the caches
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -157,6 +158,27 @@ def read_pieces(file: Opened) -> Iterator[tuple[int, str]]:
     finally:
         if not file.stream.closed:
             text.detach()
+
+
+def in_stretches(pieces: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """Several pieces at a time. What came before a fault is still given."""
+    stretch = list[tuple[int, str]]()
+
+    def taken() -> Iterator[tuple[int, str]]:
+        if stretch:
+            whole = stretch[0][0], "".join(text for _, text in stretch)
+            stretch.clear()
+            yield whole
+
+    try:
+        for piece in pieces:
+            stretch.append(piece)
+            if len(stretch) == _PIECES_IN_A_STRETCH:
+                yield from taken()
+    except InputError:
+        yield from taken()
+        raise
+    yield from taken()
 
 
 def read_small(path: Path) -> str:

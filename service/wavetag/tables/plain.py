@@ -47,7 +47,7 @@ def parse_plain(piece: str, delimiter: str, width: int) -> dict[int, NDArray[Any
             csv.ReadOptions(
                 use_threads=False, block_size=1 << 24, column_names=list(map(str, range(width)))
             ),
-            csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            csv.ParseOptions(delimiter=delimiter, quote_char=False, ignore_empty_lines=False),
             csv.ConvertOptions(null_values=[], true_values=[], false_values=[]),
         )
     except pyarrow.ArrowInvalid:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wavetag.errors import WARNING, Damage, InputError, Notes
-from wavetag.files.text import Opened, read_pieces
+from wavetag.files.text import Opened, in_stretches, read_pieces
 from wavetag.tables.cells import NAN, SWAP_MARKS, Cells
 from wavetag.tables.mending import is_cut, without_zeros
 from wavetag.tables.names import UNITS, Vocabulary, words_of
@@ -224,7 +224,7 @@ class Rows:
             self._note(f"{self._path}: passing over {shown}{more}, as a title or a comment")
 
     def __iter__(self) -> Iterator[Cells]:
-        for first, piece in itertools.chain(self._start, self._pieces):
+        for first, piece in itertools.chain(self._start, in_stretches(self._pieces)):
             if piece and not piece.endswith("\n"):
                 piece = self._ended(first, piece)
             if first < self._data_line:

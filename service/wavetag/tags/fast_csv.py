@@ -35,6 +35,7 @@ def _texts(*texts: str) -> Any:
 
 
 _POINT, _NOTHING, _COMMA, _NEW_LINE = _texts(".0", "", ",", "\n")
+_NIL_AS_EMPTY = {"null_handling": "replace"}
 
 
 @functools.lru_cache(maxsize=4096, typed=True)
@@ -99,6 +100,6 @@ def csv_rows(tags: Tags, columns: list[str]) -> str:
     for are_constant, run in itertools.groupby(cells, lambda cell: isinstance(cell, str)):
         stretch = list(run)
         joined += [_texts(",".join(stretch))[0]] if are_constant else stretch
-    rows = compute.binary_join_element_wise(*joined, _COMMA, null_handling="replace")
-    _, ends, text = compute.binary_join_element_wise(rows, _NOTHING, _NEW_LINE).buffers()
+    joined[-1] = compute.binary_join_element_wise(joined[-1], _NOTHING, _NEW_LINE, **_NIL_AS_EMPTY)
+    _, ends, text = compute.binary_join_element_wise(*joined, _COMMA, **_NIL_AS_EMPTY).buffers()
     return str(text[: np.frombuffer(ends, np.int32)[len(tags)]], "utf-8")
