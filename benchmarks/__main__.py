@@ -53,7 +53,7 @@ def main():
             figures.append(figure)
             value = f"{figure.value:,.0f}" if abs(figure.value) >= 100 else f"{figure.value:.3g}"
             verdict = "" if not figure.target else "met" if figure.met else "MISSED"
-            row = f"{figure.what:<46}{value + figure.unit:>11}  {figure.target:<10}{verdict:<8}"
+            row = f"{figure.what:<46}{value + figure.unit:>11}  {figure.target:<12}{verdict:<8}"
             print(row + figure.detail, flush=True)
     report = json.dumps([figure._asdict() for figure in figures], indent=1, default=float)
     (arguments.out / "figures.json").write_text(report)

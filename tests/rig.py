@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -20,7 +21,7 @@ from forking import Forked
 from reference import EPOCH_NS, plane_times
 from wavetag.cli.main import run_command
 from wavetag.cli.pipes import outlive_the_reader
-from wavetag.metrics.reading import read_metrics
+from wavetag.metrics.reading import parse_metrics, read_metrics
 from wavetag.net.http import fetch
 from wavetag.site.layout import hexagonal_array
 
@@ -222,7 +223,9 @@ class Service:
         return fetch(f"http://{self.address}/{route}", 10)
 
     def metric(self, name, label=""):
-        return until(lambda: read_metrics(self.address), "metrics")[name][label]
+        """It parses only its own lines, since a wait asks fifty times a second."""
+        lines = re.findall(rf"(?m)^(?:wavetag_)?{name}\b.*\n", until(lambda: self.get("metrics")))
+        return parse_metrics("".join(lines), name)[name][label]
 
     def wait_for(self, name, value, label=""):
         until(lambda: self.metric(name, label) == value, f"{name} to be {value}")

@@ -32,6 +32,18 @@ def test_a_user_without_a_home_runs_without_a_cache(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_the_exporter_starts_without_numba():
+    code = "import sys, wavetag.metrics.exporter; print('numba' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code]) == b"False\n"
+
+
+def test_a_helper_whose_leader_has_gone_compiles_nothing(tmp_path):
+    module, gone = "wavetag_kernels.plane.shared", "0"
+    command = [sys.executable, "-m", "wavetag_kernels.native.parts", gone, module]
+    subprocess.run(command, env=os.environ | {"WAVETAG_CACHE_DIR": str(tmp_path)}, check=True)
+    assert not list(tmp_path.iterdir())
+
+
 def test_numba_turned_off_gets_a_sentence():
     assert (
         "unset NUMBA_DISABLE_JIT"

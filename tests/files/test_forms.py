@@ -20,6 +20,7 @@ import cases
 import wavetag
 from cases import HITS, assert_clean, layout, plain, table
 from rig import run
+from wavetag.files.text import in_stretches
 
 
 def _iso(second, ns, form="{}.{:09d}", ahead_s=0):
@@ -295,7 +296,7 @@ def test_a_large_file_from_two_crates_says_how_to_group_it(tmp_path):
     hits = [
         (e, a, 0, t)
         for crate in (HITS[:4], HITS[4:8])
-        for e in range(70_000)
+        for e in range(100_000)
         for _, a, _, t in crate
     ]
     (tmp_path / "events").write_text(plain(hits))
@@ -307,6 +308,17 @@ def test_a_large_file_from_two_crates_says_how_to_group_it(tmp_path):
         "69.927",
         "30.032",
     ]
+
+
+def test_whole_stretches_of_text_come_before_a_fault():
+    def pieces():
+        yield from ((line, f"{line}\n") for line in range(1, 7))
+        raise wavetag.InputError("cut short")
+
+    stretches = in_stretches(pieces())
+    assert [next(stretches), next(stretches)] == [(1, "1\n2\n3\n4\n"), (5, "5\n6\n")]
+    with pytest.raises(wavetag.InputError, match="cut short"):
+        next(stretches)
 
 
 def test_sizes_past_a_limit_are_refused_before_they_are_read(tmp_path):

@@ -15,7 +15,8 @@ from wavetag_kernels.health.disagreement import (
 )
 from wavetag_kernels.health.fronts import judge_fronts
 from wavetag_kernels.health.silence import judge_silence
-from wavetag_kernels.health.state import A_WATCH, Station, Tally, Watch, end
+from wavetag_kernels.health.state import A_WATCH, Station, Watch, end
+from wavetag_kernels.health.tally import Tally
 from wavetag_kernels.native.compiler import inline, part
 from wavetag_kernels.native.memory import assign
 

@@ -4,7 +4,8 @@ import math
 from typing import NamedTuple
 
 from wavetag_kernels.health import tuning
-from wavetag_kernels.health.state import Fault, Station, Watch, end, weigh
+from wavetag_kernels.health.state import Station, Watch, end, weigh
+from wavetag_kernels.health.tally import Fault
 from wavetag_kernels.native.compiler import inline, kernel
 
 

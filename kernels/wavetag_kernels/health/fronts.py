@@ -3,7 +3,8 @@
 import math
 
 from wavetag_kernels.health import tuning
-from wavetag_kernels.health.state import Fault, Fronts, Watch, end, weigh
+from wavetag_kernels.health.state import Fronts, Watch, end, weigh
+from wavetag_kernels.health.tally import Fault
 from wavetag_kernels.native.compiler import inline, kernel
 
 

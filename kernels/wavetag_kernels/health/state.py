@@ -1,40 +1,16 @@
 """What the watch keeps: counts, the evidence for each kind of fault, and the spells that ended."""
 
-from enum import IntEnum
 from typing import Annotated
 
 from wavetag_kernels.aliases import Integers
 from wavetag_kernels.health import tuning
+from wavetag_kernels.health.tally import Tally
 from wavetag_kernels.native.bundle import Bundle
 from wavetag_kernels.native.compiler import kernel
 from wavetag_kernels.native.memory import assign
-from wavetag_kernels.records import Int32, Record, Records
+from wavetag_kernels.records import Record, Records
 
 NO_RUN = -(2**63)
-
-
-class Fault(IntEnum):
-    none = 0
-    down = 1
-    noisy = 2
-    left_out = 3
-    offset = 4
-    no_fronts = 5
-
-
-class Tally(Record):
-    """An antenna's counts since the start."""
-
-    id: int
-    masked: Int32
-    fault: Int32
-    hits: int
-    fitted: int  # in good fits; ...
-    outliers: int  # ... or left out of one
-    outlier_ns: float  # how late the latest of those was
-    residuals: int
-    residual_sum_ns: float
-    shown: float  # the sum of the shares of an offset that would show in those
 
 
 class Sign(Record):

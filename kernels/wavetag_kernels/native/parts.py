@@ -1,7 +1,8 @@
 """Kernels that are compiled and cached on their own, and called through a pointer.
 
 Every mode then shares their machine code, and on a first start each core compiles some. Processes
-share out the work through a lock for each part. `python -m` with parts' modules is such a helper.
+share out the work through a lock for each part. `python -m` with the leader's id and the parts'
+modules is such a helper.
 """
 
 import contextlib
@@ -139,7 +140,8 @@ def leading(module: str, lacks_entry: Callable[[], bool] = lambda: False) -> Ite
     with contextlib.ExitStack() as stack:
         if is_needed() and stack.enter_context(turn(_lock_of(module), is_needed)):
             parts = missing()
-            command = [sys.executable, "-P", "-m", __name__, *{part.module for part in parts}]
+            modules = {part.module for part in parts}
+            command = [sys.executable, "-P", "-m", __name__, str(os.getpid()), *modules]
             for _ in range(min(usable_cores() - 1, len(parts) // 2, _MOST_HELPERS)):
                 with contextlib.suppress(OSError):  # what a helper fails at is compiled here
                     quiet: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
@@ -174,8 +176,8 @@ def are_pending() -> bool:
     return bool(_pending)
 
 
-def help_compile(modules: list[str]) -> None:
-    parent = os.getppid()
+def help_compile(parent: int, modules: list[str]) -> None:
+    """It stops when its parent has ended, which may be before it has begun."""
     take_over_numba()
     for module in modules:
         importlib.import_module(module)
@@ -193,4 +195,5 @@ os.register_at_fork(
 )
 
 if __name__ == "__main__":
-    importlib.import_module("wavetag_kernels.native.parts").help_compile(sys.argv[1:])
+    own = importlib.import_module("wavetag_kernels.native.parts")
+    own.help_compile(int(sys.argv[1]), sys.argv[2:])

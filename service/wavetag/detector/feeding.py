@@ -16,7 +16,8 @@ from wavetag.wire.fields import TagRecord
 from wavetag.wire.format import DROPPED_IN_RECORD
 from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.health.beats import note_hit
-from wavetag_kernels.health.state import A_WATCH, Tally, Watch
+from wavetag_kernels.health.state import A_WATCH, Watch
+from wavetag_kernels.health.tally import Tally
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.records import Records
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from wavetag.wire.format import DECISIONS
 from wavetag_kernels.aliases import Bytes, Integers
-from wavetag_kernels.health.state import Tally
+from wavetag_kernels.health.tally import Tally
 from wavetag_kernels.records import Record, Records
 
 MAX_NAMES = 63  # room for cuts, and for flags: the bits of a positive int64

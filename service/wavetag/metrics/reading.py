@@ -14,10 +14,13 @@ Readings: TypeAlias = dict[str, dict[str, float]]
 
 def read_metrics(address: str, expected: str = "packets_total") -> Readings | None:
     """None unless the `expected` series is there."""
-    text = fetch(f"http://{address}/metrics")
+    return parse_metrics(fetch(f"http://{address}/metrics") or "", expected)
+
+
+def parse_metrics(text: str, expected: str) -> Readings | None:
     readings: Readings = {}
     try:
-        for family in text_string_to_metric_families(text or ""):
+        for family in text_string_to_metric_families(text):
             for sample in family.samples:
                 label = next(iter(sample.labels.values()), "")
                 readings.setdefault(sample.name.removeprefix("wavetag_"), {})[label] = sample.value

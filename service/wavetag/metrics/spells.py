@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from wavetag.wire.format import Message
-from wavetag_kernels.health.state import Fault
+from wavetag_kernels.health.tally import Fault
 
 DOWN, NOISY, SUSPECT, BLIND, OUTAGE = "down", "noisy", "suspect", "blind", "outage"
 ANTENNA_STATES = DOWN, NOISY, SUSPECT

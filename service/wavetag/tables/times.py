@@ -124,6 +124,11 @@ def read_times(cells: Cells, column: Column, unit: TimeUnit | None) -> Times:
     )
 
 
+def _quantile(values: Floats, share: float) -> float:
+    """As NumPy's, which takes ten times as long on a few values."""
+    return float(np.interp(share * (len(values) - 1), np.arange(len(values)), np.sort(values)))
+
+
 def _most_are_causal(position_m: Floats, time_ns: Floats) -> bool:
     """Light could connect most hits to their nearest neighbours. Random hits make an event last
     long, but unlike a wrong unit they leave the other hits as they were."""
@@ -146,8 +151,8 @@ def doubt_about(
     for position_m, time_ns in events:
         usable = np.isfinite(time_ns) & np.isfinite(position_m).all(axis=1)
         if usable.sum() >= 5:  # one wrong clock says nothing of the unit
-            apart_ns = np.abs(time_ns - np.median(time_ns[usable]))
-            usable &= apart_ns <= _STRAY * (np.quantile(apart_ns[usable], 0.6) or np.inf)
+            apart_ns = np.abs(time_ns - _quantile(time_ns[usable], 0.5))
+            usable &= apart_ns <= _STRAY * (_quantile(apart_ns[usable], 0.6) or np.inf)
         if usable.sum() >= 3:
             position_m, time_ns = position_m[usable], time_ns[usable]
             far_end = position_m[np.linalg.norm(position_m - position_m[0], axis=1).argmax()]

@@ -9,7 +9,8 @@ from wavetag.metrics.spells import Spell, meaning_of
 from wavetag.site.layout import Layout
 from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.health import beats
-from wavetag_kernels.health.state import A_WATCH, NO_RUN, Beat, Fault, Sign, Station, Tally, Watch
+from wavetag_kernels.health.state import A_WATCH, NO_RUN, Beat, Sign, Station, Watch
+from wavetag_kernels.health.tally import Fault, Tally
 from wavetag_kernels.health.tuning import NEIGHBOURS, STEADY_VOTES
 from wavetag_kernels.native.compiler import entry
 from wavetag_kernels.records import Records

@@ -12,6 +12,9 @@ from wavetag.software import SOFTWARE
 
 def embedded(figure: Figure) -> str:
     image = io.BytesIO()
+    if layout := figure.get_layout_engine():  # `savefig` would draw all twice for it
+        layout.execute(figure)
+        figure.set_layout_engine(None)
     figure.savefig(image, format="png")
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
