@@ -20,6 +20,7 @@ import cases
 import wavetag
 from cases import HITS, assert_clean, layout, plain, table
 from rig import run
+from wavetag.errors import InputError
 from wavetag.files.text import in_stretches
 
 
@@ -296,7 +297,7 @@ def test_a_large_file_from_two_crates_says_how_to_group_it(tmp_path):
     hits = [
         (e, a, 0, t)
         for crate in (HITS[:4], HITS[4:8])
-        for e in range(100_000)
+        for e in range(110_000)
         for _, a, _, t in crate
     ]
     (tmp_path / "events").write_text(plain(hits))
@@ -313,11 +314,11 @@ def test_a_large_file_from_two_crates_says_how_to_group_it(tmp_path):
 def test_whole_stretches_of_text_come_before_a_fault():
     def pieces():
         yield from ((line, f"{line}\n") for line in range(1, 7))
-        raise wavetag.InputError("cut short")
+        raise InputError("cut short")
 
     stretches = in_stretches(pieces())
     assert [next(stretches), next(stretches)] == [(1, "1\n2\n3\n4\n"), (5, "5\n6\n")]
-    with pytest.raises(wavetag.InputError, match="cut short"):
+    with pytest.raises(InputError, match="cut short"):
         next(stretches)
 
 

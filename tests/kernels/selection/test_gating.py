@@ -15,13 +15,15 @@ from wavetag.site.layout import hexagonal_array
 # Uncompiled, a function can be replaced. This one lets every track through to its fit.
 WITHOUT_THE_GATE = """
 import pickle, sys, wavetag
-from wavetag_kernels.selection.veto import tracker
+from wavetag_kernels.selection.veto import association, tracker
 
 def every_track(memory, first, seen, rough):
     return (1 << min(memory.state[0].tracks - first, tracker.WIDTH)) - 1, 0
 
 assert callable(tracker.tracks_in_gate)
 tracker.tracks_in_gate = every_track
+assert callable(association.least_spread_sr)
+association.least_spread_sr = lambda *_: 0.0
 tags = wavetag.select(pickle.load(sys.stdin.buffer))
 pickle.dump([(tag.accept, tag.source) for tag in tags], sys.stdout.buffer)
 """
