@@ -31,6 +31,10 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: not item.get_closest_marker("slow"))
 
 
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk through all that was imported
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(2408)

@@ -7,6 +7,7 @@ import subprocess
 
 import pytest
 
+from forking import Forked
 from rig import WAVETAG, endpoint, run
 from wavetag.cli.output import Format, tag_printer
 
@@ -63,8 +64,8 @@ def test_a_plot_or_a_report_is_written_even_if_nobody_reads_on(table, tmp_path, 
     reader, writer = os.pipe()
     os.close(reader)
     with open(writer) as closed:
-        arguments = [*WAVETAG, *command.split(), table]
-        subprocess.run(arguments, stdout=closed, stderr=closed, cwd=tmp_path, check=True)
+        arguments = [*command.split(), str(table)]
+        assert Forked(arguments, tmp_path, stdout=closed, stderr=closed).wait() == 0
     assert words in (tmp_path / command.split()[-1]).read_text()
 
 

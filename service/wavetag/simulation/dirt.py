@@ -32,7 +32,8 @@ class Dirt(NamedTuple):
         twice = own[rng.random(len(own)) < self.second_share]
         sign = np.where(rng.random(len(twice)) < _EARLY_SHARE, -1.0, 1.0)
         second_ns = time_ns[twice] + sign * rng.uniform(*_SECOND_PULSE_NS, len(twice))
-        own = np.delete(own, twice[rng.random(len(twice)) >= _BOTH_SHARE])
+        if len(twice):
+            own = np.delete(own, twice[rng.random(len(twice)) >= _BOTH_SHARE])
 
         start_ns, stop_ns = np.nanmin(time_ns) - MARGIN_NS, np.nanmax(time_ns) + MARGIN_NS
         count = rng.poisson(antennas * self.random_hz * 1e-9 * (stop_ns - start_ns))

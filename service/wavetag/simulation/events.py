@@ -18,6 +18,7 @@ EPOCH_NS = 1_800_000_000 * 10**9
 SHOWER, GROUND, AIRCRAFT, SLOW = "shower", "ground", "aircraft", "slow"
 _AIRCRAFT, _AIRCRAFT_SHARE, _AIRCRAFT_TRACK_M = 3, 0.35, 160_000.0
 _WRONG_NS = 2000.0
+_MOST_LIT = 40  # antennas, by a pulse of background
 _AIR_INDEX = 1.00025
 # Real timing, in units of the stated error: Student's distribution and fixed clock offsets of this
 # scale, some hits that are late, and a few that are wrong.
@@ -91,6 +92,7 @@ class Simulator:
         self._slow = [self._beyond(rng.uniform(84.0, 88.0), reach_m + d) for d in (12e3, 30e3)]
         self._periods_s = rng.uniform(5.0, 10.0, len(self._slow))
         self._flights: dict[int, tuple[int, Floats, Floats]] = {}
+        self._nearest: dict[bytes, Integers] = {}
         self._speeds_m_per_s = rng.uniform(180.0, 260.0, _AIRCRAFT)
         self._sky, self._clocks_ns = None, 0.0 * self._offset_ns
         if hard:
@@ -133,6 +135,13 @@ class Simulator:
             return self._pulse(AIRCRAFT, self._aircraft_m(int(rng.integers(_AIRCRAFT)), time_s))
         return self._pulse(GROUND, self._fixed[rng.integers(len(self._fixed))])
 
+    def _nearest_to(self, place_m: Floats) -> Integers:
+        """The rows of more antennas than a pulse can reach, the nearest first."""
+        if (key := place_m.tobytes()) not in self._nearest:
+            order = np.argsort(((self._position_m - place_m) ** 2).sum(axis=1))
+            self._nearest[key] = order[: 2 * (self._size or _MOST_LIT)].copy()
+        return self._nearest[key]
+
     def _pulse(
         self, kind: str, source_m: Floats, size: int = 0
     ) -> tuple[str, Floats, Integers, Floats]:
@@ -140,8 +149,8 @@ class Simulator:
         rng, lit_m, self._source_m = self._rng, source_m, source_m
         if not any(source_m is near for near in self._fixed[:2]):
             lit_m = self._position_m[rng.integers(len(self._position_m))]
-        nearest = np.argsort(((self._position_m - lit_m) ** 2).sum(axis=1))
-        size = self._size or size or min(4 + int(rng.exponential(8.0)), 40)
+        nearest = self._nearest_to(lit_m)
+        size = self._size or size or min(4 + int(rng.exponential(8.0)), _MOST_LIT)
         rows = rng.permutation(nearest[: size + size // 3 + 1])[:size]  # not all in reach trigger
         position_m = self._position_m[rows]
         time_ns = physics.spherical_times_ns(position_m, source_m, _AIR_INDEX)

@@ -34,14 +34,15 @@ def write_table(events: Iterable[SimulatedEvent], layout: Layout, out: TextIO) -
     writer.writerow(
         ("event", "antenna", "t0_ns", "time_ns", "north_m", "west_m", "up_m", "amplitude")
     )
+    places = [list(map(repr, place_m)) for place_m in layout.position_m.tolist()]
     for event in events:
         rows = layout.ids.searchsorted(event.antenna)
-        time_ns, position_m = event.time_ns - layout.offset_ns[rows], layout.position_m[rows]
+        time_ns = event.time_ns - layout.offset_ns[rows]
         levels = event.amplitude / layout.gain[rows] if event.amplitude is not None else None
         cells = [""] * len(rows) if levels is None else levels.tolist()
-        columns = event.antenna.tolist(), time_ns.tolist(), position_m.tolist(), cells
-        for antenna, at_ns, place_m, level in zip(*columns, strict=True):
-            writer.writerow((event.event, antenna, event.t0_ns, at_ns, *place_m, level))
+        columns = event.antenna.tolist(), time_ns.tolist(), rows.tolist(), cells
+        for antenna, at_ns, row, level in zip(*columns, strict=True):
+            writer.writerow((event.event, antenna, event.t0_ns, at_ns, *places[row], level))
         count += 1
     return count
 
