@@ -10,7 +10,6 @@ import statistics
 import time
 from collections import Counter
 
-import numpy as np
 import zmq
 
 from benchmarks.hits import grid, hit_stream
@@ -28,7 +27,7 @@ _ANTENNAS, _RELOAD_EVERY, _LARGE = 3000, 40, 8
 
 def hit_soak(out, seconds=340):
     layout, path = grid(_ANTENNAS), out / "soak_layout.csv"
-    write_layout(path, layout, np.full(_ANTENNAS, np.nan), print)
+    write_layout(path, layout, print)
     packets = (unpack(payload) for _, payload in hit_stream(layout, 1.5)[0])
     packets = [p for p in packets if p["t0_ns"] < EPOCH_NS + 10**9]
     hits = seconds * sum(len(packet["time_ns"]) for packet in packets)
