@@ -31,6 +31,21 @@ class Trial:
         self.matcher.expire(1e9)
         return self.outcomes
 
+    def play(self, dates_s, data_s, tags_s, is_shower, is_lost, is_timed=False):
+        """Events with ids of eight bits, whose data and tags come at these times. Returns which
+        are discarded."""
+        steps = [(s, False, i) for i, s in enumerate(data_s)]
+        steps += [(tags_s[i], True, i) for i in np.flatnonzero(~is_lost)]
+        for now_s, is_tag, i in sorted(steps):
+            time_ns, event = at(dates_s[i]), int(i % 256)
+            if is_tag:
+                self.tag(now_s, bool(is_shower[i]), event, first_hit_ns=time_ns)
+            else:
+                times = {"t0_ns": time_ns, "time_ns": [0]} if is_timed else {}
+                self.data(now_s, i, event, **times)
+        outcomes = self.end()
+        return np.array([outcomes[i] == "discarded" for i in range(len(data_s))])
+
 
 @pytest.fixture
 def trial():
@@ -94,15 +109,8 @@ def test_no_shower_is_discarded_whatever_befalls_the_tags(trial, seed, is_timed)
                 start_s + 1 if harm == 1 else tagged_s[within] + rng.uniform(0.2, 0.8)
             )
     tagged_s = np.maximum.accumulate(tagged_s)
-    steps = [(s + rng.uniform(0, 6e-4), False, i) for i, s in enumerate(sent_s)]
-    steps += [(tagged_s[i], True, i) for i in np.flatnonzero(~is_lost)]
-    for now_s, is_tag, i in sorted(steps):
-        time_ns, event = at(sent_s[i]), int(i % 256)
-        if is_tag:
-            trial.tag(now_s, bool(is_shower[i]), event, first_hit_ns=time_ns)
-        else:
-            trial.data(now_s, i, event, **({"t0_ns": time_ns, "time_ns": [0]} if is_timed else {}))
-    is_gone = np.array([trial.end()[i] == "discarded" for i in range(count)])
+    data_s = sent_s + rng.uniform(0, 6e-4, count)
+    is_gone = trial.play(sent_s, data_s, tagged_s, is_shower, is_lost, is_timed)
     assert not (is_gone & is_shower).any()
     assert is_gone[~is_shower & (sent_s > 10)].mean() > 0.98  # it has recovered
 
@@ -123,14 +131,7 @@ def test_no_shower_is_discarded_when_a_daq_catches_up_after_a_stall(trial, seed,
     event_s = np.cumsum(rng.exponential(1e-3, count))
     sent_s = np.where(event_s < 1, event_s, np.maximum(event_s, 2 + (event_s - 1) / 10))
     is_shower, is_lost = rng.random(count) < 0.2, rng.random(count) < 0.005
-    steps = [(s + data_late_s, False, i) for i, s in enumerate(sent_s)]
-    steps += [(sent_s[i] + 3e-4, True, i) for i in np.flatnonzero(~is_lost)]
-    for now_s, is_tag, i in sorted(steps):
-        if is_tag:
-            trial.tag(now_s, bool(is_shower[i]), int(i % 256), first_hit_ns=at(event_s[i]))
-        else:
-            trial.data(now_s, i, int(i % 256))
-    is_gone = np.array([trial.end()[i] == "discarded" for i in range(count)])
+    is_gone = trial.play(event_s, sent_s + data_late_s, sent_s + 3e-4, is_shower, is_lost)
     assert not (is_gone & is_shower).any()
     if data_late_s + DEADLINE_S < 0.256:  # or a tag could be of either lap
         assert is_gone[~is_shower & (event_s > 4)].mean() > 0.9
@@ -157,15 +158,7 @@ def _bare_stream(trial, event_s, tag_late_s, is_lost, rng, clock_s=0.0):
     count = len(event_s)
     is_shower, dates_s = rng.random(count) < 0.2, event_s + clock_s
     data_s = np.maximum.accumulate(event_s + rng.uniform(0, 2e-3, count))
-    steps = [(s, False, i) for i, s in enumerate(data_s)]
-    steps += [(event_s[i] + tag_late_s, True, i) for i in np.flatnonzero(~is_lost)]
-    for now_s, is_tag, i in sorted(steps):
-        if is_tag:
-            trial.tag(now_s, bool(is_shower[i]), int(i % 256), first_hit_ns=at(dates_s[i]))
-        else:
-            trial.data(now_s, i, int(i % 256))
-    outcomes = trial.end()
-    return is_shower, np.array([outcomes[i] == "discarded" for i in range(count)])
+    return is_shower, trial.play(dates_s, data_s, event_s + tag_late_s, is_shower, is_lost)
 
 
 @pytest.mark.parametrize("tag_late_s", [0.0, 0.01])
