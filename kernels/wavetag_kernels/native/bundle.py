@@ -29,15 +29,8 @@ _WORD = ir.IntType(64)
 def _words(value: Any) -> Iterator[int]:
     """As Numba lays the value out. Every member of these is eight bytes wide."""
     if isinstance(value, np.ndarray):
-        yield from (
-            0,
-            0,
-            value.size,
-            value.itemsize,
-            value.ctypes.data,
-            *value.shape,
-            *value.strides,
-        )
+        yield from (0, 0, value.size, value.itemsize, value.ctypes.data)
+        yield from value.shape + value.strides
     elif isinstance(value, tuple):
         for item in value:
             yield from _words(item)

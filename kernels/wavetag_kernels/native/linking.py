@@ -5,14 +5,18 @@ lot, at each level of the calls. Here a kernel is only
 translated, and its entry point links, optimises and generates the whole program in one go.
 """
 
+import atexit
 import contextlib
 import functools
+import gc
 from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
-from numba.core import codegen, compiler, entrypoints, typed_passes, types, untyped_passes
+from numba.core import base, codegen, compiler, entrypoints, postproc, transforms, types
+from numba.core.typed_passes import IRLegalization, NopythonRewrites
+from numba.core.untyped_passes import InlineClosureLikes
 
 import wavetag_kernels
 from wavetag_kernels.native.cache import DigestCache
@@ -21,6 +25,7 @@ from wavetag_kernels.native.cache import DigestCache
 # counts. Of the fast-math flags only fused multiply-add is safe: the others delete NaN checks or
 # reorder the subtractions that keep large coordinates exact.
 OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
+_YOUNG_OBJECTS, _NEVER = 20_000, 10**9  # fewer would leave more garbage among the old
 
 
 class _NoEngine:
@@ -100,10 +105,10 @@ def _compiler_into(kind: Any) -> Any:
             """Less the passes for array expressions, for releasing variables, which own nothing
             here, and for closures where there is none."""
             (manager,) = super().define_pipelines()
-            idle = {typed_passes.NopythonRewrites, typed_passes.IRLegalization}
+            idle = {NopythonRewrites, IRLegalization}
             code = self.state.func_id.func.__code__
             if not any(isinstance(constant, type(code)) for constant in code.co_consts):
-                idle.add(untyped_passes.InlineClosureLikes)
+                idle.add(InlineClosureLikes)
             manager.passes = [step for step in manager.passes if step[0] not in idle]
             manager.finalize()
             return [manager]
@@ -129,10 +134,12 @@ def take_over_numba() -> None:
     """For a process of our own, in which nothing else is compiled.
 
     Numba would import every package that extends it, such as uproot's awkward, at 60 MB. It would
-    also try all its templates again for each `+` or `<`, where the answer can be remembered.
+    work out again what it can remember, such as the type of each `+`, and after each pass it would
+    find every variable's lifetime, which only generators and the releasing of variables need.
     """
     entrypoints._already_initialized = True
     resolve, known = types.BaseFunction.get_call_type, dict[Any, Any]()
+    analyse = postproc.PostProcessor.run
 
     def remembering(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
         if keywords or (key := (function, *arguments)) not in known:
@@ -140,7 +147,25 @@ def take_over_numba() -> None:
             return signature if keywords else known.setdefault(key, signature)
         return known[key]
 
-    types.BaseFunction.get_call_type = remembering
+    def tidying(processor: Any, emit_dels: bool = False, extend_lifetimes: bool = False) -> None:
+        code = processor.func_ir
+        if emit_dels or code.is_generator:
+            analyse(processor, emit_dels, extend_lifetimes)
+            return
+        code.blocks, code.generator_info = transforms.canonicalize_cfg(code.blocks), None
+        code.variable_lifetime = postproc.VariableLifetime(code.blocks)  # found when asked for
+
+    types.BaseFunction.get_call_type, postproc.PostProcessor.run = remembering, tidying
+    base.BaseContext.get_abi_sizeof = functools.cache(base.BaseContext.get_abi_sizeof)
+    types.Record.__repr__ = functools.cache(types.Record.__repr__)
+
+
+def live_to_compile() -> None:
+    """For a process that then ends. The compiler keeps most of what it makes, so to search that
+    for garbage again and again, and once more at the exit, would take a sixth of the time."""
+    take_over_numba()
+    gc.set_threshold(_YOUNG_OBJECTS, _NEVER)
+    atexit.register(gc.freeze)
 
 
 if wavetag_kernels.is_own_process:

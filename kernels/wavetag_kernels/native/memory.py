@@ -77,11 +77,6 @@ def as_float64(_context: Any, _bits: Any) -> Any:
 
 
 @instruction
-def as_float32(_context: Any, _bits: Any) -> Any:
-    return types.float32(types.int32), lambda _c, b, _s, args: b.bitcast(args[0], ir.FloatType())
-
-
-@instruction
 def float_bits(_context: Any, _value: Any) -> Any:
     return types.int64(types.float64), lambda _c, b, _s, args: b.bitcast(args[0], ir.IntType(64))
 

@@ -27,7 +27,7 @@ from numba.extending import intrinsic
 
 from wavetag_kernels.cores import usable_cores
 from wavetag_kernels.native.cache import DigestCache, folder_of, index_of, is_unchanged, sources_of
-from wavetag_kernels.native.linking import program, take_over_numba
+from wavetag_kernels.native.linking import live_to_compile, program
 from wavetag_kernels.native.turns import turn
 from wavetag_kernels.records import Records
 
@@ -178,7 +178,7 @@ def are_pending() -> bool:
 
 def help_compile(parent: int, modules: list[str]) -> None:
     """It stops when its parent has ended, which may be before it has begun."""
-    take_over_numba()
+    live_to_compile()
     for module in modules:
         importlib.import_module(module)
     for part in reversed(_parts):

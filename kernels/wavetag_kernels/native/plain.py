@@ -35,10 +35,8 @@ def with_compiled_arithmetic(function: Callable[..., Any]) -> Callable[..., Any]
     literals = tuple(np.float64(c) if type(c) is float else c for c in code.co_consts)
     if scope.get("math") is math:
         scope["math"] = _MATH
-    usual, scope["__builtins__"] = (
-        scope["__builtins__"],
-        _BUILTINS,
-    )  # a function keeps what it finds
+    usual = scope["__builtins__"]
+    scope["__builtins__"] = _BUILTINS  # a function keeps what it finds
     try:
         return types.FunctionType(code.replace(co_consts=literals), scope)
     finally:
@@ -155,10 +153,6 @@ def reals_of(record: Any) -> Any:
 
 def as_float64(bits: int) -> Any:
     return np.int64(bits).view(np.float64)
-
-
-def as_float32(bits: int) -> Any:
-    return np.uint32(bits).view(np.float32)
 
 
 def float_bits(value: float) -> Any:

@@ -20,7 +20,7 @@ from wavetag.trigger.pipeline import Pipeline
 from wavetag.wire.format import pack
 from wavetag_kernels.native.cache import DigestCache, is_writable
 from wavetag_kernels.native.compiler import entry
-from wavetag_kernels.native.linking import take_over_numba
+from wavetag_kernels.native.linking import live_to_compile, take_over_numba
 from wavetag_kernels.native.parts import leading, linked, parts_of
 
 log = logging.getLogger("wavetag")
@@ -82,5 +82,5 @@ def warm_up(hits: bool) -> None:
 
 
 if __name__ == "__main__":
-    take_over_numba()
+    live_to_compile()
     exercise("--hits" in sys.argv, leads=False)

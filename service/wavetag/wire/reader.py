@@ -12,7 +12,6 @@ from wavetag_kernels.aliases import Integers
 from wavetag_kernels.native.compiler import inline, kernel
 from wavetag_kernels.native.memory import (
     Buffer,
-    as_float32,
     as_float64,
     read8,
     read16,
@@ -104,7 +103,7 @@ def head(data: Buffer, at: int) -> tuple[int, int, int]:
 def as_real(kind: int, value: int, size: int) -> float:
     """A number of any kind, from what `head` gave. `size` is the length of its encoding."""
     if kind == Kind.real.value:
-        return float(as_float64(value)) if size == 9 else float(as_float32(value)) + 0.0
+        return float(as_float64(value) if size == 9 else np.uint32(value).view(np.float32))
     return value + (2.0**64 if kind == Kind.huge.value else 0.0)
 
 
