@@ -17,6 +17,7 @@ from wavetag_kernels.coincidence.pairs import (
     Recent,
     list_pairs,
 )
+from wavetag_kernels.geometry import larger
 from wavetag_kernels.native.compiler import inline, part, unsigned
 from wavetag_kernels.native.memory import assign
 from wavetag_kernels.records import Records
@@ -53,7 +54,7 @@ def share_a_plane(
     )
     u, v, w = b[0] * c[1] - b[1] * c[0], c[0] * a[1] - c[1] * a[0], a[0] * b[1] - a[1] * b[0]
     relief_ns = ground.ns_per_m * abs(u * a[2] + v * b[2] + w * c[2])
-    miss_ns = max(abs(u * a[3] + v * b[3] + w * c[3]) - relief_ns, 0.0)
+    miss_ns = larger(abs(u * a[3] + v * b[3] + w * c[3]) - relief_ns, 0.0)
     return miss_ns * miss_ns <= tolerance_ns**2 * (u * u + v * v + w * w + (u + v + w) ** 2)
 
 

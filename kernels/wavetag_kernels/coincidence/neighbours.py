@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from wavetag_kernels.aliases import Floats, Integers
 from wavetag_kernels.coincidence import tuning
 from wavetag_kernels.coincidence.ordering import StreamHit
+from wavetag_kernels.geometry import larger
 from wavetag_kernels.native.bundle import Bundle
 from wavetag_kernels.native.compiler import inline
 from wavetag_kernels.records import Float32, Record, Records
@@ -141,6 +142,6 @@ def is_in_reach(hits: Records[StreamHit], a: int, b: int, ground: Ground) -> boo
     """Whether light could connect two hits: |Δt| ≤ distance / c + tolerance."""
     here, there = ground.places[hits[a].row].position_m, ground.places[hits[b].row].position_m
     apart_m2 = (here[0] - there[0]) ** 2 + (here[1] - there[1]) ** 2 + (here[2] - there[2]) ** 2
-    lag_ns = max(abs(hits[a].time_ns - hits[b].time_ns) - ground.tolerance_ns, 0.0)
+    lag_ns = larger(abs(hits[a].time_ns - hits[b].time_ns) - ground.tolerance_ns, 0.0)
     is_another = hits[a].row != hits[b].row
     return bool((lag_ns * lag_ns <= apart_m2 * ground.ns_per_m * ground.ns_per_m) & is_another)

@@ -6,6 +6,7 @@ import numpy as np
 
 from wavetag_kernels.coincidence import tuning
 from wavetag_kernels.coincidence.ordering import StreamHit
+from wavetag_kernels.geometry import larger
 from wavetag_kernels.native.compiler import inline
 from wavetag_kernels.records import Record, Records
 
@@ -35,7 +36,7 @@ def note_rate(hit: StreamHit, pace: Pace) -> Pace:
     if 0.0 <= pause_ns < tuning.LONGEST_PAUSE_NS:
         hits = min(hits + 1, tuning.RATE_HITS)
         mean_ns += (pause_ns - mean_ns) * _SHARES[hits]
-    rate_per_ns = 1.0 / max(mean_ns, tuning.LEAST_MEAN_PAUSE_NS)
+    rate_per_ns = 1.0 / larger(mean_ns, tuning.LEAST_MEAN_PAUSE_NS)
     hit.pause_ns = abs(pause_ns)
     hit.rate_per_ns = rate_per_ns if hits >= tuning.LEAST_RATE_HITS else _UNKNOWN
     return Pace(hit.time_ns, mean_ns, hits)

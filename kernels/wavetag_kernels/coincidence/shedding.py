@@ -3,6 +3,7 @@ batching."""
 
 from wavetag_kernels.coincidence import tuning
 from wavetag_kernels.coincidence.ordering import Arrived
+from wavetag_kernels.geometry import larger, smaller
 from wavetag_kernels.native.compiler import inline
 from wavetag_kernels.native.memory import assign
 from wavetag_kernels.records import Record, Records
@@ -25,14 +26,14 @@ def shed(hits: Records[Arrived], own: Allowance, near_ns: float) -> tuple[int, i
     kept = echoes = 0
     most_per_ns = tuning.SHED_LINKS / max(near_ns, 1.0)
     for i in range(len(hits)):
-        pause_ns, last_ns = (
-            abs(float((hits[i].time_ns >> 1) - (last_ns >> 1))) * 2.0,
-            hits[i].time_ns,
-        )
+        pause_ns = abs(float((hits[i].time_ns >> 1) - (last_ns >> 1))) * 2.0
+        last_ns = hits[i].time_ns
         is_echo = pause_ns < tuning.ECHO_NS
         echo_share = echo_share * (1.0 - 1.0 / tuning.ECHO_HITS) + is_echo / tuning.ECHO_HITS
         goes = is_echo & (echo_share > tuning.ECHO_SHARE)
-        excess = min(max(excess - most_per_ns * pause_ns, 0.0) + (not goes), 2.0 * tuning.SHED_HITS)
+        added = 0.0 if goes else 1.0
+        excess = larger(excess + (added - most_per_ns * pause_ns), added)
+        excess = smaller(excess, 2.0 * tuning.SHED_HITS)
         is_too_fast = excess > tuning.SHED_HITS
         assign(hits[kept], hits[i])
         kept += not (goes | is_too_fast)

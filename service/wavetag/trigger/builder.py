@@ -54,6 +54,9 @@ class Workspace(Bundle):
     cluster: Cluster
     members: Integers  # where each hit of the cluster is among all the hits
     rules: Records[FrontRules]
+    hits: Records[StreamHit]  # room for a usual slice, which is still in the cache from the last
+    nodes: Records[Node]
+    lists: Indices
 
 
 def new_workspace(antennas: int, largest_cluster: int) -> Workspace:
@@ -63,6 +66,9 @@ def new_workspace(antennas: int, largest_cluster: int) -> Workspace:
         new_cluster(largest_cluster, antennas),
         np.zeros(largest_cluster, np.int64),
         FrontRules.array(),
+        StreamHit.array(2 * tuning.SLICE_HITS),
+        Node.array(2 * tuning.SLICE_HITS),
+        np.zeros(4 * tuning.SLICE_HITS, np.uint32),
     )
 
 

@@ -26,13 +26,15 @@ def sieve(index: int, state: State, builder: Builder, work: Workspace) -> None:
     """Sort one slice. A release of a single one has too few hits to be worth more."""
     bounds, merged, cursor = builder.merger.slices, builder.merger.state[0], builder.cursor[0]
     start, stop, kept = bounds[index], bounds[index + 1], 0
-    hits, nodes = builder.released[start:stop], builder.nodes[start:stop]
-    builder.kept[index] = len(hits)
-    if not len(hits):
+    out, size = builder.released[start:stop], stop - start
+    builder.kept[index] = size
+    if not size:
         return
+    hits, nodes, lists = out, builder.nodes[start:stop], builder.lists[2 * start : 2 * stop]
+    if cursor.slices > 1 and size <= len(work.hits):
+        hits, nodes, lists = work.hits[:size], work.nodes, work.lists
     sort_slice(builder.spare[start:stop], hits, work.bins)
     fill_in_rates(hits, merged.earlier + start - bounds[0], merged.since_ns, len(state.antennas))
-    lists = builder.lists[2 * start : 2 * stop]
     if cursor.slices == 1:
         return
     span_ns = hits[0].time_ns, hits[-1].time_ns
@@ -55,7 +57,7 @@ def sieve(index: int, state: State, builder: Builder, work: Workspace) -> None:
         node.size *= stays
     for hit in range(len(hits)):
         if nodes[nodes[hit].root].size:
-            assign(hits[kept], hits[hit])
+            assign(out[kept], hits[hit])
             kept += 1
     builder.kept[index] = kept
 
