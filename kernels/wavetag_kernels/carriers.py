@@ -15,6 +15,7 @@ from wavetag_kernels.native.compiler import inline, kernel, unsigned
 from wavetag_kernels.records import Record, Records
 
 MOST_LINES = 64  # of one trace, in one round
+NOTED_LINES = 4  # of those, for the user to see
 # A line has this many times the median power of the bins around it. Noise does so in one bin of ten
 # million. In 512 samples that is a carrier of half the noise's rms.
 _LINE_POWER, _AROUND = 36.0, 32
@@ -30,7 +31,8 @@ class Lines(Record):
     count: int
     arm: Annotated[Integers, MOST_LINES]
     cycles: Annotated[Floats, MOST_LINES]  # in the whole trace
-    height: Annotated[Floats, MOST_LINES]
+    power: Annotated[Floats, MOST_LINES]  # until the strongest are noted
+    strongest: Annotated[Floats, NOTED_LINES]  # their cycles, or NaN
 
 
 @inline
@@ -53,6 +55,20 @@ def _stands_alone(power: Singles, k: int, limit: float) -> bool:
     return bool(is_top and min(below, above) >= _LOW_BINS)
 
 
+@inline
+def _note_strongest(lines: Lines) -> None:
+    """A line that is in several arms counts once."""
+    for place in range(NOTED_LINES):
+        cycles, most = math.nan, 0.0
+        for line in range(lines.count):
+            if lines.power[line] > most:
+                cycles, most = lines.cycles[line], lines.power[line]
+        lines.strongest[place] = cycles
+        for line in range(lines.count):
+            if abs(lines.cycles[line] - cycles) < 1.0:
+                lines.power[line] = 0.0
+
+
 def find_lines(spectra: NDArray[Any], power: Singles, found: Records[Lines]) -> None:
     """These `spectra` are by arm and then by trace. `power` is room for one."""
     bins = spectra.shape[2]
@@ -65,12 +81,14 @@ def find_lines(spectra: NDArray[Any], power: Singles, found: Records[Lines]) -> 
                 power[k] = spectrum[k].real ** 2 + spectrum[k].imag ** 2
             for first in range(1, bins - 1, _BLOCK):
                 top, lower = power[unsigned(first)], np.int32(0)
-                for i in range(first + 1, min(first + _BLOCK, bins - 1)):
-                    top = power[unsigned(i)] if power[unsigned(i)] > top else top
+                for i in range(1, _BLOCK):
+                    other = power[unsigned(min(first + i, bins - 2))]
+                    top = other if other > top else top
                 start = min(max(first + (_BLOCK - _AROUND) // 2, 0), bins - _AROUND)
                 limit = top * np.float32(1.0 / _LINE_POWER)
-                for i in range(_AROUND):
-                    lower = np.int32(lower + (power[unsigned(start + i)] < limit))
+                around = power[start : start + _AROUND]
+                for i in range(len(around)):  # a fixed length would be unrolled, and not vectorised
+                    lower = np.int32(lower + (around[i] < limit))
                 if 2 * lower > _AROUND and lines.count < MOST_LINES:
                     k = first
                     while power[k] < top:
@@ -78,8 +96,9 @@ def find_lines(spectra: NDArray[Any], power: Singles, found: Records[Lines]) -> 
                     if _stands_alone(power, k, limit):
                         lines.arm[lines.count] = arm
                         lines.cycles[lines.count] = k + _between_bins(spectrum, k)
-                        lines.height[lines.count] = math.sqrt(2.0 * top / bins)
+                        lines.power[lines.count] = top
                         lines.count += 1
+        _note_strongest(lines)
 
 
 @inline

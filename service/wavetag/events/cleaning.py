@@ -13,7 +13,7 @@ from wavetag_kernels import carriers
 from wavetag_kernels.aliases import Floats, Integers, Singles
 from wavetag_kernels.native.compiler import entry
 
-ARMS, NOTED_LINES = 3, 4
+ARMS = 3
 SHORTEST = 64  # samples. A shorter trace is taken as it is
 EDGE = 6  # samples, within which a pulse cannot be told from a spike
 _BLOCKS = 8  # of a trace. Their median is what a pulse does not move
@@ -103,37 +103,24 @@ def _lines_in(spectra: Any) -> Any:
     return found
 
 
-def _strongest(found: Any) -> Floats:
-    """A line that is in several arms counts once."""
-    most = found["count"].max()
-    heights = np.where(np.arange(most) < found["count"][:, None], found["height"][:, :most], 0)
-    rows, strongest = np.arange(len(found)), []
-    for _ in range(NOTED_LINES):
-        best = heights.argmax(axis=1)
-        strongest.append(np.where(heights[rows, best] > 0, found["cycles"][rows, best], np.nan))
-        heights[np.abs(found["cycles"][:, :most] - strongest[-1][:, None]) < 1.0] = 0.0
-    return np.column_stack(strongest)
-
-
 def clean(recorded: Singles, are_chosen: bool) -> Cleaned:
     """It spoils `recorded`. Unless its channels `are_chosen`, the arms are found."""
     _take_off_baseline(recorded)
     count, noise = len(recorded), _noise(recorded)
-    every, channels = np.arange(count)[:, None], np.indices(noise.shape)[1]
-    channels = channels if are_chosen else _arms_among(recorded, noise)
+    every, channels = np.arange(count)[:, None], np.arange(noise.shape[1])[None]
+    channels = channels.repeat(count, axis=0) if are_chosen else _arms_among(recorded, noise)
     is_usual = (channels[:, 0] + channels.shape[1] == noise.shape[1]).all()  # which needs no copy
     samples = recorded[:, channels[0, 0] :] if is_usual else recorded[every, channels]
     noise = noise[every, channels]
     has_spike = _mend_edges(samples, noise)
-    spectra, line_cycles = spectra_of(samples), np.full((count, NOTED_LINES), np.nan)
+    spectra = spectra_of(samples)
     rows, found = np.arange(count), _lines_in(spectra)
-    for turn in range(_ROUNDS):
+    line_cycles = found["strongest"]
+    for _ in range(_ROUNDS):
         if not (has_lines := found["count"] > 0).all():
             rows, found = rows[has_lines], found[has_lines]
         if not len(rows):
             break
-        if turn == 0:
-            line_cycles[rows] = _strongest(found)
         own = np.ascontiguousarray(samples if len(rows) == count else samples[rows])
         room = np.empty((4, samples.shape[2]), np.float32)
         entry(carriers.remove_lines, own, found, room, nogil=True)(own, found, room)
@@ -150,6 +137,7 @@ def clean(recorded: Singles, are_chosen: bool) -> Cleaned:
     # An arm with a pulse is alive, however quiet, as in a simulation without noise.
     is_dead = noise < _DEAD_SHARE * np.sort(noise)[:, [noise.shape[1] // 2]]
     is_dead |= (noise == 0) & (noise.max(axis=1, keepdims=True) > 0)
-    is_dead[is_dead] = ~_has_pulse(samples[is_dead], noise[is_dead])
-    samples[is_dead] = spectra[is_dead] = noise[is_dead] = 0.0
+    if is_dead.any():
+        is_dead[is_dead] = ~_has_pulse(samples[is_dead], noise[is_dead])
+        samples[is_dead] = spectra[is_dead] = noise[is_dead] = 0.0
     return Cleaned(samples, spectra, channels, noise, is_dead, has_spike, line_cycles)

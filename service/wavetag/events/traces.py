@@ -15,16 +15,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from wavetag.errors import InputError
-from wavetag.events.cleaning import (
-    ARMS,
-    EDGE,
-    NOTED_LINES,
-    SHORTEST,
-    Cleaned,
-    clean,
-    spectra_of,
-)
+from wavetag.events.cleaning import ARMS, EDGE, SHORTEST, Cleaned, clean, spectra_of
 from wavetag_kernels.aliases import Bytes, Floats, Integers, Singles
+from wavetag_kernels.carriers import NOTED_LINES
 from wavetag_kernels.records import Record
 
 _BATCH_SAMPLES = 1 << 19  # a batch and its spectrum then stay in the processor's last cache
@@ -155,7 +148,7 @@ def _is_visible(squares: Singles, peak: Singles, threshold: str) -> NDArray[np.b
 
 def _between_samples(squares: Singles, rows: Integers, at: Integers) -> tuple[Floats, Floats]:
     """The top of the parabola through the envelope's three highest samples: where, and how high."""
-    before, top, after = np.sqrt(squares[rows, at + np.c_[[-1, 0, 1]]].astype(float))
+    before, top, after = np.sqrt(squares[rows, at + np.array([[-1], [0], [1]])].astype(float))
     shift = np.clip(
         0.5 * (before - after) / np.minimum(before - 2 * top + after, -1e-30), -0.5, 0.5
     )
