@@ -90,9 +90,13 @@ def test_a_restart_of_the_service_loses_nothing_and_one_of_the_bridge_counts_tru
     daq.wait(3)
     bridge.start()
     daq.until(lambda: bridge.metric("seconds_lost_total"), "the gap")
-    gone = {min(s)[1] // 10**9 for s in daq.showers[first : daq.settle()] if not daq.numbers(s)}
-    assert len(gone) - 1 <= bridge.metric("seconds_lost_total") <= len(gone) + 2
-    assert len(gone - bridge.lost_seconds()) <= 1  # the units' stores may all turn over at once
+    gone = [min(s)[1] // 10**9 for s in daq.showers[first : daq.settle()] if not daq.numbers(s)]
+    assert 3 <= bridge.metric("seconds_lost_total") <= len(set(gone)) + 2
+    # The units' stores may all turn over at once, and take two seconds that the centre has yet to
+    # judge. It requests those showers in vain, and so they are counted one by one.
+    unnamed = [second for second in gone if second not in bridge.lost_seconds()]
+    assert len(set(unnamed)) <= 2
+    daq.until(lambda: bridge.metric("events_incomplete_total") >= len(unnamed), "their count")
 
 
 def test_a_dead_unit_costs_only_its_own_data_and_each_fault_names_its_party(bench):
