@@ -187,3 +187,10 @@ def test_a_long_run_keeps_its_counts_in_bounded_room():
 def test_schedules_have_their_rate_and_their_spread(pattern, spread):
     gaps_ms = np.diff(list(Schedule(1000, 20_001, Pattern(pattern), 50).times_ns())) / 1e6
     assert (gaps_ms.mean(), gaps_ms.std()) == pytest.approx((1, spread), abs=0.03)
+
+
+def test_a_burst_is_sent_together_and_each_of_its_replies_is_noted(bench):
+    """A reply is missing, so the listener's groups are out of step with the bursts from then on."""
+    options = "--load", "burst", "--burst", 40, "--duration", 0.4
+    service = report_on(bench, "if count == 50: payloads = []", *options, status=0)["service"]
+    assert [service[key] for key in ("sent", "lost", "reordered")] == [400, 1, 0]

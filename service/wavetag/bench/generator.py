@@ -5,7 +5,7 @@ import heapq
 import itertools
 import signal
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from multiprocessing.connection import Connection
 from typing import NamedTuple
 
@@ -15,10 +15,12 @@ from wavetag.bench.ledger import ROWS, Book, Side
 from wavetag.bench.load import Due, Load, Schedule
 from wavetag.errors import InputError, RunError
 from wavetag.net.sender import data_sender, open_sender, wait_for_subscribers
-from wavetag.net.sockets import Link, Sockets
+from wavetag.net.sockets import Link, Socket, Sockets
 from wavetag.processes import end_with_parent, sharpen_timers
 
 _SUBSCRIBE_S, _LONGEST_SLEEP_S = 30.0, 0.1
+_MOST_AT_ONCE = ROWS // 4  # so that their times are in the book before it settles them
+_MORE = int(zmq.SNDMORE)
 DATA_BYTES = 160_000  # of each event, for the gate: twenty of GRAND's traces
 
 
@@ -29,16 +31,48 @@ class Order(NamedTuple):
     start_ns: int
 
 
-def _in_turns(events: Iterable[Due], order: Order) -> Iterator[tuple[int, int, int, Due]]:
-    """Each step's time, turn and event, with its number. Turn −1 sends nothing. The next event is
-    made then, so that this delays no reply on a shared core."""
+class _Step(NamedTuple):
+    due_ns: int
+    turn: int  # at −1 the events are made and none is sent, so that this delays no reply
+    first: int  # the number of ...
+    events: list[Due]  # ... the first of those that are due together
 
-    def staggered(turn: int, own: Iterable[Due]) -> Iterator[tuple[int, int, int, Due]]:
+
+def _in_turns(events: Iterator[Due], order: Order) -> Iterator[_Step]:
+    size = min(order.schedule.at_once if order.schedule else 1, _MOST_AT_ONCE)
+    groups = iter(lambda: list(itertools.islice(events, size)), [])
+
+    def staggered(turn: int, own: Iterable[list[Due]]) -> Iterator[_Step]:
         start_ns = order.start_ns + int(order.stagger_ns * (turn if turn >= 0 else -1 / 3))
-        return ((start_ns + event.due_ns, turn, i, event) for i, event in enumerate(own))
+        return (_Step(start_ns + due[0].due_ns, turn, i * size, due) for i, due in enumerate(own))
 
-    copies = itertools.tee(events, len(order.sides) + 1)
+    copies = itertools.tee(groups, len(order.sides) + 1)
     return iter(heapq.merge(*map(staggered, itertools.count(-1), copies)))
+
+
+def _enter(book: Book, step: _Step) -> None:
+    for number, event in enumerate(step.events, step.first):
+        while number - book.settled[0] >= ROWS:
+            time.sleep(0.001)
+        book.key[number % ROWS], book.is_shower[number % ROWS] = event.key, event.is_shower
+        book.written[0] = number + 1
+
+
+def _send(
+    events: list[Due], sender: Socket, topic: bytes, push: Callable[[bytes], object] | None
+) -> list[int]:
+    """Returns when each was sent. Nothing else is done meanwhile, so a burst is as dense as
+    Python can make it."""
+    send, clock, sent_ns = sender.send, time.monotonic_ns, []
+    for event in events:
+        sent_ns.append(clock())
+        for packet in event.packets:
+            if topic:
+                send(topic, _MORE)
+            send(packet)
+        if push:
+            push(packet)
+    return sent_ns
 
 
 def run_generator(
@@ -56,35 +90,28 @@ def run_generator(
                 sender.linger = 0
                 wait_for_subscribers(sender, 1, _SUBSCRIBE_S)
             given_up_s = time.monotonic() + _SUBSCRIBE_S
-            push = data and data_sender(
-                sockets, data, DATA_BYTES, lambda: time.monotonic() > given_up_s
-            )
+            push = None
+            if data:
+                push = data_sender(sockets, data, DATA_BYTES, lambda: time.monotonic() > given_up_s)
         except (InputError, RunError) as error:
             pipe.send(error)
             return
         given_up_s = 0.0  # from now on, data that the gate does not take is lost
         pipe.send(None)
-        clock, sleep, more = time.monotonic_ns, time.sleep, int(zmq.SNDMORE)
         for order in iter(pipe.recv, None):
             seq, events = load.seq, load.events(order.schedule and order.schedule.times_ns())
             wanted = itertools.takewhile(lambda _: not book.must_stop[0], events)
-            for due_ns, turn, number, event in _in_turns(wanted, order):
-                side, row = order.sides[turn], number % ROWS
-                while (early_ns := due_ns - clock()) > 0 and not book.must_stop[0]:
-                    sleep(min(early_ns / 1e9, _LONGEST_SLEEP_S))
-                if turn < 0:
-                    while number - book.settled[0] >= ROWS:
-                        sleep(0.001)
-                    book.key[row], book.is_shower[row] = event.key, event.is_shower
-                    book.written[0] = number + 1
+            for step in _in_turns(wanted, order):
+                side = order.sides[step.turn]
+                extras = (topic, push) if side == Side.service else (b"", None)
+                while (early_ns := step.due_ns - time.monotonic_ns()) > 0 and not book.must_stop[0]:
+                    time.sleep(min(early_ns / 1e9, _LONGEST_SLEEP_S))
+                if step.turn < 0:
+                    _enter(book, step)
                     continue
-                send, sent_ns = senders[side].send, clock()
-                book.due_ns[side][row], book.sent_ns[side][row] = min(due_ns, sent_ns), sent_ns
-                for packet in event.packets:
-                    if topic and side == Side.service:  # a relay takes one frame
-                        send(topic, more)
-                    send(packet)
-                if push and side == Side.service:
-                    push(packet)
+                times_ns = _send(step.events, senders[side], *extras)
+                for number, sent_ns in enumerate(times_ns, step.first):
+                    book.due_ns[side][number % ROWS] = min(step.due_ns, sent_ns)
+                    book.sent_ns[side][number % ROWS] = sent_ns
             load.seq = load.seq if Side.service in order.sides else seq
             pipe.send(None)

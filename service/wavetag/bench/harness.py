@@ -85,6 +85,7 @@ class Harness(contextlib.ExitStack):
         self._book, self._is_closing = Book(), False
         self._ledger = Ledger(self._book, {}, 0)
         self._noting = threading.Lock()
+        self._at_once = 1  # events of the present run
         self.is_interrupted: Callable[[], bool] = lambda: False
         self.last_tag: Message = {}
         try:
@@ -130,19 +131,29 @@ class Harness(contextlib.ExitStack):
             raise error
 
     def _listen(self, side: Side, reader: Socket) -> None:
+        """A burst's replies are all timed before any is decoded. That takes longer than the
+        service does to make one, and would count as its latency."""
         receive, clock, more = reader.recv, time.monotonic_ns, int(zmq.RCVMORE)
+        timed: list[tuple[int, bytes, bytes]] = []
         while not self._is_closing:
             try:
                 first = receive()
                 second = receive() if reader.get(more) else b""
             except zmq.Again:
+                self._note(side, timed)
                 continue
-            at_ns = clock()
+            timed.append((at_ns := clock(), first, second))
             while reader.get(more):
                 receive(copy=False)
+            if len(timed) >= self._at_once or at_ns > timed[0][0] + _WAKE_S * 1e9:
+                self._note(side, timed)
+
+    def _note(self, side: Side, timed: list[tuple[int, bytes, bytes]]) -> None:
+        for at_ns, first, second in timed:
             reply = unpack(first if side == Side.gate else second) or {}
             with self._noting:
                 self._ledger.note(side, key_of(reply), at_ns, first, reply)
+        timed.clear()
 
     def _warm_up(self, target: Target) -> None:
         """Until replies come, for a subscription takes time to reach its publisher."""
@@ -159,6 +170,7 @@ class Harness(contextlib.ExitStack):
         start_ns, sides = time.monotonic_ns() + _LEAD_NS, [s for s in samples if s != Side.gate]
         with self._noting:
             ledger = self._ledger = Ledger(self._book, samples, start_ns)
+        self._at_once = schedule.at_once if schedule else 1
         period_ns = schedule.period_ns if schedule else 1e6
         stagger_ns = int(period_ns / 2) if period_ns >= 1e9 / _SIDE_BY_SIDE_HZ else 0
         self._pipe.send(Order(sides, stagger_ns, schedule, start_ns + stagger_ns))

@@ -1,6 +1,7 @@
 """What the harness sends, and when. The schedule is fixed, and never waits for a reply."""
 
 import itertools
+import math
 import struct
 import time
 from collections.abc import Iterable, Iterator
@@ -48,16 +49,23 @@ class Schedule(NamedTuple):
     seed: int = 1
 
     @property
+    def at_once(self) -> int:
+        """So many events are due at the same time."""
+        if math.isinf(self.rate_hz):
+            return self.events
+        return self.burst if self.pattern == Pattern.burst else 1
+
+    @property
     def period_ns(self) -> float:
-        return 1e9 / self.rate_hz * (self.burst if self.pattern == Pattern.burst else 1)
+        return 1e9 / self.rate_hz * self.at_once
 
     def times_ns(self) -> Iterator[int]:
         if self.pattern == Pattern.poisson:
             draw = np.random.default_rng(self.seed).exponential
             gaps_ns = (draw(self.period_ns) for _ in range(self.events))
             return map(int, itertools.accumulate(gaps_ns))
-        size = self.burst if self.pattern == Pattern.burst else 1
-        return (int(number // size * self.period_ns) for number in range(self.events))
+        size, period_ns = self.at_once, self.period_ns
+        return (int(number // size * period_ns) for number in range(self.events))
 
 
 class Due(NamedTuple):
