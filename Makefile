@@ -11,9 +11,9 @@ install = $(if $(UV),$(UV) pip install --quiet --python $(1)/bin/python $(2) ||)
 demo: .venv/.core
 	$(BIN)/wavetag demo $(ARGS)
 
-# Many tests wait for real time to pass, so four at once suit two cores.
+# Many tests wait for real time to pass, so five at once suit two cores. See tests/conftest.py.
 test: compile
-	$(BIN)/pytest -n 4 --dist loadgroup -rs $(ARGS)
+	$(BIN)/pytest -n 5 --dist loadgroup -rs $(ARGS)
 
 quick: .venv/.dev
 	$(MAKE) --jobs=2 --output-sync --no-print-directory lint quick-tests
@@ -30,6 +30,7 @@ test-lowest:
 	$(PYTHON) -m venv build/lowest
 	$(PYTHON) tests/lowest/versions.py > build/lowest/versions.txt
 	$(call install,build/lowest,--constraint build/lowest/versions.txt --editable '.[analysis]' --editable '.[cluster]')
+	PYTHONDONTWRITEBYTECODE= nice build/lowest/bin/wavetag check --compile
 	PYTHONDONTWRITEBYTECODE= build/lowest/bin/python tests/lowest/check.py
 
 lint: .venv/.dev

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from rig import Bench
+from rig import Bench, worker_here
 from wavetag.site.settings import Config
 from wavetag.trigger.pipeline import Pipeline
 
@@ -22,12 +22,18 @@ for name in [name for name in os.environ if name.startswith("WAVETAG_") and "CAC
 gc.set_threshold(100_000)  # as the command does: the imports make many objects that live on
 
 
+# Tests with sockets mostly wait, and the others mostly compute. `make test` has five workers. Three
+# get a queue of the first kind each, so the other two can keep two cores busy from the start.
+_WAITING_QUEUES = 3
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """The slow tests go first, so that no worker is left alone with one at the end."""
-    for item in items:
-        if "bench" in item.fixturenames:
-            item.add_marker(pytest.mark.slow)
+    for number, item in enumerate(item for item in items if "bench" in item.fixturenames):
+        item.add_marker(pytest.mark.slow)
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(f"waiting{number % _WAITING_QUEUES}"))
     items.sort(key=lambda item: not item.get_closest_marker("slow"))
 
 
@@ -44,6 +50,12 @@ def rng():
 def bench(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
     with Bench(tmp_path) as made:
+        yield made
+
+
+@pytest.fixture
+def client():
+    with worker_here() as made:
         yield made
 
 

@@ -102,6 +102,16 @@ def _run_here(arguments, cwd):
         return subprocess.CompletedProcess(arguments, returned, out.read(), err.read())
 
 
+def worker_here():
+    """A Dask client whose worker is a thread. It spares a test of something else the start of a
+    process, and all its imports."""
+    import distributed
+
+    options = {"processes": False, "threads_per_worker": 1, "protocol": "tcp", "host": "127.0.0.1"}
+    options["dashboard_address"] = "127.0.0.1:0"
+    return distributed.Client(n_workers=1, set_as_default=False, **options)
+
+
 def shower(event=1, zenith_deg=70.0, azimuth_deg=40.0, count=12, **more):
     """A noiseless packet on the built-in array. Without `t0_ns` it has no place on a clock."""
     time_ns = plane_times(hexagonal_array().position_m[:count], zenith_deg, azimuth_deg)

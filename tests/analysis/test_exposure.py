@@ -14,7 +14,7 @@ import other_showers as other
 import wavetag
 from public_data import data_file
 from reference import EPOCH_NS, sphere_times
-from rig import ROOT, run
+from rig import ROOT, run, worker_here
 from wavetag.analysis.exposure import flux, probing, throwing
 from wavetag.events.blocks import Block, HitRows, Times
 from wavetag.readers.source import Source
@@ -28,7 +28,8 @@ THROWN = 30_000
 
 def season_of(folder, hits, settings, **more):
     hits.to_parquet(table := folder / "hits.parquet")
-    wavetag.process(table, folder / "season", settings, other.LAYOUT, workers=1, **more)
+    with worker_here() as client:
+        wavetag.process(table, folder / "season", settings, other.LAYOUT, client=client, **more)
     table.unlink()
     return folder / "season"
 

@@ -125,14 +125,17 @@ def test_an_hour_of_the_hard_sky_raises_no_alarm():
 
 
 @pytest.mark.slow
-def test_a_season_names_the_boards_and_the_run_and_keeps_them_without_its_files(rng, tmp_path):
+def test_a_season_names_the_boards_and_the_run_and_keeps_them_without_its_files(
+    rng, tmp_path, client
+):
     first, second = (night.events(rng, day + 30.0 * np.arange(150)) for day in (0, 86_400))
     second, ids = night.swapped(rng, second, 2)
     files = tmp_path / "1.csv", tmp_path / "2.csv"
     for number, (table, path) in enumerate(zip((first, second), files, strict=True), 1):
         table.assign(run=number).to_csv(path, index=False)
     layout, season = ("--layout", night.layout_file(tmp_path)), tmp_path / "season"
-    said = [run("process", *files, *layout, "--out", season, "--workers", 1).stderr]
+    workers = "--scheduler", client.scheduler.address
+    said = [run("process", *files, *layout, "--out", season, *workers).stderr]
     said.append(run("candidates", *files, *layout).stderr)
     for path in files:
         path.unlink()

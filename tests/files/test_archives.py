@@ -3,6 +3,7 @@
 import json
 import shutil
 import signal
+import time
 
 import msgpack
 import pandas as pd
@@ -125,6 +126,8 @@ def test_it_deletes_only_its_own_oldest_files_even_after_a_restart(bench, limit)
         for number in range(start, start + 10):
             daq.send(bytes([number]) * 2000)
         assert process.wait(30) == 0
+        old_s = time.time() + 0.1
+        until(lambda old_s=old_s: time.time() > old_s, "its files to be old")
     assert all(path.exists() for path in strangers)
     numbers = []
     for path in sorted(set(bench.folder.glob("a-*")) - strangers):

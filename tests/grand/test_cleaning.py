@@ -126,11 +126,10 @@ def test_real_noise_gives_no_hit_and_hides_fewer_pulses(rng):
 
 
 @pytest.mark.slow
-def test_a_season_is_cleaned_and_its_report_says_of_what(tmp_path):
+def test_a_season_is_cleaned_and_its_report_says_of_what(tmp_path, client):
     layout = "--layout", public_data.case("layout.csv")
-    said = run(
-        "process", public_data.case("carrier.dat"), *layout, "--out", tmp_path / "s", "--workers", 1
-    )
+    flags = "--out", tmp_path / "s", "--scheduler", client.scheduler.address
+    said = run("process", public_data.case("carrier.dat"), *layout, *flags)
     assert len(re.findall("found a line at 132.8 MHz in unit 1, 2", said.stderr)) == 1
     assert wavetag.read_tags(tmp_path / "s").zenith_deg == pytest.approx([75.91], abs=0.05)
     run("candidates", tmp_path / "s", "--report", tmp_path / "page.html")

@@ -5,7 +5,6 @@ import shutil
 import warnings
 from pathlib import Path
 
-import distributed
 import duckdb
 import numpy as np
 import pandas as pd
@@ -24,14 +23,6 @@ pytestmark = [
 RELEASED = Path(__file__).parents[1] / "released/221d7cb"
 PLACES_M = hexagonal_array().position_m[:12]
 KEYS = ["event", "first_hit_ns", "accept", "zenith_deg", "score", "software", "config"]
-
-
-@pytest.fixture(scope="module")
-def client():
-    options = {"processes": False, "threads_per_worker": 1, "protocol": "tcp", "host": "127.0.0.1"}
-    options["dashboard_address"] = "127.0.0.1:0"
-    with distributed.Client(n_workers=1, set_as_default=False, **options) as made:
-        yield made
 
 
 @pytest.fixture

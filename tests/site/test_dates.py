@@ -124,7 +124,7 @@ def test_the_error_includes_the_clocks(rng):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::wavetag.InputWarning")
-def test_new_rows_redo_only_the_slices_that_they_touch(tmp_path):
+def test_new_rows_redo_only_the_slices_that_they_touch(tmp_path, client):
     kinds = packet(0, -1), packet(0, 1)
     times_ns = NOON_NS + 10**9 * np.arange(-14_000, 4000)
     packets = [kinds[int(t >= NOON_NS)] | {"event": n, "t0_ns": t} for n, t in enumerate(times_ns)]
@@ -134,7 +134,7 @@ def test_new_rows_redo_only_the_slices_that_they_touch(tmp_path):
 
     def process(out):
         files = tmp_path / "run.parquet", tmp_path / out, tmp_path / "site.toml"
-        wavetag.process(*files, tmp_path / "layout.csv", workers=1, slice_events=8192)
+        wavetag.process(*files, tmp_path / "layout.csv", client=client, slice_events=8192)
         return {path.name for path in (tmp_path / out / "tags").iterdir()}
 
     before = process("season")

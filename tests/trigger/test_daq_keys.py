@@ -145,17 +145,17 @@ def test_extras_and_the_run_follow_single_hits_into_their_event(packets):
 
 
 @pytest.mark.slow
-def test_a_season_carries_them_all_and_keeps_them_without_its_files(packets, tmp_path):
+def test_a_season_carries_them_all_and_keeps_them_without_its_files(packets, tmp_path, client):
     with recording.create(path := tmp_path / "a.rec") as stream:
         for packet in (*packets, shower(8, count=3, t0_ns=at(99), keep=True)):
             recording.append(stream, recording.Received(0, [msgpack.packb(packet)]))
     tried = {"extra": EXTRA, "cuts": WEAK["cuts"] | {"shadow": ["zenith"], "min_zenith_deg": 80}}
-    done = wavetag.process(path, tmp_path / "out", tried, workers=1)
+    done = wavetag.process(path, tmp_path / "out", tried, client=client)
     assert done.marks["zenith"][0] >= 7
     path.unlink()
     (tmp_path / "raw").mkdir()
     frame_of([packets[0] | {"t0_ns": at(999)}]).to_csv(tmp_path / "raw/b.csv", index=False)
-    wavetag.process(tmp_path / "raw", tmp_path / "out", layout=hexagonal_array(), workers=1)
+    wavetag.process(tmp_path / "raw", tmp_path / "out", layout=hexagonal_array(), client=client)
     tags = wavetag.read_tags(tmp_path / "out")
     assert_summed(tags[:7], packets)
     assert tags[0].marks == ["zenith"]

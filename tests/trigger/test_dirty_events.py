@@ -182,7 +182,7 @@ def long_table(rng):
     return pd.concat(events), sorted(wrong)
 
 
-def test_a_long_list_of_dropped_hits_is_whole_everywhere(bench, rng):
+def test_a_long_list_of_dropped_hits_is_whole_everywhere(bench, rng, client):
     (table, wrong), path = long_table(rng), bench.folder / "run.csv"
     table.to_csv(path, index=False)
     service = bench.service(daq=False, consumer=False)
@@ -191,7 +191,7 @@ def test_a_long_list_of_dropped_hits_is_whole_everywhere(bench, rng):
     until(lambda: archive.exists() and archive.stat().st_size > 500, "a heartbeat on record")
     run("replay", path, "--output", service.input, "--rate", 0)
     assert recorder.wait(60) == 0
-    run("process", path, "--out", bench.folder / "season", "--workers", 1)
+    run("process", path, "--out", bench.folder / "season", "--scheduler", client.scheduler.address)
     expected = wavetag.select(table)[1]
     assert expected.dropped == wrong
     assert min(expected.dropped_residual_ns) > 1900
