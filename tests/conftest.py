@@ -37,6 +37,12 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: not item.get_closest_marker("slow"))
 
 
+def pytest_runtest_setup(item):
+    """A worker that has come to the tests that compute gives way to those that must keep time."""
+    if hasattr(item.config, "workerinput") and "bench" not in item.fixturenames:
+        os.setpriority(os.PRIO_PROCESS, 0, max(os.getpriority(os.PRIO_PROCESS, 0), 5))
+
+
 def pytest_collection_finish():
     gc.freeze()  # or each full collection would walk through all that was imported
 
