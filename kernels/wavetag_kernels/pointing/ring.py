@@ -28,6 +28,7 @@ _PRIOR = (
 _PRIOR /= _PRIOR.sum()
 PRIOR_RMS = math.sqrt(_PRIOR @ (_ALONG**2 + _ACROSS**2))  # in its widths
 _KNOTS = np.array(KNOTS, np.float32)
+_HALF = len(KNOTS) // 2 - 1  # of the inner knots
 _SCATTER, _SCATTER_HITS = 0.13, 4  # of log amplitude: what is expected, and how firmly
 _MOST_WEIGHT = 20  # beyond so many hits, the profile's own faults rule
 _BY_CHANCE = 0.8
@@ -83,8 +84,8 @@ def _bends(room: RingScratch) -> tuple[Any, ...]:
 
 @inline
 def _less_bends(rest: Any, bends: tuple[Any, ...], x: Any, first: int) -> Any:
-    """Take off the terms of four knots."""
-    for i in range(first, first + 4):
+    """Take off the terms of half the inner knots."""
+    for i in range(first, first + _HALF):
         rest -= bends[i] * (x if x > _KNOTS[i] else _KNOTS[i])
     return rest
 
@@ -107,7 +108,7 @@ def count_hit(room: RingScratch, hit: int, width: float, sign: float) -> None:
         x = distances[cell] = _capped(np.sqrt(a * a + b * b))
         rests[cell] = _less_bends(level - bends[0] * x, bends, x, 1)
     for cell in range(_CELLS):
-        r = _less_bends(rests[cell], bends, distances[cell], 5)
+        r = _less_bends(rests[cell], bends, distances[cell], 1 + _HALF)
         sums[cell] += times * r
         squares[cell] += times * r * r
     room.counts[hit] = sign > 0.0
