@@ -180,6 +180,21 @@ def test_a_stop_flushes_the_tags(bench, number):
     assert "loses the rest" not in service.log
 
 
+def test_no_further_signal_cuts_the_flush_short(bench):
+    service = bench.service(consumer=False, config=f"[output]\nlinger_s = {PATIENCE_S}")
+    service.consumer = bench.subscriber(service.output, rcvhwm=10, rcvbuf=4096)
+    next_message(service.consumer, b"heartbeat")
+    for event in range(20_000):
+        service.send(shower(event, count=5))
+    service.wait_for("packets_total", 20_000)
+    service.process.terminate()
+    until(lambda: "stopping after" in service.log)
+    for number in (signal.SIGHUP, signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        last = service.tags(5000)[-1]
+        service.process.send_signal(number)
+    assert (last["event"], service.process.wait(30)) == (19_999, 0)
+
+
 def test_a_stop_says_so_when_a_reader_is_too_slow_for_it(bench):
     service = bench.service(consumer=False, config="[output]\nlinger_s = 0.3")
     stalled = bench.subscriber(service.output, rcvhwm=10, rcvbuf=4096)

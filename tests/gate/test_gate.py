@@ -1,5 +1,6 @@
 """The gate, through real sockets."""
 
+import contextlib
 import os
 import re
 import signal
@@ -63,6 +64,23 @@ def test_absent_storage_holds_the_daq_back_and_a_stop_passes_on_everything(bench
     assert [label["event"] for label in labels] == list(range(sent))
     assert {label["outcome"] for label in labels} == {"full", "late"}
     assert gate.process.wait(30) == 0
+
+
+def test_a_second_signal_gives_up_on_a_stalled_storage_and_says_so(bench):
+    """So few events are all in libzmq's own queue, and none in the gate's."""
+    gate = Gate(bench, [endpoint()], "--deadline", "10ms", store=False)
+    bench.socket(zmq.PULL, rcvhwm=1, rcvbuf=4096).connect(gate.output)
+    for event in range(10):
+        gate.daq.send_multipart([msgpack.packb({"event": event}), bytes(5_000_000)])
+    until(lambda: gate.outcomes()["late"] == 10 and not gate.metric("queued_bytes"))
+    gate.process.terminate()
+    until(lambda: "stopping after" in gate.log)
+    while gate.process.returncode is None:  # a signal may come just before the wait begins
+        gate.process.terminate()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            gate.process.wait(10)
+    assert gate.process.returncode == 1
+    assert "may not have reached the storage" in gate.log
 
 
 def test_all_three_links_can_be_encrypted(bench):

@@ -98,7 +98,10 @@ def serve(load: Callable[[], Config], file: Path | None = None) -> None:
 
 
 def _close(sockets: Sockets, linger_s: float) -> None:
-    """When the linger runs out, libzmq drops the queued tags. Only the time tells of it."""
+    """When the linger runs out, libzmq drops the queued tags. Only the time tells of it. A signal
+    with a handler would end the wait too, and pyzmq would not say so."""
+    for number in (signal.SIGHUP, signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, signal.SIG_IGN)
     start_ns = monotonic_ns()
     sockets.close()
     if 0 < linger_s * _LINGER_USED <= (monotonic_ns() - start_ns) * 1e-9:

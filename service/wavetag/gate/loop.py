@@ -244,3 +244,7 @@ class Gate(contextlib.ExitStack):
                 self._pass_on()
         self._outlet.linger = -1
         log.info("stopping after %s", ", ".join(f"{n} {o}" for o, n in self.counts.events.items()))
+        with until_interrupted() as interrupted:  # a signal ends libzmq's wait without an error
+            self.close()
+            if interrupted():
+                raise RunError(f"the last {_QUEUE} events may not have reached the storage")
