@@ -16,6 +16,7 @@ import wavetag
 from daq import Bridge, Run
 from daq_chaos import DaqChaos
 from rig import at, endpoint, until
+from wavetag.grand.bridge.audit import Audit
 from wavetag.grand.daq import messages
 from wavetag.grand.daq.messages import Encoding
 from wavetag.grand.daq.rules import STORE_HITS
@@ -91,12 +92,41 @@ def test_a_restart_of_the_service_loses_nothing_and_one_of_the_bridge_counts_tru
     bridge.start()
     daq.until(lambda: bridge.metric("seconds_lost_total"), "the gap")
     gone = [min(s)[1] // 10**9 for s in daq.showers[first : daq.settle()] if not daq.numbers(s)]
-    assert 3 <= bridge.metric("seconds_lost_total") <= len(set(gone)) + 2
+    # The gap reaches back to any shower whose missing waveforms had yet to be counted.
+    harmed = [min(s)[1] // 10**9 for s in daq.showers[first - 4 * 7 :] if daq.lacking(s)]
+    assert 3 <= bridge.metric("seconds_lost_total") <= max(gone) - min(harmed) + 3
     # The units' stores may all turn over at once, and take two seconds that the centre has yet to
     # judge. It requests those showers in vain, and so they are counted one by one.
     unnamed = [second for second in gone if second not in bridge.lost_seconds()]
     assert len(set(unnamed)) <= 2
     daq.until(lambda: bridge.metric("events_incomplete_total") >= len(unnamed), "their count")
+
+
+def test_a_loss_that_a_killed_bridge_had_yet_to_count_is_named_after_its_restart(bench):
+    bridge, _, daq = started(bench)
+    first = daq.settle() + 1
+    daq.units[3].blank_every = 1
+    daq.until(lambda: bridge.metric("waveforms_unsound_total", "3") > 2, "blank waveforms")
+    daq.units[3].blank_every = math.inf
+    daq.wait(2.5)
+    counted = bridge.metric("events_incomplete_total")
+    kill(bridge.process)
+    bridge.start()
+    daq.until(bridge.lost_seconds, "the gap")
+    blank = [min(s)[1] // 10**9 for s in daq.showers[first:] if daq.lacking(s) == {3}]
+    assert blank
+    assert sum(second not in bridge.lost_seconds() for second in blank) <= counted
+
+
+@pytest.mark.parametrize(("is_stalled", "split"), [(True, [7]), (False, [])])
+def test_a_second_is_lost_in_part_if_our_stall_divides_it(is_stalled, split):
+    audit, unit = Audit(), SimpleNamespace(id=1, encoding=OLD)
+    audit.give(unit, np.array([7_100_000_000]), 100.0)
+    for now_s in [103.0] if is_stalled else np.arange(100.05, 103, 0.05):
+        audit.settle(now_s)
+    for second in (7, 8, 8):
+        audit.give(unit, np.array([second * 10**9 + 200]), 103.01)
+    assert audit.split == split
 
 
 def test_a_dead_unit_costs_only_its_own_data_and_each_fault_names_its_party(bench):

@@ -49,13 +49,24 @@ class Audit:
         self._unanswered = 0  # seconds in a row, before those that are still kept
         self._asked_s = -math.inf
         self.lost = list[int]()  # seconds, for the caller to take
+        self.split = list[int]()  # likewise: a stall of ours came between their units' times
         self.delay_s = 0.0  # of its latest request
+        self._awake_s = self._stalled_s = -math.inf
+
+    def _note_stall(self, now_s: float) -> None:
+        if now_s > self._awake_s + _WHOLE_S:
+            self._stalled_s = self._awake_s
+        self._awake_s = now_s
 
     def give(self, unit: Unit, stamps_ns: Integers, now_s: float) -> None:
         self._has_filters = unit.encoding is Encoding.matched
         number = int(stamps_ns[0]) // 10**9
         if number in self._seconds or len(self._seconds) < _MOST_SECONDS:
-            self._seconds.setdefault(number, _Given(now_s)).parts.append((unit.id, stamps_ns))
+            given = self._seconds.setdefault(number, _Given(now_s))
+            given.parts.append((unit.id, stamps_ns))
+            self._note_stall(now_s)
+            if given.first_s <= self._stalled_s:  # the centre judges that second without this unit
+                self.split.append(number)
 
     def units_of(self, request: Request, now_s: float) -> dict[int, int]:
         """The stamp that each unit is asked for. It is empty unless the centre chose by itself."""
@@ -84,6 +95,8 @@ class Audit:
         return bool(given.has_coincidence) and not given.is_requested
 
     def settle(self, now_s: float) -> None:
+        """Call it many times a second."""
+        self._note_stall(now_s)
         for number, given in list(self._seconds.items()):
             if given.has_coincidence is None and not given.is_requested:
                 if now_s > given.first_s + _WHOLE_S:

@@ -47,10 +47,10 @@ class Ledger:
         self._stopped_s = self._absent_s = -math.inf
         self.recent = deque[Wanted](maxlen=_RECENT_EVENTS)
 
-    def earliest_second(self, now_s: float) -> float:
-        """Of the events that may yet come whole."""
-        hopeful = (w for w in self._open if w.is_steered or now_s < w.opened_s + _ANSWERED_S)
-        return min((min(w.stamps_ns.values()) // 10**9 for w in hopeful), default=math.inf)
+    @property
+    def earliest_second(self) -> float:
+        """Of the events that are neither whole nor counted as incomplete."""
+        return min((min(w.stamps_ns.values()) // 10**9 for w in self._open), default=math.inf)
 
     def want(
         self, stamps_ns: dict[int, int], number: int | None, now_s: float, is_ours: bool = True

@@ -232,9 +232,13 @@ class Bridge(contextlib.ExitStack):
 
     def _count_losses(self, now_s: float) -> None:
         handover, losses, relay = self._handover, self._losses, self._relay
-        while self._audit.lost:
-            number = self._audit.lost.pop(0)
-            losses.count(number, number, "since the centre requested none of their coincidences")
+        for seconds, cause in (
+            (self._audit.lost, "since the centre requested none of their coincidences"),
+            (self._audit.split, "since the bridge stalled while it passed on their times"),
+        ):
+            for number in seconds:
+                losses.count(number, number, cause)
+            seconds.clear()
         if losses.has_gap and relay.is_stopped and now_s > self._command_s + _NEXT_RUN_S:
             losses.close_gap(None)
         if relay.is_stopped:
@@ -244,7 +248,7 @@ class Bridge(contextlib.ExitStack):
                 began_s = max(self._command_s, *(unit.dialled_s for unit in self._units))
                 is_whole = second.opened_s > began_s + _CONNECTED_S and self._command_s < now_s - 2
                 losses.close_gap(latest - is_whole)
-            unsettled = handover.earliest_unsettled(now_s), self._ledger.earliest_second(now_s)
+            unsettled = handover.earliest_unsettled(now_s), self._ledger.earliest_second
             losses.remember(min(latest + 1, self._audit.earliest_waiting, *unsettled) - 1)
         self._gauges.seconds_lost = losses.seconds
 
