@@ -61,7 +61,10 @@ def test_a_kill_and_a_rolling_upgrade_at_1_khz_lose_no_event(bench):
     )
     with sending(daq) as sent:
         for which, stop in enumerate((signal.SIGKILL, signal.SIGTERM)):
-            until(lambda other=services[1 - which]: other.metric("packets_total") > 1500)
+            # A reader cannot tell whether two services' gaps within 3 s are of the same events.
+            other = services[1 - which]
+            enough = other.metric("packets_total") + (1500, 3500)[which]
+            until(lambda: other.metric("packets_total") > enough)  # noqa: B023
             services[which].process.send_signal(stop)
             services[which].process.wait()
             services[which] = serve(which)
