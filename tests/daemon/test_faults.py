@@ -164,15 +164,21 @@ def test_a_daq_that_dies_while_the_queue_is_full_does_not_abort_the_service(benc
     assert next_message(service.consumer, b"tag.accept")["event"] == 77
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
-def test_a_stop_flushes_the_tags(bench, number):
-    """On a busy host, this reader needs longer than the default linger."""
-    service = bench.service(consumer=False, config=f"[output]\nlinger_s = {PATIENCE_S}")
+def with_tags_queued(bench, linger_s):
+    """A service whose consumer has yet to read 20,000 tags."""
+    service = bench.service(consumer=False, config=f"[output]\nlinger_s = {linger_s}")
     service.consumer = bench.subscriber(service.output, rcvhwm=10, rcvbuf=4096)
     next_message(service.consumer, b"heartbeat")
     for event in range(20_000):
         service.send(shower(event, count=5))
     service.wait_for("packets_total", 20_000)
+    return service
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_stop_flushes_the_tags(bench, number):
+    """On a busy host, this reader needs longer than the default linger."""
+    service = with_tags_queued(bench, PATIENCE_S)
     service.process.send_signal(number)
     assert service.tags(20_000)[-1]["event"] == 19_999
     assert next_message(service.consumer, b"heartbeat")["seq"] == 20_000
@@ -181,12 +187,7 @@ def test_a_stop_flushes_the_tags(bench, number):
 
 
 def test_no_further_signal_cuts_the_flush_short(bench):
-    service = bench.service(consumer=False, config=f"[output]\nlinger_s = {PATIENCE_S}")
-    service.consumer = bench.subscriber(service.output, rcvhwm=10, rcvbuf=4096)
-    next_message(service.consumer, b"heartbeat")
-    for event in range(20_000):
-        service.send(shower(event, count=5))
-    service.wait_for("packets_total", 20_000)
+    service = with_tags_queued(bench, PATIENCE_S)
     service.process.terminate()
     until(lambda: "stopping after" in service.log)
     for number in (signal.SIGHUP, signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
@@ -196,12 +197,7 @@ def test_no_further_signal_cuts_the_flush_short(bench):
 
 
 def test_a_stop_says_so_when_a_reader_is_too_slow_for_it(bench):
-    service = bench.service(consumer=False, config="[output]\nlinger_s = 0.3")
-    stalled = bench.subscriber(service.output, rcvhwm=10, rcvbuf=4096)
-    next_message(stalled, b"heartbeat")
-    for event in range(20_000):
-        service.send(shower(event, count=5))
-    service.wait_for("packets_total", 20_000)
+    service = with_tags_queued(bench, 0.3)
     service.process.terminate()
     assert service.process.wait(30) == 0
     assert "had not taken all its tags after 0.3 s, and loses the rest" in service.log

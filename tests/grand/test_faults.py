@@ -35,6 +35,10 @@ def started(bench, encoding=OLD, units=8, wait_s=1.2, **how):
     return bridge, service, daq
 
 
+def second_of(shower):
+    return min(shower)[1] // 10**9
+
+
 def kill(process):
     process.kill()
     process.wait()
@@ -91,9 +95,9 @@ def test_a_restart_of_the_service_loses_nothing_and_one_of_the_bridge_counts_tru
     daq.wait(3)
     bridge.start()
     daq.until(lambda: bridge.metric("seconds_lost_total"), "the gap")
-    gone = [min(s)[1] // 10**9 for s in daq.showers[first : daq.settle()] if not daq.numbers(s)]
+    gone = [second_of(s) for s in daq.showers[first : daq.settle()] if not daq.numbers(s)]
     # The gap reaches back to any shower whose missing waveforms had yet to be counted.
-    harmed = [min(s)[1] // 10**9 for s in daq.showers[first - 4 * 7 :] if daq.lacking(s)]
+    harmed = [second_of(s) for s in daq.showers[first - 4 * 7 :] if daq.lacking(s)]
     assert 3 <= bridge.metric("seconds_lost_total") <= max(gone) - min(harmed) + 3
     # The units' stores may all turn over at once, and take two seconds that the centre has yet to
     # judge. It requests those showers in vain, and so they are counted one by one.
@@ -113,7 +117,7 @@ def test_a_loss_that_a_killed_bridge_had_yet_to_count_is_named_after_its_restart
     kill(bridge.process)
     bridge.start()
     daq.until(bridge.lost_seconds, "the gap")
-    blank = [min(s)[1] // 10**9 for s in daq.showers[first:] if daq.lacking(s) == {3}]
+    blank = [second_of(s) for s in daq.showers[first:] if daq.lacking(s) == {3}]
     assert blank
     assert sum(second not in bridge.lost_seconds() for second in blank) <= counted
 
