@@ -108,7 +108,7 @@ def test_a_restart_of_the_service_loses_nothing_and_one_of_the_bridge_counts_tru
 
 def test_a_loss_that_a_killed_bridge_had_yet_to_count_is_named_after_its_restart(bench):
     bridge, _, daq = started(bench)
-    first = daq.settle() + 1
+    daq.settle()
     daq.units[3].blank_every = 1
     daq.until(lambda: bridge.metric("waveforms_unsound_total", "3") > 2, "blank waveforms")
     daq.units[3].blank_every = math.inf
@@ -117,7 +117,8 @@ def test_a_loss_that_a_killed_bridge_had_yet_to_count_is_named_after_its_restart
     kill(bridge.process)
     bridge.start()
     daq.until(bridge.lost_seconds, "the gap")
-    blank = [second_of(s) for s in daq.showers[first:] if daq.lacking(s) == {3}]
+    # The centre asks later than we do, so the blanks may be of seconds before the handover.
+    blank = [second_of(s) for s in daq.showers[4:] if daq.lacking(s) == {3}]
     assert blank
     assert sum(second not in bridge.lost_seconds() for second in blank) <= counted
 
